@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Add gymnax to test its adapter too. It holds JAX below 0.12.
+EXTRAS ?= dev
+
+.PHONY: run test lint benchmark
+
+run: $(VENV)/installed-base
+	$(BIN)/jaxpinch run
+
+test: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/installed-base
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-$(EXTRAS): pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@ $(VENV)/installed-base

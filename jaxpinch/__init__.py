@@ -1,0 +1,16 @@
+"""A JAX simulator for pinching-antenna systems in rooms with obstacles."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+# The public names are listed in __init__.pyi and load on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+# Importing the engine turns on float64. The command line puts that off, so --help need not load JAX.
+if Path(sys.argv[0] if sys.argv else "").stem != "jaxpinch":
+    importlib.import_module("jaxpinch.engine")

@@ -1,0 +1,29 @@
+from .beamforming.linear import MRC as MRC
+from .beamforming.linear import RZF as RZF
+from .beamforming.linear import ZF as ZF
+from .beamforming.linear import RandomBeams as RandomBeams
+from .beamforming.precode import precode as precode
+from .beamforming.result import Beamforming as Beamforming
+from .beamforming.wmmse import WMMSE as WMMSE
+from .errors import InputError as InputError
+from .placement.continuous.simple import Closest as Closest
+from .placement.continuous.simple import Fixed as Fixed
+from .placement.continuous.simple import RandomPositions as RandomPositions
+from .placement.problem import Problem as Problem
+from .placement.scoring import batch_sumrate as batch_sumrate
+from .placement.scoring import evaluate as evaluate
+from .placement.solution import Placement as Placement
+from .placement.solution import Solution as Solution
+from .placement.solve import solve as solve
+from .radio.batch import channel as channel
+from .radio.batch import line_of_sight as line_of_sight
+from .scene.drops import Drops as Drops
+from .scene.layouts import DiamondLayout as DiamondLayout
+from .scene.layouts import GridLayout as GridLayout
+from .scene.layouts import RandomLayout as RandomLayout
+from .scene.obstacles import Cylinders as Cylinders
+from .scene.obstacles import Obstacles as Obstacles
+from .scene.sampling import sample_drops as sample_drops
+from .scene.system import System as System
+
+__version__: str

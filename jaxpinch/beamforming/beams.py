@@ -1,0 +1,82 @@
+"""MMSE beams for given uplink powers, in whichever form is faster for the size.
+
+Every optimal downlink beam has the direction (I + Σ_i q_i h_i* h_iᵀ)⁻¹ h_m* for some q ≥ 0 that
+sums to 1, the powers of a dual uplink. So the iterative beamformers carry only q and one scale
+for each beam, and form the precoder once, at the end.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jaxtyping import Array, Complex, Float
+
+from jaxpinch.beamforming.plain_beams import PlainBeams, diagonal_loading, plain_beams
+from jaxpinch.beamforming.unrolled_beams import UnrolledBeams, conjugate_by_user, unrolled_beams
+from jaxpinch.engine.arithmetic import power_of, reciprocal, root, select
+from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.unrolled import reroll, unroll
+
+Beams = PlainBeams | UnrolledBeams
+State = TypeVar("State")
+
+MAX_UNROLLED_TERMS = 256
+"""Compile time grows with K·M·(K + M), so larger systems use LAPACK."""
+
+
+def _unrolls(channel: Complex[Array, "K M"]) -> bool:
+    num_waveguides, num_users = channel.shape
+    size = num_waveguides + num_users
+    return num_waveguides * max(num_users, num_waveguides // 2) * size <= MAX_UNROLLED_TERMS
+
+
+def beam_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
+    if _unrolls(channel):
+        return unrolled_beams(conjugate_by_user(channel), unroll(uplink), diagonal_loading(channel)).matrix
+    return plain_beams(channel, uplink, diagonal_loading(channel)).matrix
+
+
+def precoder_of(
+    channel: Complex[Array, "K M"], uplink: Float[Array, " M"], scales: Float[Array, " M"]
+) -> Complex[Array, "K M"]:
+    """Beam m times √scales[m], brought to the budget."""
+    precoder = beam_matrix(channel, uplink) * root(scales)
+    return precoder * root(reciprocal(power_of(precoder).sum()))
+
+
+def iterate_on_beams(
+    step: Callable[[Beams, Any, State], State],
+    channel: Complex[Array, "K M"],
+    settings: Any,
+    state: State,
+    *,
+    max_steps: int,
+    burst: int,
+) -> State:
+    """Repeat `state = step(beams for state.uplink, settings, state)` until `state.done`.
+
+    Finished drops leave the batch every `burst` steps.
+    """
+    unrolled = _unrolls(channel)
+
+    def advance(constants: Any, state: Any) -> Any:
+        channel, loading, settings = constants
+        users = conjugate_by_user(channel) if unrolled else []
+
+        def one_step(_: Array, state: Any) -> Any:
+            beams = (
+                unrolled_beams(users, state.uplink, loading)
+                if unrolled
+                else plain_beams(channel, state.uplink, loading)
+            )
+            return select(state.done, state, step(beams, settings, state))
+
+        return reroll(jax.lax.fori_loop(0, burst, one_step, unroll(state) if unrolled else state))
+
+    return iterate(
+        advance,
+        (channel, diagonal_loading(channel), settings),
+        state,
+        max_rounds=-(-max_steps // burst),
+        single_kernel=unrolled,
+    )

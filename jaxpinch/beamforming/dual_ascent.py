@@ -1,0 +1,83 @@
+"""Algorithm 3 with its printed gradient steps on λ and ν."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxpinch.beamforming.linear import with_powers
+from jaxpinch.beamforming.plain_beams import diagonal_loading, plain_beams
+from jaxpinch.beamforming.result import Beamforming
+from jaxpinch.engine.arithmetic import negligible, power_of, root, select
+from jaxpinch.engine.iteration import iterate
+from jaxpinch.radio.rates import rate, sinr
+
+POWER_STEP = 0.5
+"""τ, as a multiple of the current λ. No constant τ suits channels that span 80 dB."""
+TARGET_STEP = 2.0
+"""ρ."""
+
+
+class _State(NamedTuple):
+    precoder: Complex[Array, "K M"]
+    power_price: Float[Array, ""]
+    target_prices: Float[Array, " M"]
+    sum_rate: Float[Array, ""]
+    best: Complex[Array, "K M"]
+    best_merit: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def dual_ascent(
+    channel: Complex[Array, "K M"], target_rate: Float[Array, ""], tolerance: float, limit: int, stops_early: bool
+) -> Beamforming:
+    """The best iterate, scaled into the budget; those that meet the target rank first."""
+    num_users = channel.shape[1]
+    equal = jnp.full(num_users, 1 / num_users)
+    start = with_powers(plain_beams(channel, equal, diagonal_loading(channel)).matrix, equal)
+
+    def advance(constants: tuple[Array, Array, Array], state: _State) -> _State:
+        channel, target_rate, tolerance = constants
+        receivers, errors = _receivers(channel, state.precoder)
+        weights = 1 / errors + state.target_prices
+        price = state.power_price
+        beams = plain_beams(channel, weights * power_of(receivers) / price, diagonal_loading(channel)).matrix
+        precoder = beams * (receivers * weights / price)
+
+        power = power_of(precoder).sum()
+        price = jnp.maximum(price + POWER_STEP * price * jnp.minimum(power - 1, 1), negligible(price) ** 0.25)
+        target_prices = jnp.maximum(state.target_prices + TARGET_STEP * (errors - jnp.exp2(-target_rate)), 0)
+
+        allowed = precoder / root(jnp.maximum(power, 1))
+        sum_rate, merit = _merit(channel, allowed, target_rate)
+        best = select(merit > state.best_merit, (allowed, merit), (state.best, state.best_merit))
+        converged = (jnp.abs(sum_rate - state.sum_rate) < tolerance) & (merit >= 0)
+        done = (state.iterations + 1 >= limit) | (converged & stops_early)
+        return _State(precoder, price, target_prices, sum_rate, *best, state.iterations + 1, converged, done)
+
+    receivers, errors = _receivers(channel, start)
+    price = (power_of(receivers) / errors).sum() + negligible(errors) ** 0.25
+    sum_rate, merit = _merit(channel, start, target_rate)
+    state = _State(
+        start, price, 0 * equal, sum_rate, start, merit, jnp.int32(0), jnp.array(False), jnp.array(limit == 0)
+    )
+    state = iterate(advance, (channel, target_rate, tolerance), state, max_rounds=limit)
+    return Beamforming(state.best, state.iterations, state.converged)
+
+
+def _receivers(
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]
+) -> tuple[Complex[Array, " M"], Float[Array, " M"]]:
+    """u and e. The MSE is 1/(1 + SINR); its expanded form cancels to noise at these SNRs."""
+    received = jnp.matmul(channel.T, precoder, precision="highest")
+    return jnp.diagonal(received) / (power_of(received).sum(axis=1) + 1), 1 / (1 + sinr(channel, precoder))
+
+
+def _merit(
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The sum rate, and a rank that rises with it and is negative if the target is missed."""
+    rates = rate(sinr(channel, precoder))
+    return rates.sum(), jnp.where((rates >= target_rate).all(), rates.sum(), -1 / (1 + rates.sum()))

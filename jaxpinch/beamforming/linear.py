@@ -1,0 +1,51 @@
+"""Beamformers in closed form."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxpinch.beamforming.beams import beam_matrix
+from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.records import Record
+
+Matrix = Complex[Array, "K M"]
+
+
+def with_powers(beams: Matrix, powers: Float[Array, " M"]) -> Matrix:
+    """Scale each beam to its share of the budget. A zero beam gets none."""
+    norms = power_of(beams).sum(axis=0)
+    powers = jnp.where(reciprocal(norms) > 0, powers, 0)
+    return beams * root(powers * reciprocal(powers.sum()) * reciprocal(norms))
+
+
+def _equal_powers(beams: Matrix, channel: Matrix) -> Matrix:
+    return with_powers(beams, (channel != 0).any(axis=0).astype(beams.real.dtype))
+
+
+class MRC(Record):
+    """Each beam is the conjugate of its user's channel. Reachable users get equal power."""
+
+    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+        return _equal_powers(channel.conj(), channel)
+
+
+class ZF(Record):
+    """Zero forcing by the pseudo-inverse, which survives rank loss. Reachable users get equal power."""
+
+    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+        return _equal_powers(jnp.linalg.pinv(channel.T), channel)
+
+
+class RZF(Record):
+    """Zero forcing regularised by M·σ²/P. Reachable users get equal power."""
+
+    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+        num_users = channel.shape[1]
+        return _equal_powers(beam_matrix(channel, jnp.full(num_users, 1 / num_users)), channel)
+
+
+class RandomBeams(Record):
+    """Isotropic random beams of equal power, blind to the channel."""
+
+    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+        return with_powers(jax.random.normal(key, channel.shape, channel.dtype), jnp.ones(channel.shape[1]))

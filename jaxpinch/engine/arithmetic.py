@@ -1,0 +1,73 @@
+"""Arithmetic whose values and derivatives stay finite where a link is blocked."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+TAYLOR_TERMS = 9
+SHORT_AXIS = 8
+
+
+def negligible(values: Float[Array, "..."]) -> float:
+    """Treated as zero. Its inverse square, which derivatives form, is still finite."""
+    return 1e-100 if jnp.result_type(values) == jnp.float64 else 1e-18
+
+
+def reciprocal(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/x for x > 0, and 0 at 0."""
+    usable = values > negligible(values)
+    return jnp.where(usable, 1 / jnp.where(usable, values, 1), 0)
+
+
+def inverse(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/x for x > 0, and huge but finite at 0. Cheaper than `reciprocal` in a hot loop."""
+    return 1 / (values + negligible(values))
+
+
+def root(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with derivative 0 at 0."""
+    usable = values > negligible(values) ** 1.5
+    return jnp.where(usable, jnp.sqrt(jnp.where(usable, values, 1)), 0)
+
+
+def power_of(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², without the square root in `abs`."""
+    return values.real**2 + values.imag**2
+
+
+def from_db(decibels: float | Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.power(10.0, decibels / 10)
+
+
+def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πj·turns), to rounding. XLA's float64 sine is a scalar library call; this vectorises."""
+    quarter_angle = jnp.pi / 2 * (turns - jnp.round(turns))
+    square = quarter_angle**2
+    cos = sin = jnp.zeros_like(square)
+    for n in reversed(range(TAYLOR_TERMS)):
+        cos = 1 / math.factorial(2 * n) - square * cos
+        sin = 1 / math.factorial(2 * n + 1) - square * sin
+    sin *= quarter_angle
+    for _ in range(2):
+        cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
+    return jax.lax.complex(cos, sin)
+
+
+def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
+    """`values.sum(axis)`. A short axis is added slice by slice, which fuses with its neighbours."""
+    return short_reduce(jnp.add, values, axis)
+
+
+def short_reduce(combine: jnp.ufunc, values: Array, axis: int = 0) -> Array:
+    if values.shape[axis] > SHORT_AXIS:
+        return combine.reduce(values, axis)
+    return functools.reduce(combine, jnp.unstack(values, axis=axis))
+
+
+def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,117 @@
+"""Checks at the door. Shapes are always checked; values only where they are concrete."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError, unknown_name
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < at_least:
+        raise InputError(f"{name} must be at least {at_least}, got {value}")
+    if at_most is not None and int(value) > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, got {int(value):,}")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if value not in (known := tuple(choices)):
+        raise unknown_name(name, value, known)
+
+
+def require(name: str, values: Any, holds: Callable[[Any], Any], demand: str) -> None:
+    """Raise, naming the first entry of `values` for which `holds` is false."""
+    if is_traced(values):
+        return
+    values = np.asarray(values)
+    good = np.asarray(holds(values))
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        where = f"[{', '.join(map(str, index))}]" if index else ""
+        raise InputError(f"{name}{where} must be {demand}, got {values[index]}")
+
+
+def array(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    dtype: type = float,
+    finite: bool = True,
+) -> Array:
+    """`value` as an array of the default precision, with every entry in range."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=jnp.result_type(dtype))
+    try:
+        values = np.asarray(value)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must be an array with rows of equal length") from None
+    if values.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
+        raise InputError(f"{name} must hold {'' if dtype is complex else 'real '}numbers, got {value!r:.60}")
+    if finite:
+        require(name, values, np.isfinite, "finite")
+    if above is not None:
+        require(name, values, lambda v: v > above, f"above {above:g}")
+    if at_least is not None:
+        require(name, values, lambda v: v >= at_least, f"at least {at_least:g}")
+    if at_most is not None:
+        require(name, values, lambda v: v <= at_most, f"at most {at_most:g}")
+    # Stay concrete under a caller's jit, so that later checks still see the values.
+    with jax.ensure_compile_time_eval():
+        source = value if isinstance(value, jax.Array) else values
+        return jnp.asarray(source, dtype=jnp.result_type(dtype))
+
+
+def number(name: str, value: Any, **bounds: Any) -> Any:
+    """`value` as a Python float, or as a scalar tracer if it is being traced."""
+    values = array(name, value, **bounds)
+    if values.ndim:
+        raise InputError(f"{name} must be one number, got shape {values.shape}; use jax.vmap to sweep it")
+    return values if is_traced(values) else float(value)
+
+
+def number_fields(record: Record, *names: str, **bounds: Any) -> None:
+    """Check the named fields of a record with `number`."""
+    record._set(**{name: number(name, getattr(record, name), **bounds) for name in names})
+
+
+def count_fields(record: Record, *names: str, **bounds: Any) -> None:
+    """Check the named fields of a record with `count`."""
+    record._set(**{name: count(name, getattr(record, name), **bounds) for name in names})
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a jaxpinch.{kind.__name__}, got {type(value).__name__}")
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from a typed or a legacy key. None stands for `jax.random.key(0)`."""
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and shape == (2,) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
+
+
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}")

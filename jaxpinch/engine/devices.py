@@ -1,0 +1,30 @@
+"""How much work each device gets at a time."""
+
+import os
+
+import jax
+
+CPU_CHUNK_BYTES = 16 * 2**20
+CPU_CHUNK_DROPS = 2048
+ACCELERATOR_CHUNK_DROPS = 2**20
+ACCELERATOR_DEFAULT_BYTES = 4 * 2**30
+ACCELERATOR_MEMORY_SHARE = 0.25
+
+
+def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
+    """Drops in one device's chunk, a power of two: cache-sized on a CPU, memory-sized elsewhere."""
+    if device.platform == "cpu":
+        budget, most = CPU_CHUNK_BYTES, CPU_CHUNK_DROPS
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", ACCELERATOR_DEFAULT_BYTES)
+        budget, most = int(memory * ACCELERATOR_MEMORY_SHARE), ACCELERATOR_CHUNK_DROPS
+    fitting = max(1, min(most, budget // bytes_per_drop))
+    return 1 << (fitting.bit_length() - 1)
+
+
+def concurrent_chunks(devices: list[jax.Device]) -> int:
+    """Chunks in flight. A CPU is one JAX device however many cores it has, so threads feed it."""
+    if devices[0].platform != "cpu":
+        return 2 if len(devices) == 1 else 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // len(devices))

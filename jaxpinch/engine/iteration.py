@@ -1,0 +1,136 @@
+"""One driver for every loop that runs until a drop is done.
+
+A vmapped `while_loop` works on all drops until the slowest ends, and cannot be
+differentiated in reverse. `iterate` means the same as that loop and has neither fault.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Int
+
+from jaxpinch.engine.arithmetic import select
+
+State = TypeVar("State")
+
+CPU_TILE = 64
+"""Drops advanced together on a CPU, where the working set must fit the cache."""
+
+
+def iterate(
+    advance: Callable[[Any, State], State],
+    constants: Any,
+    state: State,
+    *,
+    max_rounds: int,
+    cpu_tile: int = CPU_TILE,
+    single_kernel: bool = False,
+) -> State:
+    """Repeat `state = advance(constants, state)` until `state.done`, which must come within `max_rounds`.
+
+    `advance` handles one drop, and must get every traced value through its arguments. The state
+    is a named tuple. Set `single_kernel` if `advance` is many tiny operations and no library call.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    advance_tile = _as_single_kernel(jax.vmap(advance)) if single_kernel and on_cpu else jax.vmap(advance)
+    drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu else None))
+
+    @jax.custom_jvp
+    def run(constants: Any, state: State) -> State:
+        batch_of_one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (constants, state))
+        return jax.tree.map(lambda leaf: leaf[0], drain(*batch_of_one))
+
+    @run.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        return jax.jvp(functools.partial(_replay, advance, max_rounds), primals, tangents)
+
+    return run(constants, state)
+
+
+def _as_single_kernel(advance_tile: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA to emit one kernel, since launching each operation costs more than running it.
+
+    It is only a hint, which JAX 0.12 mostly infers and JAX 0.10 does not.
+    """
+
+    def hinted(constants: Any, states: Any) -> Any:
+        states = jax.jit(advance_tile)(constants, states)
+        # Tagging one output tags the call that made it.
+        return states._replace(done=set_xla_metadata(states.done, xla_cpu_small_call="true", inlineable="false"))
+
+    return hinted
+
+
+def _merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` lengthen the function's one batch axis instead of adding another."""
+    merged = custom_vmap(batched)
+
+    @merged.def_vmap
+    def _(size: int, is_mapped: Any, *operands: Any) -> Any:
+        def merge(leaf: Array, mapped: bool) -> Array:
+            return lax.collapse(leaf if mapped else lax.broadcast(leaf, (size,)), 0, 2)
+
+        result = merged(*jax.tree.map(merge, list(operands), list(is_mapped)))
+        result = jax.tree.map(lambda x: x.reshape(size, x.shape[0] // size, *x.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return merged
+
+
+class _Queue(NamedTuple):
+    rows: Int[Array, " n"]
+    head: Int[Array, ""]
+    length: Int[Array, ""]
+
+
+def _drain(advance_tile: Callable[..., Any], tile: int | None, constants: Any, states: Any) -> Any:
+    """Keep the unfinished drops in a circular queue: pop a tile, advance it, push back the rest."""
+    size = states.done.shape[0]
+    lanes = jnp.arange(min(tile or size, size), dtype=jnp.int32)
+
+    def push(queue: _Queue, rows: Int[Array, " lanes"], unfinished: Bool[Array, " lanes"]) -> _Queue:
+        ranks = jnp.cumsum(unfinished, dtype=jnp.int32)
+        slots = jnp.where(unfinished, (queue.head + queue.length + ranks - 1) % size, size)
+        return _Queue(queue.rows.at[slots].set(rows, mode="drop"), queue.head, queue.length + ranks[-1])
+
+    def one_tile(carry: tuple[_Queue, Any]) -> tuple[_Queue, Any]:
+        queue, states = carry
+        # Spare lanes point out of range, so they are read clipped and never written.
+        rows = jnp.where(lanes < queue.length, queue.rows[(queue.head + lanes) % size], size)
+        advanced = advance_tile(*jax.tree.map(lambda x: x.at[rows].get(mode="clip"), (constants, states)))
+        states = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), states, advanced)
+        popped = jnp.minimum(queue.length, len(lanes))
+        queue = _Queue(queue.rows, (queue.head + popped) % size, queue.length - popped)
+        return push(queue, rows, (rows < size) & ~advanced.done), states
+
+    empty = _Queue(jnp.zeros(size, jnp.int32), jnp.int32(0), jnp.int32(0))
+    queue = push(empty, jnp.arange(size, dtype=jnp.int32), ~states.done)
+    return lax.while_loop(lambda carry: carry[0].length > 0, one_tile, (queue, states))[1]
+
+
+def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state: Any) -> Any:
+    """The same rounds as a `scan`, which JAX can differentiate."""
+
+    @jax.checkpoint
+    def one_round(state: Any, _: None) -> tuple[Any, None]:
+        def work() -> Any:
+            return select(state.done, state, advance(constants, state))
+
+        return lax.cond(_in_every_drop(state.done), lambda: state, work), None
+
+    return lax.scan(one_round, state, length=max_rounds)[0]
+
+
+@custom_vmap
+def _in_every_drop(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """One answer for a whole `vmap`, so that a `cond` on it stays a branch."""
+    return flag.all()
+
+
+_in_every_drop.def_vmap(lambda _size, _is_mapped, flag: (_in_every_drop(flag), False))

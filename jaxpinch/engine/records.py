@@ -1,0 +1,58 @@
+"""Frozen dataclasses that are pytrees and check their fields once, when a caller builds them."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is compiled in: a count or a choice. Other fields are traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record:
+    """Subclass it and list fields, as in a dataclass. `__post_init__` holds the checks.
+
+    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the checks.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        traced = tuple(field.name for field in fields if field.name not in fixed)
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+            return children, tuple(getattr(record, name) for name in fixed)
+
+        def unflatten(settings: tuple[Any, ...], children: Any) -> Record:
+            record = object.__new__(cls)
+            record._set(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __eq__(self, other: object) -> bool:
+        mine, my_structure = jax.tree.flatten(self)
+        theirs, their_structure = jax.tree.flatten(other)
+        return my_structure == their_structure and all(map(np.array_equal, mine, theirs))
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _with(self, **changes: Any) -> Self:
+        """An unchecked copy, for shapes that only exist inside a batch."""
+        record = object.__new__(type(self))
+        record._set(**{**vars(self), **changes})
+        return record
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)

@@ -1,0 +1,81 @@
+"""Run a placement method on a batch of drops."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxpinch.beamforming.precode import beamformer_key, resolve_beamformer
+from jaxpinch.engine import checks
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.plugins import as_pytree
+from jaxpinch.errors import InputError
+from jaxpinch.placement.methods import resolve_method
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.radio.batch import working_bytes
+from jaxpinch.scene.drops import Drops, as_rows
+from jaxpinch.scene.sampling import drop_indices
+from jaxpinch.scene.system import System
+
+
+def solve(
+    system: System,
+    drops: Drops,
+    method: Any = "search",
+    beamformer: Any = "wmmse",
+    *,
+    key: PRNGKeyArray | None = None,
+    first_drop: int = 0,
+    chunk_size: int | None = None,
+) -> Solution:
+    """Place the antennas in every drop, and beamform there.
+
+    Args:
+        system: The room and its waveguides.
+        drops: n drops.
+        method: A name, an object with settings such as `Search(effort=4)`, a trained policy, or
+            your own callable `(problem, key) -> positions`.
+        beamformer: As in `evaluate`. Methods that give each user one antenna use none.
+        key: Drop i's result depends only on this key and on i; `jax.random.key(0)` if left out.
+        first_drop: The index of `drops[0]`, to solve a long run piece by piece.
+        chunk_size: Drops that a device handles at a time. It sets memory use, not results.
+    """
+    checks.instance("system", system, System)
+    rows = (as_rows(drops), drop_indices(first_drop, len(drops)))
+    method, beamformer, key = resolve_method(method), resolve_beamformer(beamformer), checks.random_key(key)
+    if hasattr(method, "check"):
+        method.check(system, drops)
+    if hasattr(method, "fit"):
+        method = method.fit(system, drops, beamformer, key)
+    extra_bytes = method.working_bytes(system, drops) if hasattr(method, "working_bytes") else 0
+    return map_drops(
+        _solve_indexed,
+        (system, as_pytree(method), beamformer, key),
+        rows,
+        bytes_per_drop=working_bytes(system, drops) + extra_bytes,
+        chunk_size=chunk_size,
+    )
+
+
+def solve_drop(problem: Problem, method: Any, key: PRNGKeyArray) -> Solution:
+    """Call any method on one drop, and bring its answer to one form."""
+    result = method(problem, key)
+    if isinstance(result, Solution):
+        return result
+    placement = result if isinstance(result, Placement) else Placement(result)
+    shape = problem.system.position_shape
+    if getattr(placement.positions, "shape", None) != shape:
+        got = getattr(placement.positions, "shape", type(placement.positions).__name__)
+        raise InputError(f"the method must return positions of shape {shape}, got {got}")
+    positions = jnp.clip(placement.positions.astype(float), 0, problem.system.length_m)
+    return problem._transmit(problem.channel(positions), placement._replace(positions=positions))
+
+
+def _solve_indexed(shared: Any, row: Any) -> Solution:
+    system, method, beamformer, key = shared
+    drop, index = row
+    # A stream of its own, so that reusing the key that drew the drops correlates nothing.
+    method_key = jax.random.fold_in(jax.random.fold_in(key, index), 0x706C6163)
+    return solve_drop(Problem(system, drop, beamformer, beamformer_key(key, index)), method, method_key)

@@ -1,0 +1,1 @@
+"""From a scene to line of sight, channels and rates."""

@@ -1,0 +1,70 @@
+"""Line of sight and channels for a batch of drops."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.errors import InputError
+from jaxpinch.radio.links import drop_channel, is_clear
+from jaxpinch.scene.drops import Drops, as_rows
+from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.system import System
+
+
+def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K M"]:
+    """Whether the link from each antenna to each user is clear.
+
+    Args:
+        system: The room and its waveguides.
+        drops: n drops.
+        positions: The x of each antenna in metres, (n, K), or (K,) for all drops.
+    """
+    rows = placed_rows(system, drops, positions)
+    return map_drops(_line_of_sight, system, rows, bytes_per_drop=working_bytes(system, drops))
+
+
+def channel(system: System, drops: Drops, positions: ArrayLike) -> Complex[Array, "n K M"]:
+    """The gain from each waveguide's feed to each user.
+
+    h = α·(λ/4πr)·exp(−2πj(r + n_eff·x)/λ) for an antenna at x and a path of length r, where α
+    is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`.
+    """
+    rows = placed_rows(system, drops, positions)
+    return map_drops(_channel, system, rows, bytes_per_drop=working_bytes(system, drops))
+
+
+def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Float[Array, "..."]]:
+    """Check the three arguments against each other, and give every leaf a leading axis."""
+    checks.instance("system", system, System)
+    rows = as_rows(drops)
+    positions = checks.array("positions", positions)
+    shape = system.position_shape
+    if positions.shape not in (shape, (len(drops), *shape)):
+        raise InputError(
+            f"positions must have shape {shape} or {(len(drops), *shape)} for {len(drops)} drops and "
+            f"{system.num_waveguides} waveguides, got {positions.shape}"
+        )
+    if not checks.is_traced(system.length_m):
+        # A float32 policy may round the far end up by one step.
+        end_m = max(float(system.length_m), float(np.float32(system.length_m)))
+        demand = f"on the waveguide, from 0 to {system.length_m:g} m"
+        checks.require("positions", positions, lambda x: (x >= 0) & (x <= end_m), demand)
+    return rows, positions[None] if positions.shape == shape else positions
+
+
+def working_bytes(system: System, drops: Drops) -> int:
+    """Rough memory for scoring one placement in one drop."""
+    antennas, users = int(np.prod(system.position_shape)), drops.num_users
+    obstacles = sum(group.count for group in shapes_of(drops.obstacles))
+    return 64 * (antennas + users) ** 2 + 48 * obstacles
+
+
+def _line_of_sight(system: System, row: tuple[Drops, Float[Array, " K"]]) -> Bool[Array, "K M"]:
+    return is_clear(system, *row, system.y_m)
+
+
+def _channel(system: System, row: tuple[Drops, Float[Array, " K"]]) -> Complex[Array, "K M"]:
+    return drop_channel(system, *row)

@@ -1,0 +1,27 @@
+"""What a precoder delivers, in units where the noise and the power budget are 1."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxpinch.engine.arithmetic import power_of
+
+
+def sinr(channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]) -> Float[Array, " M"]:
+    """User m receives Σ_k channel[k, m]·precoder[k, i] from stream i."""
+    received = power_of(jnp.matmul(channel.T, precoder, precision="highest"))
+    own = jnp.eye(channel.shape[1], dtype=bool)
+    # Summed, never "total minus own": that residue would outweigh the noise.
+    return jnp.diagonal(received) / (1 + jnp.where(own, 0, received).sum(axis=1))
+
+
+def rate(sinr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """bit/s/Hz."""
+    return jnp.log1p(sinr) / jnp.log(2.0)
+
+
+def required_sinr(target_rate: float | Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.expm1(target_rate * jnp.log(2.0))
+
+
+def meets_target(rates: Float[Array, "*batch M"], target_rate: float | Float[Array, ""]) -> Bool[Array, "*batch"]:
+    return (rates >= target_rate).all(axis=-1)

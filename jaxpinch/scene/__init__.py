@@ -1,0 +1,1 @@
+"""What is in the room: the system, obstacles, layouts and drops."""

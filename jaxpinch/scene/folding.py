@@ -1,0 +1,30 @@
+"""Visit every obstacle of a drop in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.scene.obstacles import Obstacles, shapes_of
+
+Total = TypeVar("Total")
+
+FUSED_OBSTACLES = 8
+"""Obstacles tested in one pass over the links."""
+
+
+def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, obstacles: Any) -> Total:
+    """Fold `combine` over one drop's obstacles, one at a time."""
+    for group in shapes_of(obstacles):
+        if group.count:
+            total, _ = jax.lax.scan(lambda t, one: (combine(t, one), None), total, group, unroll=FUSED_OBSTACLES)
+    return total
+
+
+def is_occupied(obstacles: Any, points: Float[Array, "*shape 2"]) -> Bool[Array, "*shape"]:
+    """Whether each point of the floor lies in one of a drop's obstacles."""
+    point = (points[..., 0], points[..., 1])
+    nowhere = jnp.zeros(points.shape[:-1], bool)
+    return fold_obstacles(lambda inside, one: inside | one.touches(point, point), nowhere, obstacles)

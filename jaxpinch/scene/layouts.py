@@ -1,0 +1,62 @@
+"""Rules that put pillars in the room. A layout is any callable `(system, key) -> obstacles`."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.system import System
+
+MAX_OBSTACLES = 100_000
+
+
+class _Pattern(Record):
+    room_fractions: ClassVar[tuple[tuple[float, float], ...]]
+
+    radius_m: float = 2.0
+
+    def __post_init__(self) -> None:
+        checks.number_fields(self, "radius_m", at_least=0)
+
+    def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
+        return Cylinders(jnp.array(self.room_fractions) * system.size_m, self.radius_m)
+
+
+class GridLayout(_Pattern):
+    """Six pillars of `radius_m`, at ¼, ½ and ¾ of the length and ⅓ and ⅔ of the width."""
+
+    room_fractions = tuple((x, y) for x in (1 / 4, 1 / 2, 3 / 4) for y in (1 / 3, 2 / 3))
+
+
+class DiamondLayout(_Pattern):
+    """Four pillars of `radius_m`, halfway between the room's centre and each wall."""
+
+    room_fractions = ((1 / 4, 1 / 2), (3 / 4, 1 / 2), (1 / 2, 1 / 4), (1 / 2, 3 / 4))
+
+
+class RandomLayout(Record):
+    """`count` pillars of `radius_m`, uniform and wholly inside the room. They may overlap."""
+
+    count: int = static(default=4)
+    radius_m: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.count_fields(self, "count", at_least=0, at_most=MAX_OBSTACLES)
+        checks.number_fields(self, "radius_m", at_least=0)
+
+    def check(self, system: System) -> None:
+        """Refuse a pillar that is wider than the room."""
+        if self.count and not checks.is_traced((self, system.length_m, system.width_m)):
+            if 2 * self.radius_m > min(system.length_m, system.width_m):
+                raise InputError(
+                    f"radius_m = {self.radius_m:g} does not fit a room of {system.length_m:g} m × {system.width_m:g} m"
+                )
+
+    def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
+        span_m = system.size_m - 2 * self.radius_m
+        return Cylinders(self.radius_m + span_m * jax.random.uniform(key, (self.count, 2)), self.radius_m)

@@ -1,0 +1,112 @@
+"""Obstacles: what every shape has in common, and the paper's pillars."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import reciprocal, root
+from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
+
+Point = tuple[Float[Array, "..."], Float[Array, "..."]]
+"""x and y as separate arrays that broadcast."""
+
+
+class Obstacles(Record):
+    """B obstacles of one shape. Subclass it, add fields and write `clearance_m` for a new shape.
+
+    A field holds one value per obstacle, (B,), or per drop and obstacle, (n, B); a single number
+    stands for all. The fields named in `pair_fields` have a last axis of 2.
+    """
+
+    pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
+    bounds: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    centers: Any
+
+    def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
+        """For one obstacle: how far the segment passes from it; zero or less if it touches."""
+        raise NotImplementedError
+
+    def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
+        """For one obstacle: whether the segment meets it. Override it if there is a cheaper test."""
+        return self.clearance_m(start, end) <= 0
+
+    @property
+    def count(self) -> int:
+        """B."""
+        return self.centers.shape[-2]
+
+    def __post_init__(self) -> None:
+        for name, value in self._arrays().items():
+            values = checks.array(name, value, **self.bounds.get(name, {}))
+            tail = (2,) if name in self.pair_fields else ()
+            if values.shape == (0,):
+                values = values.reshape(0, *tail)
+            if name != "centers" and values.shape == tail:
+                values = jnp.broadcast_to(values, (self.count, *tail))
+            rank = 1 + len(tail)
+            if (
+                values.ndim not in (rank, rank + 1)
+                or values.shape[-rank:][1:] != tail
+                or (name != "centers" and values.shape[-rank] != self.count)
+            ):
+                core = ("B" if name == "centers" else str(self.count)) + ", 2" * len(tail)
+                raise InputError(
+                    f"{name} must have shape ({core}{'' if tail else ','}) or (n, {core}), got {values.shape}"
+                )
+            self._set(**{name: values})
+
+    def _arrays(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
+        return {name: value for name, value in values.items() if value is not None or name == "centers"}
+
+    def _per_drop(self) -> dict[str, Any]:
+        """The fields that differ from drop to drop."""
+        return {name: x for name, x in self._arrays().items() if x.ndim == 2 + (name in self.pair_fields)}
+
+    def _with_drop_axis(self) -> Self:
+        per_drop = self._per_drop()
+        return self._with(**{name: x[None] for name, x in self._arrays().items() if name not in per_drop})
+
+
+class Cylinders(Obstacles):
+    """Round pillars. A link is blocked if, seen from above, it comes within a radius of a centre.
+
+    Attributes:
+        centers: x and y in metres, (B, 2) or (n, B, 2). B may be 0.
+        radii: Metres, (B,) or (n, B).
+    """
+
+    bounds: ClassVar[dict[str, dict[str, Any]]] = {"radii": {"at_least": 0}}
+
+    radii: Any
+
+    def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
+        """The distance from the pillar's centre to the segment, less its radius."""
+        return root(self._squared_distance(start, end)) - self.radii
+
+    def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
+        """Whether the distance is at most the radius."""
+        return self._squared_distance(start, end) <= self.radii**2
+
+    def _squared_distance(self, start: Point, end: Point) -> Float[Array, "..."]:
+        vx, vy = end[0] - start[0], end[1] - start[1]
+        wx, wy = self.centers[0] - start[0], self.centers[1] - start[1]
+        t = jnp.clip((wx * vx + wy * vy) * reciprocal(vx**2 + vy**2), 0, 1)
+        return (wx - t * vx) ** 2 + (wy - t * vy) ** 2
+
+
+def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:
+    """The groups in `obstacles`, which is None, one group or a sequence of groups."""
+    if obstacles is None:
+        return ()
+    groups = tuple(obstacles) if isinstance(obstacles, tuple | list) else (obstacles,)
+    for group in groups:
+        if not isinstance(group, Obstacles):
+            raise InputError(f"obstacles must be shapes such as jaxpinch.Cylinders, got {type(group).__name__}")
+    return groups

@@ -1,0 +1,128 @@
+"""Draw drops."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.plugins import as_pytree, resolve
+from jaxpinch.errors import InputError
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.system import System
+
+MAX_USERS = 1024
+MAX_DROP_INDEX = 2**32
+MAX_TRIES = 5000
+"""Draws for one user before the room counts as full; enough for a floor that is 0.5% free."""
+
+
+def sample_drops(
+    key: PRNGKeyArray,
+    system: System,
+    num_drops: int,
+    num_users: int,
+    layout: Any = None,
+    *,
+    first_drop: int = 0,
+) -> Drops:
+    """Draw obstacles from `layout`, then users uniformly over the free floor.
+
+    Args:
+        key: Drop i depends only on this key and on i.
+        system: Gives the size of the room.
+        num_drops: n.
+        num_users: M.
+        layout: A layout such as `RandomLayout()`, obstacles that all drops share, or None.
+        first_drop: The index of the first drop, to draw a long run piece by piece.
+    """
+    checks.instance("system", system, System)
+    indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
+    recipe = make_recipe(system, num_users, layout)
+    drops, _ = map_drops(
+        _draw_indexed,
+        (system, recipe, checks.random_key(key)),
+        indices,
+        bytes_per_drop=64 * (num_users + getattr(layout, "count", 0) if callable(layout) else num_users),
+        inspect=_require_free_floor,
+    )
+    return drops if recipe.layout is not None else drops._with(obstacles=recipe.obstacles)
+
+
+def drop_indices(first_drop: Any, num_drops: int) -> UInt32[Array | np.ndarray, " n"]:
+    """The indices that per-drop keys are derived from."""
+    checks.count("num_drops", num_drops, at_most=MAX_DROP_INDEX)
+    if checks.is_traced(first_drop):
+        return first_drop.astype(jnp.uint32) + jnp.arange(num_drops, dtype=jnp.uint32)
+    first_drop = checks.count("first_drop", first_drop, at_least=0, at_most=MAX_DROP_INDEX - num_drops)
+    return np.arange(first_drop, first_drop + num_drops, dtype=np.uint32)
+
+
+@jax.tree_util.register_static
+class _UserCount(int):
+    """An int that is compiled in."""
+
+
+class Recipe(NamedTuple):
+    """How to draw a drop. It has a layout or fixed obstacles, never both."""
+
+    num_users: int
+    layout: Any
+    obstacles: Any
+
+
+def make_recipe(system: System, num_users: int, layout: Any) -> Recipe:
+    num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
+    if callable(layout):
+        layout = resolve("layout", layout, {})
+        if hasattr(layout, "check"):
+            layout.check(system)
+        return Recipe(num_users, as_pytree(layout), None)
+    if isinstance(layout, str):
+        raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
+    if any(group._per_drop() for group in shapes_of(layout)):
+        raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
+    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout)
+
+
+def draw_drop(system: System, recipe: Recipe, key: PRNGKeyArray) -> tuple[Drops, Bool[Array, ""]]:
+    """One drop, and whether every user found free floor."""
+    layout_key, users_key = jax.random.split(key)
+    obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
+    users, found = draw_free_points(system, obstacles, int(recipe.num_users), users_key)
+    return object.__new__(Drops)._with(users=users, obstacles=obstacles), found
+
+
+def draw_free_points(
+    system: System, obstacles: Any, count: int, key: PRNGKeyArray
+) -> tuple[Float[Array, "count 2"], Bool[Array, ""]]:
+    """Points uniform over the free floor, by rejection, and whether all were found."""
+
+    def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, fractions, rejected = state
+        fresh = jax.random.uniform(jax.random.fold_in(key, tries), (count, 2))
+        fractions = jnp.where(rejected[:, None], fresh, fractions)
+        return tries + 1, fractions, is_occupied(obstacles, fractions * system.size_m)
+
+    start = (jnp.array(0), jnp.zeros((count, 2)), jnp.ones(count, bool))
+    _, fractions, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < MAX_TRIES), redraw, start)
+    return fractions * system.size_m, ~rejected.any()
+
+
+def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
+    system, recipe, key = shared
+    drop, found = draw_drop(system, recipe, jax.random.fold_in(key, index))
+    return (drop._with(obstacles=None) if recipe.layout is None else drop), found
+
+
+def _require_free_floor(chunk: tuple[Drops, Bool[np.ndarray, " n"]]) -> None:
+    if not chunk[1].all():
+        raise InputError(
+            f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles. "
+            "Use fewer or smaller obstacles, or a larger room"
+        )

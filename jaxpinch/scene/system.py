@@ -1,0 +1,91 @@
+"""The room, its waveguides and the radio settings."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+
+SPEED_OF_LIGHT_M_PER_S = 3e8
+MAX_WAVEGUIDES = 1024
+
+
+class System(Record):
+    """K waveguides along x, at one height, over the room [0, length_m] × [0, width_m].
+
+    Defaults are the paper's Table I. Counts are compiled in; every other number is traced, so
+    changing it compiles nothing and `jax.grad` and `jax.vmap` reach it.
+
+    Attributes:
+        num_waveguides: K.
+        length_m: The room along x, which is also each waveguide's length. The feeds are at x = 0.
+        width_m: The room along y.
+        height_m: Height of the waveguides.
+        carrier_hz: Carrier frequency.
+        refractive_index: Effective index of the waveguide.
+        power_dbm: Total transmit power.
+        noise_dbm: Total noise power at a user. The paper has -120; most other work uses -90.
+        target_rate: The rate each user should get, in bit/s/Hz.
+        waveguide_y_m: The y of each waveguide; by default (k + ½)·width_m/K.
+    """
+
+    num_waveguides: int = static(default=4)
+    length_m: float = 30.0
+    width_m: float = 20.0
+    height_m: float = 2.5
+    carrier_hz: float = 28e9
+    refractive_index: float = 1.4
+    power_dbm: float = 30.0
+    noise_dbm: float = -120.0
+    target_rate: float = 0.5
+    waveguide_y_m: Any = None
+
+    def __post_init__(self) -> None:
+        checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
+        checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
+        checks.number_fields(self, "power_dbm", "noise_dbm", at_least=-300, at_most=300)
+        checks.number_fields(self, "target_rate", at_least=0, at_most=100)
+        if self.waveguide_y_m is not None:
+            width_m = None if checks.is_traced(self.width_m) else self.width_m
+            y_m = checks.array("waveguide_y_m", self.waveguide_y_m, at_least=0, at_most=width_m)
+            if y_m.shape != (self.num_waveguides,):
+                raise InputError(
+                    f"waveguide_y_m must have shape ({self.num_waveguides},), one for each waveguide, got {y_m.shape}"
+                )
+            self._set(waveguide_y_m=y_m)
+
+    @property
+    def y_m(self) -> Float[Array, " K"]:
+        """The y of each waveguide, given or by default."""
+        if self.waveguide_y_m is not None:
+            return jnp.asarray(self.waveguide_y_m)
+        return (jnp.arange(self.num_waveguides) + 0.5) * self.width_m / self.num_waveguides
+
+    @property
+    def size_m(self) -> Float[Array, "2"]:
+        """Length and width of the room."""
+        return jnp.array([self.length_m, self.width_m])
+
+    @property
+    def position_shape(self) -> tuple[int, ...]:
+        """The shape of one drop's antenna positions."""
+        return (self.num_waveguides,)
+
+    @property
+    def wavelength_m(self) -> float:
+        """Wavelength in free space."""
+        return SPEED_OF_LIGHT_M_PER_S / self.carrier_hz
+
+    @property
+    def power_w(self) -> Float[Array, ""]:
+        """The power budget in watts."""
+        return from_db(self.power_dbm - 30)
+
+    @property
+    def transmit_snr(self) -> Float[Array, ""]:
+        """The power budget over the noise power."""
+        return from_db(self.power_dbm - self.noise_dbm)

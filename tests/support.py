@@ -1,0 +1,54 @@
+"""Helpers that several test files use."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxpinch as jp
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+
+
+def load_reference(name):
+    data = dict(np.load(DATA / f"{name}.npz"))
+    return data, jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))
+
+
+def random_scene(seed, num_drops=100, num_waveguides=4, num_users=4, layout=None, **settings):
+    system = jp.System(num_waveguides, **settings)
+    drops = jp.sample_drops(jax.random.key(seed), system, num_drops, num_users, layout or jp.RandomLayout())
+    return system, drops, np.random.default_rng(seed).uniform(0, system.length_m, (num_drops, num_waveguides))
+
+
+def delivered_rates(channel, precoder, noise_w):
+    received = np.abs(np.einsum("nkm,nki->nmi", channel, precoder)) ** 2
+    interference = (received * (1 - np.eye(received.shape[-1]))).sum(-1)
+    return np.log2(1 + np.einsum("nmm->nm", received) / (interference + noise_w))
+
+
+def run_python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@contextlib.contextmanager
+def counting_compiles():
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,102 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+
+import jaxpinch as jp
+from tests.support import KEY, counting_compiles, random_scene, run_python
+
+
+@pytest.mark.parametrize(("beamformer", "chunk_size"), [("wmmse", 7), ("random", 1), ("random", 33)])
+def test_results_do_not_depend_on_the_chunk_size(beamformer, chunk_size):
+    scene = random_scene(0, 150)
+    chunked = jp.batch_sumrate(*scene, beamformer, chunk_size=chunk_size)
+    np.testing.assert_allclose(chunked, jp.batch_sumrate(*scene, beamformer), rtol=1e-7)
+
+
+def test_results_do_not_depend_on_the_device_count():
+    code = """
+import jax, numpy as np, jaxpinch as jp
+from tests.support import KEY, random_scene
+assert jax.local_device_count() == 4
+system, drops, positions = random_scene(0, 601)
+score = lambda x: jp.batch_sumrate(system, drops, x, "mrc", chunk_size=50)
+traced = jax.jit(score).lower(positions)
+assert "manual_computation" in traced.as_text()
+np.testing.assert_allclose(traced.compile()(positions), score(positions), rtol=1e-7)
+assert np.isfinite(jax.grad(lambda x: score(x).sum())(positions)).all()
+print(jp.solve(system, drops, "random", key=KEY).sum_rate.tolist())
+"""
+    sharded = np.fromstring(run_python(code, JAX_NUM_CPU_DEVICES="4")[1:-1], sep=",")
+    system, drops, _ = random_scene(0, 601)
+    np.testing.assert_allclose(sharded, jp.solve(system, drops, "random", key=KEY).sum_rate, rtol=1e-7)
+
+
+def test_changing_a_number_or_the_batch_size_does_not_recompile():
+    system, drops, positions = random_scene(0)
+    first, fewer = jp.batch_sumrate(system, drops, positions), drops[:50]
+    with counting_compiles() as compiles:
+        changed = system.replace(power_dbm=np.float32(20), height_m=3, target_rate=1, noise_dbm=-90)
+        second = jp.batch_sumrate(changed, fewer, positions[:50], jp.WMMSE(tolerance=1e-3))
+    assert not compiles
+    assert second.mean() < first.mean()
+    with counting_compiles() as compiles:
+        jp.line_of_sight(jp.System(11), drops, np.zeros(11))
+    assert compiles
+
+
+def test_a_callers_jit_and_vmap_give_the_same_numbers():
+    system, drops, positions = random_scene(1, 150)
+
+    def score(power_dbm, drops):
+        return jp.batch_sumrate(system.replace(power_dbm=power_dbm), drops, positions, chunk_size=128)
+
+    swept = jax.jit(jax.vmap(score, (0, None)))(jnp.array([0.0, 30.0]), drops)
+    np.testing.assert_allclose(swept, [score(0, drops), score(30, drops)], rtol=1e-6)
+
+
+def test_solving_in_pieces_equals_solving_at_once():
+    system, drops, _ = random_scene(0)
+    piece = jp.solve(system, drops[60:], "random", "random", key=KEY, first_drop=60)
+    np.testing.assert_array_equal(piece.rates, jp.solve(system, drops, "random", "random", key=KEY).rates[60:])
+
+
+@pytest.mark.parametrize(("num_waveguides", "num_users"), [(4, 4), (2, 5), (5, 2)])
+def test_closest_follows_scipys_matching(num_waveguides, num_users):
+    system, drops, _ = random_scene(3, 30, num_waveguides, num_users)
+    positions = np.asarray(jp.solve(system, drops, "closest", "mrc").positions)
+    for users, placed in zip(np.asarray(drops.users), positions, strict=True):
+        waveguides, matched = linear_sum_assignment((np.asarray(system.y_m)[:, None] - users[:, 1]) ** 2)
+        np.testing.assert_array_equal(placed[waveguides], users[matched, 0])
+        assert np.isin(placed, users[:, 0]).all()
+
+
+def test_a_users_own_objects_plug_in_and_changes_to_them_count():
+    @dataclasses.dataclass
+    class At:
+        x_m: float
+
+        def __call__(self, problem, key):
+            return jnp.full(4, self.x_m)
+
+    class OnlyUser:
+        user = 0
+
+        def __call__(self, channel, target_rate, key):
+            return jnp.zeros_like(channel).at[0, self.user].set(1)
+
+    system, drops, _ = random_scene(0, 5, layout=jp.RandomLayout(0))
+    method, beamformer = At(1.0), OnlyUser()
+    for index in (1, 2):
+        method.x_m, beamformer.user = float(index), index
+        solution = jp.solve(system, drops, method, beamformer)
+        assert (solution.positions == index).all()
+        assert ((solution.rates > 0) == (np.arange(4) == index)).all()
+
+
+@pytest.mark.parametrize(("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
+def test_importing_turns_on_float64_unless_told_otherwise(setting, dtype):
+    assert run_python("import jaxpinch, jax; print(jax.numpy.zeros(1).dtype)", **setting) == dtype

@@ -1,0 +1,60 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpinch as jp
+from tests.support import random_scene
+
+USERS = np.array([[4.0, 3.0], [12.0, 9.0], [20.0, 11.0], [27.0, 18.0]])
+POSITIONS = np.array([5.0, 11.0, 19.0, 26.0])
+CORNER = [29.5, 0.5, 0.1]
+DEGENERATE = {
+    "a user blocked from every antenna": (USERS, POSITIONS, [12.0, 9.0, 0.5]),
+    "all users blocked": (USERS, POSITIONS, [15.0, 10.0, 40.0]),
+    "two users at one spot": (USERS[[0, 0, 2, 3]], POSITIONS, CORNER),
+    "an antenna above a user": (np.array([[5.0, 2.5], *USERS[1:]]), POSITIONS, CORNER),
+    "an antenna inside a pillar": (USERS, POSITIONS, [5.0, 2.5, 0.3]),
+    "a link through a pillar's centre": (np.array([[9.0, 2.5], *USERS[1:]]), POSITIONS, [7.0, 2.5, 0.3]),
+}
+BEAMFORMERS = ["wmmse", "zf", "rzf", "mrc", jp.WMMSE(iterations=5, rule="printed")]
+
+
+def sum_rates(beamformer, positions, users, power_dbm, noise_dbm, pillars):
+    drops = jp.Drops(users, jp.Cylinders(pillars[..., :2], pillars[..., 2]))
+    return jp.batch_sumrate(jp.System(power_dbm=power_dbm, noise_dbm=noise_dbm), drops, positions, beamformer)
+
+
+@functools.cache
+def gradient_of(beamformer):
+    return jax.jit(jax.value_and_grad(lambda *arguments: sum_rates(beamformer, *arguments).sum(), (0, 1, 2)))
+
+
+@pytest.mark.parametrize("beamformer", BEAMFORMERS)
+@pytest.mark.parametrize("noise_dbm", [-120.0, -60.0])
+def test_values_and_gradients_are_finite_in_degenerate_drops(beamformer, noise_dbm):
+    users, positions, pillars = map(np.array, zip(*DEGENERATE.values(), strict=True))
+    arguments = (positions, users, 30.0, noise_dbm, pillars[:, None])
+    rates = sum_rates(beamformer, *arguments)
+    assert rates[1] == 0 and (np.delete(rates, 1) > 0).all()
+    value, gradients = gradient_of(beamformer)(*arguments)
+    assert value == pytest.approx(rates.sum())
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
+
+
+@pytest.mark.parametrize("beamformer", BEAMFORMERS)
+@pytest.mark.parametrize("noise_dbm", [-120.0, -60.0])
+def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
+    _, drops, positions = random_scene(5, len(DEGENERATE), layout=jp.RandomLayout(1, 2.0))
+    pillars = np.concatenate([drops.obstacles.centers, drops.obstacles.radii[..., None]], -1)
+    arguments = [positions, np.asarray(drops.users), 30.0, noise_dbm, pillars]
+    _, gradients = gradient_of(beamformer)(*arguments)
+    for index, step in enumerate([1e-7, 1e-7, 1e-5]):
+        direction = np.random.default_rng(index).normal(size=np.shape(arguments[index]))
+
+        def at(offset, index=index, direction=direction):
+            moved = [*arguments[:index], arguments[index] + offset * direction, *arguments[index + 1 :]]
+            return sum_rates(beamformer, *moved).sum()
+
+        assert np.sum(gradients[index] * direction) == pytest.approx((at(step) - at(-step)) / (2 * step), rel=1e-3)
