@@ -39,7 +39,7 @@ def test_values_and_gradients_are_finite_in_degenerate_drops(beamformer, noise_d
     rates = sum_rates(beamformer, *arguments)
     assert rates[1] == 0 and (np.delete(rates, 1) > 0).all()
     value, gradients = gradient_of(beamformer)(*arguments)
-    assert value == pytest.approx(rates.sum())
+    assert value == pytest.approx(rates.sum().item())
     assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
@@ -55,6 +55,6 @@ def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
 
         def at(offset, index=index, direction=direction):
             moved = [*arguments[:index], arguments[index] + offset * direction, *arguments[index + 1 :]]
-            return sum_rates(beamformer, *moved).sum()
+            return sum_rates(beamformer, *moved).sum().item()
 
         assert np.sum(gradients[index] * direction) == pytest.approx((at(step) - at(-step)) / (2 * step), rel=1e-3)

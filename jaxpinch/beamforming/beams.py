@@ -30,10 +30,18 @@ def _unrolls(channel: Complex[Array, "K M"]) -> bool:
     return num_waveguides * max(num_users, num_waveguides // 2) * size <= MAX_UNROLLED_TERMS
 
 
+def _plain_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
+    return plain_beams(channel, uplink, diagonal_loading(channel)).matrix
+
+
+@jax.custom_jvp
 def beam_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
     if _unrolls(channel):
         return unrolled_beams(conjugate_by_user(channel), unroll(uplink), diagonal_loading(channel)).matrix
-    return plain_beams(channel, uplink, diagonal_loading(channel)).matrix
+    return _plain_matrix(channel, uplink)
+
+
+beam_matrix.defjvp(lambda primals, tangents: jax.jvp(_plain_matrix, primals, tangents))
 
 
 def precoder_of(
@@ -57,26 +65,22 @@ def iterate_on_beams(
 
     Finished drops leave the batch every `burst` steps.
     """
-    unrolled = _unrolls(channel)
 
-    def advance(constants: Any, state: Any) -> Any:
-        channel, loading, settings = constants
-        users = conjugate_by_user(channel) if unrolled else []
-
+    def run_burst(beams_for: Callable[[Any], Beams], settings: Any, state: Any) -> Any:
         def one_step(_: Array, state: Any) -> Any:
-            beams = (
-                unrolled_beams(users, state.uplink, loading)
-                if unrolled
-                else plain_beams(channel, state.uplink, loading)
-            )
-            return select(state.done, state, step(beams, settings, state))
+            return select(state.done, state, step(beams_for(state.uplink), settings, state))
 
-        return reroll(jax.lax.fori_loop(0, burst, one_step, unroll(state) if unrolled else state))
+        return jax.lax.fori_loop(0, burst, one_step, state)
 
-    return iterate(
-        advance,
-        (channel, diagonal_loading(channel), settings),
-        state,
-        max_rounds=-(-max_steps // burst),
-        single_kernel=unrolled,
-    )
+    def plain(constants: Any, state: Any) -> Any:
+        channel, loading, settings = constants
+        return run_burst(lambda uplink: plain_beams(channel, uplink, loading), settings, state)
+
+    def unrolled(constants: Any, state: Any) -> Any:
+        channel, loading, settings = constants
+        users = conjugate_by_user(channel)
+        return reroll(run_burst(lambda uplink: unrolled_beams(users, uplink, loading), settings, unroll(state)))
+
+    constants = (channel, diagonal_loading(channel), settings)
+    tuned = unrolled if _unrolls(channel) else None
+    return iterate(plain, constants, state, max_rounds=-(-max_steps // burst), tuned=tuned)

@@ -10,7 +10,7 @@ from jaxpinch.beamforming.plain_beams import diagonal_loading, plain_beams
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine.arithmetic import negligible, power_of, root, select
 from jaxpinch.engine.iteration import iterate
-from jaxpinch.radio.rates import rate, sinr
+from jaxpinch.radio.rates import meets_target, merit, rate, sinr
 
 POWER_STEP = 0.5
 """τ, as a multiple of the current λ. No constant τ suits channels that span 80 dB."""
@@ -51,17 +51,17 @@ def dual_ascent(
         target_prices = jnp.maximum(state.target_prices + TARGET_STEP * (errors - jnp.exp2(-target_rate)), 0)
 
         allowed = precoder / root(jnp.maximum(power, 1))
-        sum_rate, merit = _merit(channel, allowed, target_rate)
-        best = select(merit > state.best_merit, (allowed, merit), (state.best, state.best_merit))
-        converged = (jnp.abs(sum_rate - state.sum_rate) < tolerance) & (merit >= 0)
+        sum_rate, rank = _rate_and_rank(channel, allowed, target_rate)
+        best = select(rank > state.best_merit, (allowed, rank), (state.best, state.best_merit))
+        converged = (jnp.abs(sum_rate - state.sum_rate) < tolerance) & (rank >= 0)
         done = (state.iterations + 1 >= limit) | (converged & stops_early)
         return _State(precoder, price, target_prices, sum_rate, *best, state.iterations + 1, converged, done)
 
     receivers, errors = _receivers(channel, start)
     price = (power_of(receivers) / errors).sum() + negligible(errors) ** 0.25
-    sum_rate, merit = _merit(channel, start, target_rate)
+    sum_rate, rank = _rate_and_rank(channel, start, target_rate)
     state = _State(
-        start, price, 0 * equal, sum_rate, start, merit, jnp.int32(0), jnp.array(False), jnp.array(limit == 0)
+        start, price, 0 * equal, sum_rate, start, rank, jnp.int32(0), jnp.array(False), jnp.array(limit == 0)
     )
     state = iterate(advance, (channel, target_rate, tolerance), state, max_rounds=limit)
     return Beamforming(state.best, state.iterations, state.converged)
@@ -75,9 +75,8 @@ def _receivers(
     return jnp.diagonal(received) / (power_of(received).sum(axis=1) + 1), 1 / (1 + sinr(channel, precoder))
 
 
-def _merit(
+def _rate_and_rank(
     channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The sum rate, and a rank that rises with it and is negative if the target is missed."""
     rates = rate(sinr(channel, precoder))
-    return rates.sum(), jnp.where((rates >= target_rate).all(), rates.sum(), -1 / (1 + rates.sum()))
+    return rates.sum(), merit(rates.sum(), meets_target(rates, target_rate))

@@ -61,8 +61,8 @@ def enforce_target(
         sinr = downlink_gain * state.powers
         wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
         least_uplink = each(inverse, uplink_gain) * aim
-        powers = _allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
-        uplink = _allocate(state.uplink, least_uplink, wish * downlink_gain)
+        powers = allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
+        uplink = allocate(state.uplink, least_uplink, wish * downlink_gain)
 
         feasible = (sinr >= enough).all()
         better = feasible & (~state.found | (((sinr + 1) / (state.best[2] + 1)).prod() > 1))
@@ -82,7 +82,7 @@ def enforce_target(
     return iterate_on_beams(step, channel, (aim, enough, least_gain), start, max_steps=limit, burst=BURST)
 
 
-def _allocate(current: Any, least: Any, wish: Any) -> Any:
+def allocate(current: Any, least: Any, wish: Any) -> Any:
     """Move towards max(least, level·wish), with the level at which the powers sum to 1."""
     level = inverse(wish.sum())
     for _ in range(LEVEL_STEPS):

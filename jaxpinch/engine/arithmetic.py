@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 TAYLOR_TERMS = 9
 SHORT_AXIS = 8
@@ -40,7 +40,7 @@ def power_of(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def from_db(decibels: float | Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.power(10.0, decibels / 10)
+    return jnp.exp(decibels * (math.log(10) / 10))
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -71,3 +71,24 @@ def short_reduce(combine: jnp.ufunc, values: Array, axis: int = 0) -> Array:
 def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def log2_product(factors: Float[Array, "M ..."]) -> Float[Array, "..."]:
+    """Σ log₂ along the first axis, with one logarithm for as many factors as cannot overflow."""
+    group = SHORT_AXIS if factors.dtype == jnp.float64 else 2
+    products = [short_reduce(jnp.multiply, factors[i : i + group]) for i in range(0, len(factors), group)]
+    return functools.reduce(jnp.add, map(jnp.log2, products))
+
+
+def near_argmax(values: Float[Array, "... N"]) -> Int[Array, "..."]:
+    """`argmax` over the last axis, blind to the last log₂N bits; ties go to the first.
+
+    The index rides in those bits through a plain integer maximum, which vectorises as XLA's
+    own `argmax` does not.
+    """
+    integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), integer)
+    ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+    mask = (1 << (values.shape[-1] - 1).bit_length()) - 1
+    tagged = (ordered | mask) - jnp.arange(values.shape[-1], dtype=integer)
+    return (mask - (tagged.max(axis=-1) & mask)).astype(jnp.int32)

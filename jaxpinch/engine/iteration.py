@@ -30,15 +30,18 @@ def iterate(
     *,
     max_rounds: int,
     cpu_tile: int = CPU_TILE,
-    single_kernel: bool = False,
+    tuned: Callable[[Any, State], State] | None = None,
 ) -> State:
     """Repeat `state = advance(constants, state)` until `state.done`, which must come within `max_rounds`.
 
     `advance` handles one drop, and must get every traced value through its arguments. The state
-    is a named tuple. Set `single_kernel` if `advance` is many tiny operations and no library call.
+    is a named tuple. `tuned` is a faster `advance` made of scalar operations alone. It gives the
+    values, and `advance` the derivatives, since those of unrolled code take minutes to compile.
     """
     on_cpu = jax.default_backend() == "cpu"
-    advance_tile = _as_single_kernel(jax.vmap(advance)) if single_kernel and on_cpu else jax.vmap(advance)
+    advance_tile = jax.vmap(tuned or advance)
+    if tuned and on_cpu:
+        advance_tile = _as_single_kernel(advance_tile)
     drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu else None))
 
     @jax.custom_jvp

@@ -27,7 +27,7 @@ def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) ->
         return by_name[choice]()
     if isinstance(choice, type):
         raise InputError(f"{kind} must be an instance: write {choice.__name__}(), not {choice.__name__}")
-    if not callable(choice):
+    if not callable(choice) and not hasattr(choice, "fit"):
         raise InputError(f"{kind} must be a name ({', '.join(by_name)}) or a callable, got {choice!r:.60}")
     return choice
 

@@ -12,7 +12,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record:
     """Subclass it and list fields, as in a dataclass. `__post_init__` holds the checks.
 
@@ -30,9 +30,7 @@ class Record:
             return children, tuple(getattr(record, name) for name in fixed)
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Record:
-            record = object.__new__(cls)
-            record._set(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
-            return record
+            return cls._unchecked(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -48,11 +46,15 @@ class Record:
         """A checked copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
-    def _with(self, **changes: Any) -> Self:
-        """An unchecked copy, for shapes that only exist inside a batch."""
-        record = object.__new__(type(self))
-        record._set(**{**vars(self), **changes})
+    @classmethod
+    def _unchecked(cls, **values: Any) -> Self:
+        """For shapes that only exist inside a batch."""
+        record = object.__new__(cls)
+        record._set(**values)
         return record
+
+    def _with(self, **changes: Any) -> Self:
+        return self._unchecked(**vars(self) | changes)
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)

@@ -1,12 +1,26 @@
 """One-to-one matching of users to waveguides."""
 
+import itertools
+import math
+
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
+
+from jaxpinch.engine.arithmetic import near_argmax
+
+MAX_LISTED_MATCHINGS = 720
+"""Up to 6 × 6, one matrix product prices every matching sooner than the Hungarian loops find the best."""
 
 
 def cheapest_matching(costs: Float[Array, "rows columns"]) -> Int[Array, " rows"]:
     """Each row's column in the matching of least total cost. Needs rows ≤ columns."""
+    num_rows, num_columns = costs.shape
+    if math.perm(num_columns, num_rows) <= MAX_LISTED_MATCHINGS:
+        matchings = np.array(list(itertools.permutations(range(num_columns), num_rows)), np.int32)
+        uses = np.eye(num_columns, dtype=costs.dtype)[matchings].reshape(len(matchings), -1)
+        return jnp.asarray(matchings)[near_argmax(-jnp.matmul(costs.ravel(), uses.T, precision="highest"))]
     rows, columns = optax.assignment.hungarian_algorithm(costs)
     # The solver returns its rows in no particular order.
-    return jnp.zeros(len(costs), jnp.int32).at[rows].set(columns.astype(jnp.int32))
+    return jnp.zeros(num_rows, jnp.int32).at[rows].set(columns.astype(jnp.int32))

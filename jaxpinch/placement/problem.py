@@ -9,7 +9,7 @@ from jaxpinch.beamforming.result import beamform
 from jaxpinch.engine.records import Record
 from jaxpinch.placement.solution import Placement, Solution, make_solution
 from jaxpinch.radio.links import drop_channel
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.rates import merit, rate
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -22,12 +22,14 @@ class Problem(Record):
         drop: Users (M, 2) and obstacles, without a drop axis.
         beamformer: The one that the result will be scored with.
         beamformer_key: Its key, so that a method's scores equal the final one.
+        start: In a rollout, the previous plan, for a method to start from. Otherwise None.
     """
 
     system: System
     drop: Drops
     beamformer: Any
     beamformer_key: PRNGKeyArray
+    start: Float[Array, "K ..."] | None = None
 
     def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
         """The channel in units where the noise and the power budget are 1."""
@@ -35,17 +37,15 @@ class Problem(Record):
 
     def evaluate(self, positions: Float[Array, "K ..."]) -> Solution:
         """Run the beamformer at these positions."""
-        return self._transmit(self.channel(positions), Placement(positions))
+        return self._transmit(self.channel(positions), positions)
 
-    def _transmit(self, channel: Complex[Array, "K M"], placement: Placement) -> Solution:
-        precoder, iterations, converged, sinr = beamform(
-            self.beamformer, channel, self.system.target_rate, self.beamformer_key
-        )
-        return make_solution(
-            self.system,
-            placement,
-            precoder,
-            rate(sinr),
-            iterations=iterations,
-            converged=converged & placement.converged,
-        )
+    def merit(self, positions: Float[Array, "K ..."]) -> Float[Array, ""]:
+        """A score to maximise: the sum rate if every user has the target, else a negative number."""
+        solution = self.evaluate(positions)
+        return merit(solution.sum_rate, solution.feasible)
+
+    def _transmit(self, channel: Complex[Array, "K M"], positions: Float[Array, "..."]) -> Solution:
+        result = beamform(self.beamformer, channel, self.system.target_rate, self.beamformer_key)
+        precoder, iterations, converged, sinr = result
+        placement = Placement(positions)
+        return make_solution(self.system, placement, precoder, rate(sinr), iterations=iterations, converged=converged)

@@ -37,7 +37,7 @@ def evaluate(
         key: For a random beamformer; `jax.random.key(0)` if left out.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
     """
-    return _score(_solution, system, drops, positions, beamformer, key, chunk_size)
+    return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size)
 
 
 def batch_sumrate(
@@ -71,11 +71,11 @@ def _score(
     return map_drops(one_drop, shared, rows, bytes_per_drop=working_bytes(system, drops), chunk_size=chunk_size)
 
 
-def _solution(shared: Any, row: Any) -> Solution:
+def score_indexed(shared: Any, row: Any) -> Solution:
     system, beamformer, key = shared
     drop, positions, index = row
     return Problem(system, drop, beamformer, beamformer_key(key, index)).evaluate(positions)
 
 
 def _sum_rate(shared: Any, row: Any) -> Float[Array, ""]:
-    return _solution(shared, row).sum_rate
+    return score_indexed(shared, row).sum_rate

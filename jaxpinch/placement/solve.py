@@ -13,10 +13,12 @@ from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.errors import InputError
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.scoring import score_indexed
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.radio.batch import working_bytes
-from jaxpinch.scene.drops import Drops, as_rows
+from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
+from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
 
 
@@ -42,25 +44,41 @@ def solve(
         first_drop: The index of `drops[0]`, to solve a long run piece by piece.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
     """
-    checks.instance("system", system, System)
-    rows = (as_rows(drops), drop_indices(first_drop, len(drops)))
+    shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
+    result = map_drops(_place_indexed, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+    if isinstance(result, Solution):
+        return result
+    # A second program, so that all methods and `evaluate` share one compiled beamformer.
+    solution = map_drops(
+        score_indexed,
+        (system, *shared[2:]),
+        (rows[0], result.positions, rows[1]),
+        bytes_per_drop=working_bytes(system, drops),
+        chunk_size=chunk_size,
+    )
+    return with_placement(solution, result)
+
+
+def prepare(
+    system: System, drops: Drops, method: Any, beamformer: Any, key: PRNGKeyArray | None, first_drop: int
+) -> tuple[Any, Any, int]:
+    """Check and resolve the arguments: what all drops share, each drop's row, and its bytes."""
+    rows = (checked_rows(system, drops), drop_indices(first_drop, len(drops)))
     method, beamformer, key = resolve_method(method), resolve_beamformer(beamformer), checks.random_key(key)
     if hasattr(method, "check"):
         method.check(system, drops)
     if hasattr(method, "fit"):
         method = method.fit(system, drops, beamformer, key)
     extra_bytes = method.working_bytes(system, drops) if hasattr(method, "working_bytes") else 0
-    return map_drops(
-        _solve_indexed,
-        (system, as_pytree(method), beamformer, key),
-        rows,
-        bytes_per_drop=working_bytes(system, drops) + extra_bytes,
-        chunk_size=chunk_size,
-    )
+    return (system, as_pytree(method), beamformer, key), rows, working_bytes(system, drops) + extra_bytes
 
 
-def solve_drop(problem: Problem, method: Any, key: PRNGKeyArray) -> Solution:
-    """Call any method on one drop, and bring its answer to one form."""
+def with_placement(solution: Solution, placement: Placement) -> Solution:
+    return solution._with(placement_iterations=placement.iterations, converged=solution.converged & placement.converged)
+
+
+def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solution:
+    """Call any method on one drop, and bring its answer to one of two forms."""
     result = method(problem, key)
     if isinstance(result, Solution):
         return result
@@ -69,13 +87,18 @@ def solve_drop(problem: Problem, method: Any, key: PRNGKeyArray) -> Solution:
     if getattr(placement.positions, "shape", None) != shape:
         got = getattr(placement.positions, "shape", type(placement.positions).__name__)
         raise InputError(f"the method must return positions of shape {shape}, got {got}")
-    positions = jnp.clip(placement.positions.astype(float), 0, problem.system.length_m)
-    return problem._transmit(problem.channel(positions), placement._replace(positions=positions))
+    positions = make_legal(problem.system, placement.positions.astype(float))
+    return Placement(positions, jnp.asarray(placement.iterations, jnp.int32), jnp.asarray(placement.converged))
 
 
-def _solve_indexed(shared: Any, row: Any) -> Solution:
-    system, method, beamformer, key = shared
+def problem_and_key(shared: Any, row: Any) -> tuple[Problem, PRNGKeyArray]:
+    system, _, beamformer, key = shared
     drop, index = row
     # A stream of its own, so that reusing the key that drew the drops correlates nothing.
     method_key = jax.random.fold_in(jax.random.fold_in(key, index), 0x706C6163)
-    return solve_drop(Problem(system, drop, beamformer, beamformer_key(key, index)), method, method_key)
+    return Problem(system, drop, beamformer, beamformer_key(key, index)), method_key
+
+
+def _place_indexed(shared: Any, row: Any) -> Placement | Solution:
+    problem, key = problem_and_key(shared, row)
+    return place(problem, shared[1], key)

@@ -2,20 +2,21 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.errors import InputError
-from jaxpinch.radio.links import drop_channel, is_clear
-from jaxpinch.scene.drops import Drops, as_rows
+from jaxpinch.radio.links import drop_channel, is_clear, placed
+from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.system import System
 
 
-def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K M"]:
-    """Whether the link from each antenna to each user is clear.
+def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K ... M"]:
+    """Whether the link from each antenna to each user is clear: (n, K, M), or (n, K, N, M).
 
     Args:
         system: The room and its waveguides.
@@ -38,8 +39,7 @@ def channel(system: System, drops: Drops, positions: ArrayLike) -> Complex[Array
 
 def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Float[Array, "..."]]:
     """Check the three arguments against each other, and give every leaf a leading axis."""
-    checks.instance("system", system, System)
-    rows = as_rows(drops)
+    rows = checked_rows(system, drops)
     positions = checks.array("positions", positions)
     shape = system.position_shape
     if positions.shape not in (shape, (len(drops), *shape)):
@@ -52,6 +52,11 @@ def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Fl
         end_m = max(float(system.length_m), float(np.float32(system.length_m)))
         demand = f"on the waveguide, from 0 to {system.length_m:g} m"
         checks.require("positions", positions, lambda x: (x >= 0) & (x <= end_m), demand)
+    if system.antennas_per_waveguide > 1 and not checks.is_traced((positions, system.spacing_m, system.length_m)):
+        gaps_m = np.diff(np.sort(positions, axis=-1), axis=-1)
+        least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * system.length_m
+        demand = f"at least min_spacing_m = {system.spacing_m:g}"
+        checks.require("the gap between neighbouring positions", gaps_m, lambda gap: gap >= least_m, demand)
     return rows, positions[None] if positions.shape == shape else positions
 
 
@@ -62,9 +67,10 @@ def working_bytes(system: System, drops: Drops) -> int:
     return 64 * (antennas + users) ** 2 + 48 * obstacles
 
 
-def _line_of_sight(system: System, row: tuple[Drops, Float[Array, " K"]]) -> Bool[Array, "K M"]:
-    return is_clear(system, *row, system.y_m)
+def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:
+    drop, positions = row
+    return jnp.moveaxis(is_clear(system, drop, placed(system, positions)), 0, -1)
 
 
-def _channel(system: System, row: tuple[Drops, Float[Array, " K"]]) -> Complex[Array, "K M"]:
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Complex[Array, "K M"]:
     return drop_channel(system, *row)

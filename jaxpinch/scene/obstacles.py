@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import reciprocal, root
+from jaxpinch.engine.arithmetic import inverse, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 
@@ -20,12 +20,19 @@ class Obstacles(Record):
 
     A field holds one value per obstacle, (B,), or per drop and obstacle, (n, B); a single number
     stands for all. The fields named in `pair_fields` have a last axis of 2.
+
+    Attributes:
+        centers: x and y in metres.
+        heights: Metres above the floor; a link can pass over. By default they reach the waveguides.
+        loss_db: Power that a link loses in going through one. By default it loses all.
     """
 
     pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
-    bounds: ClassVar[dict[str, dict[str, Any]]] = {}
+    bounds: ClassVar[dict[str, dict[str, Any]]] = {"heights": {"at_least": 0}, "loss_db": {"at_least": 0, "finite": False}}
 
     centers: Any
+    heights: Any = dataclasses.field(default=None, kw_only=True)
+    loss_db: Any = dataclasses.field(default=None, kw_only=True)
 
     def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
         """For one obstacle: how far the segment passes from it; zero or less if it touches."""
@@ -63,7 +70,7 @@ class Obstacles(Record):
     def _arrays(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
-        return {name: value for name, value in values.items() if value is not None or name == "centers"}
+        return {name: value for name, value in values.items() if value is not None or name not in ("heights", "loss_db")}
 
     def _per_drop(self) -> dict[str, Any]:
         """The fields that differ from drop to drop."""
@@ -77,12 +84,14 @@ class Obstacles(Record):
 class Cylinders(Obstacles):
     """Round pillars. A link is blocked if, seen from above, it comes within a radius of a centre.
 
+    `heights` and `loss_db` are as for every `Obstacles`.
+
     Attributes:
         centers: x and y in metres, (B, 2) or (n, B, 2). B may be 0.
         radii: Metres, (B,) or (n, B).
     """
 
-    bounds: ClassVar[dict[str, dict[str, Any]]] = {"radii": {"at_least": 0}}
+    bounds: ClassVar[dict[str, dict[str, Any]]] = Obstacles.bounds | {"radii": {"at_least": 0}}
 
     radii: Any
 
@@ -97,7 +106,7 @@ class Cylinders(Obstacles):
     def _squared_distance(self, start: Point, end: Point) -> Float[Array, "..."]:
         vx, vy = end[0] - start[0], end[1] - start[1]
         wx, wy = self.centers[0] - start[0], self.centers[1] - start[1]
-        t = jnp.clip((wx * vx + wy * vy) * reciprocal(vx**2 + vy**2), 0, 1)
+        t = jnp.clip((wx * vx + wy * vy) * inverse(vx**2 + vy**2), 0, 1)
         return (wx - t * vx) ** 2 + (wy - t * vy) ** 2
 
 

@@ -13,6 +13,7 @@ from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.system import System
 
@@ -29,6 +30,7 @@ def sample_drops(
     num_users: int,
     layout: Any = None,
     *,
+    user_height_m: float | None = None,
     first_drop: int = 0,
 ) -> Drops:
     """Draw obstacles from `layout`, then users uniformly over the free floor.
@@ -39,16 +41,17 @@ def sample_drops(
         num_drops: n.
         num_users: M.
         layout: A layout such as `RandomLayout()`, obstacles that all drops share, or None.
+        user_height_m: The height of every user above the floor.
         first_drop: The index of the first drop, to draw a long run piece by piece.
     """
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
-    recipe = make_recipe(system, num_users, layout)
+    recipe = make_recipe(system, num_users, layout, user_height_m)
     drops, _ = map_drops(
         _draw_indexed,
         (system, recipe, checks.random_key(key)),
         indices,
-        bytes_per_drop=64 * (num_users + getattr(layout, "count", 0) if callable(layout) else num_users),
+        bytes_per_drop=64 * (num_users + (layout.count if isinstance(layout, RandomLayout) else 0)),
         inspect=_require_free_floor,
     )
     return drops if recipe.layout is not None else drops._with(obstacles=recipe.obstacles)
@@ -74,28 +77,33 @@ class Recipe(NamedTuple):
     num_users: int
     layout: Any
     obstacles: Any
+    user_height_m: float | None
 
 
-def make_recipe(system: System, num_users: int, layout: Any) -> Recipe:
+def make_recipe(system: System, num_users: int, layout: Any, user_height_m: float | None) -> Recipe:
     num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
+    if user_height_m is not None:
+        user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
     if callable(layout):
         layout = resolve("layout", layout, {})
         if hasattr(layout, "check"):
             layout.check(system)
-        return Recipe(num_users, as_pytree(layout), None)
+        return Recipe(num_users, as_pytree(layout), None, user_height_m)
     if isinstance(layout, str):
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
     if any(group._per_drop() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
-    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout)
+    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
 
 
 def draw_drop(system: System, recipe: Recipe, key: PRNGKeyArray) -> tuple[Drops, Bool[Array, ""]]:
     """One drop, and whether every user found free floor."""
-    layout_key, users_key = jax.random.split(key)
+    layout_key, users_key, channel_key = jax.random.split(key, 3)
     obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
     users, found = draw_free_points(system, obstacles, int(recipe.num_users), users_key)
-    return object.__new__(Drops)._with(users=users, obstacles=obstacles), found
+    heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m)
+    key_data = jax.random.key_data(channel_key)
+    return Drops._unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
 
 
 def draw_free_points(

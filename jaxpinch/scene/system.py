@@ -9,9 +9,11 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from jaxpinch.scene.propagation import Rician, StochasticBlockage
 
 SPEED_OF_LIGHT_M_PER_S = 3e8
 MAX_WAVEGUIDES = 1024
+MAX_ANTENNAS_PER_WAVEGUIDE = 256
 
 
 class System(Record):
@@ -31,6 +33,14 @@ class System(Record):
         noise_dbm: Total noise power at a user. The paper has -120; most other work uses -90.
         target_rate: The rate each user should get, in bit/s/Hz.
         waveguide_y_m: The y of each waveguide; by default (k + ½)·width_m/K.
+        attenuation_db_per_m: Power lost along a waveguide from its feed; 0.08 is usual.
+        antennas_per_waveguide: N. They share the waveguide's signal and, equally, its power.
+            Above 1, positions gain a last axis of N.
+        min_spacing_m: The least distance between antennas on one waveguide; by default λ/2.
+        fading: A `Rician` part, or None for the direct path alone.
+        blockage: A `StochasticBlockage`, or None.
+        sharpness_per_m: Turns on the smooth model, in which an obstacle passes
+            sigmoid(sharpness_per_m × clearance) of a link's amplitude. None is the exact model.
     """
 
     num_waveguides: int = static(default=4)
@@ -43,12 +53,34 @@ class System(Record):
     noise_dbm: float = -120.0
     target_rate: float = 0.5
     waveguide_y_m: Any = None
+    attenuation_db_per_m: float = 0.0
+    antennas_per_waveguide: int = static(default=1)
+    min_spacing_m: float | None = None
+    fading: Rician | None = None
+    blockage: StochasticBlockage | None = None
+    sharpness_per_m: float | None = None
 
     def __post_init__(self) -> None:
         checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
         checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
         checks.number_fields(self, "power_dbm", "noise_dbm", at_least=-300, at_most=300)
         checks.number_fields(self, "target_rate", at_least=0, at_most=100)
+        checks.number_fields(self, "attenuation_db_per_m", at_least=0)
+        checks.count_fields(self, "antennas_per_waveguide", at_most=MAX_ANTENNAS_PER_WAVEGUIDE)
+        if self.min_spacing_m is not None:
+            checks.number_fields(self, "min_spacing_m", at_least=0)
+        if self.sharpness_per_m is not None:
+            checks.number_fields(self, "sharpness_per_m", above=0)
+        if self.fading is not None:
+            checks.instance("fading", self.fading, Rician)
+        if self.blockage is not None:
+            checks.instance("blockage", self.blockage, StochasticBlockage)
+        spare_m = self.length_m - (self.antennas_per_waveguide - 1) * self.spacing_m
+        if not checks.is_traced(spare_m) and spare_m < 0:
+            raise InputError(
+                f"{self.antennas_per_waveguide} antennas {self.spacing_m:g} m apart do not fit "
+                f"a waveguide of {self.length_m:g} m"
+            )
         if self.waveguide_y_m is not None:
             width_m = None if checks.is_traced(self.width_m) else self.width_m
             y_m = checks.array("waveguide_y_m", self.waveguide_y_m, at_least=0, at_most=width_m)
@@ -73,7 +105,14 @@ class System(Record):
     @property
     def position_shape(self) -> tuple[int, ...]:
         """The shape of one drop's antenna positions."""
-        return (self.num_waveguides,)
+        if self.antennas_per_waveguide == 1:
+            return (self.num_waveguides,)
+        return (self.num_waveguides, self.antennas_per_waveguide)
+
+    @property
+    def spacing_m(self) -> float:
+        """The least spacing, given or by default."""
+        return self.wavelength_m / 2 if self.min_spacing_m is None else self.min_spacing_m
 
     @property
     def wavelength_m(self) -> float:

@@ -7,20 +7,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.engine.records import Record
 from jaxpinch.placement.matching import cheapest_matching
 from jaxpinch.placement.problem import Problem
+from jaxpinch.scene.spacing import cluster_at, make_legal
 
 
 class Fixed(Record):
     """Every antenna at its feed: the paper's fixed-antenna system."""
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
-        return jnp.zeros(problem.system.position_shape)
+        return cluster_at(problem.system, jnp.zeros(problem.system.num_waveguides))
 
 
 class RandomPositions(Record):
     """Every antenna uniform along its waveguide."""
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
-        return jax.random.uniform(key, problem.system.position_shape) * problem.system.length_m
+        system = problem.system
+        return make_legal(system, jax.random.uniform(key, system.position_shape) * system.length_m)
 
 
 class Closest(Record):
@@ -37,4 +39,4 @@ class Closest(Record):
             user_of = cheapest_matching(costs)
         else:
             user_of = costs.argmin(axis=1).at[cheapest_matching(costs.T)].set(jnp.arange(len(users)))
-        return jnp.clip(users[user_of, 0], 0, system.length_m)
+        return cluster_at(system, users[user_of, 0])

@@ -1,0 +1,121 @@
+"""Chains of single-antenna moves, ranked by the rank-one update."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from jaxpinch.beamforming.linear import RZF, ZF
+from jaxpinch.beamforming.plain_beams import diagonal_loading
+from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
+from jaxpinch.placement.continuous.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
+from jaxpinch.placement.problem import Problem
+from jaxpinch.radio.links import link_gains, on_waveguide, placed
+from jaxpinch.radio.rates import required_sinr
+from jaxpinch.scene.spacing import has_room, with_antenna_at
+from jaxpinch.scene.system import System
+
+GOLDEN_FRACTION = 0.6180339887498949
+ZF_SNR = 1e4
+"""The SNR from which MMSE beams are as good as zero forcing."""
+PEN=2
+SLACK=1.0
+
+
+class Stage(NamedTuple):
+    """Sweeps over all antennas, sampling within a span that shrinks geometrically.
+
+    Spans are half-widths, as shares of the waveguide's length.
+    """
+
+    sweeps: int
+    first_span: float
+    last_span: float
+
+    def moves(self, num_antennas: int, shape: tuple[int, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        """Each move's antenna, span, and draws in [0, 1) that are spread evenly along the last axis."""
+        antennas = jnp.tile(jnp.arange(num_antennas), self.sweeps)
+        spans = jnp.repeat(jnp.geomspace(self.first_span, self.last_span, self.sweeps), num_antennas)
+        shifts = jax.random.uniform(key, (len(antennas), *shape[:-1], 1))
+        return antennas, spans, (shifts + jnp.arange(shape[-1])) / shape[-1]
+
+
+def sample_near(system: System, x_m: Float[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]) -> Float[Array, " C"]:
+    low_m = jnp.maximum(x_m - span * system.length_m, 0)
+    return low_m + draws * (jnp.minimum(x_m + span * system.length_m, system.length_m) - low_m)
+
+
+def suits_rank_one(problem: Problem) -> bool:
+    if isinstance(problem.beamformer, ZF | RZF):
+        return problem.system.num_waveguides >= problem.drop.num_users
+    return isinstance(problem.beamformer, WMMSE)
+
+
+class _Chain(NamedTuple):
+    positions: Float[Array, "K ..."]
+    gains: Complex[Array, "K N M"]
+    uplink: Float[Array, " M"]
+    sinr: Float[Array, " M"]
+
+
+def explore(
+    problem: Problem, starts: Float[Array, "starts K ..."], plan: tuple[tuple[Stage, int], ...], candidates: int, key: PRNGKeyArray
+) -> Float[Array, "starts K ..."]:
+    """Run each stage of `plan` on as many of the best chains as it names. The best come first."""
+    system, drop = problem.system, problem.drop
+    per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
+    adapts_power = isinstance(problem.beamformer, WMMSE)
+    target_sinr = required_sinr(system.target_rate)
+
+    # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
+    strongest = problem.channel(starts[0])
+    boost = 1 / diagonal_loading(strongest)
+    rescale = 1.0
+    if isinstance(problem.beamformer, ZF):
+        at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
+        rescale = jnp.maximum(ZF_SNR / at_best, 1)
+    scale = jnp.sqrt(system.transmit_snr * boost * rescale / per_waveguide)
+
+    def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
+        """1 + SINR, marked down for a user below the target."""
+        sinr /= rescale
+        return (1 + sinr) * jnp.clip(sinr * inverse(SLACK*target_sinr) + 1e-2 + (target_sinr == 0), max=1) ** PEN
+
+    def begin(positions: Float[Array, "K ..."]) -> _Chain:
+        gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
+        return _Chain(positions, jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
+
+    def move(chain: _Chain, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]) -> _Chain:
+        waveguide, slot = jnp.divmod(antenna, per_waveguide)
+        x_m = chain.positions.ravel()[antenna]
+        # Staying put is always an option.
+        options_m = jnp.concatenate([x_m[None], sample_near(system, x_m, span, draws)])
+        gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
+        this_slot = (jnp.arange(per_waveguide) == slot)[:, None]
+        siblings = short_sum(jnp.where(this_slot, 0, chain.gains[waveguide]))
+        amplitudes = scale * jnp.sqrt(chain.uplink)
+        rows = (gains + siblings[:, None]) * amplitudes[:, None]
+
+        errors = errors_without(short_sum(chain.gains, 1) * amplitudes, waveguide)
+        sinr = sinr_with_each(errors, rows)
+        scores = short_reduce(jnp.multiply, worth(sinr) * inverse(worth(sinr[:, :1]) + 1))
+        best = near_argmax(jnp.where(has_room(system, chain.positions, antenna, options_m), scores, -1))
+
+        here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
+        uplink = improved_uplink(with_row(errors, rows[:, best]), chain.uplink, target_sinr * problem.beamformer.qos) if adapts_power else chain.uplink
+        positions = with_antenna_at(chain.positions, antenna, options_m[best])
+        return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
+
+    def move_all(chains: _Chain, settings: Any) -> tuple[_Chain, None]:
+        return jax.vmap(move, (0, None, None, 0))(chains, *settings), None
+
+    chains, retired = jax.vmap(begin)(starts), starts[:0]
+    for (stage, width), stage_key in zip(plan, jax.random.split(key, len(plan)), strict=True):
+        retired = jnp.concatenate([chains.positions[width:], retired])
+        chains = jax.tree.map(lambda leaf, width=width: leaf[:width], chains)
+        chains, _ = jax.lax.scan(move_all, chains, stage.moves(starts[0].size, (width, candidates - 1), stage_key))
+        order = jnp.argsort(-log2_product(worth(chains.sinr.T)))
+        chains = jax.tree.map(lambda leaf, order=order: leaf[order], chains)
+    return jnp.concatenate([chains.positions, retired])

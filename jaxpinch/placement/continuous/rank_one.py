@@ -1,0 +1,54 @@
+"""Rank many positions of one antenna at once, without running a beamformer.
+
+By duality, the SINRs of an MMSE uplink with powers q can be had in the downlink with the same
+total power. User m's MSE there is entry (m, m) of E = (I + Σ_k a_k·a_kᴴ)⁻¹, where a_k is row k of
+the channel times √q. Moving an antenna changes one a_k, which is a rank-one update of E.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxpinch.beamforming.target_rate import allocate
+from jaxpinch.engine.arithmetic import inverse, power_of, short_sum
+
+Errors = Complex[Array, "M M"]
+
+
+def with_row(errors: Errors, row: Complex[Array, " M"]) -> Errors:
+    """Sherman-Morrison."""
+    image = short_sum(errors * row, 1)
+    return errors - image[:, None] * image.conj() * (1 / (1 + abs(short_sum((row.conj() * image).real))))
+
+
+def errors_without(rows: Complex[Array, "K M"], waveguide: Int[Array, ""] | int) -> Errors:
+    """E for all rows but one. It is built afresh, since taking a row out again would cancel."""
+    others = jnp.roll(rows, -waveguide, axis=0)[1:]
+    return jax.lax.scan(lambda e, row: (with_row(e, row), None), jnp.eye(rows.shape[1], dtype=rows.dtype), others)[0]
+
+
+def sinr_with_each(errors: Errors, rows: Complex[Array, "M C"]) -> Float[Array, "M C"]:
+    """The uplink SINRs if each column of `rows` were the missing row."""
+    num_users = len(errors)
+    # In real form, where the matrix product runs at full speed.
+    matrix = jnp.block([[errors.real, -errors.imag], [errors.imag, errors.real]])
+    planes = jnp.concatenate([rows.real, rows.imag])
+    images = jnp.matmul(matrix, planes, precision="highest")
+    damping = 1 / (1 + abs(short_sum(planes * images)))
+    mse = jnp.diagonal(errors).real[:, None] - (images[:num_users] ** 2 + images[num_users:] ** 2) * damping
+    return _sinr(mse)
+
+
+def improved_uplink(errors: Errors, uplink: Float[Array, " M"], target_sinr: Float[Array, ""]) -> Float[Array, " M"]:
+    """One fixed-point step towards the powers with the best sum rate that meet the target."""
+    sinr = _sinr(jnp.diagonal(errors).real)
+    # A user's power, on a log scale, earns it `share` and costs the others `harm`, in nats.
+    share = sinr / (1 + sinr)
+    harm = short_sum(jnp.where(jnp.eye(len(uplink), dtype=bool), 0, power_of(errors)) * (1 + sinr), 1)
+    price = jnp.maximum(short_sum(share - harm), 1e-3 * short_sum(share))
+    least = uplink * jnp.minimum(target_sinr * inverse(sinr), 4)
+    return allocate(uplink, least, uplink * share * inverse(price * uplink + harm))
+
+
+def _sinr(mse: Float[Array, "..."]) -> Float[Array, "..."]:
+    return 1 / jnp.clip(mse, jnp.finfo(mse.dtype).eps, 1) - 1

@@ -1,0 +1,1 @@
+"""The paper's section III: each user has one waveguide, at power Pt/K, and antennas sit on a grid."""

@@ -1,0 +1,140 @@
+"""BCD-AO: the paper's alternation of the Hungarian assignment with Algorithm 2."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
+from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.records import static
+from jaxpinch.placement.discrete.assignment import assign
+from jaxpinch.placement.discrete.model import (
+    Choice,
+    DiscreteMethod,
+    Table,
+    chosen_gains,
+    discrete_solution,
+    attainment,
+    growth,
+    moved,
+    signal_and_disturbance,
+    sinr_if_moved,
+    sum_rate,
+)
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.radio.rates import required_sinr
+
+
+
+def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Any) -> Float[Array, " M"]:
+    """The derivative of the sum rate in what each user receives from one antenna: ζ and θ."""
+    signal, disturbance = signal_and_disturbance(gains, user_of)
+    # θ = 1/T − 1/U, written so that nothing cancels.
+    ratio = jnp.where(jnp.arange(len(gains)) == user_of[waveguide], 1, -signal / disturbance)
+    return ratio / (signal + disturbance) / jnp.log(2.0)
+
+
+class _Progress(NamedTuple):
+    choice: Choice
+    history: Float[Array, " sweeps"]
+    record: Float[Array, ""]
+    sweeps: Int[Array, ""]
+    settled: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+class BCDAO(DiscreteMethod):
+    """From random candidates, alternate the Hungarian assignment with sweeps of single moves.
+
+    A sweep ranks each antenna's candidates by a first-order surrogate and takes the first
+    acceptable one of the shortlist. When a sweep moves nothing, users are reassigned; when that
+    does not help either, the method has converged. `Solution.history` has the sum rate at the
+    start and after each sweep, padded with its last value.
+
+    Attributes:
+        candidates: N.
+        shortlist: N′.
+        rule: "printed" accepts a move only if it raises the sum rate and leaves every user at the
+            target. "shortfall" ranks by the total shortfall from the target first and the sum rate
+            second, so it also accepts moves on the way to feasibility.
+        max_sweeps: The limit on sweeps, over all assignments.
+    """
+
+    shortlist: int = static(default=20)
+    rule: str = static(default="shortfall")
+    max_sweeps: int = static(default=40)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.count_fields(self, "shortlist", "max_sweeps")
+        checks.choice("rule", self.rule, ("shortfall", "printed"))
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
+        constants = jax.lax.stop_gradient((self._table(problem), required_sinr(problem.system.target_rate)))
+        slots, _ = self._random_slots_and_users(problem, key)
+        gains = chosen_gains(constants[0], slots)
+        choice = Choice(slots, assign(gains), gains)
+        history = jnp.full(self.max_sweeps + 1, sum_rate(choice.sinr))
+        start = _Progress(choice, history, jnp.zeros(()), jnp.int32(0), jnp.array(False), jnp.array(False))
+        end = jax.lax.while_loop(lambda now: ~now.done, lambda now: self._round(constants, now), start)
+        placement = Placement(self._x_m(problem, end.choice.slots), end.sweeps, end.settled)
+        return discrete_solution(problem, placement, end.choice.user_of, history=end.history)
+
+    def _round(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
+        """Algorithm 2 to its end, then the assignment."""
+        table, target_sinr = constants
+        # A CPU takes drops singly: one table fits its cache, and the candidates fill its vectors.
+        progress = iterate(self._descend, constants, progress, max_rounds=1, cpu_tile=1, tuned=self._descend)
+        old = progress.choice
+        new = old._replace(user_of=assign(old.gains, old.user_of < len(table)))
+        # The Hungarian step is blind to the target, so it may not give up feasibility. And since
+        # sweeps may trade sum rate for it, each reassignment must beat the last or they could cycle.
+        allowed = (new.sinr >= target_sinr).all() | (old.sinr < target_sinr).any()
+        rises = growth(new.sinr[:, None], old.sinr)[0] > _least_ratio(table)
+        helps = allowed & rises & (sum_rate(new.sinr) > progress.record)
+        done = ~helps | (progress.sweeps >= self.max_sweeps)
+        return progress._replace(
+            choice=select(done, old, new), record=sum_rate(new.sinr), settled=progress.settled & ~helps, done=done
+        )
+
+    def _descend(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
+        return jax.lax.while_loop(lambda now: ~now.done, lambda now: self._sweep(constants, now), progress)
+
+    def _sweep(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
+        table, target_sinr = constants
+        before = progress.choice
+        choice = jax.lax.fori_loop(0, table.shape[1], lambda k, now: self._move(table, target_sinr, now, k), before)
+        sweeps, settled = progress.sweeps + 1, (choice.slots == before.slots).all()
+        history = jnp.where(jnp.arange(self.max_sweeps + 1) >= sweeps, sum_rate(choice.sinr), progress.history)
+        return _Progress(choice, history, progress.record, sweeps, settled, settled | (sweeps >= self.max_sweeps))
+
+    def _move(self, table: Table, target_sinr: Float[Array, ""], choice: Choice, waveguide: Any) -> Choice:
+        options = table[:, waveguide]
+        served = jnp.arange(len(table)) == choice.user_of[waveguide]
+        reaches = short_sum(jnp.where(served[:, None], options, 0)) > 0
+        weights = surrogate_weights(choice.gains, choice.user_of, waveguide)
+        scores = jnp.where(reaches, short_sum(weights[:, None] * options), -jnp.inf)
+
+        sinr, least = sinr_if_moved(choice, waveguide, options), _least_ratio(table)
+        attained, rises = attainment(sinr, target_sinr), growth(sinr, choice.sinr) > least
+        if self.rule == "printed":
+            acceptable = reaches & rises & (attained >= 1)
+        else:
+            before = attainment(choice.sinr, target_sinr)
+            no_further_off = jnp.where(before < 1, attained * least >= before, attained >= 1)
+            acceptable = reaches & ((attained > before * least) | (rises & no_further_off))
+
+        # The first acceptable entry of the shortlist is the best acceptable candidate, if it ranks
+        # high enough. Vector units test all N faster than they sort them.
+        best = near_argmax(jnp.where(acceptable, scores, -jnp.inf))
+        accept = acceptable[best] & ((scores > scores[best]).sum(dtype=jnp.int32) < self.shortlist)
+        return moved(choice, waveguide, jnp.where(accept, best, choice.slots[waveguide]), options)
+
+
+def _least_ratio(table: Table) -> Float[Array, ""]:
+    """A ratio closer to 1 than this is rounding, and accepting it could cycle."""
+    return 1 + 256 * jnp.finfo(table.dtype).eps

@@ -1,0 +1,158 @@
+"""The model that all discrete methods share: lookup tables, choices and their rates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import log2_product, short_reduce, short_sum
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.radio.links import link_powers, on_waveguide
+from jaxpinch.radio.rates import rate
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+Table = Float[Array, "M K N"]
+"""P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
+
+MAX_CANDIDATES = 100_000
+
+
+class Choice(NamedTuple):
+    """Each antenna's candidate, user and gains. `user_of` permutes 0 … K−1; M and above mean idle."""
+
+    slots: Int[Array, " K"]
+    user_of: Int[Array, " K"]
+    gains: Float[Array, "M K"]
+
+    @property
+    def sinr(self) -> Float[Array, " M"]:
+        return user_sinr(self.gains, self.user_of)
+
+
+class DiscreteMethod(Record):
+    """What the discrete methods have in common.
+
+    Attributes:
+        candidates: N. Antennas sit at x = n·length_m/N for n = 1 … N.
+    """
+
+    candidates: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        checks.count_fields(self, "candidates", at_most=MAX_CANDIDATES)
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Refuse what the one-waveguide-a-user model cannot serve."""
+        name = type(self).__name__
+        if system.num_waveguides < drops.num_users:
+            raise InputError(
+                f"{name} gives each user a waveguide, so num_waveguides = {system.num_waveguides} is too few for "
+                f"{drops.num_users} users. Add waveguides, or use a beamforming method such as 'search'"
+            )
+        if system.antennas_per_waveguide > 1:
+            raise InputError(
+                f"{name} handles one antenna on a waveguide, got antennas_per_waveguide = "
+                f"{system.antennas_per_waveguide}. Use 'closest', 'grid', 'gradient' or 'search'"
+            )
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        return 24 * system.num_waveguides * drops.num_users * self.candidates
+
+    def _x_m(self, problem: Problem, slots: Int[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.minimum((slots + 1) * problem.system.length_m / self.candidates, problem.system.length_m)
+
+    def _nearest_slots(self, problem: Problem, user_of: Int[Array, " K"]) -> Int[Array, " K"]:
+        x_m = jnp.take(problem.drop.users[:, 0], user_of, mode="clip")
+        return jnp.clip(jnp.round(x_m / problem.system.length_m * self.candidates) - 1, 0, self.candidates - 1).astype(jnp.int32)
+
+    def _table(self, problem: Problem) -> Table:
+        return gains_at(problem, self._x_m(problem, jnp.arange(self.candidates))[None])
+
+    def _random_slots_and_users(self, problem: Problem, key: PRNGKeyArray) -> tuple[Int[Array, " K"], Int[Array, " K"]]:
+        slots_key, users_key = jax.random.split(key)
+        count = problem.system.num_waveguides
+        slots = jax.random.randint(slots_key, (count,), 0, self.candidates, jnp.int32)
+        return slots, jax.random.permutation(users_key, count).astype(jnp.int32)
+
+
+def gains_at(problem: Problem, x_m: Float[Array, "#K ..."]) -> Float[Array, "M K ..."]:
+    """Received power over noise from each waveguide's antenna at these positions."""
+    system = problem.system
+    waveguides = jnp.arange(system.num_waveguides).reshape(-1, *[1] * (x_m.ndim - 1))
+    powers = link_powers(system, problem.drop, on_waveguide(system, waveguides, x_m))
+    return powers * (system.transmit_snr / system.num_waveguides)
+
+
+def chosen_gains(table: Table, slots: Int[Array, " K"]) -> Float[Array, "M K"]:
+    return table[:, jnp.arange(len(slots)), slots]
+
+
+def signal_and_disturbance(
+    gains: Float[Array, "M K"], user_of: Int[Array, " K"], heard: Bool[Array, "..."] | bool = True
+) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
+    """S and I + σ². Idle waveguides are silent, and only interference that is `heard` counts."""
+    serves = user_of == jnp.arange(len(gains))[:, None]
+    interferes = ~serves & (user_of < len(gains)) & heard
+    return short_sum(jnp.where(serves, gains, 0), 1), 1 + short_sum(jnp.where(interferes, gains, 0), 1)
+
+
+def user_sinr(gains: Float[Array, "M K"], user_of: Int[Array, " K"]) -> Float[Array, " M"]:
+    return jnp.divide(*signal_and_disturbance(gains, user_of))
+
+
+def sinr_if_moved(
+    choice: Choice,
+    waveguide: Any,
+    options: Float[Array, "M N"],
+    heard: Bool[Array, "..."] | bool = True,
+) -> Float[Array, "M N"]:
+    """Every user's SINR with one waveguide's gains replaced by each of `options` in turn."""
+    _, user_of, gains = choice
+    others = jnp.arange(len(user_of)) != waveguide
+    # The rest is summed afresh: "minus old plus new" would leave a residue above the noise.
+    signal, disturbance = signal_and_disturbance(gains, user_of, others & heard)
+    user = short_sum(jnp.where(others, 0, user_of))
+    served = (jnp.arange(len(gains)) == user)[:, None]
+    interference = jnp.where(served | (user >= len(gains)), 0, options)
+    return jnp.where(served, options, signal[:, None]) / (disturbance[:, None] + interference)
+
+
+def moved(choice: Choice, waveguide: Any, slot: Int[Array, ""], options: Float[Array, "M N"]) -> Choice:
+    here = jnp.arange(len(choice.slots)) == waveguide
+    gains = jax.lax.dynamic_slice_in_dim(options, slot, 1, axis=1, allow_negative_indices=False)
+    return Choice(jnp.where(here, slot, choice.slots), choice.user_of, jnp.where(here, gains, choice.gains))
+
+
+def swapped(values: Int[Array, " K"], a: Int[Array, ""], b: Int[Array, ""]) -> Int[Array, " K"]:
+    index = jnp.arange(len(values))
+    return jnp.where(index == a, values[b], jnp.where(index == b, values[a], values))
+
+
+def sum_rate(sinr: Float[Array, "M ..."]) -> Float[Array, "..."]:
+    return log2_product(1 + sinr)
+
+
+def attainment(sinr: Float[Array, "M ..."], target_sinr: Float[Array, ""]) -> Float[Array, "..."]:
+    """2^−shortfall, where the shortfall is Σ max(0, target rate − rate). It is 1 if feasible."""
+    return short_reduce(jnp.multiply, jnp.where(sinr < target_sinr, (1 + sinr) * (1 / (1 + target_sinr)), 1))
+
+
+def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array, " N"]:
+    """2^(gain in sum rate). It ranks options as the sum rate does, with no logarithm to take."""
+    return short_reduce(jnp.multiply, (1 + sinr) * (1 / (1 + before))[:, None])
+
+
+def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
+    gains = gains_at(problem, placement.positions)
+    serves = user_of[:, None] == jnp.arange(len(gains))
+    precoder = (serves / len(user_of) ** 0.5).astype(complex)
+    assignment = serves.argmax(axis=0).astype(jnp.int32)
+    rates = rate(user_sinr(gains, user_of))
+    return make_solution(problem.system, placement, precoder, rates, assignment=assignment, **extras)

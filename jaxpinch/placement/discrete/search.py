@@ -1,0 +1,145 @@
+"""Our own discrete method: parallel annealed chains of large moves."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
+from jaxpinch.engine.records import static
+from jaxpinch.placement.discrete.model import (
+    Choice,
+    DiscreteMethod,
+    Table,
+    chosen_gains,
+    discrete_solution,
+    moved,
+    sinr_if_moved,
+    sum_rate,
+    swapped,
+)
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.radio.rates import merit, required_sinr
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+CHAINS = 16
+ROUNDS = 60
+FIRST_TEMPERATURE = 1.0
+"""In bit/s/Hz. It falls linearly to zero."""
+STRICTEST_PENALTY = 20.0
+"""In bit/s/Hz for each user below the target. Chains range from none of it to all."""
+THIRD_WAVEGUIDE_CHANCE = 0.3
+MOST_SHIELDED_SHARE = 0.6
+SELECTION_FROM = 0.3
+"""From this share of the rounds on, the worst chain restarts from the best."""
+POLISHING_SWEEPS = 3
+
+
+class DiscreteSearch(DiscreteMethod):
+    """The best discrete method here.
+
+    Most of the sum rate comes from users whom pillars shield from every other antenna. Single moves
+    seldom get there, as hiding all but one interferer gains little. So a round swaps users between
+    waveguides, picks some users to shield, re-places each antenna as if it were their only
+    interferer, re-places them all on the true model, and keeps the result by the Metropolis rule.
+    The answer is the best feasible choice seen, or else the one with the highest sum rate.
+
+    Attributes:
+        candidates: N.
+        effort: Scales the number of rounds, and the time with it.
+    """
+
+    effort: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number_fields(self, "effort", above=0, at_most=1000)
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        return CHAINS * (super().working_bytes(system, drops) + 8 * self._rounds * (drops.num_users + 6))
+
+    @property
+    def _rounds(self) -> int:
+        return math.ceil(ROUNDS * self.effort)
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
+        table, target_sinr = jax.lax.stop_gradient((self._table(problem), required_sinr(problem.system.target_rate)))
+        num_users, num_waveguides, _ = table.shape
+        start_key, draws_key, order_key = jax.random.split(key, 3)
+        penalties = jnp.exp2(-STRICTEST_PENALTY * jnp.linspace(0, 1, CHAINS) ** 2)
+
+        def one_round(state: tuple[Choice, Any], inputs: Any) -> Any:
+            (chains, best), (progress, draws, order) = state, inputs
+            temperature = FIRST_TEMPERATURE * (1 - progress)
+            chains, proposals, values = jax.vmap(_propose, (None, None, None, None, 0, 0, 0))(
+                table, target_sinr, temperature, order, chains, penalties, draws
+            )
+            merits = _merit(jax.vmap(lambda choice: choice.sinr, out_axes=1)(proposals), target_sinr)
+            best = select(merits.max() > best[1], (_pick(proposals, merits.argmax()), merits.max()), best)
+            restarts = (jnp.arange(CHAINS) == values.argmin()) & (progress > SELECTION_FROM)
+            return (_pick(chains, jnp.where(restarts, values.argmax(), jnp.arange(CHAINS))), best), None
+
+        def polish(step: Int[Array, ""], choice: Choice) -> Choice:
+            waveguide = step % num_waveguides
+            merits = _merit(sinr_if_moved(choice, waveguide, table[:, waveguide]), target_sinr)
+            return moved(choice, waveguide, near_argmax(merits), table[:, waveguide])
+
+        slots, user_of = jax.vmap(lambda key: self._random_slots_and_users(problem, key))(jax.random.split(start_key, CHAINS))
+        chains = Choice(slots, user_of, jax.vmap(chosen_gains, (None, 0))(table, slots))
+        inputs = (
+            jnp.arange(self._rounds) / self._rounds,
+            jax.random.uniform(draws_key, (self._rounds, CHAINS, 6 + num_users)),
+            jax.random.uniform(order_key, (self._rounds, num_waveguides)).argsort(axis=1),
+        )
+        (_, (best, _)), _ = jax.lax.scan(one_round, (chains, (_pick(chains, 0), -jnp.inf)), inputs)
+        best = jax.lax.fori_loop(0, POLISHING_SWEEPS * num_waveguides, polish, best)
+        return discrete_solution(problem, Placement(self._x_m(problem, best.slots), self._rounds), best.user_of)
+
+
+def _pick(chains: Choice, index: Any) -> Choice:
+    return jax.tree.map(lambda leaf: leaf[index], chains)
+
+
+def _merit(sinr: Float[Array, "M options"], target_sinr: Float[Array, ""]) -> Float[Array, " options"]:
+    return merit(sum_rate(sinr), short_reduce(jnp.minimum, sinr) >= target_sinr)
+
+
+def _propose(
+    table: Table,
+    target_sinr: Float[Array, ""],
+    temperature: Float[Array, ""],
+    order: Int[Array, " K"],
+    choice: Choice,
+    penalty: Float[Array, ""],
+    draws: Float[Array, " draws"],
+) -> tuple[Choice, Choice, Float[Array, ""]]:
+    """One round of one chain: its next choice, the proposal, and the next choice's penalised rate."""
+
+    def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
+        """1 + SINR, marked down below the target along a slope that leads back to it."""
+        return (1 + sinr) * jnp.where(sinr < target_sinr, penalty * (0.05 + sinr * (0.75 / target_sinr)) ** 4, 1)
+
+    def move(step: Int[Array, ""], choice: Choice) -> Choice:
+        waveguide = order[step % len(order)]
+        heard: Bool[Array, "M 1"] = ~shielded[:, None] | (step >= len(order))
+        factors = worth(sinr_if_moved(choice, waveguide, table[:, waveguide], heard))
+        # Only a float64 product of a few factors is safe from overflow without the logarithm.
+        is_safe = len(factors) <= 8 and factors.dtype == jnp.float64
+        scores = short_reduce(jnp.multiply, factors) if is_safe else log2_product(factors)
+        return moved(choice, waveguide, near_argmax(scores), table[:, waveguide])
+
+    first, second, third = (draws[:3] * len(order)).astype(jnp.int32)
+    user_of = swapped(choice.user_of, first, second)
+    user_of = jnp.where(draws[3] < THIRD_WAVEGUIDE_CHANCE, swapped(user_of, first, third), user_of)
+    shielded = draws[6:] < MOST_SHIELDED_SHARE * draws[4]
+    proposal = jax.lax.fori_loop(0, 2 * len(order), move, choice._replace(user_of=user_of))
+
+    old, new = log2_product(worth(choice.sinr)), log2_product(worth(proposal.sinr))
+    choice, value = select(new > old + temperature * jnp.log(draws[5]), (proposal, new), (choice, old))
+    return choice, proposal, value

@@ -1,0 +1,48 @@
+"""The swap-matching baseline."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxpinch.placement.discrete.model import (
+    DiscreteMethod,
+    chosen_gains,
+    discrete_solution,
+    gains_at,
+    sum_rate,
+    swapped,
+    user_sinr,
+)
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+
+class SwapMatching(DiscreteMethod):
+    """Each antenna sits at the candidate nearest its user. From a random assignment, make the best
+    swap of two waveguides' users for as long as the sum rate rises."""
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        return 16 * system.num_waveguides**3 * drops.num_users
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
+        count = problem.system.num_waveguides
+        x_by_user_m = self._x_m(problem, self._nearest_slots(problem, jnp.arange(count)))
+        table = gains_at(problem, x_by_user_m[None])
+
+        def score(user_of: Int[Array, " K"]) -> Float[Array, ""]:
+            return sum_rate(user_sinr(chosen_gains(table, user_of), user_of))
+
+        def best_swap(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Bool[Array, ""]]:
+            user_of, current, swaps, _ = state
+            options = jax.vmap(swapped, (None, 0, 0))(user_of, *jnp.triu_indices(count))
+            scores = jax.vmap(score)(options)
+            rises = scores.max() > current
+            return jnp.where(rises, options[scores.argmax()], user_of), scores.max(), swaps + rises, rises
+
+        start = self._random_slots_and_users(problem, key)[1]
+        state = (start, score(start), jnp.int32(0), jnp.array(True))
+        user_of, _, swaps, _ = jax.lax.while_loop(lambda state: state[3], best_swap, state)
+        return discrete_solution(problem, Placement(x_by_user_m[user_of], swaps), user_of)

@@ -1,0 +1,135 @@
+"""Placement over time, as users walk and antennas follow at a limited speed."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.conventional import TDMA
+from jaxpinch.placement.discrete.model import discrete_solution
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.placement.solve import place, prepare, problem_and_key, with_placement
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.mobility import RandomWaypoint, Track
+from jaxpinch.scene.spacing import travel
+from jaxpinch.scene.system import System
+
+MAX_STEPS = 100_000
+
+
+class Motion(Record):
+    """How long things move, and how fast.
+
+    Attributes:
+        mobility: `RandomWaypoint()` or a `Track`.
+        steps: T, counting the start.
+        step_s: Seconds between steps.
+        antenna_speed_m_per_s: Top speed along a waveguide; no limit by default.
+    """
+
+    mobility: Any = RandomWaypoint()  # noqa: RUF009
+    steps: int = static(default=50)
+    step_s: float = 0.2
+    antenna_speed_m_per_s: float = math.inf
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.mobility, "advance"):
+            raise InputError(f"mobility must be a jaxpinch.RandomWaypoint or Track, got {type(self.mobility).__name__}")
+        checks.count_fields(self, "steps", at_most=MAX_STEPS)
+        checks.number_fields(self, "step_s", above=0)
+        checks.number_fields(self, "antenna_speed_m_per_s", at_least=0, finite=False)
+
+    @property
+    def reach_m(self) -> float:
+        """How far an antenna gets in a step."""
+        return self.antenna_speed_m_per_s * self.step_s
+
+
+class Rollout(Record):
+    """n drops over T steps.
+
+    Attributes:
+        users: x and y in metres, (n, T, M, 2).
+        solution: A `Solution` whose fields all start with (n, T).
+        outage: The share of users below the target rate, (n, T).
+    """
+
+    users: Float[Array, "... T M 2"]
+    solution: Solution
+    outage: Float[Array, "... T"]
+
+
+def rollout(
+    system: System,
+    drops: Drops,
+    method: Any = "search",
+    beamformer: Any = "wmmse",
+    *,
+    motion: Motion | None = None,
+    key: PRNGKeyArray | None = None,
+    first_drop: int = 0,
+) -> Rollout:
+    """Follow each drop through time. Arguments are those of `solve`, with a `Motion`.
+
+    Step 0 is what `solve` gives. Whenever users have moved, the method plans anew, starting from its
+    last plan if it can take a start. Antennas travel towards the plan at their top speed, and the
+    beamformer works from where they really are.
+    """
+    motion = Motion() if motion is None else motion
+    checks.instance("motion", motion, Motion)
+    shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
+    if isinstance(shared[1], TDMA) and not checks.is_traced(motion) and motion.reach_m < math.inf:
+        raise InputError("TDMA moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s")
+    tracks = None
+    if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
+        tracks, motion = motion.mobility, motion._with(mobility=None)
+        if len(tracks.users) != len(drops):
+            raise InputError(f"the track is given for {len(tracks.users)} drops but users for {len(drops)}")
+    kept_bytes = 32 * motion.steps * math.prod(system.position_shape) * drops.num_users
+    return map_drops(_follow, (shared, motion), (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
+
+
+def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
+    (shared, motion), (row, track) = shared_and_motion, row_and_track
+    problem, key = problem_and_key(shared, row)
+    system, drop, method = problem.system, problem.drop, shared[1]
+    mobility = motion.mobility if track is None else track
+    walk_key = jax.random.fold_in(key, 0x77616C6B)
+
+    def with_users(users: Float[Array, "M 2"]) -> Problem:
+        return problem._with(drop=drop._with(users=users))
+
+    def one_step(state: Any, step: Int[Array, ""]) -> Any:
+        before, old_plan, positions = state
+        walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
+        plan = place(with_users(walkers.users)._with(start=old_plan.positions), method, key)
+        plan = select((walkers.users == before.users).all(), old_plan, plan)
+        if isinstance(plan, Placement) or plan.assignment is not None:
+            positions = travel(positions, plan.positions, motion.reach_m)
+        return (walkers, plan, positions), (walkers.users, plan, positions)
+
+    walkers = mobility.begin(drop)
+    plan = place(with_users(walkers.users), method, key)
+    _, later = jax.lax.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
+    start = (walkers.users, plan, plan.positions)
+    users, plans, positions = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+    solution = jax.vmap(lambda users, *state: _transmit(with_users(users), *state))(users, plans, positions)
+    return Rollout(users, solution, (solution.rates < system.target_rate).astype(float).mean(axis=-1))
+
+
+def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Array, "..."]) -> Solution:
+    if isinstance(plan, Placement):
+        return with_placement(problem.evaluate(positions), plan)
+    if plan.assignment is None:
+        return plan
+    num_users = len(plan.assignment)
+    user_of = jnp.full(len(positions), num_users).at[plan.assignment].set(jnp.arange(num_users))
+    return discrete_solution(problem, Placement(positions, plan.placement_iterations, plan.converged), user_of)

@@ -1,0 +1,104 @@
+"""The two kinds of network that choose positions, each described by a few plain settings."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jaxpinch.engine.arithmetic import near_argmax
+from jaxpinch.errors import InputError
+from jaxpinch.radio.links import link_powers, on_waveguide
+from jaxpinch.rl.environment import observe
+from jaxpinch.rl.networks import MLP, Weights, with_weights
+from jaxpinch.rl.sightline_network import SightlineNetwork
+from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.system import System
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseActor:
+    """The paper's actor: the state through dense layers, then x = Lx·(tanh(u) + 1)/2."""
+
+    position_shape: tuple[int, ...]
+    num_users: int
+    observation_size: int
+    hidden: tuple[int, ...]
+    order_users: bool
+
+    def build(self, rngs: nnx.Rngs) -> MLP:
+        return MLP((self.observation_size, *self.hidden, math.prod(self.position_shape)), rngs, last_scale=0.01)
+
+    def features(self, system: System, drop: Drops) -> Float[Array, " features"]:
+        """The state, with the room scaled to [−1, 1]²."""
+
+        def scaled(path: Any, leaf: Array) -> Array:
+            name = path[-1].name
+            if name in ("users", "centers"):
+                return 2 * leaf / system.size_m - 1
+            return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
+
+        users = drop.users[jnp.argsort(drop.users[:, 1])] if self.order_users else drop.users
+        return observe(jax.tree.map_with_path(scaled, Drops._unchecked(users=users, obstacles=drop.obstacles)))
+
+    def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
+        return system.length_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
+
+    def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, "K ..."]:
+        return self.to_metres(system, jnp.tanh(with_weights(self.build, weights)(self.features(system, drop))))
+
+    def check(self, system: System, drops: Drops) -> None:
+        _require_counts(self.position_shape, self.num_users, system, drops)
+        size = jax.eval_shape(lambda batch: observe(one_drop(batch)), drops).size
+        if size != self.observation_size:
+            raise InputError(
+                f"the policy was trained on other obstacles: it reads {self.observation_size - 2 * self.num_users} "
+                f"numbers about them (3 a pillar), and these drops give {size - 2 * self.num_users}"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class SightlineActor:
+    """Picks one of `candidates` points on each waveguide, from how well each point reaches each user."""
+
+    position_shape: tuple[int, ...]
+    num_users: int
+    candidates: int
+    width: int
+    rounds: int
+
+    def build(self, rngs: nnx.Rngs) -> SightlineNetwork:
+        return SightlineNetwork(self.width, self.rounds, rngs)
+
+    def points_m(self, system: System) -> Float[Array, " C"]:
+        return (jnp.arange(self.candidates) + 0.5) * system.length_m / self.candidates
+
+    def features(self, system: System, drop: Drops) -> Float[Array, "M K C"]:
+        """Each link's amplitude over that of a user right below the antenna; 0 if blocked."""
+        antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system)[None])
+        powers = link_powers(system, drop, antennas) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
+        return jnp.sqrt(powers.astype(jnp.float32))
+
+    def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, " K"]:
+        logits = with_weights(self.build, weights)(self.features(system, drop))
+        return self.points_m(system)[near_argmax(logits)]
+
+    def check(self, system: System, drops: Drops) -> None:
+        _require_counts(self.position_shape, self.num_users, system, drops)
+
+
+ACTORS = {"dense": DenseActor, "sightline": SightlineActor}
+
+
+def _require_counts(position_shape: tuple[int, ...], num_users: int, system: System, drops: Drops) -> None:
+    def describe(shape: tuple[int, ...], users: int) -> str:
+        return f"{shape[0]} waveguides with {math.prod(shape[1:])} antenna(s) each and {users} users"
+
+    if (position_shape, num_users) != (system.position_shape, drops.num_users):
+        raise InputError(
+            f"the policy was trained for {describe(position_shape, num_users)}, "
+            f"got {describe(system.position_shape, drops.num_users)}"
+        )

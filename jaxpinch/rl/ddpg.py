@@ -1,0 +1,142 @@
+"""The paper's DDPG agent."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.rl.actors import DenseActor
+from jaxpinch.rl.environment import Env
+from jaxpinch.rl.networks import MLP, Builder, Learner, Weights, with_weights
+from jaxpinch.rl.policy import Policy
+from jaxpinch.rl.training import train
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+
+class _Experience(NamedTuple):
+    features: Float[Array, "rows features"]
+    actions: Float[Array, "rows antennas"]
+    rewards: Float[Array, " rows"]
+
+
+class _State(NamedTuple):
+    actor: Learner
+    critic: Learner
+    replay: _Experience
+    reward_mean: Float[Array, ""]
+    reward_std: Float[Array, ""]
+
+
+class DDPG(Record):
+    """An actor, and a critic that regresses on the immediate reward, so there are no target networks.
+
+    Give it to `train` to learn from an `Env`, or to `solve` to learn from the drops being solved.
+    A step plays `envs` episodes and makes one update of each network.
+
+    Attributes:
+        steps: Training steps.
+        hidden: Layer sizes of both networks.
+        learning_rate: Adam's, for both.
+        first_noise: Standard deviation of the exploration noise on tanh(u) at the start.
+        last_noise: The same at the end; it falls linearly.
+        envs: Episodes a step.
+        batch_size: Replayed episodes an update.
+        buffer_size: Episodes kept for replay.
+        order_users: Sort users by y before the networks see them. The paper does not.
+    """
+
+    steps: int = static(default=20_000)
+    hidden: tuple[int, ...] = static(default=(256, 256))
+    learning_rate: float = 1e-4
+    first_noise: float = 0.5
+    last_noise: float = 0.1
+    envs: int = static(default=64)
+    batch_size: int = static(default=128)
+    buffer_size: int = static(default=65_536)
+    order_users: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        checks.count_fields(self, "steps", "envs", "batch_size", "buffer_size", at_most=10**8)
+        checks.number_fields(self, "learning_rate", above=0)
+        checks.number_fields(self, "first_noise", "last_noise", at_least=0)
+        checks.flag("order_users", self.order_users)
+        if not isinstance(self.hidden, tuple | list):
+            raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {self.hidden!r}")
+        self._set(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
+        checks.count("buffer_size", self.buffer_size, at_least=self.envs)
+
+    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray) -> Policy:
+        """Train on these drops alone. `solve` calls this."""
+        return train(Env(system, beamformer=beamformer, drops=drops), self, key).policy
+
+    def init(self, env: Env, key: PRNGKeyArray) -> _State:
+        """Fresh networks and an empty buffer."""
+        actor_key, critic_key = jax.random.split(key)
+        actor, rows = self._actor(env), self.buffer_size // self.envs * self.envs
+        shapes = ((rows, actor.observation_size), (rows, math.prod(actor.position_shape)), (rows,))
+        replay = _Experience(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        networks = Learner.create(actor.build, actor_key), Learner.create(self._critic(actor), critic_key)
+        return _State(*networks, replay, jnp.float32(0), jnp.float32(1))
+
+    def update(self, env: Env, state: _State, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[_State, dict[str, Array]]:
+        """Play, remember, and update the critic and then the actor."""
+        actor = self._actor(env)
+        play_key, replay_key = jax.random.split(key)
+
+        def act(weights: Weights, features: Array) -> Array:
+            return jnp.tanh(with_weights(actor.build, weights)(features))
+
+        def value(weights: Weights, features: Array, actions: Array) -> Array:
+            return with_weights(self._critic(actor), weights)(jnp.concatenate([features, actions], axis=-1))[..., 0]
+
+        def play(key: PRNGKeyArray) -> _Experience:
+            reset_key, noise_key, step_key = jax.random.split(key, 3)
+            _, drop = env.reset(reset_key)
+            features = actor.features(env.system, drop)
+            action = act(state.actor.weights, features)
+            noise = jnp.float32(self.first_noise + (self.last_noise - self.first_noise) * step / self.steps)
+            action = jnp.clip(action + noise * jax.random.normal(noise_key, action.shape, jnp.float32), -1, 1)
+            reward = env.step(step_key, drop, actor.to_metres(env.system, action)).reward
+            return _Experience(features, action, reward.astype(jnp.float32))
+
+        played = jax.vmap(play)(jax.random.split(play_key, self.envs))
+        # The critic's target is standardised by the first episodes. Rewards are near 80, and at this
+        # learning rate the critic would spend thousands of steps on that offset.
+        mean = jnp.where(step == 0, played.rewards.mean(), state.reward_mean)
+        std = jnp.where(step == 0, jnp.maximum(played.rewards.std(), 0.1), state.reward_std)
+        slots = self.buffer_size // self.envs
+        replay = jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, step % slots * self.envs, 0), state.replay, played
+        )
+        rows = jax.random.randint(replay_key, (self.batch_size,), 0, jnp.minimum(step + 1, slots) * self.envs)
+        features, actions, rewards = jax.tree.map(lambda column: column[rows], replay)
+
+        critic_loss, gradient = jax.value_and_grad(
+            lambda weights: ((value(weights, features, actions) - (rewards - mean) / std) ** 2).mean()
+        )(state.critic.weights)
+        critic = state.critic.descend(gradient, self.learning_rate)
+        actor_loss, gradient = jax.value_and_grad(
+            lambda weights: -value(critic.weights, features, act(weights, features)).mean()
+        )(state.actor.weights)
+        metrics = {"reward": played.rewards.mean(), "critic_loss": critic_loss, "actor_loss": actor_loss}
+        return _State(state.actor.descend(gradient, self.learning_rate), critic, replay, mean, std), metrics
+
+    def policy(self, env: Env, state: _State) -> Policy:
+        """The actor, without noise."""
+        return Policy(state.actor.weights, self._actor(env))
+
+    def _actor(self, env: Env) -> DenseActor:
+        return DenseActor(env.system.position_shape, env.num_users, env.observation_size, self.hidden, self.order_users)
+
+    def _critic(self, actor: DenseActor) -> Builder:
+        def build(rngs: nnx.Rngs) -> MLP:
+            return MLP((actor.observation_size + math.prod(actor.position_shape), *self.hidden, 1), rngs)
+
+        return build

@@ -1,0 +1,60 @@
+"""The multi-step environment: users walk, and antennas have a top speed."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.placement.rollout import Motion
+from jaxpinch.rl.environment import Env, Step, observe
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.mobility import Walkers
+from jaxpinch.scene.spacing import cluster_at, travel
+
+
+class MobileState(NamedTuple):
+    drop: Drops
+    walkers: Walkers
+    positions: Float[Array, "K ..."]
+    step: Int[Array, ""]
+
+
+class MobileEnv(Env):
+    """An `Env` whose episodes last `motion.steps` steps, with the dynamics of `rollout`.
+
+    The action is where the antennas should go. They travel towards it, the reward is taken, and the
+    users walk on. Antennas start at mid-waveguide, and the observation ends with their positions.
+
+    Attributes:
+        motion: The users' mobility, the antennas' speed and the episode's length.
+    """
+
+    motion: Motion = Motion(antenna_speed_m_per_s=2.0)  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.instance("motion", self.motion, Motion)
+
+    def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], MobileState]:
+        """The first observation and the state of a new episode."""
+        drop = self._draw(key)
+        walkers = self.motion.mobility.begin(drop)
+        middle = cluster_at(self.system, jnp.full(self.system.num_waveguides, self.system.length_m / 2, float))
+        state = MobileState(drop._with(users=walkers.users), walkers, middle, jnp.int32(0))
+        return _observe(state), state
+
+    def step(self, key: PRNGKeyArray, state: MobileState, action: Float[Array, "K ..."]) -> Step:
+        """Send the antennas towards `action`, in metres. It does not reset when the episode is done."""
+        score_key, walk_key = jax.random.split(key)
+        positions = travel(state.positions, self._legal(action), self.motion.reach_m)
+        reward, info = self._score(score_key, state.drop, positions)
+        step = state.step + 1
+        walkers = self.motion.mobility.advance(self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key)
+        state = MobileState(state.drop._with(users=walkers.users), walkers, positions, step)
+        return Step(_observe(state), state, reward, step >= self.motion.steps, info)
+
+
+def _observe(state: MobileState) -> Float[Array, " features"]:
+    return jnp.concatenate([observe(state.drop), state.positions.ravel().astype(jnp.float32)])

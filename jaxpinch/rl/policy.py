@@ -1,0 +1,80 @@
+"""Trained policies, and their files."""
+
+import dataclasses
+import json
+import os
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpinch.engine.archives import fill_like, read_archive, write_archive
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.problem import Problem
+from jaxpinch.rl.actors import ACTORS
+from jaxpinch.rl.networks import Weights, initial_weights
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+KIND, FORMAT_VERSION = "jaxpinch policy", 1
+WORKING_BYTES = 2**17
+
+
+class Policy(Record):
+    """A trained network that places antennas in one forward pass. Give it to `solve` as the method.
+
+    Attributes:
+        weights: Arrays by name.
+        actor: The network's kind and sizes.
+        provenance: How it was trained, as JSON.
+    """
+
+    weights: Weights
+    actor: Any = static()
+    provenance: str = static(default="{}")
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+        return self.actor.positions(self.weights, problem.system, problem.drop)
+
+    def __repr__(self) -> str:
+        return f"Policy({self.actor})"
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Refuse a scene of other counts than the policy was trained for."""
+        self.actor.check(system, drops)
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        return WORKING_BYTES
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an `.npz` file that `load_policy` reads."""
+        kind = next(name for name, actor in ACTORS.items() if isinstance(self.actor, actor))
+        header = {"actor": kind, "settings": dataclasses.asdict(self.actor), "provenance": json.loads(self.provenance)}
+        _rebuild(header, self.weights, Path(path))
+        write_archive(Path(path), KIND, FORMAT_VERSION, header, self.weights)
+
+
+def load_policy(path: str | os.PathLike[str]) -> Policy:
+    """Read a saved policy. "default" is the one shipped for four waveguides and four users."""
+    if path == "default":
+        with resources.as_file(resources.files("jaxpinch.rl") / "default_policy.npz") as shipped:
+            return load_policy(shipped)
+    return _rebuild(*read_archive(Path(path), KIND, FORMAT_VERSION), Path(path))
+
+
+def _rebuild(header: dict[str, Any], weights: dict[str, Any], source: Path) -> Policy:
+    try:
+        settings = {name: tuple(x) if isinstance(x, list) else x for name, x in header["settings"].items()}
+        actor = ACTORS[header["actor"]](**settings)
+        template = jax.eval_shape(lambda: initial_weights(actor.build, jax.random.key(0)))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{source} has settings that describe no known network: {error!r}") from None
+    policy = Policy(fill_like(template, weights, source), actor, json.dumps(header.get("provenance", {})))
+    if not all(np.isfinite(values).all() for values in weights.values()):
+        raise InputError(f"{source} has weights that are not finite; the training diverged")
+    return policy

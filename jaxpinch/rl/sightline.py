@@ -1,0 +1,93 @@
+"""The agent behind the shipped policy. It learns from the simulator's model and needs no critic."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.continuous.rank_one import errors_without, sinr_with_each
+from jaxpinch.radio.links import link_gains, on_waveguide
+from jaxpinch.radio.rates import rate
+from jaxpinch.rl.actors import SightlineActor
+from jaxpinch.rl.environment import Env
+from jaxpinch.rl.networks import Learner, Weights, with_weights
+from jaxpinch.rl.policy import Policy
+
+WARM_UP_SHARE = 0.02
+
+
+class Sightline(Record):
+    """Policy gradient for a network that reads line of sight along each waveguide.
+
+    In each drop it samples a point for every antenna, then works out the reward of moving each one
+    to every other point, with MMSE beams of equal power in place of the environment's beamformer.
+
+    Attributes:
+        steps: Training steps.
+        envs: Fresh drops a step.
+        candidates: Points on each waveguide.
+        width: Features of a token.
+        rounds: Layers of the network.
+        learning_rate: Adam's at its peak; it then falls along a cosine.
+        entropy_weight: The bonus for spreading the choice, in bit/s/Hz a nat; it falls to zero.
+    """
+
+    steps: int = static(default=8000)
+    envs: int = static(default=128)
+    candidates: int = static(default=40)
+    width: int = static(default=32)
+    rounds: int = static(default=4)
+    learning_rate: float = 3e-3
+    entropy_weight: float = 0.5
+
+    def __post_init__(self) -> None:
+        checks.count_fields(self, "steps", "envs", "candidates", "width", "rounds", at_most=10**8)
+        checks.number_fields(self, "learning_rate", above=0)
+        checks.number_fields(self, "entropy_weight", at_least=0)
+
+    def init(self, env: Env, key: PRNGKeyArray) -> Learner:
+        """A fresh network."""
+        if env.system.antennas_per_waveguide > 1:
+            raise InputError("Sightline handles one antenna on a waveguide; use DDPG for several")
+        return Learner.create(self._actor(env).build, key)
+
+    def update(self, env: Env, state: Learner, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[Learner, dict[str, Array]]:
+        """One gradient step on fresh drops."""
+        actor, system, progress = self._actor(env), env.system, step / self.steps
+        waveguides = jnp.arange(system.num_waveguides)
+
+        def loss(weights: Weights, key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
+            reset_key, choice_key = jax.random.split(key)
+            _, drop = env.reset(reset_key)
+            logs = jax.nn.log_softmax(with_weights(actor.build, weights)(actor.features(system, drop)))
+            chosen = jax.random.categorical(choice_key, jax.lax.stop_gradient(logs))
+            antennas = on_waveguide(system, waveguides[:, None], actor.points_m(system)[None])
+            rows = link_gains(system, drop, antennas) * jnp.sqrt(system.transmit_snr / env.num_users)
+
+            def rewards_along(waveguide: Int[Array, ""], options: Array) -> Float[Array, " C"]:
+                sinr = sinr_with_each(errors_without(rows[:, waveguides, chosen].T, waveguide), options)
+                return jax.vmap(env.reward, (1, None))(rate(sinr), system.target_rate)
+
+            rewards = jax.vmap(rewards_along, (0, 1))(waveguides, rows).astype(jnp.float32)
+            obtained = rewards[0, chosen[0]]
+            bonus = jnp.float32(self.entropy_weight * (1 - progress)) * logs
+            return -(jnp.exp(logs) * (rewards - obtained - bonus)).sum(), obtained
+
+        def batch_loss(weights: Weights) -> tuple[Float[Array, ""], Float[Array, ""]]:
+            losses, rewards = jax.vmap(loss, (None, 0))(weights, jax.random.split(key, self.envs))
+            return losses.mean(), rewards.mean()
+
+        (actor_loss, reward), gradient = jax.value_and_grad(batch_loss, has_aux=True)(state.weights)
+        gradient, _ = optax.clip_by_global_norm(1.0).update(gradient, optax.EmptyState())
+        schedule = jnp.minimum((step + 1) / (WARM_UP_SHARE * self.steps), (1 + jnp.cos(jnp.pi * progress)) / 2)
+        return state.descend(gradient, self.learning_rate * schedule), {"reward": reward, "actor_loss": actor_loss}
+
+    def policy(self, env: Env, state: Learner) -> Policy:
+        """The network, taking its likeliest points."""
+        return Policy(state.weights, self._actor(env))
+
+    def _actor(self, env: Env) -> SightlineActor:
+        return SightlineActor(env.system.position_shape, env.num_users, self.candidates, self.width, self.rounds)

@@ -1,0 +1,57 @@
+"""The training loop that all agents share.
+
+An agent has `steps`, `init(env, key) -> state`, `update(env, state, step, key) -> (state, metrics)`
+and `policy(env, state)`.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.errors import InputError
+from jaxpinch.rl.environment import Env
+from jaxpinch.rl.policy import Policy
+
+
+class Training(NamedTuple):
+    """A trained policy, and each of the agent's metrics at every step."""
+
+    policy: Policy
+    metrics: dict[str, Float[Array, " steps"]]
+
+
+def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
+    """Train `agent`, such as `DDPG()`, in one compiled loop.
+
+    It is a pure function: `jax.vmap` it over keys, or over an agent's or a system's numbers.
+    """
+    state, key = begin(env, agent, key)
+    state, metrics = advance(env, agent, state, key, jnp.int32(0), agent.steps)
+    return Training(agent.policy(env, state), metrics)
+
+
+def begin(env: Env, agent: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
+    """The agent's first state, and the key for `advance`."""
+    if type(env) is not Env:
+        raise InputError(f"the built-in agents are one-step learners and need a jaxpinch.Env, got {type(env).__name__}")
+    init_key, run_key = jax.random.split(checks.random_key(key))
+    return _init(env, agent, init_key), run_key
+
+
+@jax.jit
+def _init(env: Env, agent: Any, key: PRNGKeyArray) -> Any:
+    return agent.init(env, key)
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def advance(env: Env, agent: Any, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
+    """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
+
+    def one_step(state: Any, step: Int[Array, ""]) -> Any:
+        return agent.update(env, state, step, jax.random.fold_in(key, step))
+
+    return jax.lax.scan(one_step, state, first_step + jnp.arange(steps, dtype=jnp.int32))

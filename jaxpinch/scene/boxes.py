@@ -1,0 +1,40 @@
+"""Rectangular obstacles."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpinch.engine.arithmetic import phasor, reciprocal, root
+from jaxpinch.scene.obstacles import Obstacles, Point
+
+
+class Boxes(Obstacles):
+    """Racks, walls and furniture. `heights` and `loss_db` are as for every `Obstacles`.
+
+    Attributes:
+        centers: x and y in metres, (B, 2) or (n, B, 2).
+        sizes: Full side lengths along x and y before turning, in metres, (B, 2) or (n, B, 2).
+        angles_deg: Counter-clockwise turn, (B,) or (n, B).
+    """
+
+    pair_fields: ClassVar[tuple[str, ...]] = ("centers", "sizes")
+    bounds: ClassVar[dict[str, dict[str, Any]]] = Obstacles.bounds | {"sizes": {"at_least": 0}}
+
+    sizes: Any
+    angles_deg: Any = 0.0
+
+    def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
+        """The widest gap along the three axes that can separate a segment from a rectangle."""
+        turn = phasor(self.angles_deg / 360)
+
+        def in_box_frame(x: Array, y: Array) -> Point:
+            return x * turn.real + y * turn.imag, y * turn.real - x * turn.imag
+
+        mx, my = in_box_frame((start[0] + end[0]) / 2 - self.centers[0], (start[1] + end[1]) / 2 - self.centers[1])
+        dx, dy = in_box_frame((end[0] - start[0]) / 2, (end[1] - start[1]) / 2)
+        half_x, half_y = self.sizes / 2
+        along_sides = jnp.maximum(abs(mx) - half_x - abs(dx), abs(my) - half_y - abs(dy))
+        inverse_length = reciprocal(root(dx**2 + dy**2))
+        across_segment = (abs(mx * dy - my * dx) - half_x * abs(dy) - half_y * abs(dx)) * inverse_length
+        return jnp.where(inverse_length > 0, jnp.maximum(along_sides, across_segment), along_sides)

@@ -1,0 +1,89 @@
+"""How users move.
+
+A mobility model handles one drop: `begin(drop)` gives the first `Walkers`, and
+`advance(system, drop, walkers, step, step_s, key)` gives those at `step`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.folding import fold_obstacles
+from jaxpinch.scene.system import System
+
+WAYPOINT_TRIES = 8
+
+
+class Walkers(NamedTuple):
+    users: Float[Array, "M 2"]
+    waypoints: Float[Array, "M 2"]
+
+
+class RandomWaypoint(Record):
+    """Each user walks straight to a random point, then picks another.
+
+    Waypoints are uniform over the floor that the user can reach in a straight line, so paths go
+    around obstacles. A user who finds none in eight draws waits a step.
+
+    Attributes:
+        speed_m_per_s: Walking speed; 0 keeps users standing.
+    """
+
+    speed_m_per_s: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number_fields(self, "speed_m_per_s", at_least=0)
+
+    def begin(self, drop: Drops) -> Walkers:
+        """Users start where the drop has them."""
+        return Walkers(drop.users, drop.users)
+
+    def advance(
+        self, system: System, drop: Drops, walkers: Walkers, step: Int[Array, ""], step_s: float, key: PRNGKeyArray
+    ) -> Walkers:
+        """One step later."""
+        users, waypoints = walkers
+        options = jax.random.uniform(key, (WAYPOINT_TRIES, *users.shape)) * system.size_m
+        here, there = (users[:, 0], users[:, 1]), (options[..., 0], options[..., 1])
+        reachable = fold_obstacles(
+            lambda free, one: free & ~one.touches(here, there), jnp.ones(options.shape[:2], bool), drop.obstacles
+        )
+        picks = (users == waypoints).all(axis=1) & reachable.any(axis=0)
+        waypoints = jnp.where(picks[:, None], options[reachable.argmax(axis=0), jnp.arange(len(users))], waypoints)
+        share = self.speed_m_per_s * step_s * reciprocal(root(power_of(waypoints - users).sum(axis=1, keepdims=True)))
+        return Walkers(jnp.where(share >= 1, waypoints, users + share * (waypoints - users)), waypoints)
+
+
+class Track(Record):
+    """Users follow given points, one a step, and stay at the last.
+
+    Attributes:
+        users: x and y in metres, (T, M, 2) for all drops or, in `rollout`, (n, T, M, 2).
+    """
+
+    users: Any
+
+    def __post_init__(self) -> None:
+        users = checks.array("users", self.users)
+        if users.ndim not in (3, 4) or users.shape[-1] != 2 or 0 in users.shape:
+            raise InputError(f"a track's users must have shape (T, M, 2) or (n, T, M, 2), got {users.shape}")
+        self._set(users=users)
+
+    def begin(self, drop: Drops) -> Walkers:
+        """Users start at the track's first points, whatever the drop has."""
+        if self.users.shape[1:] != drop.users.shape:
+            raise InputError(f"the track must have shape (T, {drop.num_users}, 2) for each drop, got {self.users.shape}")
+        return Walkers(self.users[0], self.users[0])
+
+    def advance(
+        self, system: System, drop: Drops, walkers: Walkers, step: Int[Array, ""], step_s: float, key: PRNGKeyArray
+    ) -> Walkers:
+        """The track's points at `step`."""
+        return walkers._replace(users=jnp.take(self.users, step, axis=0, mode="clip"))

@@ -1,0 +1,62 @@
+"""Keep antennas on their waveguide and apart from each other."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpinch.scene.system import System
+
+
+def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
+    """Push antennas apart where they are too close. Legal positions stay, and each keeps its slot."""
+    if system.antennas_per_waveguide == 1:
+        return jnp.clip(positions, 0, system.length_m)
+    order = jnp.argsort(positions, axis=1)
+    offsets_m = jnp.arange(system.antennas_per_waveguide) * system.spacing_m
+    # With the least gaps taken out, legal means non-decreasing.
+    packed = jax.lax.cummax(jnp.take_along_axis(positions, order, axis=1) - offsets_m, axis=1)
+    spread = jnp.minimum(jnp.clip(packed, 0, system.length_m - offsets_m[-1]) + offsets_m, system.length_m)
+    return jnp.take_along_axis(spread, jnp.argsort(order, axis=1), axis=1)
+
+
+def cluster_at(system: System, centers_m: Float[Array, " K"]) -> Float[Array, "K ..."]:
+    """Each waveguide's antennas around one point, a whole number of guided wavelengths apart.
+
+    That puts them nearly in phase for a user at the same x.
+    """
+    count = system.antennas_per_waveguide
+    if count == 1:
+        return make_legal(system, centers_m)
+    guided_m = system.wavelength_m / system.refractive_index
+    pitch_m = jnp.maximum(jnp.ceil(system.spacing_m / guided_m), 1) * guided_m
+    span_m = (count - 1) * pitch_m
+    first_m = jnp.clip(centers_m - span_m / 2, 0, system.length_m - span_m)
+    return make_legal(system, first_m[:, None] + jnp.arange(count) * pitch_m)
+
+
+def with_antenna_at(positions: Float[Array, "K ..."], antenna: Int[Array, ""], x_m: Float[Array, ""]) -> Float[Array, "K ..."]:
+    """Move one antenna, counted over the flattened positions."""
+    return jnp.where(jnp.arange(positions.size).reshape(positions.shape) == antenna, x_m, positions)
+
+
+def has_room(
+    system: System, positions: Float[Array, "K ..."], antenna: Int[Array, ""], x_m: Float[Array, " C"]
+) -> Bool[Array, " C"]:
+    """Whether one antenna can go to each of `x_m` without crowding the others on its waveguide."""
+    if system.antennas_per_waveguide == 1:
+        return jnp.ones(x_m.shape, bool)
+    waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
+    apart = abs(positions[waveguide][:, None] - x_m) >= system.spacing_m
+    stays = x_m == positions[waveguide, slot]
+    return stays | (apart | (jnp.arange(len(apart)) == slot)[:, None]).all(axis=0)
+
+
+def travel(positions: Float[Array, "K ..."], targets: Float[Array, "K ..."], reach_m: float) -> Float[Array, "K ..."]:
+    """Move each antenna at most `reach_m` towards its target.
+
+    Antennas on one waveguide cannot pass each other, so they take its targets in their own order.
+    That also keeps the least spacing on the way.
+    """
+    if positions.ndim == 2:
+        targets = jnp.take_along_axis(jnp.sort(targets), jnp.argsort(jnp.argsort(positions)), axis=1)
+    return jnp.clip(targets, positions - reach_m, positions + reach_m)
