@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -52,3 +54,33 @@ def counting_compiles():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+COMMAND = [sys.executable, "-m", "jaxpinch"]
+
+
+def run_command(*arguments, status=0, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline, "the process ended or stalled too soon"
+        time.sleep(0.005)
+
+
+def kill_once(arguments, condition, how=signal.SIGKILL):
+    """Start a command, and send it a signal as soon as `condition` holds."""
+
+    def heed_interrupts():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts) as process:
+        try:
+            wait_until(condition, process)
+        finally:
+            process.send_signal(how)
+        return process.communicate()[1]

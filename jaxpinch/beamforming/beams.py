@@ -5,6 +5,7 @@ sums to 1, the powers of a dual uplink. So the iterative beamformers carry only 
 for each beam, and form the precoder once, at the end.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -63,8 +64,17 @@ def iterate_on_beams(
 ) -> State:
     """Repeat `state = step(beams for state.uplink, settings, state)` until `state.done`.
 
-    Finished drops leave the batch every `burst` steps.
+    Finished drops leave the batch every `burst` steps. Code is cached on the identity of `step`.
     """
+    plain, unrolled = _bursts(step, burst)
+    constants = (channel, diagonal_loading(channel), settings)
+    tuned = unrolled if _unrolls(channel) else None
+    return iterate(plain, constants, state, max_rounds=-(-max_steps // burst), tuned=tuned)
+
+
+@functools.cache
+def _bursts(step: Callable[..., Any], burst: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """`burst` steps, in the plain and in the unrolled form."""
 
     def run_burst(beams_for: Callable[[Any], Beams], settings: Any, state: Any) -> Any:
         def one_step(_: Array, state: Any) -> Any:
@@ -81,6 +91,4 @@ def iterate_on_beams(
         users = conjugate_by_user(channel)
         return reroll(run_burst(lambda uplink: unrolled_beams(users, uplink, loading), settings, unroll(state)))
 
-    constants = (channel, diagonal_loading(channel), settings)
-    tuned = unrolled if _unrolls(channel) else None
-    return iterate(plain, constants, state, max_rounds=-(-max_steps // burst), tuned=tuned)
+    return plain, unrolled

@@ -51,35 +51,35 @@ def enforce_target(
     # Aim a little high: iterates approach their aim from both sides, and the rates are rounded.
     margin = 1e-5 if channel.dtype == jnp.complex128 else 2e-2
     aim, enough = target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
-
-    def step(beams: Beams, settings: tuple[Array, Array, Array], state: Constrained) -> Constrained:
-        aim, enough, least_gain = settings
-        scales = state.powers * beams.inverse_norms
-        # Each user's SINR per unit of its own power, in both directions.
-        downlink_gain = beams.own * beams.inverse_norms / (beams.leakage(scales) + 1)
-        uplink_gain = beams.own * beams.inverse_norms / (beams.leakage(state.uplink) * beams.inverse_norms + 1)
-        sinr = downlink_gain * state.powers
-        wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
-        least_uplink = each(inverse, uplink_gain) * aim
-        powers = allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
-        uplink = allocate(state.uplink, least_uplink, wish * downlink_gain)
-
-        feasible = (sinr >= enough).all()
-        better = feasible & (~state.found | (((sinr + 1) / (state.best[2] + 1)).prod() > 1))
-        best = select(better, (state.uplink, scales, sinr), state.best)
-        change = (sinr + 1) / (state.sinr + 1)
-        settled = feasible & ((change < least_gain) & (change * least_gain > 1)).all()
-        # With the whole budget in the uplink, no allocation lifts all users if each is short now.
-        hopeless = (least_uplink * enough > state.uplink * aim).all() & ~state.found & ~feasible
-        converged = settled | hopeless
-        done = converged | (state.iterations + 1 >= limit)
-        return Constrained(uplink, powers, sinr, best, state.found | feasible, state.iterations + 1, converged, done)
-
     sinr = unconstrained[2]
     skip = (sinr >= enough).all() | (channel == 0).all(axis=0).any()
     equal = jnp.full_like(sinr, 1 / len(sinr))
     start = Constrained(equal, equal, sinr, unconstrained, jnp.array(False), jnp.int32(0), skip, skip)
-    return iterate_on_beams(step, channel, (aim, enough, least_gain), start, max_steps=limit, burst=BURST)
+    return iterate_on_beams(_step, channel, (aim, enough, least_gain, jnp.int32(limit)), start, max_steps=limit, burst=BURST)
+
+
+def _step(beams: Beams, settings: tuple[Array, ...], state: Constrained) -> Constrained:
+    aim, enough, least_gain, limit = settings
+    scales = state.powers * beams.inverse_norms
+    # Each user's SINR per unit of its own power, in both directions.
+    downlink_gain = beams.own * beams.inverse_norms / (beams.leakage(scales) + 1)
+    uplink_gain = beams.own * beams.inverse_norms / (beams.leakage(state.uplink) * beams.inverse_norms + 1)
+    sinr = downlink_gain * state.powers
+    wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
+    least_uplink = each(inverse, uplink_gain) * aim
+    powers = allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
+    uplink = allocate(state.uplink, least_uplink, wish * downlink_gain)
+
+    feasible = (sinr >= enough).all()
+    better = feasible & (~state.found | (((sinr + 1) / (state.best[2] + 1)).prod() > 1))
+    best = select(better, (state.uplink, scales, sinr), state.best)
+    change = (sinr + 1) / (state.sinr + 1)
+    settled = feasible & ((change < least_gain) & (change * least_gain > 1)).all()
+    # With the whole budget in the uplink, no allocation lifts all users if each is short now.
+    hopeless = (least_uplink * enough > state.uplink * aim).all() & ~state.found & ~feasible
+    converged = settled | hopeless
+    done = converged | (state.iterations + 1 >= limit)
+    return Constrained(uplink, powers, sinr, best, state.found | feasible, state.iterations + 1, converged, done)
 
 
 def allocate(current: Any, least: Any, wish: Any) -> Any:

@@ -81,23 +81,24 @@ def ascend(channel: Complex[Array, "K M"], least_gain: Float[Array, ""], limit: 
     Scaling the noise by the precoder's power makes the rates blind to that power, which gives
     λ = Σ w|u|² in closed form; the precoder is then scaled to the budget.
     """
-
-    def step(beams: Beams, least_gain: Float[Array, ""], state: Ascent) -> Ascent:
-        first = state.iterations == 0
-        reachable = beams.inverse_norms < 0.5 / negligible(least_gain)
-        scales = each(jnp.where, first, each(jnp.where, reachable, beams.inverse_norms, 0), state.scales)
-        scales = scales * inverse((scales * each(inverse, beams.inverse_norms)).sum())
-        inverse_disturbance = each(inverse, beams.leakage(scales) + 1)
-        sinr = beams.own * scales * inverse_disturbance
-        next_scales = sinr * inverse_disturbance  # |w·u|²
-        weights = next_scales / (sinr + 1)  # w·|u|²
-
-        converged = ~first & (((sinr + 1) / (state.sinr + 1)).prod() < least_gain)
-        done = (state.iterations >= limit) | (converged & stops_early)
-        uplink, scales = select(done, (state.uplink, scales), (weights * inverse(weights.sum()), next_scales))
-        return Ascent(uplink, scales, sinr, state.iterations + ~done, converged, done)
-
     equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
     start = Ascent(equal, equal, equal, jnp.int32(0), jnp.array(False), jnp.array(False))
     burst = BURST if stops_early else limit + 1
-    return iterate_on_beams(step, channel, least_gain, start, max_steps=limit + 1, burst=burst)
+    return iterate_on_beams(_step, channel, (least_gain, jnp.int32(limit), jnp.array(stops_early)), start, max_steps=limit + 1, burst=burst)
+
+
+def _step(beams: Beams, settings: tuple[Array, Array, Array], state: Ascent) -> Ascent:
+    least_gain, limit, stops_early = settings
+    first = state.iterations == 0
+    reachable = beams.inverse_norms < 0.5 / negligible(least_gain)
+    scales = each(jnp.where, first, each(jnp.where, reachable, beams.inverse_norms, 0), state.scales)
+    scales = scales * inverse((scales * each(inverse, beams.inverse_norms)).sum())
+    inverse_disturbance = each(inverse, beams.leakage(scales) + 1)
+    sinr = beams.own * scales * inverse_disturbance
+    next_scales = sinr * inverse_disturbance  # |w·u|²
+    weights = next_scales / (sinr + 1)  # w·|u|²
+
+    converged = ~first & (((sinr + 1) / (state.sinr + 1)).prod() < least_gain)
+    done = (state.iterations >= limit) | (converged & stops_early)
+    uplink, scales = select(done, (state.uplink, scales), (weights * inverse(weights.sum()), next_scales))
+    return Ascent(uplink, scales, sinr, state.iterations + ~done, converged, done)

@@ -1,6 +1,8 @@
 """The one place where a function of one drop becomes a function of many."""
 
 import functools
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,6 +18,8 @@ from jaxpinch.engine.devices import chunk_drops, concurrent_chunks
 
 SMALLEST_CHUNK = 128
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
+
+_clock = threading.local()
 
 with jax.core.eval_context():
     _NOT_TRANSFORMED = get_opaque_trace_state()
@@ -95,7 +99,7 @@ def _map_traced(
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], chunks)
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=512)
 def _compile(
     one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, shapes: Any, _x64: bool
 ) -> Any:
@@ -103,7 +107,15 @@ def _compile(
     if len(devices) > 1:
         mesh = Mesh(devices, ("drops",))
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
-    return jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes)).compile()
+    started = time.perf_counter()
+    compiled = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes)).compile()
+    _clock.seconds = compile_seconds() + time.perf_counter() - started
+    return compiled
+
+
+def compile_seconds() -> float:
+    """The time this thread has spent compiling for `map_drops`."""
+    return getattr(_clock, "seconds", 0.0)
 
 
 def _map_concrete(

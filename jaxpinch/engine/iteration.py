@@ -39,9 +39,8 @@ def iterate(
     values, and `advance` the derivatives, since those of unrolled code take minutes to compile.
     """
     on_cpu = jax.default_backend() == "cpu"
-    advance_tile = jax.vmap(tuned or advance)
-    if tuned and on_cpu:
-        advance_tile = _as_single_kernel(advance_tile)
+    # Jitted so that it is traced once, however many vmaps are around it.
+    advance_tile = _as_single_kernel(tuned) if tuned and on_cpu else jax.jit(jax.vmap(tuned or advance))
     drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu else None))
 
     @jax.custom_jvp
@@ -56,14 +55,16 @@ def iterate(
     return run(constants, state)
 
 
-def _as_single_kernel(advance_tile: Callable[..., Any]) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=32)
+def _as_single_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA to emit one kernel, since launching each operation costs more than running it.
 
     It is only a hint, which JAX 0.12 mostly infers and JAX 0.10 does not.
     """
+    advance_tile = jax.jit(jax.vmap(advance))
 
     def hinted(constants: Any, states: Any) -> Any:
-        states = jax.jit(advance_tile)(constants, states)
+        states = advance_tile(constants, states)
         # Tagging one output tags the call that made it.
         return states._replace(done=set_xla_metadata(states.done, xla_cpu_small_call="true", inlineable="false"))
 
@@ -95,7 +96,7 @@ class _Queue(NamedTuple):
 def _drain(advance_tile: Callable[..., Any], tile: int | None, constants: Any, states: Any) -> Any:
     """Keep the unfinished drops in a circular queue: pop a tile, advance it, push back the rest."""
     size = states.done.shape[0]
-    lanes = jnp.arange(min(tile or size, size), dtype=jnp.int32)
+    lanes = jnp.arange(tile or size, dtype=jnp.int32)
 
     def push(queue: _Queue, rows: Int[Array, " lanes"], unfinished: Bool[Array, " lanes"]) -> _Queue:
         ranks = jnp.cumsum(unfinished, dtype=jnp.int32)

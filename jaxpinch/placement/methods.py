@@ -1,7 +1,6 @@
 """Placement methods by name."""
 
 import pkgutil
-from collections.abc import Callable
 from typing import Any
 
 from jaxpinch.engine.plugins import resolve
@@ -16,20 +15,15 @@ from jaxpinch.placement.discrete.exhaustive import Exhaustive
 from jaxpinch.placement.discrete.search import DiscreteSearch
 from jaxpinch.placement.discrete.swap_matching import SwapMatching
 
-
-def _ddpg(**settings: Any) -> Any:
-    """Found by name at call time: `rl` builds on this folder, and Flax is slow to import."""
-    return pkgutil.resolve_name("jaxpinch.rl.ddpg:DDPG")(**settings)
-
-
-METHODS: dict[str, Callable[..., Any]] = {
+METHODS: dict[str, type | str] = {
     "fixed": Fixed,
     "random": RandomPositions,
     "closest": Closest,
     "grid": Grid,
     "gradient": Gradient,
     "search": Search,
-    "ddpg": _ddpg,
+    # Found by name when asked for: `rl` builds on this folder, and Flax is slow to import.
+    "ddpg": "jaxpinch.rl.ddpg:DDPG",
     "tdma": TDMA,
     "conventional-array": ConventionalArray,
     "bcd-ao": BCDAO,
@@ -43,5 +37,10 @@ METHODS: dict[str, Callable[..., Any]] = {
 }
 
 
+def method_type(name: str) -> Any:
+    kind = METHODS[name]
+    return pkgutil.resolve_name(kind) if isinstance(kind, str) else kind
+
+
 def resolve_method(method: Any) -> Any:
-    return resolve("method", method, METHODS)
+    return resolve("method", method, {name: lambda name=name: method_type(name)() for name in METHODS})  # type: ignore[misc]

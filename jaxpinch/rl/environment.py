@@ -68,6 +68,7 @@ class Env(Record):
         beamformer: As in `evaluate`.
         reward: A callable `(rates, target_rate) -> reward`.
         drops: Draw episodes from these drops, in place of `num_users` and `layout`.
+        user_height_m: As in `sample_drops`.
     """
 
     system: System = System()  # noqa: RUF009
@@ -76,13 +77,14 @@ class Env(Record):
     beamformer: Any = "wmmse"
     reward: Any = PenalizedSumRate()  # noqa: RUF009
     drops: Drops | None = None
+    user_height_m: float | None = None
 
     def __post_init__(self) -> None:
         checks.instance("system", self.system, System)
         if self.drops is not None:
             checked_rows(self.system, self.drops)
             self._set(num_users=self.drops.num_users, layout=None)
-        recipe = make_recipe(self.system, self.num_users, self.layout, None)
+        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m)
         self._set(
             layout=recipe.obstacles if recipe.layout is None else recipe.layout,
             beamformer=resolve_beamformer(self.beamformer),
@@ -108,7 +110,7 @@ class Env(Record):
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)
-        return draw_drop(self.system, Recipe(self.num_users, layout, obstacles, None), key)[0]
+        return draw_drop(self.system, Recipe(self.num_users, layout, obstacles, self.user_height_m), key)[0]
 
     def _legal(self, action: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
         action = checks.array("action", action)

@@ -49,7 +49,11 @@ class GymnaxEnv(environment.Environment):
     def step_env(self, key: PRNGKeyArray, state: GymnaxState, action: Any, params: GymnaxParams) -> tuple[Any, ...]:
         step = params.env.step(key, state.episode, action)
         state = GymnaxState(time=state.time + 1, episode=step.state, observation=step.observation)
-        return step.observation, state, step.reward, step.done, step.info
+        return step.observation, state, step.reward, self.is_terminated(state, params), step.info
+
+    def is_terminated(self, state: GymnaxState, params: GymnaxParams) -> Array:
+        """A walk does not end of itself; gymnax truncates it."""
+        return (state.time > 0) & (not isinstance(self._env, MobileEnv))
 
     def get_obs(self, state: GymnaxState, params: Any = None, key: Any = None) -> Array:
         return state.observation

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.plain_beams import diagonal_loading
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
+from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, short_reduce, short_sum
 from jaxpinch.placement.continuous.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.links import link_gains, on_waveguide, placed
@@ -17,11 +17,8 @@ from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 from jaxpinch.scene.system import System
 
-GOLDEN_FRACTION = 0.6180339887498949
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
-PEN=2
-SLACK=1.0
 
 
 class Stage(NamedTuple):
@@ -66,22 +63,20 @@ def explore(
     """Run each stage of `plan` on as many of the best chains as it names. The best come first."""
     system, drop = problem.system, problem.drop
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
-    adapts_power = isinstance(problem.beamformer, WMMSE)
     target_sinr = required_sinr(system.target_rate)
 
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
-    strongest = problem.channel(starts[0])
-    boost = 1 / diagonal_loading(strongest)
+    loading = diagonal_loading(problem.channel(starts[0]))
     rescale = 1.0
     if isinstance(problem.beamformer, ZF):
         at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
         rescale = jnp.maximum(ZF_SNR / at_best, 1)
-    scale = jnp.sqrt(system.transmit_snr * boost * rescale / per_waveguide)
+    scale = jnp.sqrt(system.transmit_snr * rescale / loading / per_waveguide)
 
     def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
         """1 + SINR, marked down for a user below the target."""
         sinr /= rescale
-        return (1 + sinr) * jnp.clip(sinr * inverse(SLACK*target_sinr) + 1e-2 + (target_sinr == 0), max=1) ** PEN
+        return (1 + sinr) * jnp.where(sinr < target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2, 1)
 
     def begin(positions: Float[Array, "K ..."]) -> _Chain:
         gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
@@ -104,7 +99,9 @@ def explore(
         best = near_argmax(jnp.where(has_room(system, chain.positions, antenna, options_m), scores, -1))
 
         here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
-        uplink = improved_uplink(with_row(errors, rows[:, best]), chain.uplink, target_sinr * problem.beamformer.qos) if adapts_power else chain.uplink
+        uplink = chain.uplink
+        if isinstance(problem.beamformer, WMMSE):
+            uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, target_sinr * problem.beamformer.qos)
         positions = with_antenna_at(chain.positions, antenna, options_m[best])
         return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
 

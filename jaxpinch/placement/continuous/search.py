@@ -1,11 +1,11 @@
 """Our own continuous method: coarse-to-fine sampling from several starts."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import select
@@ -15,7 +15,7 @@ from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import cluster_at, has_room, make_legal, with_antenna_at
+from jaxpinch.scene.spacing import cluster_at, has_room, with_antenna_at
 from jaxpinch.scene.system import System
 
 STARTS = 16

@@ -15,9 +15,9 @@ from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
     Table,
+    attainment,
     chosen_gains,
     discrete_solution,
-    attainment,
     growth,
     moved,
     signal_and_disturbance,
@@ -27,7 +27,6 @@ from jaxpinch.placement.discrete.model import (
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.radio.rates import required_sinr
-
 
 
 def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Any) -> Float[Array, " M"]:

@@ -9,7 +9,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine.arithmetic import select, short_reduce
 from jaxpinch.errors import InputError
-from jaxpinch.placement.discrete.model import Choice, DiscreteMethod, chosen_gains, moved, discrete_solution, sinr_if_moved, sum_rate
+from jaxpinch.placement.discrete.model import (
+    Choice,
+    DiscreteMethod,
+    chosen_gains,
+    discrete_solution,
+    moved,
+    sinr_if_moved,
+    sum_rate,
+)
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.radio.rates import merit, required_sinr

@@ -1,0 +1,60 @@
+"""Progress bars and tables."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+_FORMATS = {
+    "sum_rate": ("sum rate (bit/s/Hz)", "{:.2f}"),
+    "ci95": ("95% interval", "± {:.2f}"),
+    "feasible": ("feasible", "{:.1%}"),
+    "drops": ("drops", "{:,}"),
+    "drops_per_s": ("drops/s", "{:,.0f}"),
+}
+_HIDDEN = ("outage",)
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and a line for every tenth in a log."""
+    console, logged = Console(stderr=True), -1
+    columns = (TextColumn(description, markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("", total=None)
+
+        def update(done: int, total: int) -> None:
+            nonlocal logged
+            bar.update(task, completed=done, total=total)
+            if not console.is_terminal and 10 * done // total > logged:
+                logged = 10 * done // total
+                typer.echo(f"{description}: {100 * done // total}%", err=True)
+
+        try:
+            yield update
+        except KeyboardInterrupt:
+            typer.echo("Stopped. Finished work is kept; the same command goes on from it.", err=True)
+            raise typer.Exit(130) from None
+
+
+def print_summary(summary: Any) -> None:
+    """Print a table like the one `run_study` returns."""
+    names = [name for name in summary.columns if name not in _HIDDEN]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in names:
+        table.add_column(_FORMATS.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold")
+    for row in summary[names].itertuples(index=False):
+        table.add_row(*(Text(_cell(name, value)) for name, value in zip(names, row, strict=True)))
+    console = Console()
+    (console if console.is_terminal else Console(width=1000)).print(table)
+
+
+def _cell(name: str, value: Any) -> str:
+    return "n/a" if isinstance(value, float) and math.isnan(value) else _FORMATS.get(name, ("", "{}"))[1].format(value)

@@ -1,0 +1,44 @@
+"""Flags that several commands share, and how flags become overrides of a scenario."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxpinch.errors import InputError
+
+ScenarioFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a results .nc to take one from.")]
+Seed = Annotated[int | None, typer.Option(help="Seed of all random draws. [default: 0]")]
+Beamformer = Annotated[str | None, typer.Option(help="wmmse, zf, rzf, mrc or random. [default: wmmse]")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key, such as system.fading.k_factor_db=10."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
+Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many processes.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
+
+
+def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+    found = {}
+    for text in texts or []:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"{flag} takes KEY=VALUE, got {text!r}")
+        found[key.strip()] = value.strip()
+    return found
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value or, failing that, the text itself."""
+    try:
+        return tomllib.loads(f"value = {text.strip()}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def overrides(flags: dict[str, Any], settings: list[str] | None) -> dict[str, Any]:
+    """The flags that were given, then the `--set` pairs."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    return given | {key: parse_value(text) for key, text in pairs("--set", settings).items()}

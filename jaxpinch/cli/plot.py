@@ -1,0 +1,92 @@
+"""`jaxpinch plot`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxpinch.cli import options
+from jaxpinch.errors import InputError, unknown_name
+
+RESULT_KINDS = ("curves", "feasible", "outage", "cdf", "sum-rate-cdf", "time", "outage-time")
+ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
+
+
+def plot(
+    source: Annotated[Path, typer.Argument(help="A results .nc, or a scenario .toml for pictures of the room.")],
+    kind: Annotated[list[str] | None, typer.Option(help=f"{', '.join(RESULT_KINDS + ROOM_KINDS)}. Repeatable.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A file, for one figure, or a folder. [default: beside it]")] = None,
+    file_format: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
+    x: Annotated[str | None, typer.Option(help="The swept setting on the x axis.")] = None,
+    select: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="Keep only these methods or swept values.")
+    ] = None,
+) -> None:
+    """Draw curves, CDFs and outage from results, and maps of their room."""
+    from jaxpinch import plots
+    from jaxpinch.plots.scenarios import animate_first_drop, plot_first_drop
+    from jaxpinch.study.results import load_results
+    from jaxpinch.study.scenario_files import load_scenario
+    from jaxpinch.study.setups import first_setup
+
+    results: Any = _narrow(load_results(source), select) if source.suffix.lower() == ".nc" else None
+    one_file = out is not None and bool(out.suffix) and not out.is_dir()
+    kinds = kind or _default_kinds(results)[: 1 if one_file else None]
+    for name in kinds:
+        if name not in RESULT_KINDS + ROOM_KINDS:
+            raise unknown_name("kind", name, RESULT_KINDS + ROOM_KINDS)
+        if results is None and name in RESULT_KINDS:
+            raise InputError(f"{name} is drawn from results, and {source} is not a .nc file")
+    if one_file and len(kinds) > 1:
+        raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
+
+    def room() -> tuple[Any, Any]:
+        setup = first_setup(load_scenario(source))
+        return setup.system, setup.drops(0, 1)
+
+    figures = {
+        "curves": lambda: plots.plot_curves(results, "sum_rate", x),
+        "feasible": lambda: plots.plot_curves(results, "feasible", x),
+        "outage": lambda: plots.plot_curves(results, "outage", x),
+        "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results)),
+        "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate"),
+        "time": lambda: plots.plot_over_time(results),
+        "outage-time": lambda: plots.plot_over_time(results, "outage"),
+        "coverage": lambda: plots.plot_coverage(*room()),
+        "blockage": lambda: plots.plot_blockage(*room()),
+        "drop": lambda: plot_first_drop(load_scenario(source)),
+    }
+    for name in kinds:
+        suffix = "gif" if name == "animation" else file_format
+        path = out if out is not None and one_file else (out or source.parent) / f"{source.stem}-{name}.{suffix}"
+        if name == "animation":
+            animate_first_drop(load_scenario(source), path)
+        else:
+            plots.save(figures[name](), path)
+        typer.echo(f"Saved {path}")
+
+
+def _default_kinds(results: Any) -> list[str]:
+    if results is None:
+        return ["coverage", "blockage"]
+    return ["curves", "feasible", "outage", "cdf", *(["time"] if "step" in results.dims else []), "coverage", "blockage"]
+
+
+def _at_last_point(results: Any) -> Any:
+    """A CDF for every point of a sweep would be unreadable. The legend says which point this is."""
+    from jaxpinch.study.results import sweep_dimensions
+
+    return results.isel({name: [-1] for name in sweep_dimensions(results)})
+
+
+def _narrow(results: Any, selections: list[str] | None) -> Any:
+    for name, text in options.pairs("--select", selections).items():
+        if name not in results.coords:
+            raise unknown_name("setting", name, map(str, results.coords))
+        known = results[name].values.tolist()
+        wanted = [part.strip() if part.strip() in known else options.parse_value(part) for part in text.split(",")]
+        for value in wanted:
+            if value not in known:
+                raise unknown_name(name, value, map(str, known))
+        results = results.sel({name: wanted if len(wanted) > 1 or name == "method" else wanted[0]})
+    return results

@@ -1,0 +1,63 @@
+"""`jaxpinch reproduce`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxpinch.cli import options
+
+CHECKPOINT_EVERY = 1000
+
+
+def reproduce(
+    quick: Annotated[bool, typer.Option("--quick", help="Few drops and little training: a check, not a result.")] = False,
+    out: Annotated[Path | None, typer.Option(help="Folder. [default: reproduction, or reproduction-quick]")] = None,
+    file_format: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
+    overwrite: options.Overwrite = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Redo the paper's eight result figures and test its claims. If it is interrupted, it resumes."""
+    from jaxpinch import plots
+    from jaxpinch.cli.console import progress_bar
+    from jaxpinch.plots.paper import sweep_figures
+    from jaxpinch.plots.scenarios import plot_first_drop
+    from jaxpinch.plots.style import check_figure_path
+    from jaxpinch.study import claims, paper
+    from jaxpinch.study.exports import check_output
+    from jaxpinch.study.learning import make_agent, train_in
+    from jaxpinch.study.results import load_results
+    from jaxpinch.study.run import run_study
+
+    folder = out or Path("reproduction-quick" if quick else "reproduction")
+    check_figure_path(folder / f"power.{file_format}")
+
+    def save(name: str, figure: Any) -> None:
+        plots.save(figure, path := folder / f"{name}.{file_format}")
+        typer.echo(f"Saved {path}")
+
+    results = {}
+    for name in paper.SWEEPS:
+        scenario, path = paper.paper_scenario(name, folder, quick), folder / f"{name}.nc"
+        check_output(path, scenario.fingerprint, overwrite)
+        if overwrite or not path.exists():
+            with progress_bar(name.capitalize()) as progress:
+                outputs = [path, path.with_suffix(".csv")]
+                run_study(scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress)
+        results[name] = load_results(path)
+    for name, figure in sweep_figures(results).items():
+        save(name, figure)
+    for name in paper.LAYOUTS:
+        save(name, plot_first_drop(paper.paper_scenario(name, folder, quick)))
+
+    scenario, checkpoint = paper.paper_scenario(paper.TRAINING, folder, quick), folder / "checkpoint.npz"
+    if overwrite:
+        checkpoint.unlink(missing_ok=True)
+    with progress_bar("Training") as progress:
+        _, metrics = train_in(scenario, make_agent(scenario, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress)
+    save(paper.TRAINING, plots.plot_training(metrics))
+
+    table = claims.as_markdown(claims.findings(results, metrics["reward"]))
+    (folder / "claims.md").write_text(table, encoding="utf-8")
+    typer.echo(f"\n{table}")

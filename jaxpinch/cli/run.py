@@ -1,0 +1,91 @@
+"""`jaxpinch run`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from jaxpinch.cli import options
+
+Number = float | None
+
+
+def run(
+    scenario: options.ScenarioFile = None,
+    drops: Annotated[int | None, Option(help="Number of drops; the most, with --ci. [default: 1000]")] = None,
+    seed: options.Seed = None,
+    method: Annotated[
+        list[str] | None, Option(help="A method's name, 'policy', or a policy's .npz. Repeatable. [default: search]")
+    ] = None,
+    beamformer: options.Beamformer = None,
+    waveguides: Annotated[int | None, Option("--waveguides", "--num-waveguides", help="K. [default: 4]")] = None,
+    num_users: Annotated[int | None, Option(help="M. [default: 4]")] = None,
+    layout: Annotated[str | None, Option(help="random, grid, diamond or none. [default: random]")] = None,
+    num_obstacles: Annotated[int | None, Option(help="Pillars in the random layout. [default: 4]")] = None,
+    radius_m: Annotated[Number, Option(help="Pillar radius. [default: 1 if random, else 2]")] = None,
+    length_m: Annotated[Number, Option(help="The room along the waveguides. [default: 30]")] = None,
+    width_m: Annotated[Number, Option(help="The room across them. [default: 20]")] = None,
+    height_m: Annotated[Number, Option(help="Height of the waveguides. [default: 2.5]")] = None,
+    carrier_hz: Annotated[Number, Option(help="Carrier frequency. [default: 28e9]")] = None,
+    power_dbm: Annotated[Number, Option(help="Total transmit power. [default: 30]")] = None,
+    noise_dbm: Annotated[Number, Option(help="Noise power; most other work uses -90. [default: -120]")] = None,
+    target_rate: Annotated[Number, Option(help="Each user's target in bit/s/Hz. [default: 0.5]")] = None,
+    obstacles: Annotated[Path | None, Option(help="A CSV file of obstacles: x, y, radius.")] = None,
+    users: Annotated[Path | None, Option(help="A CSV file of users: x, y and optionally drop.")] = None,
+    sweep: Annotated[list[str] | None, Option(metavar="KEY=A,B,C", help="Sweep a setting. Repeatable.")] = None,
+    settings: options.Settings = None,
+    ci: Annotated[Number, Option(help="Stop once every 95% interval is within ± this, in bit/s/Hz.")] = None,
+    out: Annotated[list[Path] | None, Option(help="Save results as .nc, .csv or .mat. Repeatable.")] = None,
+    overwrite: options.Overwrite = False,
+    picture: Annotated[Path, Option(help="Where to save a picture of the first drop.")] = Path("jaxpinch-drop.png"),
+    no_picture: Annotated[bool, Option("--no-picture", help="Save no picture.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
+    from jaxpinch.cli.console import print_summary, progress_bar
+    from jaxpinch.plots.scenarios import plot_first_drop
+    from jaxpinch.plots.style import check_figure_path, save
+    from jaxpinch.study.run import run_study
+    from jaxpinch.study.scenario_files import load_scenario
+
+    flags: dict[str, Any] = {
+        "drops": drops,
+        "seed": seed,
+        "methods": [_method(name) for name in dict.fromkeys(method)] if method else None,
+        "beamformer": beamformer,
+        "num_waveguides": waveguides,
+        "num_users": num_users,
+        "layout": layout,
+        "layout.count": num_obstacles,
+        "layout.radius_m": radius_m,
+        "length_m": length_m,
+        "width_m": width_m,
+        "height_m": height_m,
+        "carrier_hz": carrier_hz,
+        "power_dbm": power_dbm,
+        "noise_dbm": noise_dbm,
+        "target_rate": target_rate,
+        "obstacles": obstacles,
+        "users": users,
+        "ci_half_width": ci,
+    }
+    if users is not None and str(users).isdecimal() and not users.exists():
+        flags |= {"users": None, "num_users": int(str(users))}
+    for key, text in options.pairs("--sweep", sweep).items():
+        flags[f"sweep.{key}"] = [options.parse_value(value) for value in text.strip("[]").split(",")]
+    check_figure_path(picture)
+    study = load_scenario(scenario, options.overrides(flags, settings))
+    with progress_bar("Solving") as progress:
+        summary = run_study(study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress)
+    print_summary(summary)
+    for path in out or ():
+        typer.echo(f"Saved {path}")
+    if not no_picture:
+        save(plot_first_drop(study), picture)
+        typer.echo(f"Saved {picture}")
+
+
+def _method(name: str) -> Any:
+    return {"name": "policy", "path": name, "label": Path(name).stem} if name.endswith(".npz") else name

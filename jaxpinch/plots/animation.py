@@ -1,0 +1,42 @@
+"""A rollout as a film."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.animation import PillowWriter
+
+from jaxpinch.engine.files import atomic_path
+from jaxpinch.errors import InputError
+from jaxpinch.placement.rollout import Rollout
+from jaxpinch.plots import floor
+from jaxpinch.plots.room import plot_drop
+from jaxpinch.plots.style import figure_and_axes
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+DPI = 80
+TRAIL_STEPS = 15
+
+
+def save_animation(
+    system: System, drops: Drops, walk: Rollout, path: str | os.PathLike[str], index: int = 0, *, fps: int = 5
+) -> None:
+    """Write drop `index` of a `rollout` as a GIF, one frame a step."""
+    if Path(path).suffix.lower() != ".gif":
+        raise InputError(f"{path}: animations are saved as gif")
+    users, solution = jax.tree.map(lambda leaf: np.asarray(leaf[index]), (walk.users, walk.solution))
+    frames = drops[np.full(len(users), index)]._with(users=users)
+    figure, ax = figure_and_axes(None, floor.room_size_in(system))
+    # A layout engine would shift the room whenever the legend changes.
+    figure.set_layout_engine("none")
+    figure.subplots_adjust(0.08, 0.24, 0.97, 0.93)
+    writer = PillowWriter(fps=fps)
+    with atomic_path(Path(path)) as scratch, writer.saving(figure, scratch, DPI):
+        for step in range(len(users)):
+            ax.clear()
+            plot_drop(system, frames, solution, step, ax=ax)
+            ax.plot(*users[max(0, step - TRAIL_STEPS) : step + 1].transpose(2, 0, 1), color="black", linewidth=0.8)
+            ax.set_title(f"Step {step}: sum rate {solution.sum_rate[step]:.1f} bit/s/Hz", fontsize=10)
+            writer.grab_frame()

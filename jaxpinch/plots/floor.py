@@ -1,0 +1,88 @@
+"""The room from above: walls, waveguides, obstacles and their shadows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from scipy.spatial import ConvexHull
+
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.obstacles import Cylinders, shapes_of
+from jaxpinch.scene.system import System
+
+OUTLINE_POINTS = 48
+FARTHEST_STRETCH = 1e4
+Polygon = Float[np.ndarray, "corners 2"]
+
+
+class Footprint(NamedTuple):
+    corners: Polygon
+    height_m: float
+
+
+def footprints(obstacles: Any) -> Iterator[Footprint]:
+    """One drop's obstacles as polygons."""
+    around = np.exp(2j * np.pi * np.arange(OUTLINE_POINTS) / OUTLINE_POINTS)
+    for group in jax.device_get(shapes_of(obstacles)):
+        for index in range(group.count):
+            one = jax.tree.map(lambda leaf, index=index: leaf[index], group)
+            if isinstance(one, Cylinders):
+                offsets = one.radii * around
+            elif isinstance(one, Boxes):
+                corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * one.sizes / 2
+                offsets = (corners @ [1, 1j]) * np.exp(1j * np.radians(one.angles_deg))
+            else:
+                offsets = _reach_m(one, around) * around
+            height_m = np.inf if one.heights is None else float(one.heights)
+            yield Footprint(one.centers + np.stack([offsets.real, offsets.imag], axis=1), height_m)
+
+
+def _reach_m(obstacle: Any, directions: np.ndarray) -> Float[np.ndarray, " directions"]:
+    """How far a shape of the user's own extends from its centre."""
+    steps_m = np.geomspace(1e-2, 1e2, 800)[:, None]
+    point = (obstacle.centers[0] + steps_m * directions.real, obstacle.centers[1] + steps_m * directions.imag)
+    return (np.asarray(obstacle.touches(point, point)) * steps_m).max(axis=0)
+
+
+def room_size_in(system: System) -> tuple[float, float]:
+    return 7.0, float(np.clip(6.0 * system.width_m / system.length_m, 1.5, 7)) + 1.1
+
+
+def draw_floor(ax: Axes, system: System, obstacles: Any, waveguide_colour: str = "0.35") -> None:
+    for index, y_m in enumerate(np.asarray(system.y_m)):
+        ax.axhline(y_m, color=waveguide_colour, linewidth=1.6, zorder=3, label=None if index else "Waveguide")
+    shapes = list(footprints(obstacles))
+    for is_low, label, shade, hatch in ((False, "Obstacle", "0.3", None), (True, "Low obstacle", "0.75", "////")):
+        if polygons := [shape.corners for shape in shapes if (shape.height_m < system.height_m) == is_low]:
+            ax.add_collection(PolyCollection(polygons, facecolor=shade, edgecolor="black", linewidth=0.6, hatch=hatch, zorder=2.5, label=label))
+    ax.set(xlim=(0, system.length_m), ylim=(0, system.width_m), xlabel="x (m)", ylabel="y (m)", aspect="equal")
+
+
+def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.ndarray, "A 2"]) -> None:
+    """The floor that each antenna cannot see. Overlaps are darker."""
+    shadows = []
+    for corners, height_m in footprints(obstacles):
+        stretch = 1 / max(1 - height_m / system.height_m, 1 / FARTHEST_STRETCH)
+        for antenna in antennas:
+            points = np.concatenate([corners, antenna + (corners - antenna) * stretch])
+            shadows.append(points[ConvexHull(points, qhull_options="QJ").vertices])
+    if shadows:
+        alpha = min(0.12, 0.45 / len(antennas))
+        ax.add_collection(PolyCollection(shadows, facecolor="black", edgecolor="none", alpha=alpha, zorder=1, label="Shadow"))
+
+
+def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
+    ax.plot(*antennas.T, "v", color="#E69F00", markeredgecolor="black", markersize=9, zorder=6, clip_on=False, label="Antenna")
+
+
+def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:
+    y_m = np.repeat(np.asarray(system.y_m), system.antennas_per_waveguide)
+    return np.stack([np.ravel(positions), y_m], axis=1)
+
+
+def legend_below(ax: Axes) -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.8, ncols=4, frameon=False, fontsize=8)

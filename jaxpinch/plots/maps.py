@@ -1,0 +1,42 @@
+"""Coverage and blockage maps of a room."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxpinch.plots import floor
+from jaxpinch.plots.style import figure_and_axes
+from jaxpinch.radio.coverage import coverage
+from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.system import System
+
+
+def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
+    """The rate of a lone user at each point, white where there is none. Arguments are `coverage`'s."""
+    rates = np.ma.masked_equal(np.asarray(coverage(system, drops, positions).rate), 0)
+    return _draw_map(ax, system, drops, positions, rates, "Rate of a lone user (bit/s/Hz)", cmap="viridis")
+
+
+def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
+    """How many waveguides have line of sight to each point. Arguments are `coverage`'s."""
+    visible, count = np.asarray(coverage(system, drops, positions).visible), system.num_waveguides
+    shades = matplotlib.colormaps["cividis"].resampled(count + 1)
+    return _draw_map(ax, system, drops, positions, visible, "Waveguides in sight", cmap=shades, vmin=-0.5, vmax=count + 0.5)
+
+
+def _draw_map(ax: Axes | None, system: System, drops: Drops, positions: Any, values: np.ndarray, label: str, **colours: Any) -> Figure:
+    figure, ax = figure_and_axes(ax, floor.room_size_in(system))
+    image = ax.imshow(values, origin="lower", extent=(0, system.length_m, 0, system.width_m), interpolation="nearest", **colours)
+    ticks = MaxNLocator(integer=True) if values.dtype.kind == "i" else None
+    figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=label, ticks=ticks)
+    floor.draw_floor(ax, system, one_drop(drops).obstacles, waveguide_colour="#D55E00")
+    if positions is None:
+        ax.set_title("Antennas moved to suit each point", fontsize=10)
+    else:
+        floor.draw_antennas(ax, floor.antenna_points(system, positions))
+    floor.legend_below(ax)
+    return figure

@@ -1,0 +1,66 @@
+"""One drop from above."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from jaxpinch.placement.solution import Solution
+from jaxpinch.plots import floor
+from jaxpinch.plots.style import figure_and_axes
+from jaxpinch.radio.batch import line_of_sight
+from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.system import System
+
+_SERVING = {"color": "#0072B2", "linewidth": 2.4}
+_CLEAR = {"color": "#009E73", "linewidth": 1.0}
+_BLOCKED = {"color": "#D55E00", "linewidth": 0.8, "linestyle": (0, (2, 3))}
+
+
+def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, ax: Axes | None = None) -> Figure:
+    """Waveguides, antennas, users, obstacles, shadows, and clear and blocked links.
+
+    Args:
+        system: The room and its waveguides.
+        drops: The batch that the drop is from.
+        placement: A `Solution` for the batch, or positions as `evaluate` takes them. With an
+            assignment, the picture shows who serves whom and which interference is cut.
+        index: Which drop.
+        ax: Axes to draw into.
+    """
+    figure, ax = figure_and_axes(ax, floor.room_size_in(system))
+    solution = placement if isinstance(placement, Solution) else None
+    positions = np.asarray(placement if solution is None else solution.positions)
+    positions = positions if positions.shape == system.position_shape and solution is None else positions[index]
+    drop = one_drop(drops[index])
+    users, antennas = np.asarray(drop.users), floor.antenna_points(system, positions)
+    clear = np.asarray(line_of_sight(system, drops[index], positions)).reshape(len(antennas), len(users))
+
+    kinds = {"Clear link": (clear, _CLEAR), "Blocked link": (~clear, _BLOCKED)}
+    if solution is not None and solution.assignment is not None:
+        serves = np.arange(len(antennas))[:, None] == np.asarray(solution.assignment[index])
+        interferes = ~serves & serves.any(axis=1, keepdims=True)
+        kinds = {
+            "Serving link": (serves & clear, _SERVING),
+            "Serving link, blocked": (serves & ~clear, _BLOCKED | {"linewidth": 2.4}),
+            "Interference": (interferes & clear, _CLEAR),
+            "Interference, cut": (interferes & ~clear, _BLOCKED),
+        }
+
+    floor.draw_floor(ax, system, drop.obstacles)
+    floor.draw_shadows(ax, system, drop.obstacles, antennas)
+    for label, (chosen, style) in kinds.items():
+        if chosen.any():
+            segments = [(antennas[antenna], users[user]) for antenna, user in np.argwhere(chosen)]
+            ax.add_collection(LineCollection(segments, zorder=4, label=label, **style))  # type: ignore[arg-type]
+    floor.draw_antennas(ax, antennas)
+    ax.plot(*users.T, "o", color="white", markeredgecolor="black", zorder=7, clip_on=False, label="User")
+    if solution is not None:
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
+        for user, rate in zip(users, np.asarray(solution.rates[index]), strict=True):
+            ax.annotate(f"{rate:.1f}", user, (6, 6), textcoords="offset points", fontsize=8, bbox=box, zorder=8)
+        ax.set_title(f"Sum rate {solution.sum_rate[index]:.1f} bit/s/Hz; each user's rate beside it", fontsize=10)
+    floor.legend_below(ax)
+    return figure

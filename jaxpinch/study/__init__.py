@@ -1,0 +1,1 @@
+"""Studies: scenario files, resumable sweeps, saved results and the paper's experiments."""

@@ -1,0 +1,104 @@
+"""The unit of work and of saving: one method, at one point, on one block of drops."""
+
+import functools
+import math
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpinch.engine.archives import read_archive, write_archive
+from jaxpinch.engine.batching import compile_seconds
+from jaxpinch.errors import InputError
+from jaxpinch.placement.rollout import rollout
+from jaxpinch.placement.solve import solve
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.setups import Setup
+from jaxpinch.study.sweeps import all_values, point_of
+
+KIND, FORMAT_VERSION = "jaxpinch chunk", 1
+BLOCK_DROPS = 8192
+SMALL_BLOCK_DROPS = 512
+"""For studies that look at the interval between blocks, or that keep every step of a walk."""
+
+Arrays = dict[str, np.ndarray]
+
+
+class Chunk(NamedTuple):
+    point: int
+    method: int
+    first_drop: int
+    num_drops: int
+
+
+def blocks_of(scenario: Scenario) -> Iterator[tuple[int, int]]:
+    """Each block's first drop and size. Sizes are even, so a short last one compiles nothing new."""
+    most = scenario.chunk_drops or (SMALL_BLOCK_DROPS if scenario.ci_half_width or scenario.motion else BLOCK_DROPS)
+    total = scenario.num_drops
+    size = math.ceil(total / math.ceil(total / most))
+    return ((first, min(size, total - first)) for first in range(0, total, size))
+
+
+class Worker:
+    """Computes a scenario's chunks. Chunks of one block and point share their drops."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        values = all_values(scenario)
+        self.setup = functools.lru_cache(maxsize=256)(lambda point: Setup(point_of(scenario, values[point])))
+        self._drops = functools.lru_cache(maxsize=1)(lambda point, *block: self.setup(point).drops(*block))
+
+    def __call__(self, chunk: Chunk) -> Arrays:
+        setup, drops = self.setup(chunk.point), self._drops(chunk.point, chunk.first_drop, chunk.num_drops)
+        _, method, beamformer = setup.entries[chunk.method]
+        arguments = (setup.system, drops, method, beamformer)
+        started = time.perf_counter() - compile_seconds()
+        if setup.motion is None:
+            solution = jax.device_get(solve(*arguments, key=setup.key, first_drop=chunk.first_drop))
+            arrays = {name: getattr(solution, name) for name in ("sum_rate", "rates", "feasible", "positions")}
+            arrays["outage"] = (solution.rates < setup.system.target_rate).mean(axis=1)
+        else:
+            walk = jax.device_get(rollout(*arguments, motion=setup.motion, key=setup.key, first_drop=chunk.first_drop))
+            arrays = {
+                "sum_rate": walk.solution.sum_rate.mean(axis=1),
+                "rates": walk.solution.rates.mean(axis=1),
+                "feasible": walk.solution.feasible.all(axis=1),
+                "positions": walk.solution.positions[:, -1],
+                "outage": walk.outage.mean(axis=1),
+                "sum_rate_over_time": walk.solution.sum_rate,
+                "outage_over_time": walk.outage,
+            }
+        if arrays["positions"].shape[1:] != setup.system.position_shape:
+            name = "turn_positions" if arrays["positions"].ndim > 1 + len(setup.system.position_shape) else "positions"
+            arrays[name] = arrays.pop("positions")
+        return arrays | {"seconds": np.array(time.perf_counter() - compile_seconds() - started)}
+
+
+class ChunkStore:
+    """Finished chunks on disk. The folder's name must identify the scenario and the software."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _path(self, chunk: Chunk) -> Path:
+        return self.folder / f"{chunk.first_drop}-{chunk.point}-{chunk.method}.npz"
+
+    def has(self, chunk: Chunk) -> bool:
+        """Whether the chunk is there and whole; a damaged one is simply computed again."""
+        try:
+            self.load(chunk)
+        except InputError:
+            return False
+        return True
+
+    def load(self, chunk: Chunk) -> Arrays:
+        return read_archive(self._path(chunk), KIND, FORMAT_VERSION)[1]
+
+    def save(self, chunk: Chunk, arrays: Arrays) -> None:
+        write_archive(self._path(chunk), KIND, FORMAT_VERSION, {}, arrays)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)

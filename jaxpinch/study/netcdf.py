@@ -1,0 +1,85 @@
+"""Stream finished chunks into a netCDF file, so that results need never fit in memory."""
+
+import json
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import jax
+import numpy as np
+
+import jaxpinch
+from jaxpinch.study.chunks import Chunk, ChunkStore
+from jaxpinch.study.results import FORMAT_VERSION
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.sweeps import axes_of
+
+RATE = "bit/s/Hz"
+VARIABLES = {
+    "sum_rate": ((), RATE),
+    "rates": (("user",), RATE),
+    "feasible": ((), "1"),
+    "outage": ((), "1"),
+    "positions": (("waveguide", "antenna"), "m"),
+    "turn_positions": (("user", "waveguide", "antenna"), "m"),
+    "sum_rate_over_time": (("step",), RATE),
+    "outage_over_time": (("step",), "1"),
+}
+"""Each variable's dimensions after `drop`, and its unit. `antenna` is left out where it would be 1."""
+
+
+def write_netcdf(path: Path, scenario: Scenario, labels: list[str], store: ChunkStore, chunks: Iterable[Chunk], num_drops: int) -> None:
+    """Entries that a point lacks, such as a fifth user where there are four, are NaN."""
+    axes, chunks = axes_of(scenario), list(chunks)
+    coordinates = {"method": labels} | {axis.name: axis.values for axis in axes}
+    sizes, present = {"waveguide": 1, "antenna": 1}, {"positions"}
+    for chunk in chunks:
+        if chunk.first_drop == 0:
+            for name, values in store.load(chunk).items():
+                if name in VARIABLES:
+                    present.add(name)
+                    for dimension, size in zip(VARIABLES[name][0], values.shape[1:], strict=False):
+                        sizes[dimension] = max(size, sizes.get(dimension, 0))
+    if sizes["antenna"] == 1:
+        del sizes["antenna"]
+
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(_attributes(scenario))
+        file.dimensions = {name: len(values) for name, values in coordinates.items()} | {"drop": num_drops} | sizes
+        for name, labels_along in coordinates.items():
+            is_text = isinstance(labels_along[0], str)
+            data = np.array(labels_along, h5py.string_dtype() if is_text else None)
+            file.create_variable(name, (name,), data=data.astype(np.int8) if data.dtype == bool else data)
+        for name, (trailing, unit) in VARIABLES.items():
+            if name in present:
+                dimensions = (*coordinates, "drop", *(dimension for dimension in trailing if dimension in sizes))
+                if name == "feasible":
+                    # netCDF has no booleans; this is xarray's way of marking them.
+                    file.create_variable(name, dimensions, np.int8).attrs["dtype"] = "bool"
+                else:
+                    file.create_variable(name, dimensions, np.float64, fillvalue=np.nan).attrs["units"] = unit
+        variables = {name: file[name] for name in present}
+        for chunk in chunks:
+            point = np.unravel_index(chunk.point, [len(axis.values) for axis in axes]) if axes else ()
+            place = (chunk.method, *point, slice(chunk.first_drop, chunk.first_drop + chunk.num_drops))
+            for name, values in store.load(chunk).items():
+                if name in variables:
+                    if len(place) + values.ndim - 1 < variables[name].ndim:
+                        values = values[..., None]
+                    variables[name][(*place, *map(slice, values.shape[1:]))] = values.astype(variables[name].dtype)
+
+
+def _attributes(scenario: Scenario) -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax", "flax", "xarray")}
+    return {
+        "format_version": FORMAT_VERSION,
+        "scenario": scenario.to_json(),
+        "scenario_id": scenario.fingerprint,
+        "seed": scenario.seed,
+        "precision": str(jax.dtypes.canonicalize_dtype(float)),
+        "versions": json.dumps({"jaxpinch": jaxpinch.__version__, "python": platform.python_version()} | versions),
+    }

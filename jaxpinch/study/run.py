@@ -1,0 +1,166 @@
+"""Run a scenario: compute the chunks that are missing, then write the outputs."""
+
+import contextlib
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import filelock
+import pandas as pd
+import platformdirs
+
+from jaxpinch.engine.files import atomic_path
+from jaxpinch.errors import InputError
+from jaxpinch.study import limits
+from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
+from jaxpinch.study.cluster import Compute, dask_compute
+from jaxpinch.study.exports import check_output, write_csv, write_mat
+from jaxpinch.study.netcdf import write_netcdf
+from jaxpinch.study.results import load_results, numerics
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario_files import Source, load_scenario
+from jaxpinch.study.statistics import Tally
+from jaxpinch.study.sweeps import all_values, axes_of
+
+FEWEST_DROPS_TO_STOP = 30
+PathLike = str | os.PathLike[str]
+
+
+def run_study(
+    scenario: Source,
+    out: PathLike | Sequence[PathLike] = (),
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> pd.DataFrame:
+    """Run every method at every point on the same drops. If it is interrupted, the same call resumes.
+
+    Args:
+        scenario: Anything that `load_scenario` takes.
+        out: Files to write: `.nc` and `.mat` hold every drop, `.csv` the summary.
+        overwrite: Allow them to replace results of another scenario.
+        workers: Start a local Dask cluster of this many processes.
+        scheduler: Join the Dask cluster at this address.
+        progress: Called with the solved and the total count, in drops × methods × points.
+
+    Returns:
+        The table that `summarize` gives, and `drops_per_s` apart from compiling.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]
+    for path in paths:
+        check_output(path, scenario.fingerprint, overwrite)
+    study = _Study(scenario, progress or (lambda _done, _total: None))
+    study.check(paths)
+    with _locked_store(scenario, paths) as store:
+        with _computer(study, scheduler, workers) as compute:
+            study.fill(store, compute)
+        study.write(store, paths, overwrite)
+        store.remove()
+    return study.summary().assign(drops_per_s=[tally.drops / tally.seconds for tally in study.tallies.values()])
+
+
+class _Study:
+    def __init__(self, scenario: Scenario, progress: Callable[[int, int], None]) -> None:
+        self.scenario, self.progress, self.worker = scenario, progress, Worker(scenario)
+        self.points = all_values(scenario)
+        self.labels = [entry.label for entry in self.worker.setup(0).entries]
+        self.tallies = {(point, method): Tally() for point in range(len(self.points)) for method in range(len(self.labels))}
+        self.blocks: list[tuple[int, int]] = []
+
+    def check(self, paths: list[Path]) -> None:
+        widest = 0
+        for point in range(len(self.points)):
+            setup = self.worker.setup(point)
+            setup.check()
+            steps = setup.motion.steps if setup.motion else 0
+            widest = max(widest, 3 + setup.num_users + math.prod(setup.system.position_shape) + 2 * steps)
+        size = 8 * widest * len(self.tallies) * self.scenario.num_drops
+        if size > limits.MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
+            raise InputError(f"{size / 2**30:.1f} GiB is past the limit of 1 GiB for .mat; MATLAB's ncread opens .nc")
+
+    def chunks(self, blocks: Iterable[tuple[int, int]]) -> Iterator[Chunk]:
+        return (Chunk(*cell, *block) for block in blocks for cell in self.tallies)
+
+    def fill(self, store: ChunkStore, compute: Compute) -> None:
+        """Blocks are tallied in order, so the stopping point does not depend on who computed what."""
+        total, solved = self.scenario.num_drops * len(self.tallies), 0
+        self.progress(0, total)
+
+        def count(chunk: Chunk) -> None:
+            nonlocal solved
+            solved += chunk.num_drops
+            self.progress(solved, total)
+
+        def missing(blocks: list[tuple[int, int]]) -> Iterator[Chunk]:
+            for chunk in self.chunks(blocks):
+                if store.has(chunk):
+                    count(chunk)
+                else:
+                    yield chunk
+
+        blocks = list(blocks_of(self.scenario))
+        for batch in [[block] for block in blocks] if self.scenario.ci_half_width else [blocks]:
+            for chunk, arrays in compute(missing(batch)):
+                store.save(chunk, arrays)
+                count(chunk)
+            for chunk in self.chunks(batch):
+                self.tallies[chunk.point, chunk.method].add(store.load(chunk))
+            self.blocks += batch
+            if self._is_precise_enough():
+                break
+
+    def _is_precise_enough(self) -> bool:
+        wanted = self.scenario.ci_half_width
+        return wanted is not None and all(
+            tally.drops >= FEWEST_DROPS_TO_STOP and tally.half_width <= wanted for tally in self.tallies.values()
+        )
+
+    def summary(self) -> pd.DataFrame:
+        names = [axis.name for axis in axes_of(self.scenario)]
+        return pd.DataFrame(
+            dict(zip(names, self.points[point], strict=True)) | {"method": self.labels[method]} | tally.row()
+            for (point, method), tally in self.tallies.items()
+        )
+
+    def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
+        def netcdf(path: Path) -> None:
+            write_netcdf(path, self.scenario, self.labels, store, self.chunks(self.blocks), sum(self.blocks[-1]))
+
+        for path in paths:
+            with atomic_path(path) as scratch:
+                if path.suffix.lower() == ".csv":
+                    write_csv(scratch, self.summary(), self.scenario.fingerprint)
+                elif path.suffix.lower() == ".nc":
+                    netcdf(scratch)
+                else:
+                    netcdf(store.folder / "whole.nc")
+                    with load_results(store.folder / "whole.nc") as results:
+                        write_mat(scratch, results)
+                # Another run may have taken the name since this one began.
+                check_output(path, self.scenario.fingerprint, overwrite)
+
+
+@contextlib.contextmanager
+def _locked_store(scenario: Scenario, paths: list[Path]) -> Iterator[ChunkStore]:
+    """Chunks go beside the first output or, without one, in the user's cache."""
+    root = paths[0].with_name(f"{paths[0].name}.chunks") if paths else platformdirs.user_cache_path("jaxpinch") / "chunks"
+    name = hashlib.sha256(f"{scenario.fingerprint} {numerics()}".encode()).hexdigest()[:16]
+    (root / name).mkdir(parents=True, exist_ok=True)
+    try:
+        with filelock.FileLock(root / name / "lock", timeout=0):
+            yield ChunkStore(root / name)
+    except filelock.Timeout:
+        raise InputError(f"another process is running this study, in {root / name}") from None
+    with contextlib.suppress(OSError):
+        root.rmdir()
+
+
+def _computer(study: _Study, scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager[Compute]:
+    if scheduler is not None or workers is not None:
+        return dask_compute(study.scenario, scheduler, workers)
+    return contextlib.nullcontext(lambda chunks: ((chunk, study.worker(chunk)) for chunk in chunks))

@@ -1,0 +1,101 @@
+"""A scenario: everything that fixes a study's numbers, and nothing else."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import pydantic
+
+from jaxpinch.errors import InputError
+from jaxpinch.scene.system import System
+from jaxpinch.study import limits
+from jaxpinch.study.floor_plans import ObstacleRow, UserList
+from jaxpinch.study.validation import Strict, explain
+
+FORMAT_VERSION = 1
+DEFAULT_DROPS = 1000
+
+
+def _as_table(value: Any) -> Any:
+    """A bare name is short for a table with only that name."""
+    return {"name": value} if isinstance(value, str) else value
+
+
+Named = Annotated[dict[str, Any], pydantic.BeforeValidator(_as_table)]
+
+
+class MotionSettings(Strict):
+    steps: int = 50
+    step_s: float = 0.2
+    user_speed_m_per_s: float = 1.0
+    antenna_speed_m_per_s: float | None = None
+
+
+class Scenario(Strict):
+    """A study, as `load_scenario` makes it from a file or a dict. Its fields are the file's keys."""
+
+    format_version: int = FORMAT_VERSION
+    title: str = ""
+    seed: int = pydantic.Field(0, ge=0, lt=2**32)
+    drops: int | None = pydantic.Field(None, ge=1, le=limits.MAX_DROPS)
+    ci_half_width: float | None = pydantic.Field(None, gt=0)
+    chunk_drops: int | None = pydantic.Field(None, ge=1, le=2**20)
+    num_users: int | None = pydantic.Field(None, ge=1, le=limits.MAX_USERS)
+    user_height_m: float | None = pydantic.Field(None, ge=0)
+    system: dict[str, Any] = pydantic.Field({}, validate_default=True)
+    layout: Named | None = None
+    obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=limits.MAX_OBSTACLES)
+    users: UserList | None = None
+    beamformer: Named = {"name": "wmmse"}
+    methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)
+    motion: MotionSettings | None = None
+    sweep: dict[str, Any] = {}
+
+    @pydantic.field_validator("format_version")
+    @classmethod
+    def _is_readable(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise ValueError(f"this jaxpinch reads scenarios up to format {FORMAT_VERSION}, got {version}; upgrade it")
+        return version
+
+    @pydantic.field_validator("system")
+    @classmethod
+    def _with_defaults(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Spelled out, so that a saved result says what it was run with."""
+        fields = dataclasses.fields(System)  # type: ignore[arg-type]
+        return {field.name: field.default for field in fields if field.default is not None} | given
+
+    @pydantic.model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.layout is not None and self.obstacles is not None:
+            raise ValueError("give a layout or obstacles, not both")
+        if self.users is not None:
+            given_drops, given_users = len(self.users.drops), len(self.users.drops[0])
+            if self.num_users not in (None, given_users):
+                raise ValueError(f"num_users is {self.num_users}, but the given drops have {given_users} users")
+            if 1 < given_drops < self.num_drops:
+                raise ValueError(f"drops is {self.drops}, but only {given_drops} drops of users are given")
+        return self
+
+    @property
+    def num_drops(self) -> int:
+        """`drops`, or else as many as the given users fill, or else 1000."""
+        return self.drops or (len(self.users.drops) if self.users else DEFAULT_DROPS)
+
+    def to_json(self) -> str:
+        """The whole scenario, with the contents of any files it names."""
+        return json.dumps(self.model_dump(exclude_none=True), ensure_ascii=False)
+
+    @property
+    def fingerprint(self) -> str:
+        """A short digest of `to_json`."""
+        return hashlib.sha256(self.to_json().encode()).hexdigest()[:16]
+
+
+def make_scenario(settings: Mapping[str, Any]) -> Scenario:
+    try:
+        return Scenario.model_validate(dict(settings))
+    except pydantic.ValidationError as error:
+        raise InputError(explain(error, Scenario)) from None

@@ -1,0 +1,104 @@
+"""Load a scenario from TOML, from saved results or from a dict, with the files it names."""
+
+import base64
+import copy
+import json
+import os
+import pkgutil
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxpinch.errors import InputError
+from jaxpinch.study import limits
+from jaxpinch.study.floor_plans import read_obstacle_rows, read_user_list
+from jaxpinch.study.results import load_results
+from jaxpinch.study.scenario import Scenario, make_scenario
+from jaxpinch.study.setups import POLICY_CONTENTS, POLICY_FILE, Setup
+from jaxpinch.study.sweeps import all_values, full_path, point_of, set_path, without_swept
+from jaxpinch.study.text_files import read_text
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and check a scenario.
+
+    Args:
+        source: A `.toml` file, a results `.nc` file, a dict with a file's keys, or None for defaults.
+        overrides: Values by dotted key, such as `{"layout.radius_m": 2}`. They win over the source,
+            and over its sweep.
+    """
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path is not None:
+        settings = _read(path)
+    elif isinstance(source, Scenario):
+        settings = source.model_dump(exclude_none=True)
+    else:
+        settings = copy.deepcopy(dict(source or {}))  # type: ignore[arg-type]
+    changes = {full_path(key): value for key, value in (overrides or {}).items()}
+    _drop_overridden(settings, changes)
+    _inline_files(settings, path.parent if path else Path())
+    for key, value in changes.items():
+        set_path(settings, key, copy.deepcopy(value))
+    _inline_files(settings, Path())
+    try:
+        scenario = make_scenario(settings)
+        for values in all_values(scenario):
+            Setup(point_of(scenario, values))
+    except InputError as error:
+        raise InputError(f"{path}: {error}" if path else str(error)) from None
+    return scenario
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".nc":
+        with load_results(path) as results:
+            return json.loads(results.attrs["scenario"])
+    try:
+        return tomllib.loads(read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Remove what the source says about anything that `changes` replaces."""
+    replaced = list(changes)
+    for key in changes:
+        section = key.split(".")[0]
+        rivals = {"obstacles": ["layout", "obstacles"], "users": ["users", "num_users", "drops"]}.get(section, [])
+        if key in ("layout.name", "beamformer.name"):
+            old = settings.get(section)
+            default = {"layout": "random", "beamformer": "wmmse"}[section]
+            if isinstance(old, Mapping) and old.get("name", default) != changes[key]:
+                rivals = [section]
+            rivals += ["obstacles"] * (section == "layout")
+        for rival in rivals:
+            settings.pop(rival, None)
+        if key.startswith("sweep."):
+            replaced.append(full_path(key.removeprefix("sweep.")))
+    if isinstance(settings.get("sweep"), Mapping):
+        settings["sweep"] = without_swept(settings["sweep"], replaced)
+
+
+def _inline_files(settings: dict[str, Any], folder: Path) -> None:
+    """Replace file names by contents, so that the scenario stands alone."""
+
+    def resolve(name: Any) -> Path:
+        return folder / Path(re.sub(r"\\", "/", os.fspath(name))).expanduser()
+
+    for key, read in (("obstacles", read_obstacle_rows), ("users", read_user_list)):
+        if isinstance(settings.get(key), str | os.PathLike):
+            settings[key] = read(resolve(settings[key]))
+    if isinstance(settings.get("users"), int):
+        raise InputError(f"users names a CSV file; for a count, write num_users = {settings['users']}")
+    methods = settings.get("methods")
+    tables = [entry for entry in methods if isinstance(entry, dict)] if isinstance(methods, list) else []
+    for table in tables + [table["start"] for table in tables if isinstance(table.get("start"), dict)]:
+        name = table.get(POLICY_FILE, "default")
+        if table.get("name") == "policy" and name != "default" and POLICY_CONTENTS not in table:
+            path = resolve(str(name))
+            pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")(path)
+            table |= {POLICY_FILE: path.name, POLICY_CONTENTS: base64.b64encode(path.read_bytes()).decode()}

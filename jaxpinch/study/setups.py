@@ -1,0 +1,183 @@
+"""Turn one point of a scenario into the library's objects."""
+
+import base64
+import functools
+import math
+import pkgutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpinch.beamforming.precode import BEAMFORMERS
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.placement.methods import METHODS, method_type
+from jaxpinch.placement.rollout import Motion
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
+from jaxpinch.scene.mobility import RandomWaypoint
+from jaxpinch.scene.propagation import Rician, StochasticBlockage
+from jaxpinch.scene.sampling import sample_drops
+from jaxpinch.scene.system import System
+from jaxpinch.study.floor_plans import UserList, build_drops, build_obstacles
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.sweeps import axes_of, point_of
+from jaxpinch.study.validation import build
+
+LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
+DEFAULT_USERS = 4
+POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
+
+
+class Entry(NamedTuple):
+    """One line of a results table."""
+
+    label: str
+    method: Any
+    beamformer: Any
+
+
+class Setup:
+    """The system, drops and methods at one point of a sweep."""
+
+    def __init__(self, point: Scenario) -> None:
+        self.point = point
+        self.num_users = len(point.users.drops[0]) if point.users else point.num_users or DEFAULT_USERS
+        self.system = _system(point.system, self.num_users)
+        self.layout = _layout(point)
+        self.motion = _motion(point)
+        self.entries = [_entry(method, point.beamformer) for method in point.methods]
+        labels = [entry.label for entry in self.entries]
+        if repeated := [label for label in labels if labels.count(label) > 1]:
+            raise InputError(f"two methods are called {repeated[0]!r}; give each its own label")
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
+        return jax.random.key(self.point.seed)
+
+    def drops(self, first: int, count: int) -> Drops:
+        height_m = self.point.user_height_m
+        if self.point.users is None:
+            return sample_drops(
+                self.key, self.system, count, self.num_users, self.layout, user_height_m=height_m, first_drop=first
+            )
+        given = self.point.users.drops
+        users = np.array(given[first : first + count] if len(given) > 1 else given * count)
+        keys = sample_drops(self.key, self.system, count, 1, first_drop=first).key
+        return build_drops(users, self._fixed_obstacles(), height_m).replace(key=keys)
+
+    def check(self) -> None:
+        """Raise now whatever would otherwise fail midway."""
+        if self.point.users is not None:
+            self._check_users(self.point.users)
+        sample = self.drops(0, 1)
+        for entry in self.entries:
+            if hasattr(entry.method, "check"):
+                entry.method.check(self.system, sample)
+
+    def _fixed_obstacles(self) -> Any:
+        if isinstance(self.layout, RandomLayout):
+            raise InputError("random pillars could land on the given users; give obstacles or a fixed layout")
+        return self.layout(self.system, self.key) if callable(self.layout) else self.layout
+
+    def _check_users(self, given: UserList) -> None:
+        users, system = np.array(given.drops), self.system
+        faults = {
+            f"is outside the room of {system.length_m:g} m × {system.width_m:g} m": (
+                (users[..., :2] < 0) | (users[..., :2] > (system.length_m, system.width_m))
+            ).any(axis=-1),
+            f"must have a height from 0 to below {system.height_m:g} m": (
+                (users[..., 2:] < 0) | (users[..., 2:] >= system.height_m)
+            ).any(axis=-1),
+            "is inside a pillar or other obstacle": np.asarray(
+                map_drops(_is_occupied, self._fixed_obstacles(), users[..., :2], bytes_per_drop=64 * self.num_users)
+            ),
+        }
+        for fault, found in faults.items():
+            if found.any():
+                raise InputError(f"{given.describe(*np.argwhere(found)[0])} {fault}")
+
+
+def _is_occupied(obstacles: Any, users: Float[Array, "M 2"]) -> Array:
+    return is_occupied(obstacles, users)
+
+
+def _system(given: Mapping[str, Any], num_users: int) -> System:
+    settings = dict(given)
+    if settings["num_waveguides"] == "num_users":
+        settings["num_waveguides"] = num_users
+    for name, kind in (("fading", Rician), ("blockage", StochasticBlockage)):
+        if name in settings:
+            settings[name] = build(kind, settings[name], f"system.{name}")
+    return build(System, settings, "system")
+
+
+def _split(table: Any, default_name: str) -> tuple[str, dict[str, Any]]:
+    settings = dict(table) if isinstance(table, Mapping) else {"name": table}
+    return str(settings.pop("name", default_name)), settings
+
+
+def _layout(point: Scenario) -> Any:
+    if point.obstacles is not None:
+        return build_obstacles(point.obstacles)
+    name, settings = _split(point.layout or {}, "random" if point.users is None or point.layout else "none")
+    if name == "none":
+        if settings:
+            raise InputError(f"in layout: 'none' takes no settings, got {', '.join(settings)}")
+        return None
+    if name not in LAYOUTS:
+        raise unknown_name("layout", name, (*LAYOUTS, "none"))
+    return build(LAYOUTS[name], settings, f"layout {name!r}")
+
+
+def _motion(point: Scenario) -> Motion | None:
+    if (given := point.motion) is None:
+        return None
+    limit = math.inf if given.antenna_speed_m_per_s is None else given.antenna_speed_m_per_s
+    return Motion(RandomWaypoint(given.user_speed_m_per_s), given.steps, given.step_s, limit)
+
+
+def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> Entry:
+    if "name" not in table:
+        raise InputError(f"each method needs a name, got only the keys {', '.join(table) or 'none'}")
+    name, settings = _split(table, "")
+    label = str(settings.pop("label", name))
+    beamformer, options = _split(settings.pop("beamformer", default_beamformer), "wmmse")
+    if beamformer not in BEAMFORMERS:
+        raise unknown_name("beamformer", beamformer, BEAMFORMERS)
+    return Entry(label, _method(name, settings), build(BEAMFORMERS[beamformer], options, f"beamformer {beamformer!r}"))
+
+
+def _method(name: str, settings: dict[str, Any]) -> Any:
+    if name == "policy":
+        for key in settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
+            raise unknown_name("key of a policy", key, (POLICY_FILE, "label", "beamformer"))
+        return _policy(settings.get(POLICY_CONTENTS))
+    if name not in METHODS:
+        raise unknown_name("method", name, (*METHODS, "policy"))
+    if name == "gradient" and "start" in settings:
+        settings["start"] = _method(*_split(settings["start"], ""))
+    return build(method_type(name), settings, f"method {name!r}")
+
+
+@functools.lru_cache(maxsize=8)
+def _policy(contents_base64: str | None) -> Any:
+    load_policy = pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")  # Flax is slow to import.
+    if contents_base64 is None:
+        return load_policy("default")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "policy.npz"
+        path.write_bytes(base64.b64decode(contents_base64))
+        return load_policy(path)
+
+
+def first_setup(scenario: Scenario) -> Setup:
+    """The setup at the first point of the sweep."""
+    return Setup(point_of(scenario, tuple(axis.values[0] for axis in axes_of(scenario))))

@@ -1,0 +1,53 @@
+"""Means and intervals that build up block by block."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+CONFIDENCE = 0.95
+
+
+@dataclasses.dataclass
+class Tally:
+    """One method at one point."""
+
+    drops: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    feasible: int = 0
+    outage: float = 0.0
+    seconds: float = 0.0
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Tally":
+        return cls(len(values), float(values.mean()), float(len(values) * values.var()))
+
+    def add(self, block: Mapping[str, np.ndarray]) -> None:
+        values = block["sum_rate"].astype(float)
+        total, shift = self.drops + len(values), values.mean() - self.mean
+        self.squares += len(values) * (values.var() + shift**2 * self.drops / total)
+        self.mean += shift * len(values) / total
+        self.drops = total
+        self.feasible += int(block["feasible"].sum())
+        self.outage += float(block["outage"].sum())
+        self.seconds += float(block.get("seconds", 0))
+
+    @property
+    def half_width(self) -> float:
+        """Of Student's interval for the mean sum rate; NaN for a single drop."""
+        if self.drops < 2:
+            return math.nan
+        quantile = special.stdtrit(self.drops - 1, (1 + CONFIDENCE) / 2)
+        return float(quantile * math.sqrt(self.squares / (self.drops - 1) / self.drops))
+
+    def row(self) -> dict[str, float]:
+        return {
+            "drops": self.drops,
+            "sum_rate": self.mean,
+            "ci95": self.half_width,
+            "feasible": self.feasible / self.drops,
+            "outage": self.outage / self.drops,
+        }

@@ -1,0 +1,103 @@
+"""Expand a scenario's sweep into points."""
+
+import copy
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.scene.system import System
+from jaxpinch.study import limits
+from jaxpinch.study.scenario import Scenario, make_scenario
+
+_SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System))  # type: ignore[arg-type]
+_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "layout", "beamformer", "methods", "motion")
+
+
+class Axis(NamedTuple):
+    """One swept setting. `name` is its dimension in the results."""
+
+    name: str
+    path: str
+    values: list[Any]
+
+
+def axes_of(scenario: Scenario) -> list[Axis]:
+    swept = list(_flatten(scenario.sweep))
+    for path, values in swept:
+        if not isinstance(values, list) or not values:
+            raise InputError(f"sweep.{path} must be a list of values, got {values!r:.60}")
+        if not any(all(isinstance(value, kind) for value in values) for kind in (str, int | float)):
+            raise InputError(f"sweep.{path} must be all numbers or all names, got {values!r:.60}")
+        if len(set(values)) < len(values):
+            raise InputError(f"sweep.{path} repeats a value")
+    if (count := math.prod(len(values) for _, values in swept)) > limits.MAX_SWEEP_POINTS:
+        raise InputError(f"the sweep has {count:,} points; the limit is {limits.MAX_SWEEP_POINTS:,}")
+    paths = [full_path(path) for path, _ in swept]
+    if len(set(paths)) < len(paths):
+        raise InputError("the sweep names one setting twice")
+    short = [path.removesuffix(".name").rpartition(".")[2] for path in paths]
+    short = ["num_obstacles" if path == "layout.count" else name for path, name in zip(paths, short, strict=True)]
+    return [
+        Axis(name if short.count(name) == 1 else path.replace(".", "_"), path, values)
+        for name, path, (_, values) in zip(short, paths, swept, strict=True)
+    ]
+
+
+def point_of(scenario: Scenario, values: tuple[Any, ...]) -> Scenario:
+    """The scenario with each axis at one of its values."""
+    # Rows of obstacles and users can be many and are never swept, so they pass by reference.
+    settings = copy.deepcopy(scenario.model_dump(exclude={"sweep", "obstacles", "users"}, exclude_none=True))
+    settings |= {"obstacles": scenario.obstacles, "users": scenario.users}
+    for axis, value in zip(axes_of(scenario), values, strict=True):
+        if axis.path.split(".")[0] not in _SWEEPABLE:
+            raise unknown_name("setting to sweep", axis.path, (*_SWEEPABLE, *_SYSTEM_FIELDS))
+        set_path(settings, axis.path, value)
+    return make_scenario(settings)
+
+
+def all_values(scenario: Scenario) -> list[tuple[Any, ...]]:
+    """Every point's values, the last axis varying fastest."""
+    return list(itertools.product(*(axis.values for axis in axes_of(scenario))))
+
+
+def full_path(path: str) -> str:
+    """A system's settings may go by their bare names."""
+    if path in ("beamformer", "layout"):
+        return f"{path}.name"
+    return f"system.{path}" if path.split(".")[0] in _SYSTEM_FIELDS else path
+
+
+def set_path(settings: dict[str, Any], path: str, value: Any) -> None:
+    """Set a dotted key such as "layout.radius_m", or "methods.search.effort" by the method's label."""
+    *parents, last = path.split(".")
+    table: Any = settings
+    for part in parents:
+        if isinstance(table, list):
+            table[:] = [{"name": entry} if isinstance(entry, str) else entry for entry in table]
+            labels = [str(entry.get("label", entry.get("name"))) for entry in table]
+            if part not in labels:
+                raise unknown_name("method", part, labels)
+            table = table[labels.index(part)]
+        elif isinstance(table, dict):
+            if isinstance(table.get(part), str):
+                table[part] = {"name": table[part]}
+            table = table.setdefault(part, ["search"] if part == "methods" else {})
+    if not isinstance(table, dict):
+        raise InputError(f"{path} names no setting")
+    table[last] = value
+
+
+def without_swept(sweep: Any, paths: list[str]) -> dict[str, Any]:
+    """`sweep` less the settings in `paths`."""
+    return {path: values for path, values in _flatten(sweep) if full_path(path) not in paths}
+
+
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

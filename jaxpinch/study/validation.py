@@ -1,0 +1,54 @@
+"""Settings from files: strict models, and errors in plain words."""
+
+import dataclasses
+import typing
+from collections.abc import Mapping
+from typing import Any
+
+import pydantic
+
+from jaxpinch.errors import InputError, unknown_name
+
+
+class Strict(pydantic.BaseModel):
+    """No unknown keys, no NaN, and no text taken for a number."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+def explain(error: pydantic.ValidationError, model: type[pydantic.BaseModel]) -> str:
+    """The first fault, with a suggestion if it is a mistyped key."""
+    faults = error.errors()
+    fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
+    *parents, last = fault["loc"] or ("",)
+    where = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        for part in parents:
+            model = _inner_model(model.model_fields[part].annotation) or model if isinstance(part, str) else model
+        prefix = f"in {'.'.join(map(str, parents))}: " if parents else ""
+        return prefix + str(unknown_name("key", last, model.model_fields))
+    if fault["type"] == "missing":
+        return f"{where} is missing"
+    if fault["type"] == "value_error":
+        return f"{where}: " * bool(where) + fault["msg"].removeprefix("Value error, ")
+    return f"{where}: {fault['msg'][0].lower()}{fault['msg'][1:]}, got {fault['input']!r:.60}"
+
+
+def _inner_model(annotation: Any) -> type[pydantic.BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel):
+        return annotation
+    return next(filter(None, map(_inner_model, typing.get_args(annotation))), None)
+
+
+def build(kind: Any, settings: Any, where: str) -> Any:
+    """`kind(**settings)` for one of the library's records, with `where` in any error."""
+    known = [field.name for field in dataclasses.fields(kind)]
+    try:
+        if not isinstance(settings, Mapping):
+            raise InputError(f"expected a table of settings, got {settings!r:.60}")
+        for name in settings:
+            if name not in known:
+                raise unknown_name("key", name, known)
+        return kind(**settings)
+    except InputError as error:
+        raise InputError(f"in {where}: {error}") from None

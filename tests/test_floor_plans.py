@@ -1,0 +1,80 @@
+import re
+
+import numpy as np
+import pytest
+
+import jaxpinch as jp
+
+CLEAN = jp.Cylinders([[7.5, 10], [22.125, 4]], [1.15, 0.5])
+PLAIN = "x,y,radius\n7.5,10,1.15\n22.125,4,0.5\n"
+SPELLINGS = {
+    "plain": PLAIN.encode(),
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16 with tabs": PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16 without a mark": PLAIN.encode("utf-16-be"),
+    "legacy code page": "Größe;x;y;radius\rgroß;7,5;10;1,15\rklein;22,125;4;0,5".encode("cp1252"),
+    "separator line": b"sep=;\nx;y;radius\n7,5;10;1,15\n22,125;4;0,5\n",
+    "quoted decimal commas": b'x,y,radius\n"7,5",10,"1,15"\n"22,125",4,"0,5"\n',
+    "units, case and order": b"radius [cm], Y (M) ,X_mm\n115,10,7500\n50,4,22125\n",
+    "title, notes, gaps": b"Hall 3, east,,\n\nid,x,y,radius,note\n,,,,\n#1,7.5,10,1.15,a\n\n# moved\n#2,22.125,4,0.5\n,,,\n",
+    "units in cells": b"x,y,diameter\n7.5 m,1e1,230cm\n22.125,+4,1\n",
+}
+FAULTS = {
+    "line 3: y = 'ten' is not a number": "x,y,radius\n1,1,1\n1,ten,1",
+    "line 2: radius = 'nan' is not a number": "x,y,radius\n1,1,nan",
+    "line 2: radius: input should be greater than or equal to 0": "x,y,radius\n1,1,-1",
+    "line 2: y is missing": "x,y,radius\n1,,1",
+    "line 2: give either a radius": "x,y\n1,1",
+    "line 2: 5 cells under a header of 3": "x,y,radius\n7,5,10,1,15",
+    "line 2: x = '1,250' could mean 1.250 or 1250": "x\ty\tradius\n1,250\t3\t1",
+    "line 2: x = '1.250' could mean": "x;y;radius\n1.250;3;1",
+    "line 1: unknown unit 'px'": "x (px),y,radius\n1,1,1",
+    "line 2: x = '1cm' is in cm, but the header says m": "x (m),y,radius\n1cm,1,1",
+    "line 1: both 'x' and 'X [cm]' give x": "x,y,radius,X [cm]\n1,1,1,100",
+    "no header row with columns x and y": "1,2,3",
+    "is a workbook": "PK\x03\x04",
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_gives_the_clean_files_result(spelling, tmp_path):
+    (tmp_path / "room.csv").write_bytes(SPELLINGS[spelling])
+    assert jp.load_obstacles(tmp_path / "room.csv") == CLEAN
+
+
+@pytest.mark.parametrize("message", FAULTS)
+def test_a_fault_is_named_with_its_file_and_line(message, tmp_path):
+    (tmp_path / "room.csv").write_text(FAULTS[message])
+    with pytest.raises(jp.InputError, match=r"room\.csv.*" + re.escape(message)):
+        jp.load_obstacles(tmp_path / "room.csv")
+
+
+def test_pillars_and_boxes_mix_in_one_file(tmp_path):
+    (tmp_path / "room.csv").write_text("x,y,radius,length,width,angle (°),height,loss (dB)\n1,2,3\n4,5,,6,7,30,2,9\n8,9,,1,1")
+    cylinders, boxes = jp.load_obstacles(tmp_path / "room.csv")
+    assert cylinders == jp.Cylinders([[1, 2]], [3])
+    assert boxes.replace(heights=None) == jp.Boxes([[4, 5], [8, 9]], [[6, 7], [1, 1]], [30, 0], loss_db=[9, np.inf])
+    assert boxes.heights[0] == 2 and boxes.heights[1] > 1000
+
+
+def test_users_are_grouped_by_drop(tmp_path):
+    (tmp_path / "users.csv").write_text("drop,x,y\nb,1,2\na,3,4\nb,5,6\na,7,8")
+    assert jp.load_drops(tmp_path / "users.csv").users.tolist() == [[[1, 2], [5, 6]], [[3, 4], [7, 8]]]
+    (tmp_path / "users.csv").write_text("drop,x,y\nb,1,2\na,3,4\nb,5,6")
+    with pytest.raises(jp.InputError, match="line 3: drop 'a' has 1 users but drop 'b' has 2"):
+        jp.load_drops(tmp_path / "users.csv")
+
+
+@pytest.mark.parametrize(("row", "message"), [("7,10", "is inside a pillar"), ("31,1", "is outside the room")])
+def test_a_misplaced_user_is_named(row, message, tmp_path):
+    (tmp_path / "room.csv").write_text(PLAIN)
+    (tmp_path / "users.csv").write_text(f"x,y\n1,1\n{row}")
+    with pytest.raises(jp.InputError, match=rf"users\.csv, line 3: the user at \(.*\) {message}"):
+        jp.run_study({"obstacles": tmp_path / "room.csv", "users": tmp_path / "users.csv"})
+
+
+def test_an_oversized_file_is_refused(tmp_path):
+    with (tmp_path / "room.csv").open("wb") as file:
+        file.truncate(65 * 2**20)
+    with pytest.raises(jp.InputError, match="limit of 64 MiB"):
+        jp.load_obstacles(tmp_path / "room.csv")
