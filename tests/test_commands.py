@@ -11,7 +11,18 @@ import jaxpinch as jp
 from jaxpinch.study import paper
 from tests.support import COMMAND, kill_once, run_command, run_python, wait_until
 
-STUDY = "run --method closest --beamformer mrc --drops 20000 --set chunk_drops=100 --no-picture".split()
+STUDY = [
+    "run",
+    "--method",
+    "closest",
+    "--beamformer",
+    "mrc",
+    "--drops",
+    "20000",
+    "--set",
+    "chunk_drops=100",
+    "--no-picture",
+]
 
 
 def chunks_in(folder):
@@ -57,7 +68,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_plain_runs_numbers(plain, tmp_p
 
 def test_local_workers_give_the_plain_runs_numbers(plain, tmp_path):
     run_command(*STUDY, "--drops", 300, "--workers", 1, "--out", tmp_path / "results.nc")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "results.nc"), plain.isel(drop=slice(300)))
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "results.nc"), plain.isel(drop_index=slice(300)))
 
 
 def test_init_run_and_plot_with_compiled_code_reused(tmp_path):
@@ -65,7 +76,18 @@ def test_init_run_and_plot_with_compiled_code_reused(tmp_path):
     options = {"cwd": tmp_path, "env": environment | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
     run_command("init", **options)
     assert len(jp.load_scenario(tmp_path / "scenario.toml").methods) == 3
-    command = "run scenario.toml --method fixed --beamformer mrc --drops 50 --out results.nc".split()
+    command = [
+        "run",
+        "scenario.toml",
+        "--method",
+        "fixed",
+        "--beamformer",
+        "mrc",
+        "--drops",
+        "50",
+        "--out",
+        "results.nc",
+    ]
     table = run_command(*command, **options).stdout
     assert f"{jp.summarize(jp.load_results(tmp_path / 'results.nc')).sum_rate[0]:.2f}" in table and "drops/s" in table
     assert (tmp_path / "jaxpinch-drop.png").read_bytes().startswith(b"\x89PNG")

@@ -69,7 +69,9 @@ def test_the_smooth_model_tends_to_the_exact_one_and_has_gradients_in_the_obstac
 
     def total(shift):
         pillars = jp.Cylinders(drops.obstacles.centers + shift[:2], drops.obstacles.radii + shift[2])
-        return jp.batch_sumrate(system.replace(sharpness_per_m=2.0), jp.Drops(drops.users, pillars), positions, "mrc").sum()
+        return jp.batch_sumrate(
+            system.replace(sharpness_per_m=2.0), jp.Drops(drops.users, pillars), positions, "mrc"
+        ).sum()
 
     differences = [(total(1e-6 * step) - total(-1e-6 * step)) / 2e-6 for step in np.eye(3)]
     assert min(np.abs(differences)) > 1e-2

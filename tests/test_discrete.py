@@ -14,11 +14,21 @@ from jaxpinch.placement.discrete.bcd import surrogate_weights
 from tests.support import KEY, delivered_rates, load_reference, random_scene
 
 SIX = jp.System(6)
-METHODS = ["bcd-ao", "swap-matching", "random-closest", "hungarian-random", "fix-antenna", "random-random", "discrete-search"]
+METHODS = [
+    "bcd-ao",
+    "swap-matching",
+    "random-closest",
+    "hungarian-random",
+    "fix-antenna",
+    "random-random",
+    "discrete-search",
+]
 
 
 def tables_of(drops, index, **settings):
-    users, centers, radii = (np.asarray(x)[index] for x in (drops.users, drops.obstacles.centers, drops.obstacles.radii))
+    users, centers, radii = (
+        np.asarray(x)[index] for x in (drops.users, drops.obstacles.centers, drops.obstacles.radii)
+    )
     return numpy_discrete.power_tables(users, centers, radii, **settings)
 
 
@@ -30,7 +40,9 @@ def slots_of(solution):
 def test_the_assignment_has_scipys_value(shape):
     rng = np.random.default_rng(0)
     # Few distinct gains make ties; the blocked share runs from none to all.
-    gains = rng.choice([1e6, 2e6, 5e7], (200, *shape)) * (rng.random((200, *shape)) >= np.linspace(0, 1, 200)[:, None, None])
+    gains = rng.choice([1e6, 2e6, 5e7], (200, *shape)) * (
+        rng.random((200, *shape)) >= np.linspace(0, 1, 200)[:, None, None]
+    )
     gains[::2] *= rng.uniform(0.5, 2, gains[::2].shape)
     without_matching = 0
     for gain, user_of in zip(gains, np.asarray(jax.jit(jax.vmap(assign))(gains)), strict=True):
@@ -131,7 +143,10 @@ def test_swap_matching_ends_where_no_swap_helps():
         for a, b in itertools.combinations(range(6), 2):
             trial = np.array(user_of)
             trial[[a, b]] = trial[[b, a]]
-            assert numpy_discrete.rates(tables[np.arange(6), :, nearest[trial]], trial).sum() <= solution.sum_rate[index] + 1e-9
+            assert (
+                numpy_discrete.rates(tables[np.arange(6), :, nearest[trial]], trial).sum()
+                <= solution.sum_rate[index] + 1e-9
+            )
 
 
 @pytest.mark.parametrize(

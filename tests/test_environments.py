@@ -22,7 +22,9 @@ def drop_in(observation):
 
 def test_the_state_and_reward_are_the_papers():
     observation, drop = BANDIT.reset(KEY)
-    for seen, true in zip(drop_in(observation), (drop.users, drop.obstacles.centers, drop.obstacles.radii), strict=True):
+    for seen, true in zip(
+        drop_in(observation), (drop.users, drop.obstacles.centers, drop.obstacles.radii), strict=True
+    ):
         np.testing.assert_allclose(seen, true, rtol=1e-6)
     rates = np.asarray(jp.evaluate(BANDIT.system, jp.Drops(drop.users[None], drop.obstacles), ACTION, "zf").rates[0])
     for target in (0.5, rates[0], 90.0):
@@ -80,6 +82,8 @@ def test_the_gymnax_adapter_runs_under_vmap(env, length):
     for count in range(1, length + 1):
         actions = jax.vmap(adapter.action_space(params).sample)(keys)
         expected = jax.vmap(env.step)(keys, states.episode, actions).reward
-        _, states, rewards, terminated, truncated, _ = jax.vmap(adapter.step, (0, 0, 0, None))(keys, states, actions, params)
+        _, states, rewards, terminated, truncated, _ = jax.vmap(adapter.step, (0, 0, 0, None))(
+            keys, states, actions, params
+        )
         np.testing.assert_allclose(rewards, expected, rtol=1e-6)
         assert ((terminated | truncated) == (count == length)).all()

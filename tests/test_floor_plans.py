@@ -50,7 +50,9 @@ def test_a_fault_is_named_with_its_file_and_line(message, tmp_path):
 
 
 def test_pillars_and_boxes_mix_in_one_file(tmp_path):
-    (tmp_path / "room.csv").write_text("x,y,radius,length,width,angle (°),height,loss (dB)\n1,2,3\n4,5,,6,7,30,2,9\n8,9,,1,1")
+    (tmp_path / "room.csv").write_text(
+        "x,y,radius,length,width,angle (°),height,loss (dB)\n1,2,3\n4,5,,6,7,30,2,9\n8,9,,1,1"
+    )
     cylinders, boxes = jp.load_obstacles(tmp_path / "room.csv")
     assert cylinders == jp.Cylinders([[1, 2]], [3])
     assert boxes.replace(heights=None) == jp.Boxes([[4, 5], [8, 9]], [[6, 7], [1, 1]], [30, 0], loss_db=[9, np.inf])

@@ -19,7 +19,10 @@ def furnished(seed, **fields):
     centers, sizes, angles = rng.uniform(0, [30, 20], (7, 2)), rng.uniform(0.1, 7, (5, 2)), rng.uniform(-400, 400, 5)
     first, last = ({name: values[part] for name, values in fields.items()} for part in (slice(5), slice(5, 7)))
     obstacles = (jp.Boxes(centers[:5], sizes, angles, **first), jp.Cylinders(centers[5:], 1.5, **last))
-    boxes = [affinity.rotate(shapely.box(*(c - s / 2), *(c + s / 2)), a) for c, s, a in zip(centers, sizes, angles, strict=False)]
+    boxes = [
+        affinity.rotate(shapely.box(*(c - s / 2), *(c + s / 2)), a)
+        for c, s, a in zip(centers, sizes, angles, strict=False)
+    ]
     footprints = boxes + [shapely.Point(center).buffer(1.5, 2000) for center in centers[5:]]
     system, drops, positions = random_scene(seed, 10, layout=obstacles)
     antennas = np.stack(np.broadcast_arrays(positions, np.asarray(system.y_m)), -1)
@@ -59,7 +62,9 @@ def test_each_obstacle_on_a_link_takes_its_own_loss():
     hits = shapely.intersects(shapely.linestrings(ends)[..., None], footprints)
     assert hits.sum(-1).max() > 1
     free = jp.channel(system, jp.Drops(drops.users), positions)
-    np.testing.assert_allclose(jp.channel(system, drops, positions), free * 10 ** (-np.where(hits, losses, 0).sum(-1) / 20))
+    np.testing.assert_allclose(
+        jp.channel(system, drops, positions), free * 10 ** (-np.where(hits, losses, 0).sum(-1) / 20)
+    )
 
 
 def test_the_smooth_model_covers_boxes_and_heights():
@@ -83,7 +88,9 @@ def test_attenuation_is_a_power_loss_from_the_feed():
 
 @pytest.mark.parametrize("exponent", [1, 2])
 def test_outage_under_stochastic_blockage(exponent):
-    system = jp.System(1, width_m=5, height_m=3, noise_dbm=-70, target_rate=5, blockage=jp.StochasticBlockage(0.1, exponent))
+    system = jp.System(
+        1, width_m=5, height_m=3, noise_dbm=-70, target_rate=5, blockage=jp.StochasticBlockage(0.1, exponent)
+    )
     solution = jp.solve(system, jp.sample_drops(KEY, system, 200_000, 1), "closest", "mrc")
     # The closed form for φr², and the mean of 1 − exp(−φr) across the strip.
     expected = 0.664354 if exponent == 2 else 1 - np.exp(-0.1 * np.hypot(np.linspace(-2.5, 2.5, 10_001), 3)).mean()
@@ -115,7 +122,9 @@ def test_four_antennas_near_the_array_gain_bound_and_never_pass_it():
 def test_antennas_on_a_waveguide_add_with_equal_shares_of_power():
     system, drops, positions = random_scene(1)
     pair = jp.channel(system.replace(antennas_per_waveguide=2), drops, np.stack([positions, 30 - positions], -1))
-    np.testing.assert_allclose(pair, (jp.channel(system, drops, positions) + jp.channel(system, drops, 30 - positions)) / 2**0.5)
+    np.testing.assert_allclose(
+        pair, (jp.channel(system, drops, positions) + jp.channel(system, drops, 30 - positions)) / 2**0.5
+    )
     with pytest.raises(jp.InputError, match="min_spacing_m"):
         jp.channel(system.replace(antennas_per_waveguide=2), drops, np.ones((4, 2)))
 

@@ -28,7 +28,10 @@ def test_results_are_what_solve_gives_on_the_same_drops(folder):
     results, key, system = xr.load_dataset(folder / "results.nc"), jax.random.key(3), jp.System(power_dbm=-40)
     drops = jp.sample_drops(key, system, 200, 2, jp.RandomLayout())
     for method in ("closest", "random"):
-        saved, solution = results.sel(method=method, power_dbm=-40, num_users=2), jp.solve(system, drops, method, "mrc", key=key)
+        saved, solution = (
+            results.sel(method_name=method, power_dbm=-40, num_users=2),
+            jp.solve(system, drops, method, "mrc", key=key),
+        )
         for name in ("sum_rate", "feasible", "positions"):
             np.testing.assert_array_equal(saved[name], getattr(solution, name), strict=True)
         np.testing.assert_array_equal(saved.rates[:, :2], solution.rates)
@@ -39,12 +42,12 @@ def test_results_are_what_solve_gives_on_the_same_drops(folder):
 def test_the_summary_and_the_matlab_file_agree_with_the_results(folder):
     results, table = jp.load_results(folder / "results.nc"), pd.read_csv(folder / "results.csv")
     pd.testing.assert_frame_equal(table.drop(columns="scenario_id"), jp.summarize(results))
-    values = results.sum_rate.sel(method="closest", power_dbm=-40, num_users=2).values
+    values = results.sum_rate.sel(method_name="closest", power_dbm=-40, num_users=2).values
     low, high = stats.t.interval(0.95, 199, values.mean(), stats.sem(values))
     assert (table.sum_rate[0], table.ci95[0]) == pytest.approx((values.mean(), (high - low) / 2))
     matlab = scipy.io.loadmat(folder / "results.mat", simplify_cells=True)
     np.testing.assert_array_equal(matlab["rates"], results.rates)
-    assert list(matlab["method"]) == ["closest", "random"]
+    assert list(matlab["method_name"]) == ["closest", "random"]
     assert tuple(matlab["dimensions"]["rates"]) == results.rates.dims
 
 
@@ -105,7 +108,10 @@ def test_sweeping_numbers_compiles_nothing_new(folder):
 
 
 def test_labels_stay_text_in_a_spreadsheet(tmp_path):
-    jp.run_study(BASE | {"methods": [{"name": "closest", "label": label} for label in ("=1+1", "1-2", "Größe")]}, tmp_path / "a.csv")
+    jp.run_study(
+        BASE | {"methods": [{"name": "closest", "label": label} for label in ("=1+1", "1-2", "Größe")]},
+        tmp_path / "a.csv",
+    )
     assert pd.read_csv(tmp_path / "a.csv").method.tolist() == ["'=1+1", "'1-2", "Größe"]
 
 
@@ -116,14 +122,19 @@ def test_every_room_feature_is_reachable_from_a_scenario(tmp_path):
         "user_height_m": 1,
         "beamformer": "mrc",
         "obstacles": [{"x": 9, "y": 9, "length": 4, "width": 1, "height": 2, "loss": 10}],
-        "system": {"num_waveguides": 2, "antennas_per_waveguide": 2, "fading": {"k_factor_db": 9}, "blockage": {"phi": 0.01}},
+        "system": {
+            "num_waveguides": 2,
+            "antennas_per_waveguide": 2,
+            "fading": {"k_factor_db": 9},
+            "blockage": {"phi": 0.01},
+        },
         "methods": ["closest", "tdma", "conventional-array"],
         "motion": {"steps": 3},
     }
     jp.run_study(scenario, tmp_path / "a.nc")
     results = xr.load_dataset(tmp_path / "a.nc")
     np.testing.assert_allclose(results.sum_rate_over_time.mean("step"), results.sum_rate)
-    assert results.turn_positions.sel(method="tdma").notnull().all() and results.positions[0].shape == (4, 2, 2)
+    assert results.turn_positions.sel(method_name="tdma").notnull().all() and results.positions[0].shape == (4, 2, 2)
     np.testing.assert_allclose(plots.plot_over_time(results).axes[0].lines[0].get_xdata(), [0, 0.2, 0.4])
 
 
@@ -162,9 +173,11 @@ def test_curves_show_the_means_with_units(folder):
     results = jp.load_results(folder / "results.nc")
     (ax,) = plots.plot_curves(results).axes
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Transmit power (dBm)", "Sum rate (bit/s/Hz)")
-    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], results.sum_rate.mean("drop").values.mT.reshape(4, 2))
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in ax.lines], results.sum_rate.mean("drop_index").values.mT.reshape(4, 2)
+    )
     assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
-    one = results.sel(method="closest", power_dbm=30, num_users=2)
+    one = results.sel(method_name="closest", power_dbm=30, num_users=2)
     assert plots.plot_cdf(one).axes[0].lines[0].get_xdata()[250] == pytest.approx(np.nanmedian(one.rates))
 
 

@@ -21,7 +21,10 @@ def test_ddpg_learns_to_follow_a_user_for_every_seed_and_rate_in_one_vmap():
     policies = jax.vmap(policy_for)(jax.random.split(KEY, 3), jnp.array([2e-3, 3e-3, 1e-9]))
     drops = jp.sample_drops(jax.random.key(9), LONE.system, 128, 1)
     random, best = (jp.solve(LONE.system, drops, method, "mrc").sum_rate.mean() for method in ("random", "closest"))
-    learned = [jp.solve(LONE.system, drops, jax.tree.map(lambda x, i=i: x[i], policies), "mrc").sum_rate.mean() for i in range(3)]
+    learned = [
+        jp.solve(LONE.system, drops, jax.tree.map(lambda x, i=i: x[i], policies), "mrc").sum_rate.mean()
+        for i in range(3)
+    ]
     shares = (np.array(learned) - random) / (best - random)
     assert shares[0] > 0.8 and shares[1] > 0.8 and shares[2] < 0.5
 
@@ -33,14 +36,18 @@ def test_ddpg_as_a_method_solves_a_single_scene():
 
 def test_the_sightline_agent_learns():
     env = jp.Env(jp.System(2), 2)
-    rewards = jp.train(env, jp.Sightline(steps=100, envs=32, candidates=10, width=8, rounds=1, learning_rate=2e-2), KEY).metrics["reward"]
+    rewards = jp.train(
+        env, jp.Sightline(steps=100, envs=32, candidates=10, width=8, rounds=1, learning_rate=2e-2), KEY
+    ).metrics["reward"]
     assert rewards[-20:].mean() > rewards[:5].mean() + 2
 
 
 def test_killed_training_resumes_to_the_same_policy(tmp_path):
     def command(folder, steps=3000):
         room = "--set num_waveguides=1 --set num_users=1 --set layout=none --beamformer mrc --drops 16"
-        return f"train {room} --option hidden=[16] --steps {steps} --checkpoint-every 50 --out {tmp_path / folder}".split()
+        return (
+            f"train {room} --option hidden=[16] --steps {steps} --checkpoint-every 50 --out {tmp_path / folder}".split()
+        )
 
     assert "unseen" in run_command(*command("plain")).stdout
     kill_once(command("killed"), (tmp_path / "killed" / "checkpoint.npz").exists)
@@ -57,7 +64,9 @@ def test_a_policy_survives_saving_and_ignores_the_order_of_users(tmp_path):
     assert jp.load_policy(tmp_path / "copy") == policy
     assert SHIPPED.stat().st_size < 2e6
     system, drops, _ = random_scene(0)
-    forward, backward = (jp.solve(system, d, policy, "mrc").positions for d in (drops, drops.replace(users=drops.users[:, ::-1])))
+    forward, backward = (
+        jp.solve(system, d, policy, "mrc").positions for d in (drops, drops.replace(users=drops.users[:, ::-1]))
+    )
     assert (forward == backward).mean() > 0.99
 
 
@@ -91,4 +100,8 @@ def test_a_mismatched_policy_is_refused():
     with pytest.raises(jp.InputError, match=r"trained for 4 waveguides.*got 3 waveguides"):
         jp.solve(jp.System(3), jp.Drops(np.ones((1, 4, 2))), jp.load_policy("default"))
     with pytest.raises(jp.InputError, match="trained on other obstacles"):
-        jp.solve(LONE.system, jp.Drops(np.ones((1, 1, 2)), jp.Cylinders([[5, 5]], 1)), TINY.policy(LONE, TINY.init(LONE, KEY)))
+        jp.solve(
+            LONE.system,
+            jp.Drops(np.ones((1, 1, 2)), jp.Cylinders([[5, 5]], 1)),
+            TINY.policy(LONE, TINY.init(LONE, KEY)),
+        )

@@ -52,10 +52,10 @@ def dual_ascent(
 
         allowed = precoder / root(jnp.maximum(power, 1))
         sum_rate, rank = _rate_and_rank(channel, allowed, target_rate)
-        best = select(rank > state.best_merit, (allowed, rank), (state.best, state.best_merit))
+        best, best_merit = select(rank > state.best_merit, (allowed, rank), (state.best, state.best_merit))
         converged = (jnp.abs(sum_rate - state.sum_rate) < tolerance) & (rank >= 0)
         done = (state.iterations + 1 >= limit) | (converged & stops_early)
-        return _State(precoder, price, target_prices, sum_rate, *best, state.iterations + 1, converged, done)
+        return _State(precoder, price, target_prices, sum_rate, best, best_merit, state.iterations + 1, converged, done)
 
     receivers, errors = _receivers(channel, start)
     price = (power_of(receivers) / errors).sum() + negligible(errors) ** 0.25

@@ -7,6 +7,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import inverse, power_of, short_reduce, short_sum
+from jaxpinch.engine.unrolled import Vector
 
 
 def diagonal_loading(channel: Complex[Array, "K M"]) -> Float[Array, ""]:
@@ -27,7 +28,7 @@ class PlainBeams(NamedTuple):
     own: Float[Array, " M"]
     cross: Float[Array, "M M"]
 
-    def leakage(self, weights: Float[Array, " M"]) -> Float[Array, " M"]:
+    def leakage(self, weights: Vector) -> Float[Array, " M"]:
         """Σ_{i≠m} |h_mᵀ v_i|²·weights_i."""
         return (self.cross * weights).sum(axis=1)
 

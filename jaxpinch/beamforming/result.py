@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Int, PRNGKeyArray
 
 from jaxpinch.errors import InputError
 from jaxpinch.radio.rates import sinr
@@ -12,14 +12,14 @@ from jaxpinch.radio.rates import sinr
 class Beamforming(NamedTuple):
     """A precoder, (K, M), with the iterations it took and whether they converged.
 
-    A beamformer that knows the `sinr` its precoder delivers may say so, which saves forming the
+    A beamformer that knows the `sinr`, (M,), that its precoder delivers may say so, which saves forming the
     precoder when only rates are wanted.
     """
 
     precoder: Complex[Array, "K M"]
     iterations: int | Int[Array, ""] = 0
     converged: bool | Bool[Array, ""] = True
-    sinr: Float[Array, " M"] | None = None
+    sinr: Any = None
 
 
 def beamform(beamformer: Any, channel: Complex[Array, "K M"], target_rate: Any, key: PRNGKeyArray) -> Beamforming:

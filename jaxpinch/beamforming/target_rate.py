@@ -55,7 +55,9 @@ def enforce_target(
     skip = (sinr >= enough).all() | (channel == 0).all(axis=0).any()
     equal = jnp.full_like(sinr, 1 / len(sinr))
     start = Constrained(equal, equal, sinr, unconstrained, jnp.array(False), jnp.int32(0), skip, skip)
-    return iterate_on_beams(_step, channel, (aim, enough, least_gain, jnp.int32(limit)), start, max_steps=limit, burst=BURST)
+    return iterate_on_beams(
+        _step, channel, (aim, enough, least_gain, jnp.int32(limit)), start, max_steps=limit, burst=BURST
+    )
 
 
 def _step(beams: Beams, settings: tuple[Array, ...], state: Constrained) -> Constrained:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import inverse
-from jaxpinch.engine.unrolled import Unrolled
+from jaxpinch.engine.unrolled import Unrolled, Vector
 
 Real = Float[Array, ""]
 
@@ -67,7 +67,7 @@ class UnrolledBeams(NamedTuple):
     def matrix(self) -> Complex[Array, "K M"]:
         return jnp.array([[lax.complex(*entry) for entry in column] for column in self.columns]).T
 
-    def leakage(self, weights: Unrolled) -> Unrolled:
+    def leakage(self, weights: Vector) -> Unrolled:
         totals = [jnp.zeros_like(weight) for weight in weights.entries]
         for (m, i), gain in self.cross.items():
             totals[m] += gain * weights.entries[i]

@@ -84,7 +84,9 @@ def ascend(channel: Complex[Array, "K M"], least_gain: Float[Array, ""], limit: 
     equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
     start = Ascent(equal, equal, equal, jnp.int32(0), jnp.array(False), jnp.array(False))
     burst = BURST if stops_early else limit + 1
-    return iterate_on_beams(_step, channel, (least_gain, jnp.int32(limit), jnp.array(stops_early)), start, max_steps=limit + 1, burst=burst)
+    return iterate_on_beams(
+        _step, channel, (least_gain, jnp.int32(limit), jnp.array(stops_early)), start, max_steps=limit + 1, burst=burst
+    )
 
 
 def _step(beams: Beams, settings: tuple[Array, Array, Array], state: Ascent) -> Ascent:

@@ -26,7 +26,13 @@ _HIDDEN = ("outage",)
 def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, and a line for every tenth in a log."""
     console, logged = Console(stderr=True), -1
-    columns = (TextColumn(description, markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    columns = (
+        TextColumn(description, markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None)
 
@@ -49,7 +55,9 @@ def print_summary(summary: Any) -> None:
     names = [name for name in summary.columns if name not in _HIDDEN]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in names:
-        table.add_column(_FORMATS.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold")
+        table.add_column(
+            _FORMATS.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold"
+        )
     for row in summary[names].itertuples(index=False):
         table.add_row(*(Text(_cell(name, value)) for name, value in zip(names, row, strict=True)))
     console = Console()

@@ -69,7 +69,15 @@ def plot(
 def _default_kinds(results: Any) -> list[str]:
     if results is None:
         return ["coverage", "blockage"]
-    return ["curves", "feasible", "outage", "cdf", *(["time"] if "step" in results.dims else []), "coverage", "blockage"]
+    return [
+        "curves",
+        "feasible",
+        "outage",
+        "cdf",
+        *(["time"] if "step" in results.dims else []),
+        "coverage",
+        "blockage",
+    ]
 
 
 def _at_last_point(results: Any) -> Any:
@@ -80,7 +88,10 @@ def _at_last_point(results: Any) -> Any:
 
 
 def _narrow(results: Any, selections: list[str] | None) -> Any:
-    for name, text in options.pairs("--select", selections).items():
+    from jaxpinch.study.results import METHOD
+
+    for key, text in options.pairs("--select", selections).items():
+        name = METHOD if key == "method" else key
         if name not in results.coords:
             raise unknown_name("setting", name, map(str, results.coords))
         known = results[name].values.tolist()
@@ -88,5 +99,5 @@ def _narrow(results: Any, selections: list[str] | None) -> Any:
         for value in wanted:
             if value not in known:
                 raise unknown_name(name, value, map(str, known))
-        results = results.sel({name: wanted if len(wanted) > 1 or name == "method" else wanted[0]})
+        results = results.sel({name: wanted if len(wanted) > 1 or name == METHOD else wanted[0]})
     return results

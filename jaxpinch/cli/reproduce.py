@@ -11,7 +11,9 @@ CHECKPOINT_EVERY = 1000
 
 
 def reproduce(
-    quick: Annotated[bool, typer.Option("--quick", help="Few drops and little training: a check, not a result.")] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Few drops and little training: a check, not a result.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="Folder. [default: reproduction, or reproduction-quick]")] = None,
     file_format: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
     overwrite: options.Overwrite = False,
@@ -44,7 +46,9 @@ def reproduce(
         if overwrite or not path.exists():
             with progress_bar(name.capitalize()) as progress:
                 outputs = [path, path.with_suffix(".csv")]
-                run_study(scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress)
+                run_study(
+                    scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
+                )
         results[name] = load_results(path)
     for name, figure in sweep_figures(results).items():
         save(name, figure)

@@ -78,7 +78,9 @@ def run(
     check_figure_path(picture)
     study = load_scenario(scenario, options.overrides(flags, settings))
     with progress_bar("Solving") as progress:
-        summary = run_study(study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress)
+        summary = run_study(
+            study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
+        )
     print_summary(summary)
     for path in out or ():
         typer.echo(f"Saved {path}")

@@ -11,7 +11,9 @@ from jaxpinch.errors import InputError
 
 def train(
     scenario: options.ScenarioFile = None,
-    agent: Annotated[str, typer.Option(help="ddpg, the paper's, or sightline, which made the shipped policy.")] = "ddpg",
+    agent: Annotated[
+        str, typer.Option(help="ddpg, the paper's, or sightline, which made the shipped policy.")
+    ] = "ddpg",
     steps: Annotated[int | None, typer.Option(help="Training steps. [default: the agent's]")] = None,
     seed: options.Seed = None,
     beamformer: options.Beamformer = None,
@@ -30,7 +32,9 @@ def train(
     from jaxpinch.study.learning import compare, make_agent, train_in
     from jaxpinch.study.scenario_files import load_scenario
 
-    study = load_scenario(scenario, options.overrides({"seed": seed, "beamformer": beamformer, "drops": drops}, settings))
+    study = load_scenario(
+        scenario, options.overrides({"seed": seed, "beamformer": beamformer, "drops": drops}, settings)
+    )
     chosen = {key: options.parse_value(text) for key, text in options.pairs("--option", option).items()}
     learner = make_agent(study, agent, chosen | options.overrides({"steps": steps}, None))
     checkpoint, policy_path, picture = out / "checkpoint.npz", out / "policy.npz", out / "training.png"

@@ -46,7 +46,9 @@ def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], d
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
 def fill_like(template: Any, arrays: Mapping[str, np.ndarray], source: Path) -> Any:
@@ -56,4 +58,4 @@ def fill_like(template: Any, arrays: Mapping[str, np.ndarray], source: Path) -> 
         want, got = (f"{x[name].dtype}{list(x[name].shape)}" if name in x else "nothing" for x in (expected, arrays))
         if want != got:
             raise InputError(f"{source} does not match its settings: {name} should be {want}, but is {got}")
-    return jax.tree.structure(template).unflatten([jax.numpy.asarray(arrays[name]) for name in expected])
+    return jax.tree.unflatten(jax.tree.structure(template), [jax.numpy.asarray(arrays[name]) for name in expected])

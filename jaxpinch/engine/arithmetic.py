@@ -62,9 +62,9 @@ def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, ".
     return short_reduce(jnp.add, values, axis)
 
 
-def short_reduce(combine: jnp.ufunc, values: Array, axis: int = 0) -> Array:
+def short_reduce(combine: Any, values: Array, axis: int = 0) -> Array:
     if values.shape[axis] > SHORT_AXIS:
-        return combine.reduce(values, axis)
+        return combine.reduce(values, axis=axis)
     return functools.reduce(combine, jnp.unstack(values, axis=axis))
 
 

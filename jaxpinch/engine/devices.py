@@ -11,6 +11,10 @@ ACCELERATOR_DEFAULT_BYTES = 4 * 2**30
 ACCELERATOR_MEMORY_SHARE = 0.25
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
     """Drops in one device's chunk, a power of two: cache-sized on a CPU, memory-sized elsewhere."""
     if device.platform == "cpu":

@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Int
 
 from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.devices import on_cpu
 
 State = TypeVar("State")
 
@@ -38,10 +39,9 @@ def iterate(
     is a named tuple. `tuned` is a faster `advance` made of scalar operations alone. It gives the
     values, and `advance` the derivatives, since those of unrolled code take minutes to compile.
     """
-    on_cpu = jax.default_backend() == "cpu"
     # Jitted so that it is traced once, however many vmaps are around it.
-    advance_tile = _as_single_kernel(tuned) if tuned and on_cpu else jax.jit(jax.vmap(tuned or advance))
-    drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu else None))
+    advance_tile = _as_single_kernel(tuned) if tuned and on_cpu() else jax.jit(jax.vmap(tuned or advance))
+    drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu() else None))
 
     @jax.custom_jvp
     def run(constants: Any, state: State) -> State:

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees and check their fields once, when a caller builds them."""
 
 import dataclasses
+import operator
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -37,7 +38,7 @@ class Record:
     def __eq__(self, other: object) -> bool:
         mine, my_structure = jax.tree.flatten(self)
         theirs, their_structure = jax.tree.flatten(other)
-        return my_structure == their_structure and all(map(np.array_equal, mine, theirs))
+        return bool(operator.eq(my_structure, their_structure)) and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Shaped
 
 
 def each(function: Callable[..., Any], *operands: Any) -> Any:
@@ -58,7 +57,8 @@ class Unrolled:
     all = _reduction(operator.and_)
 
 
-Vector = Shaped[Array, " M"] | Unrolled
+Vector = Any
+"""An array of shape (M,) or an `Unrolled`: one or the other throughout a computation."""
 
 
 def unroll(tree: Any) -> Any:

@@ -99,4 +99,6 @@ class TDMA(Record):
 
         positions, channels = jax.vmap(serve)(jnp.arange(drop.num_users))
         snr = power_of(channels).sum(axis=1)
-        return make_solution(system, Placement(positions), channels.T.conj() * root(reciprocal(snr)), rate(snr) / len(snr))
+        return make_solution(
+            system, Placement(positions), channels.T.conj() * root(reciprocal(snr)), rate(snr) / len(snr)
+        )

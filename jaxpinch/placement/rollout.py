@@ -35,7 +35,7 @@ class Motion(Record):
         antenna_speed_m_per_s: Top speed along a waveguide; no limit by default.
     """
 
-    mobility: Any = RandomWaypoint()  # noqa: RUF009
+    mobility: Any = RandomWaypoint()
     steps: int = static(default=50)
     step_s: float = 0.2
     antenna_speed_m_per_s: float = math.inf

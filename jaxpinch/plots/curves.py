@@ -14,7 +14,7 @@ from scipy import special
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.plots.style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
-from jaxpinch.study.results import sweep_dimensions
+from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.statistics import CONFIDENCE, Tally
 
 CDF_POINTS = 501
@@ -63,7 +63,9 @@ def plot_cdf(results: xr.Dataset, of: str = "rates", *, ax: Axes | None = None) 
     levels = np.linspace(0, 1, CDF_POINTS)
     for index, (label, values) in enumerate(_series(results[of], None)):
         marks = (10 + 7 * index % 50, 60)
-        ax.plot(np.nanquantile(values.values, levels), levels, label=plain_text(label), markevery=marks, **line_style(index))
+        ax.plot(
+            np.nanquantile(values.values, levels), levels, label=plain_text(label), markevery=marks, **line_style(index)
+        )
     _finish(ax, axis_label(of), "Cumulative probability")
     return figure
 
@@ -101,13 +103,13 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
 
 def _series(values: xr.DataArray, along: str | None) -> Iterator[tuple[str, xr.DataArray]]:
     """One labelled slice for each method and each value of the settings that are not `along`."""
-    values = values if "method" in values.dims else values.expand_dims("method")
-    split = [name for name in values.dims[: values.dims.index("drop")] if name != along]
+    values = values if METHOD in values.dims else values.expand_dims(METHOD)
+    split = [name for name in values.dims[: values.dims.index(DROP)] if name != along]
     if (count := np.prod([values.sizes[name] for name in split])) > MOST_CURVES:
         raise InputError(f"that would be {count} curves, and {MOST_CURVES} is the most; select some values first")
     for indices in np.ndindex(*(values.sizes[name] for name in split)):
         part = values.isel(dict(zip(split, indices, strict=True)))
-        yield ", ".join(f"{name} = " * (name != "method") + str(part[name].item()) for name in split), part
+        yield ", ".join(f"{name} = " * (name != METHOD) + str(part[name].item()) for name in split), part
 
 
 def _interval(name: str, values: np.ndarray) -> tuple[float, float, float]:
@@ -135,4 +137,6 @@ def _finish(ax: Axes, x_label: str, y_label: str) -> None:
     ax.grid(alpha=0.3)
     if labels := ax.get_legend_handles_labels()[1]:
         columns = 1 + (len(labels) - 1) // 22
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8, handlelength=3.5, ncols=columns)
+        ax.legend(
+            loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=8, handlelength=3.5, ncols=columns
+        )

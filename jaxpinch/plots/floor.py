@@ -58,7 +58,11 @@ def draw_floor(ax: Axes, system: System, obstacles: Any, waveguide_colour: str =
     shapes = list(footprints(obstacles))
     for is_low, label, shade, hatch in ((False, "Obstacle", "0.3", None), (True, "Low obstacle", "0.75", "////")):
         if polygons := [shape.corners for shape in shapes if (shape.height_m < system.height_m) == is_low]:
-            ax.add_collection(PolyCollection(polygons, facecolor=shade, edgecolor="black", linewidth=0.6, hatch=hatch, zorder=2.5, label=label))
+            ax.add_collection(
+                PolyCollection(
+                    polygons, facecolor=shade, edgecolor="black", linewidth=0.6, hatch=hatch, zorder=2.5, label=label
+                )
+            )
     ax.set(xlim=(0, system.length_m), ylim=(0, system.width_m), xlabel="x (m)", ylabel="y (m)", aspect="equal")
 
 
@@ -72,11 +76,22 @@ def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.nd
             shadows.append(points[ConvexHull(points, qhull_options="QJ").vertices])
     if shadows:
         alpha = min(0.12, 0.45 / len(antennas))
-        ax.add_collection(PolyCollection(shadows, facecolor="black", edgecolor="none", alpha=alpha, zorder=1, label="Shadow"))
+        ax.add_collection(
+            PolyCollection(shadows, facecolor="black", edgecolor="none", alpha=alpha, zorder=1, label="Shadow")
+        )
 
 
 def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
-    ax.plot(*antennas.T, "v", color="#E69F00", markeredgecolor="black", markersize=9, zorder=6, clip_on=False, label="Antenna")
+    ax.plot(
+        *antennas.T,
+        "v",
+        color="#E69F00",
+        markeredgecolor="black",
+        markersize=9,
+        zorder=6,
+        clip_on=False,
+        label="Antenna",
+    )
 
 
 def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:

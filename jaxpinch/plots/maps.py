@@ -25,12 +25,18 @@ def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Ax
     """How many waveguides have line of sight to each point. Arguments are `coverage`'s."""
     visible, count = np.asarray(coverage(system, drops, positions).visible), system.num_waveguides
     shades = matplotlib.colormaps["cividis"].resampled(count + 1)
-    return _draw_map(ax, system, drops, positions, visible, "Waveguides in sight", cmap=shades, vmin=-0.5, vmax=count + 0.5)
+    return _draw_map(
+        ax, system, drops, positions, visible, "Waveguides in sight", cmap=shades, vmin=-0.5, vmax=count + 0.5
+    )
 
 
-def _draw_map(ax: Axes | None, system: System, drops: Drops, positions: Any, values: np.ndarray, label: str, **colours: Any) -> Figure:
+def _draw_map(
+    ax: Axes | None, system: System, drops: Drops, positions: Any, values: np.ndarray, label: str, **colours: Any
+) -> Figure:
     figure, ax = figure_and_axes(ax, floor.room_size_in(system))
-    image = ax.imshow(values, origin="lower", extent=(0, system.length_m, 0, system.width_m), interpolation="nearest", **colours)
+    image = ax.imshow(
+        values, origin="lower", extent=(0, system.length_m, 0, system.width_m), interpolation="nearest", **colours
+    )
     ticks = MaxNLocator(integer=True) if values.dtype.kind == "i" else None
     figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=label, ticks=ticks)
     floor.draw_floor(ax, system, one_drop(drops).obstacles, waveguide_colour="#D55E00")

@@ -6,13 +6,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpinch.plots.curves import plot_curves
+from jaxpinch.study.results import DROP, METHOD
 
 
 def sweep_figures(results: Mapping[str, xr.Dataset]) -> dict[str, Figure]:
     obstacles = results["obstacles"]
 
     def without(*endings: str) -> xr.Dataset:
-        return obstacles.sel(method=[name for name in obstacles["method"].values if not name.endswith(endings)])
+        return obstacles.sel(method_name=[name for name in obstacles[METHOD].values if not name.endswith(endings)])
 
     return {
         "radius": _with_feasible_share(results["radius"]),
@@ -38,7 +39,7 @@ def _with_close_up(results: xr.Dataset) -> Figure:
     left, right = figure.subplots(1, 2)
     for ax in (left, right):
         plot_curves(results, ax=ax)
-    means = results["sum_rate"].mean("drop").values
+    means = results["sum_rate"].mean(DROP).values
     upper = means[means > means.max() / 3]
     right.set(ylim=(upper.min() - 3, upper.max() + 2), title="Close-up")
     left.legend().remove()

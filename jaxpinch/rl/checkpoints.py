@@ -40,14 +40,18 @@ def train_with_checkpoints(
         header, arrays = read_archive(path, KIND, FORMAT_VERSION)
         if header.get("identity") != identity:
             raise InputError(f"{path} is from a run with other settings; delete it or train into another folder")
-        metrics = {name.removeprefix("metrics/"): arrays.pop(name) for name in list(arrays) if name.startswith("metrics/")}
+        metrics = {
+            name.removeprefix("metrics/"): arrays.pop(name) for name in list(arrays) if name.startswith("metrics/")
+        }
         state, done = fill_like({"state": state}, arrays, path)["state"], len(metrics["reward"])
     while done < agent.steps:
         steps = min(every, agent.steps - done)
         state, latest = advance(env, agent, state, key, jnp.int32(done), steps)
         metrics = {name: np.concatenate([metrics.get(name, values[:0]), values]) for name, values in latest.items()}
         done += steps
-        write_archive(path, KIND, FORMAT_VERSION, {"identity": identity}, named_leaves({"state": state, "metrics": metrics}))
+        write_archive(
+            path, KIND, FORMAT_VERSION, {"identity": identity}, named_leaves({"state": state, "metrics": metrics})
+        )
         if report is not None:
             report(done, Training(agent.policy(env, state), metrics))
     return Training(agent.policy(env, state), metrics)

@@ -85,7 +85,9 @@ class DDPG(Record):
         networks = Learner.create(actor.build, actor_key), Learner.create(self._critic(actor), critic_key)
         return _State(*networks, replay, jnp.float32(0), jnp.float32(1))
 
-    def update(self, env: Env, state: _State, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[_State, dict[str, Array]]:
+    def update(
+        self, env: Env, state: _State, step: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[_State, dict[str, Array]]:
         """Play, remember, and update the critic and then the actor."""
         actor = self._actor(env)
         play_key, replay_key = jax.random.split(key)
@@ -113,7 +115,9 @@ class DDPG(Record):
         std = jnp.where(step == 0, jnp.maximum(played.rewards.std(), 0.1), state.reward_std)
         slots = self.buffer_size // self.envs
         replay = jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, step % slots * self.envs, 0), state.replay, played
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, step % slots * self.envs, 0),
+            state.replay,
+            played,
         )
         rows = jax.random.randint(replay_key, (self.batch_size,), 0, jnp.minimum(step + 1, slots) * self.envs)
         features, actions, rewards = jax.tree.map(lambda column: column[rows], replay)

@@ -71,11 +71,11 @@ class Env(Record):
         user_height_m: As in `sample_drops`.
     """
 
-    system: System = System()  # noqa: RUF009
+    system: System = System()
     num_users: int = static(default=4)
-    layout: Any = RandomLayout()  # noqa: RUF009
+    layout: Any = RandomLayout()
     beamformer: Any = "wmmse"
-    reward: Any = PenalizedSumRate()  # noqa: RUF009
+    reward: Any = PenalizedSumRate()
     drops: Drops | None = None
     user_height_m: float | None = None
 
@@ -118,7 +118,9 @@ class Env(Record):
             raise InputError(f"action must have shape {self.system.position_shape}, got {action.shape}")
         return make_legal(self.system, action)
 
-    def _score(self, key: PRNGKeyArray, drop: Drops, positions: Float[Array, "K ..."]) -> tuple[Array, dict[str, Array]]:
+    def _score(
+        self, key: PRNGKeyArray, drop: Drops, positions: Float[Array, "K ..."]
+    ) -> tuple[Array, dict[str, Array]]:
         solution = Problem(self.system, drop, self.beamformer, key).evaluate(positions)
         info = {"sum_rate": solution.sum_rate, "rates": solution.rates, "feasible": solution.feasible}
         return self.reward(solution.rates, self.system.target_rate), info

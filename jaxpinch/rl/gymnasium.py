@@ -37,7 +37,9 @@ class _Episodes:
         checks.instance("env", self.env, Env)
         largest = np.finfo(np.float32).max
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (self.env.observation_size,), np.float32)
-        self.action_space = gymnasium.spaces.Box(0, self.env.system.length_m, self.env.system.position_shape, np.float32)
+        self.action_space = gymnasium.spaces.Box(
+            0, self.env.system.length_m, self.env.system.position_shape, np.float32
+        )
 
     def reset(self, generator: np.random.Generator) -> np.ndarray:
         observations, self.states = _reset(self.env, self._seeds(generator))
@@ -51,7 +53,9 @@ class _Episodes:
             raise InputError(f"actions must have a first axis of {self.count}, got shape {actions.shape}")
         step = _step(self.env, self._seeds(generator), self.states, actions)
         self.states = step.state
-        observations, rewards, done, info = jax.tree.map(np.array, (step.observation, step.reward, step.done, step.info))
+        observations, rewards, done, info = jax.tree.map(
+            np.array, (step.observation, step.reward, step.done, step.info)
+        )
         # A walk does not end of itself; it is only cut off.
         cut_off = isinstance(self.env, MobileEnv)
         return observations, rewards, done & (not cut_off), done & cut_off, info
@@ -67,7 +71,9 @@ class GymnasiumEnv(gymnasium.Env):
         self._episodes = _Episodes(env, 1)
         self.observation_space, self.action_space = self._episodes.observation_space, self._episodes.action_space
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode."""
         super().reset(seed=seed)
         return self._episodes.reset(self.np_random)[0], {}
@@ -92,7 +98,9 @@ class GymnasiumVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start all episodes."""
         super().reset(seed=seed)
         return self._episodes.reset(self.np_random), {}

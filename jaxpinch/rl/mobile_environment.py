@@ -31,7 +31,7 @@ class MobileEnv(Env):
         motion: The users' mobility, the antennas' speed and the episode's length.
     """
 
-    motion: Motion = Motion(antenna_speed_m_per_s=2.0)  # noqa: RUF009
+    motion: Motion = Motion(antenna_speed_m_per_s=2.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,7 +51,9 @@ class MobileEnv(Env):
         positions = travel(state.positions, self._legal(action), self.motion.reach_m)
         reward, info = self._score(score_key, state.drop, positions)
         step = state.step + 1
-        walkers = self.motion.mobility.advance(self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key)
+        walkers = self.motion.mobility.advance(
+            self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key
+        )
         state = MobileState(state.drop._with(users=walkers.users), walkers, positions, step)
         return Step(_observe(state), state, reward, step >= self.motion.steps, info)
 

@@ -46,7 +46,7 @@ def with_weights(build: Builder, weights: Weights) -> Any:
     graph, state = nnx.split(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
     template = nnx.to_pure_dict(state)
     leaves = [jnp.asarray(weights[name]) for name in named_leaves(template)]
-    nnx.replace_by_pure_dict(state, jax.tree.structure(template).unflatten(leaves))
+    nnx.replace_by_pure_dict(state, jax.tree.unflatten(jax.tree.structure(template), leaves))
     return nnx.merge(graph, state)
 
 

@@ -54,7 +54,9 @@ class Sightline(Record):
             raise InputError("Sightline handles one antenna on a waveguide; use DDPG for several")
         return Learner.create(self._actor(env).build, key)
 
-    def update(self, env: Env, state: Learner, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[Learner, dict[str, Array]]:
+    def update(
+        self, env: Env, state: Learner, step: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Learner, dict[str, Array]]:
         """One gradient step on fresh drops."""
         actor, system, progress = self._actor(env), env.system, step / self.steps
         waveguides = jnp.arange(system.num_waveguides)

@@ -24,7 +24,9 @@ class SightlineNetwork(nnx.Module):
         self.rounds = nnx.List([_Round(width, rngs) for _ in range(rounds)])
 
     def __call__(self, amplitudes: Float[Array, "M K C"]) -> Float[Array, "K C"]:
-        bases = jnp.stack([(amplitudes > 0).astype(amplitudes.dtype), jnp.sqrt(amplitudes), amplitudes, amplitudes**2], 2)
+        bases = jnp.stack(
+            [(amplitudes > 0).astype(amplitudes.dtype), jnp.sqrt(amplitudes), amplitudes, amplitudes**2], 2
+        )
         tokens = self.embed(jnp.concatenate([bases.max(axis=-1), bases.mean(axis=-1)], axis=-1))
         logits = jnp.zeros(amplitudes.shape[1:], amplitudes.dtype)
         for one_round in self.rounds:

@@ -51,11 +51,11 @@ class RandomLayout(Record):
 
     def check(self, system: System) -> None:
         """Refuse a pillar that is wider than the room."""
-        if self.count and not checks.is_traced((self, system.length_m, system.width_m)):
-            if 2 * self.radius_m > min(system.length_m, system.width_m):
-                raise InputError(
-                    f"radius_m = {self.radius_m:g} does not fit a room of {system.length_m:g} m × {system.width_m:g} m"
-                )
+        is_known = not checks.is_traced((self, system.length_m, system.width_m))
+        if self.count and is_known and 2 * self.radius_m > min(system.length_m, system.width_m):
+            raise InputError(
+                f"radius_m = {self.radius_m:g} does not fit a room of {system.length_m:g} m × {system.width_m:g} m"
+            )
 
     def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
         span_m = system.size_m - 2 * self.radius_m

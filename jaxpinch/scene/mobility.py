@@ -79,7 +79,9 @@ class Track(Record):
     def begin(self, drop: Drops) -> Walkers:
         """Users start at the track's first points, whatever the drop has."""
         if self.users.shape[1:] != drop.users.shape:
-            raise InputError(f"the track must have shape (T, {drop.num_users}, 2) for each drop, got {self.users.shape}")
+            raise InputError(
+                f"the track must have shape (T, {drop.num_users}, 2) for each drop, got {self.users.shape}"
+            )
         return Walkers(self.users[0], self.users[0])
 
     def advance(

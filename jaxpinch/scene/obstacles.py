@@ -28,7 +28,10 @@ class Obstacles(Record):
     """
 
     pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
-    bounds: ClassVar[dict[str, dict[str, Any]]] = {"heights": {"at_least": 0}, "loss_db": {"at_least": 0, "finite": False}}
+    bounds: ClassVar[dict[str, dict[str, Any]]] = {
+        "heights": {"at_least": 0},
+        "loss_db": {"at_least": 0, "finite": False},
+    }
 
     centers: Any
     heights: Any = dataclasses.field(default=None, kw_only=True)
@@ -70,7 +73,9 @@ class Obstacles(Record):
     def _arrays(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
-        return {name: value for name, value in values.items() if value is not None or name not in ("heights", "loss_db")}
+        return {
+            name: value for name, value in values.items() if value is not None or name not in ("heights", "loss_db")
+        }
 
     def _per_drop(self) -> dict[str, Any]:
         """The fields that differ from drop to drop."""

@@ -34,7 +34,9 @@ def cluster_at(system: System, centers_m: Float[Array, " K"]) -> Float[Array, "K
     return make_legal(system, first_m[:, None] + jnp.arange(count) * pitch_m)
 
 
-def with_antenna_at(positions: Float[Array, "K ..."], antenna: Int[Array, ""], x_m: Float[Array, ""]) -> Float[Array, "K ..."]:
+def with_antenna_at(
+    positions: Float[Array, "K ..."], antenna: Int[Array, ""], x_m: Float[Array, ""]
+) -> Float[Array, "K ..."]:
     """Move one antenna, counted over the flattened positions."""
     return jnp.where(jnp.arange(positions.size).reshape(positions.shape) == antenna, x_m, positions)
 

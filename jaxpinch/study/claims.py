@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, Float
 
-from jaxpinch.study.results import sweep_dimensions
+from jaxpinch.study.results import METHOD, sweep_dimensions
 from jaxpinch.study.statistics import Tally
 
 PAPERS_DISCRETE_BASELINES = ("swap-matching", "random-closest", "hungarian-random", "fix-antenna", "random-random")
@@ -33,7 +34,7 @@ class Curves:
         self._sum_rate = results["sum_rate"].load()
 
     def at(self, method: str, point: Any) -> np.ndarray:
-        return self._sum_rate.sel({"method": method, self.axis: point}).values
+        return self._sum_rate.sel({METHOD: method, self.axis: point}).values
 
     def trend(self, claim: str, method: str, sign: int = 1, over: str | None = None) -> Finding:
         """The change from one end of the sweep to the other, in `method` or in its lead `over` another."""
@@ -48,14 +49,18 @@ class Curves:
     def lead(self, claim: str, method: str, rivals: tuple[str, ...]) -> Finding:
         """The smallest lead over any rival at any point."""
         leads = [
-            Finding(claim, f"{method} − {rival}, {self.axis} {point:g}", Tally.of(self.at(method, point) - self.at(rival, point)))
+            Finding(
+                claim,
+                f"{method} − {rival}, {self.axis} {point:g}",
+                Tally.of(self.at(method, point) - self.at(rival, point)),
+            )
             for rival in rivals
             for point in self.points
         ]
         return min(leads, key=lambda finding: finding.difference.mean)
 
 
-def findings(results: Mapping[str, xr.Dataset], rewards: np.ndarray) -> Iterator[Finding]:
+def findings(results: Mapping[str, xr.Dataset], rewards: Float[Array, " steps"]) -> Iterator[Finding]:
     radius, users, obstacles, power = (Curves(results[name]) for name in ("radius", "users", "obstacles", "power"))
     ddpg, fixed = "WMMSE-DDPG", "WMMSE-fixed"
     yield radius.lead("BCD-AO is best at every radius", "bcd-ao", PAPERS_DISCRETE_BASELINES)
@@ -66,7 +71,11 @@ def findings(results: Mapping[str, xr.Dataset], rewards: np.ndarray) -> Iterator
     yield users.trend("BCD-AO's sum rate grows with the users", "bcd-ao")
     yield users.trend("Fixed antennas gain less from more users", "bcd-ao", over="fix-antenna")
     tenth = max(2, len(rewards) // 10)
-    yield Finding("The DDPG reward rises", "last tenth of the steps against the first", Tally.of(rewards[-tenth:] - rewards[:tenth]))
+    yield Finding(
+        "The DDPG reward rises",
+        "last tenth of the steps against the first",
+        Tally.of(np.asarray(rewards[-tenth:] - rewards[:tenth])),
+    )
     yield obstacles.lead("WMMSE-DDPG beats grid search", ddpg, ("WMMSE-grid",))
     yield obstacles.trend("More pillars raise WMMSE-DDPG's sum rate", ddpg)
     yield obstacles.trend("More pillars raise a pinching system's sum rate", "search")

@@ -55,7 +55,10 @@ def dask_compute(scenario: Scenario, scheduler: str | None, workers: int | None)
             while True:
                 room = CHUNKS_A_THREAD * max(1, sum(client.nthreads().values())) - running.count()
                 running.update(
-                    [client.submit(_compute, text, numerics(), tuple(chunk)) for chunk in itertools.islice(waiting, max(room, 0))]
+                    [
+                        client.submit(_compute, text, numerics(), tuple(chunk))
+                        for chunk in itertools.islice(waiting, max(room, 0))
+                    ]
                 )
                 if running.is_empty():
                     return

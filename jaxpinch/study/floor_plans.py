@@ -57,7 +57,10 @@ class ObstacleRow(Strict):
 
     @pydantic.model_validator(mode="after")
     def _has_one_shape(self) -> Self:
-        if (self.radius is None, self.length is None, self.width is None) not in ((False, True, True), (True, False, False)):
+        if (self.radius is None, self.length is None, self.width is None) not in (
+            (False, True, True),
+            (True, False, False),
+        ):
             raise ValueError("give either a radius, for a pillar, or a length and a width, for a box")
         return self
 

@@ -36,19 +36,34 @@ def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> An
     return build(AGENTS[name], inherited | dict(settings), f"agent {name!r}")
 
 
-def train_in(scenario: Scenario, agent: Any, checkpoint: Path, every: int, progress: Callable[[int, int], None]) -> Training:
+def train_in(
+    scenario: Scenario, agent: Any, checkpoint: Path, every: int, progress: Callable[[int, int], None]
+) -> Training:
     """Train on fresh drops of the scenario, or on its users if it gives them."""
     if scenario.sweep or scenario.motion:
         raise InputError("training takes one static room; remove the scenario's [sweep] and [motion]")
     setup = first_setup(scenario)
     setup.check()
     given = setup.drops(0, scenario.num_drops) if scenario.users else None
-    env = Env(setup.system, setup.num_users, setup.layout, setup.entries[0].beamformer, drops=given, user_height_m=scenario.user_height_m)
+    env = Env(
+        setup.system,
+        setup.num_users,
+        setup.layout,
+        setup.entries[0].beamformer,
+        drops=given,
+        user_height_m=scenario.user_height_m,
+    )
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
     key = jax.random.fold_in(setup.key, 2**32 - 1)
-    policy, metrics = train_with_checkpoints(env, agent, key, checkpoint, every=every, report=lambda done, _: progress(done, agent.steps))
-    provenance = {"agent": type(agent).__name__, "settings": dataclasses.asdict(agent), "scenario": json.loads(scenario.to_json())}
+    policy, metrics = train_with_checkpoints(
+        env, agent, key, checkpoint, every=every, report=lambda done, _: progress(done, agent.steps)
+    )
+    provenance = {
+        "agent": type(agent).__name__,
+        "settings": dataclasses.asdict(agent),
+        "scenario": json.loads(scenario.to_json()),
+    }
     return Training(policy.replace(provenance=json.dumps(provenance)), metrics)
 
 
@@ -59,5 +74,13 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     for label, method in (("policy", policy), *zip(BASELINES, BASELINES, strict=True)):
         solution = solve(setup.system, drops, method, setup.entries[0].beamformer, key=setup.key)
         tally, feasible = Tally.of(np.asarray(solution.sum_rate)), float(solution.feasible.mean())
-        rows.append({"method": label, "drops": len(drops), "sum_rate": tally.mean, "ci95": tally.half_width, "feasible": feasible})
+        rows.append(
+            {
+                "method": label,
+                "drops": len(drops),
+                "sum_rate": tally.mean,
+                "ci95": tally.half_width,
+                "feasible": feasible,
+            }
+        )
     return pd.DataFrame(rows)

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxpinch
 from jaxpinch.study.chunks import Chunk, ChunkStore
-from jaxpinch.study.results import FORMAT_VERSION
+from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.sweeps import axes_of
 
@@ -29,13 +29,15 @@ VARIABLES = {
     "sum_rate_over_time": (("step",), RATE),
     "outage_over_time": (("step",), "1"),
 }
-"""Each variable's dimensions after `drop`, and its unit. `antenna` is left out where it would be 1."""
+"""Each variable's dimensions after the drop's, and its unit. `antenna` is left out where it would be 1."""
 
 
-def write_netcdf(path: Path, scenario: Scenario, labels: list[str], store: ChunkStore, chunks: Iterable[Chunk], num_drops: int) -> None:
+def write_netcdf(
+    path: Path, scenario: Scenario, labels: list[str], store: ChunkStore, chunks: Iterable[Chunk], num_drops: int
+) -> None:
     """Entries that a point lacks, such as a fifth user where there are four, are NaN."""
     axes, chunks = axes_of(scenario), list(chunks)
-    coordinates = {"method": labels} | {axis.name: axis.values for axis in axes}
+    coordinates = {METHOD: labels} | {axis.name: axis.values for axis in axes}
     sizes, present = {"waveguide": 1, "antenna": 1}, {"positions"}
     for chunk in chunks:
         if chunk.first_drop == 0:
@@ -49,14 +51,14 @@ def write_netcdf(path: Path, scenario: Scenario, labels: list[str], store: Chunk
 
     with h5netcdf.File(path, "w") as file:
         file.attrs.update(_attributes(scenario))
-        file.dimensions = {name: len(values) for name, values in coordinates.items()} | {"drop": num_drops} | sizes
+        file.dimensions = {name: len(values) for name, values in coordinates.items()} | {DROP: num_drops} | sizes
         for name, labels_along in coordinates.items():
             is_text = isinstance(labels_along[0], str)
             data = np.array(labels_along, h5py.string_dtype() if is_text else None)
             file.create_variable(name, (name,), data=data.astype(np.int8) if data.dtype == bool else data)
         for name, (trailing, unit) in VARIABLES.items():
             if name in present:
-                dimensions = (*coordinates, "drop", *(dimension for dimension in trailing if dimension in sizes))
+                dimensions = (*coordinates, DROP, *(dimension for dimension in trailing if dimension in sizes))
                 if name == "feasible":
                     # netCDF has no booleans; this is xarray's way of marking them.
                     file.create_variable(name, dimensions, np.int8).attrs["dtype"] = "bool"

@@ -15,7 +15,11 @@ TRAINING = "training"
 QUICK_DROPS = 64
 QUICK_STEPS = 200
 # Every new count compiles anew, and compiling is most of a quick run.
-QUICK_SWEEPS = {"users": {"sweep.num_users": [3, 6]}, "obstacles": {"sweep.layout.count": [1, 4]}, "power": {"sweep.power_dbm": [10, 30]}}
+QUICK_SWEEPS = {
+    "users": {"sweep.num_users": [3, 6]},
+    "obstacles": {"sweep.layout.count": [1, 4]},
+    "power": {"sweep.power_dbm": [10, 30]},
+}
 
 
 def paper_scenario(name: str, folder: Path, quick: bool) -> Scenario:

@@ -15,7 +15,9 @@ LENGTH = (
 ANGLE = dict.fromkeys(("deg", "degree", "degrees", "°"), 1.0) | dict.fromkeys(("rad", "radians"), 180 / math.pi)
 LEVEL = {"db": 1.0}
 
-_CELL = re.compile(r"(?P<sign>[+-]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<exponent>e[+-]?\d+)? ?(?P<unit>[a-z°]*)")
+_CELL = re.compile(
+    r"(?P<sign>[+-]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<exponent>e[+-]?\d+)? ?(?P<unit>[a-z°]*)"
+)
 _COULD_BE_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 

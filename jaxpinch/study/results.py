@@ -15,6 +15,8 @@ from jaxpinch.errors import InputError
 from jaxpinch.study.statistics import Tally
 
 FORMAT_VERSION = 1
+METHOD, DROP = "method_name", "drop_index"
+"""Not plain "method" and "drop", which xarray's `sel` and `isel` take for options of their own."""
 SUMMARY_BLOCK_DROPS = 2**20
 
 
@@ -42,7 +44,7 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def sweep_dimensions(results: xr.Dataset) -> list[str]:
-    return [str(name) for name in results["sum_rate"].dims if name not in ("method", "drop")]
+    return [str(name) for name in results["sum_rate"].dims if name not in (METHOD, DROP)]
 
 
 def summarize(results: xr.Dataset) -> pd.DataFrame:
@@ -51,13 +53,13 @@ def summarize(results: xr.Dataset) -> pd.DataFrame:
     Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
     width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
     """
-    results = results if "method" in results.dims else results.expand_dims("method")
-    names = [*sweep_dimensions(results), "method"]
+    results = results if METHOD in results.dims else results.expand_dims(METHOD)
+    names = [*sweep_dimensions(results), METHOD]
     rows: list[dict[str, Any]] = []
     for values in itertools.product(*(results[name].values.tolist() for name in names)):
         place, tally = dict(zip(names, values, strict=True)), Tally()
-        for first in range(0, results.sizes["drop"], SUMMARY_BLOCK_DROPS):
-            block = results.sel(place).isel(drop=slice(first, first + SUMMARY_BLOCK_DROPS))
+        for first in range(0, results.sizes[DROP], SUMMARY_BLOCK_DROPS):
+            block = results.sel(place).isel(drop_index=slice(first, first + SUMMARY_BLOCK_DROPS))
             tally.add({name: np.asarray(block[name]) for name in ("sum_rate", "feasible", "outage")})
         rows.append(place | tally.row())
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).rename(columns={METHOD: "method"})

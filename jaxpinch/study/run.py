@@ -69,7 +69,9 @@ class _Study:
         self.scenario, self.progress, self.worker = scenario, progress, Worker(scenario)
         self.points = all_values(scenario)
         self.labels = [entry.label for entry in self.worker.setup(0).entries]
-        self.tallies = {(point, method): Tally() for point in range(len(self.points)) for method in range(len(self.labels))}
+        self.tallies = {
+            (point, method): Tally() for point in range(len(self.points)) for method in range(len(self.labels))
+        }
         self.blocks: list[tuple[int, int]] = []
 
     def check(self, paths: list[Path]) -> None:
@@ -148,7 +150,9 @@ class _Study:
 @contextlib.contextmanager
 def _locked_store(scenario: Scenario, paths: list[Path]) -> Iterator[ChunkStore]:
     """Chunks go beside the first output or, without one, in the user's cache."""
-    root = paths[0].with_name(f"{paths[0].name}.chunks") if paths else platformdirs.user_cache_path("jaxpinch") / "chunks"
+    root = (
+        paths[0].with_name(f"{paths[0].name}.chunks") if paths else platformdirs.user_cache_path("jaxpinch") / "chunks"
+    )
     name = hashlib.sha256(f"{scenario.fingerprint} {numerics()}".encode()).hexdigest()[:16]
     (root / name).mkdir(parents=True, exist_ok=True)
     try:

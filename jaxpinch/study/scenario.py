@@ -48,10 +48,10 @@ class Scenario(Strict):
     layout: Named | None = None
     obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=limits.MAX_OBSTACLES)
     users: UserList | None = None
-    beamformer: Named = {"name": "wmmse"}
+    beamformer: Named = pydantic.Field({"name": "wmmse"})
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)
     motion: MotionSettings | None = None
-    sweep: dict[str, Any] = {}
+    sweep: dict[str, Any] = pydantic.Field({})
 
     @pydantic.field_validator("format_version")
     @classmethod

@@ -39,7 +39,9 @@ def read_table(path: Path, columns: Mapping[str, Column]) -> list[Row]:
         raise InputError(f"{path} has more than the limit of {limits.MAX_CSV_ROWS:,} rows")
     delimiter, header_line, header = _find_header(path, text, columns)
     places = _locate(f"{path}, line {header_line}", header, columns)
-    records = [(line, cells) for line, cells in _records(path, text, delimiter) if line > header_line and cells != header]
+    records = [
+        (line, cells) for line, cells in _records(path, text, delimiter) if line > header_line and cells != header
+    ]
     numeric = [index for name, (index, _) in places.items() if columns[name].units is not None]
     marks = decimal_marks(cells[index] for _, cells in records for index in numeric if index < len(cells))
     # Semicolons are what spreadsheets use where the comma is decimal; points are the rule elsewhere.
@@ -117,6 +119,8 @@ def _locate(where: str, header: list[str], columns: Mapping[str, Column]) -> dic
             if name in places:
                 raise InputError(f"{where}: both {header[places[name][0]]!r} and {title!r} give {name}")
             if unit is not None and units is not None and unit not in units:
-                raise InputError(f"{where}: unknown unit {unit!r} in {title!r}; use {', '.join(list(units)[:1])} or none")
+                raise InputError(
+                    f"{where}: unknown unit {unit!r} in {title!r}; use {', '.join(list(units)[:1])} or none"
+                )
             places[name] = (index, unit)
     return places

@@ -39,7 +39,9 @@ class Stage(NamedTuple):
         return antennas, spans, (shifts + jnp.arange(shape[-1])) / shape[-1]
 
 
-def sample_near(system: System, x_m: Float[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]) -> Float[Array, " C"]:
+def sample_near(
+    system: System, x_m: Float[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]
+) -> Float[Array, " C"]:
     low_m = jnp.maximum(x_m - span * system.length_m, 0)
     return low_m + draws * (jnp.minimum(x_m + span * system.length_m, system.length_m) - low_m)
 
@@ -58,7 +60,11 @@ class _Chain(NamedTuple):
 
 
 def explore(
-    problem: Problem, starts: Float[Array, "starts K ..."], plan: tuple[tuple[Stage, int], ...], candidates: int, key: PRNGKeyArray
+    problem: Problem,
+    starts: Float[Array, "starts K ..."],
+    plan: tuple[tuple[Stage, int], ...],
+    candidates: int,
+    key: PRNGKeyArray,
 ) -> Float[Array, "starts K ..."]:
     """Run each stage of `plan` on as many of the best chains as it names. The best come first."""
     system, drop = problem.system, problem.drop
@@ -67,7 +73,7 @@ def explore(
 
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
     loading = diagonal_loading(problem.channel(starts[0]))
-    rescale = 1.0
+    rescale = jnp.ones(())
     if isinstance(problem.beamformer, ZF):
         at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
         rescale = jnp.maximum(ZF_SNR / at_best, 1)

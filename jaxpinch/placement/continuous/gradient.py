@@ -67,7 +67,9 @@ class Gradient(Record):
 
         def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
             positions, moments, best = state
-            sharpness = self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
+            sharpness = (
+                self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
+            )
             direction, moments = adam.update(jax.grad(objective)(positions, sharpness), moments)
             step_m = self.first_step_m * (self.last_step_m / self.first_step_m) ** fraction
             positions = make_legal(system, positions + step_m * direction)

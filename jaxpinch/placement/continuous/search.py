@@ -76,7 +76,9 @@ class Search(Record):
         return jax.vmap(cluster_at, (None, 0))(system, centers_m).at[0].set(Closest()(problem, key))
 
 
-def polish(problem: Problem, starts: Float[Array, "starts K ..."], stage: Stage, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+def polish(
+    problem: Problem, starts: Float[Array, "starts K ..."], stage: Stage, key: PRNGKeyArray
+) -> Float[Array, "K ..."]:
     """Pick the best start by the beamformer's own score, and sweep it through `stage`."""
     system, num_antennas = problem.system, starts[0].size
 
@@ -91,5 +93,5 @@ def polish(problem: Problem, starts: Float[Array, "starts K ..."], stage: Stage,
         return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best), None
 
     moves = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), stage.moves(num_antennas, (len(starts),), key))
-    (positions, _), _ = jax.lax.scan(keep_best, (starts[0], -jnp.inf), (jnp.arange(len(moves[0])), moves))
+    (positions, _), _ = jax.lax.scan(keep_best, (starts[0], jnp.array(-jnp.inf)), (jnp.arange(len(moves[0])), moves))
     return positions

@@ -56,7 +56,9 @@ class Exhaustive(DiscreteMethod):
         num_users, num_waveguides, _ = table.shape
         everyone = set(range(num_waveguides))
         # A row has each user's waveguide, then the idle ones.
-        orders = jnp.array([[*used, *everyone.difference(used)] for used in itertools.permutations(everyone, num_users)])
+        orders = jnp.array(
+            [[*used, *everyone.difference(used)] for used in itertools.permutations(everyone, num_users)]
+        )
         users_of = jnp.argsort(orders, axis=1).astype(jnp.int32)
         cases = (len(orders),) + (self.candidates,) * (num_users - 1)
 

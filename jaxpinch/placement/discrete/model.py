@@ -70,7 +70,9 @@ class DiscreteMethod(Record):
 
     def _nearest_slots(self, problem: Problem, user_of: Int[Array, " K"]) -> Int[Array, " K"]:
         x_m = jnp.take(problem.drop.users[:, 0], user_of, mode="clip")
-        return jnp.clip(jnp.round(x_m / problem.system.length_m * self.candidates) - 1, 0, self.candidates - 1).astype(jnp.int32)
+        return jnp.clip(jnp.round(x_m / problem.system.length_m * self.candidates) - 1, 0, self.candidates - 1).astype(
+            jnp.int32
+        )
 
     def _table(self, problem: Problem) -> Table:
         return gains_at(problem, self._x_m(problem, jnp.arange(self.candidates))[None])

@@ -90,7 +90,9 @@ class DiscreteSearch(DiscreteMethod):
             merits = _merit(sinr_if_moved(choice, waveguide, table[:, waveguide]), target_sinr)
             return moved(choice, waveguide, near_argmax(merits), table[:, waveguide])
 
-        slots, user_of = jax.vmap(lambda key: self._random_slots_and_users(problem, key))(jax.random.split(start_key, CHAINS))
+        slots, user_of = jax.vmap(lambda key: self._random_slots_and_users(problem, key))(
+            jax.random.split(start_key, CHAINS)
+        )
         chains = Choice(slots, user_of, jax.vmap(chosen_gains, (None, 0))(table, slots))
         inputs = (
             jnp.arange(self._rounds) / self._rounds,

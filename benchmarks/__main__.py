@@ -1,0 +1,32 @@
+"""`python -m benchmarks [name ...]` prints every table, or the named ones, as Markdown."""
+
+import argparse
+import ctypes
+
+from benchmarks import continuous, discrete, precision, resources, rooms, scoring
+from benchmarks.harness import hardware
+
+BENCHMARKS = {
+    "scoring": scoring.against_batch_size,
+    "sizes": scoring.larger_systems,
+    "bcd": discrete.against_numpy,
+    "bcd-scaling": discrete.scaling,
+    "discrete": discrete.all_methods,
+    "continuous": continuous.all_methods,
+    "environment": continuous.environment,
+    "ddpg": continuous.ddpg,
+    "rooms": rooms.feature_costs,
+    "float32": precision.float32,
+    "memory": resources.memory,
+    "start-up": resources.start_up,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", help=", ".join(BENCHMARKS))
+parser.add_argument("--compare-with", type=ctypes.CDLL, help="a shared library to add to 'scoring'; see scoring.native")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - BENCHMARKS.keys():
+    parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+print(hardware())
+for name in arguments.names or BENCHMARKS:
+    BENCHMARKS[name](*[arguments.compare_with] * (name == "scoring"))

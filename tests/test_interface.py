@@ -1,0 +1,71 @@
+"""What programs and stored files rely on. Add to the pinned data; never change what is there."""
+
+import ast
+import inspect
+import shutil
+
+import numpy as np
+import pytest
+import typer.main
+
+import jaxpinch as jp
+from docs import make_api
+from jaxpinch.cli.main import app
+from tests.support import DATA, KEY, ROOT
+
+FOLDERS = ["errors", "engine", "scene", "radio", "beamforming", "placement", "rl", "study", "plots", "cli"]
+STORED = DATA / "format1"
+STORED_ENV = jp.Env(jp.System(1), 1, None, "mrc")
+STORED_AGENT = jp.DDPG(steps=4, hidden=(4,), envs=2, batch_size=2, buffer_size=4)
+
+
+def interface():
+    for name, thing in make_api.public_objects().items():
+        yield make_api.signature(name, thing)
+        if inspect.isclass(thing):
+            yield from (f"{name}.{text}" for text, _ in make_api.members(thing))
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"jaxpinch {name} {flag}" for parameter in command.params for flag in parameter.opts)
+
+
+def test_public_signatures_and_flags_are_pinned():
+    assert sorted(interface()) == (DATA / "interface.txt").read_text(encoding="utf-8").splitlines()
+
+
+def test_the_api_reference_is_current():
+    assert make_api.render() == (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+def test_folders_import_only_from_those_before_them():
+    for path in (ROOT / "jaxpinch").glob("*/**/*.py"):
+        folder = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *inner in ((prefix + alias.name).split(".") for alias in node.names):
+                    if package == "jaxpinch" and inner:
+                        assert FOLDERS.index(inner[0]) <= FOLDERS.index(folder), path
+                    assert package not in ("matplotlib", "typer", "rich") or folder in ("plots", "cli"), path
+
+
+def test_stored_results_open_whole_and_rerun_with_their_policy():
+    stored = jp.summarize(jp.load_results(STORED / "results.nc"))
+    assert len(stored) == 4
+    for source in ("results.nc", "scenario.toml"):
+        np.testing.assert_allclose(jp.run_study(STORED / source).sum_rate, stored.sum_rate, rtol=1e-5)
+
+
+def test_a_stored_checkpoint_resumes_to_the_stored_policy(tmp_path):
+    shutil.copy(STORED / "checkpoint.npz", tmp_path)
+    reported = []
+    policy, metrics = jp.train_with_checkpoints(
+        STORED_ENV,
+        STORED_AGENT,
+        KEY,
+        tmp_path / "checkpoint.npz",
+        every=2,
+        report=lambda done, _: reported.append(done),
+    )
+    assert reported == [4] and len(metrics["reward"]) == 4
+    for name, weights in jp.load_policy(STORED / "policy.npz").weights.items():
+        assert policy.weights[name] == pytest.approx(np.asarray(weights), abs=1e-6)
