@@ -6,6 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxpinch.engine import batching
 from tests.support import load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -17,9 +18,21 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", _cache.name)
+# Unoptimised code compiles three times as fast. Tests that rounding could sway ask for `optimised`.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
 os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
 
 
 @pytest.fixture(scope="session")
 def general():
     return load_reference("general")
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """Compile as users do."""
+    batching._compile.cache_clear()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

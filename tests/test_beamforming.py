@@ -12,6 +12,8 @@ from jaxpinch.beamforming.unrolled_beams import conjugate_by_user, unrolled_beam
 from jaxpinch.engine.unrolled import reroll, unroll
 from tests.support import delivered_rates, random_scene
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 NOISE_LEVELS = list(enumerate([-120, -90, -60]))
 TWENTY = jp.WMMSE(iterations=20, qos=False)
 

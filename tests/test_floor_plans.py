@@ -16,7 +16,7 @@ SPELLINGS = {
     "separator line": b"sep=;\nx;y;radius\n7,5;10;1,15\n22,125;4;0,5\n",
     "quoted decimal commas": b'x,y,radius\n"7,5",10,"1,15"\n"22,125",4,"0,5"\n',
     "units, case and order": b"radius [cm], Y (M) ,X_mm\n115,10,7500\n50,4,22125\n",
-    "title, notes, gaps": b"Hall 3, east,,\n\nid,x,y,radius,note\n,,,,\n#1,7.5,10,1.15,a\n\n# moved\n#2,22.125,4,0.5\n,,,\n",
+    "title, notes, gaps": b"Hall 3, east\n\nid,x,y,radius,note\n,,\n#1,7.5,10,1.15,a\n\n# moved\n#2,22.125,4,0.5\n,,",
     "units in cells": b"x,y,diameter\n7.5 m,1e1,230cm\n22.125,+4,1\n",
 }
 FAULTS = {

@@ -56,7 +56,8 @@ def test_the_results_file_alone_reruns_a_study_of_a_users_own_files(tmp_path):
     (tmp_path / "users.csv").write_text("x,y\n1,1\n20,5\n3,18\n9,12")
     jp.load_policy("default").save(tmp_path / "mine.npz")
     (tmp_path / "study.toml").write_text(
-        'obstacles = "room.csv"\nusers = "users.csv"\nbeamformer = "mrc"\nmethods = [{name = "policy", path = "mine.npz"}]'
+        'obstacles = "room.csv"\nusers = "users.csv"\nbeamformer = "mrc"\n'
+        'methods = [{name = "policy", path = "mine.npz"}]'
     )
     jp.run_study(tmp_path / "study.toml", tmp_path / "first.nc")
     for name in ("room.csv", "users.csv", "mine.npz", "study.toml"):

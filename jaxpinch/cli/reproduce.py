@@ -21,6 +21,8 @@ def reproduce(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Redo the paper's eight result figures and test its claims. If it is interrupted, it resumes."""
+    import jax
+
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
     from jaxpinch.plots.paper import sweep_figures
@@ -32,6 +34,9 @@ def reproduce(
     from jaxpinch.study.results import load_results
     from jaxpinch.study.run import run_study
 
+    if quick:
+        # There is so little to compute that optimising the code would take longer than running it.
+        jax.config.update("jax_disable_most_optimizations", True)
     folder = out or Path("reproduction-quick" if quick else "reproduction")
     check_figure_path(folder / f"power.{file_format}")
 

@@ -47,7 +47,7 @@ def map_drops(
     size = max(leaf.shape[0] for leaf in jax.tree.leaves(per_drop))
     devices = jax.local_devices()
     share = -(-size // len(devices))
-    transformed = get_opaque_trace_state() != _NOT_TRANSFORMED
+    transformed = is_transformed()
     if chunk_size is not None:
         chunk = min(checks.count("chunk_size", chunk_size), share)
     else:
@@ -58,6 +58,11 @@ def map_drops(
         devices = devices if size > chunk else devices[:1]
         return _map_traced(one_drop, tuple(devices), size, chunk, shared, per_drop)
     return _map_concrete(one_drop, devices, size, chunk, shared, per_drop, inspect)
+
+
+def is_transformed() -> bool:
+    """Whether a caller's `jit`, `vmap` or `grad` is at work."""
+    return get_opaque_trace_state() != _NOT_TRANSFORMED
 
 
 def _chunk_for_few(size: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.batching import is_transformed, map_drops
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
@@ -19,6 +19,7 @@ from jaxpinch.scene.system import System
 
 MAX_USERS = 1024
 MAX_DROP_INDEX = 2**32
+USUAL_TRIES = 50
 MAX_TRIES = 5000
 """Draws for one user before the room counts as full; enough for a floor that is 0.5% free."""
 
@@ -47,13 +48,24 @@ def sample_drops(
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
     recipe = make_recipe(system, num_users, layout, user_height_m)
-    drops, _ = map_drops(
-        _draw_indexed,
-        (system, recipe, checks.random_key(key)),
-        indices,
-        bytes_per_drop=64 * (num_users + (layout.count if isinstance(layout, RandomLayout) else 0)),
-        inspect=_require_free_floor,
-    )
+    key = checks.random_key(key)
+
+    def draw(indices: Any, max_tries: int, chunk_size: int | None = None) -> Drops:
+        return map_drops(
+            _draw_indexed,
+            (system, recipe, key, max_tries),
+            indices,
+            bytes_per_drop=64 * (num_users + (layout.count if isinstance(layout, RandomLayout) else 0)),
+            chunk_size=chunk_size,
+            inspect=_require_free_floor,
+        )[0]
+
+    try:
+        drops = draw(indices, MAX_TRIES if is_transformed() else USUAL_TRIES)
+    except _NoFreeFloor:
+        # One drop shows that a room is full far sooner than a whole chunk does.
+        draw(indices[:1], MAX_TRIES, chunk_size=1)
+        drops = draw(indices, MAX_TRIES)
     return drops if recipe.layout is not None else drops._with(obstacles=recipe.obstacles)
 
 
@@ -96,18 +108,18 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
     return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
 
 
-def draw_drop(system: System, recipe: Recipe, key: PRNGKeyArray) -> tuple[Drops, Bool[Array, ""]]:
+def draw_drop(system: System, recipe: Recipe, key: PRNGKeyArray, max_tries: int = MAX_TRIES) -> tuple[Drops, Bool[Array, ""]]:
     """One drop, and whether every user found free floor."""
     layout_key, users_key, channel_key = jax.random.split(key, 3)
     obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
-    users, found = draw_free_points(system, obstacles, int(recipe.num_users), users_key)
+    users, found = _draw_free_points(system, obstacles, int(recipe.num_users), users_key, max_tries)
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m)
     key_data = jax.random.key_data(channel_key)
     return Drops._unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
 
 
-def draw_free_points(
-    system: System, obstacles: Any, count: int, key: PRNGKeyArray
+def _draw_free_points(
+    system: System, obstacles: Any, count: int, key: PRNGKeyArray, max_tries: int
 ) -> tuple[Float[Array, "count 2"], Bool[Array, ""]]:
     """Points uniform over the free floor, by rejection, and whether all were found."""
 
@@ -118,19 +130,23 @@ def draw_free_points(
         return tries + 1, fractions, is_occupied(obstacles, fractions * system.size_m)
 
     start = (jnp.array(0), jnp.zeros((count, 2)), jnp.ones(count, bool))
-    _, fractions, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < MAX_TRIES), redraw, start)
+    _, fractions, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)
     return fractions * system.size_m, ~rejected.any()
 
 
-def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
-    system, recipe, key = shared
-    drop, found = draw_drop(system, recipe, jax.random.fold_in(key, index))
+def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray, int], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
+    system, recipe, key, max_tries = shared
+    drop, found = draw_drop(system, recipe, jax.random.fold_in(key, index), max_tries)
     return (drop._with(obstacles=None) if recipe.layout is None else drop), found
+
+
+class _NoFreeFloor(InputError):
+    pass
 
 
 def _require_free_floor(chunk: tuple[Drops, Bool[np.ndarray, " n"]]) -> None:
     if not chunk[1].all():
-        raise InputError(
+        raise _NoFreeFloor(
             f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles. "
             "Use fewer or smaller obstacles, or a larger room"
         )
