@@ -59,6 +59,11 @@ def test_users_are_uniform_over_the_free_floor():
     assert stats.kstest(right[:, 1], "uniform", (0, 20)).pvalue > 0.01
 
 
+def test_a_nearly_full_room_still_gets_its_users():
+    users = jp.sample_drops(KEY, jp.System(), 50, 4, jp.Boxes([[14.7, 10]], [[29.4, 20]])).users
+    assert (users[..., 0] > 29.4).all()
+
+
 def test_random_pillars_fill_the_room_but_stay_inside():
     centers = np.asarray(random_scene(0, 1000, layout=jp.RandomLayout(4, 3.0))[1].obstacles.centers)
     np.testing.assert_allclose([centers.min((0, 1)), centers.max((0, 1))], [[3, 3], [27, 17]], atol=0.05)

@@ -116,8 +116,9 @@ def _cholesky(users: Rows, uplink: Unrolled, loading: Real) -> tuple[Rows, list[
 
 
 def _forward(lower: Rows, diagonal: list[Real], vector: list[Entry]) -> list[Entry]:
-    solved: list[Entry] = []
-    for row, pivot, entry in zip(lower, diagonal, vector, strict=True):
+    # The first entry is a single product, which is cheaper to repeat than to store.
+    solved = [vector[0].scaled(1 / diagonal[0])]
+    for row, pivot, entry in zip(lower[1:], diagonal[1:], vector[1:], strict=True):
         solved.append(functools.reduce(Entry.minus, map(Entry.times, row, solved), entry).over(pivot))
     return solved
 

@@ -15,8 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.devices import chunk_drops, concurrent_chunks
+from jaxpinch.errors import InputError
 
 SMALLEST_CHUNK = 128
+MAX_BYTES_PER_DROP = 16 * 2**30
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
 
 _clock = threading.local()
@@ -44,6 +46,11 @@ def map_drops(
         chunk_size: Overrides the drops that a device handles at a time.
         inspect: Sees each chunk's result, where results are concrete, and may raise.
     """
+    if bytes_per_drop > MAX_BYTES_PER_DROP:
+        raise InputError(
+            f"one drop would need about {bytes_per_drop / 2**30:,.0f} GiB, and the limit is "
+            f"{MAX_BYTES_PER_DROP // 2**30}; lower the counts or the method's effort"
+        )
     size = max(leaf.shape[0] for leaf in jax.tree.leaves(per_drop))
     devices = jax.local_devices()
     share = -(-size // len(devices))

@@ -44,25 +44,40 @@ def require(name: str, values: Any, holds: Callable[[Any], Any], demand: str) ->
         raise InputError(f"{name}{where} must be {demand}, got {values[index]}")
 
 
-def array(
+def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array:
+    """`value` as an array of the default precision, with every entry in range."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=jnp.result_type(dtype))
+    values = _concrete(name, value, "iufc" if dtype is complex else "iuf", **bounds)
+    # Stay concrete under a caller's jit, so that later checks still see the values.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value if isinstance(value, jax.Array) else values, dtype=jnp.result_type(dtype))
+
+
+def number(name: str, value: Any, **bounds: Any) -> Any:
+    """`value` as a Python float, or as a scalar tracer if it is being traced."""
+    values = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)
+    if values.ndim:
+        raise InputError(f"{name} must be one number, got shape {values.shape}; use jax.vmap to sweep it")
+    return values if is_traced(values) else float(values)
+
+
+def _concrete(
     name: str,
     value: Any,
+    kinds: str,
     *,
     above: float | None = None,
     at_least: float | None = None,
     at_most: float | None = None,
-    dtype: type = float,
     finite: bool = True,
-) -> Array:
-    """`value` as an array of the default precision, with every entry in range."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype=jnp.result_type(dtype))
+) -> np.ndarray:
     try:
         values = np.asarray(value)
     except (ValueError, TypeError):
         raise InputError(f"{name} must be an array with rows of equal length") from None
-    if values.dtype.kind not in ("iufc" if dtype is complex else "iuf"):
-        raise InputError(f"{name} must hold {'' if dtype is complex else 'real '}numbers, got {value!r:.60}")
+    if values.dtype.kind not in kinds:
+        raise InputError(f"{name} must hold {'' if 'c' in kinds else 'real '}numbers, got {value!r:.60}")
     if finite:
         require(name, values, np.isfinite, "finite")
     if above is not None:
@@ -71,18 +86,7 @@ def array(
         require(name, values, lambda v: v >= at_least, f"at least {at_least:g}")
     if at_most is not None:
         require(name, values, lambda v: v <= at_most, f"at most {at_most:g}")
-    # Stay concrete under a caller's jit, so that later checks still see the values.
-    with jax.ensure_compile_time_eval():
-        source = value if isinstance(value, jax.Array) else values
-        return jnp.asarray(source, dtype=jnp.result_type(dtype))
-
-
-def number(name: str, value: Any, **bounds: Any) -> Any:
-    """`value` as a Python float, or as a scalar tracer if it is being traced."""
-    values = array(name, value, **bounds)
-    if values.ndim:
-        raise InputError(f"{name} must be one number, got shape {values.shape}; use jax.vmap to sweep it")
-    return values if is_traced(values) else float(value)
+    return values
 
 
 def number_fields(record: Record, *names: str, **bounds: Any) -> None:

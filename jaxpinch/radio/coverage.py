@@ -31,6 +31,8 @@ class Coverage(NamedTuple):
 def coverage(system: System, drops: Drops, positions: Any = None, *, resolution: int = 200) -> Coverage:
     """Map the room of `drops[0]`, with all the power aimed at one user.
 
+    Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides.
+
     Args:
         system: The room and its waveguides.
         drops: Gives the obstacles, and its first user's height.

@@ -40,7 +40,7 @@ class PenalizedSumRate(Record):
 
 
 class Step(NamedTuple):
-    """What `Env.step` returns. `info` has `sum_rate`, `rates` and `feasible`."""
+    """What `Env.step` returns."""
 
     observation: Float[Array, " features"]
     state: Any
@@ -102,7 +102,10 @@ class Env(Record):
         return observe(drop), drop
 
     def step(self, key: PRNGKeyArray, state: Any, action: Float[Array, "K ..."]) -> Step:
-        """Put the antennas at `action`, in metres. It does not reset when the episode is done."""
+        """Put the antennas at `action`, in metres. It does not reset when the episode is done.
+
+        Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates` and `feasible`.
+        """
         reward, info = self._score(key, state, self._legal(action))
         return Step(observe(state), state, reward, jnp.array(True), info)
 

@@ -25,7 +25,7 @@ class Training(NamedTuple):
 
 
 def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
-    """Train `agent`, such as `DDPG()`, in one compiled loop.
+    """Train `agent`, such as `DDPG()`, in one compiled loop. Returns the `policy` and each step's `metrics`.
 
     It is a pure function: `jax.vmap` it over keys, or over an agent's or a system's numbers.
     """

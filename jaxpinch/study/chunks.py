@@ -16,6 +16,7 @@ from jaxpinch.engine.batching import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
+from jaxpinch.study import limits
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import all_values, point_of
@@ -39,6 +40,8 @@ def blocks_of(scenario: Scenario) -> Iterator[tuple[int, int]]:
     """Each block's first drop and size. Sizes are even, so a short last one compiles nothing new."""
     most = scenario.chunk_drops or (SMALL_BLOCK_DROPS if scenario.ci_half_width or scenario.motion else BLOCK_DROPS)
     total = scenario.num_drops
+    if (count := math.ceil(total / most) * len(scenario.methods) * len(all_values(scenario))) > limits.MAX_CHUNKS:
+        raise InputError(f"the study has {count:,} chunks, and the limit is {limits.MAX_CHUNKS:,}; raise chunk_drops")
     size = math.ceil(total / math.ceil(total / most))
     return ((first, min(size, total - first)) for first in range(0, total, size))
 

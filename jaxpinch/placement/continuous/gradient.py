@@ -18,7 +18,9 @@ from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.radio.rates import merit, soft_shortfall
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
+from jaxpinch.scene.system import System
 
 SHORTFALL_WEIGHT = 5.0
 SHORTFALL_TEMPERATURE = 0.1
@@ -54,6 +56,11 @@ class Gradient(Record):
         if self.start is not None and not callable(self.start):
             raise InputError(f"start must be a method object such as jaxpinch.Closest(), got {self.start!r}")
         self._set(start=as_pytree(self.start or Closest()))
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Refuse what the starting method refuses."""
+        if hasattr(self.start, "check"):
+            self.start.check(system, drops)
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)

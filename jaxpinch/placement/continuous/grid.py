@@ -11,11 +11,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.simple import RandomPositions
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import has_room, with_antenna_at
+from jaxpinch.scene.spacing import has_room, make_legal, with_antenna_at
 from jaxpinch.scene.system import System
 
 CPU_TILE = 16
@@ -30,8 +29,10 @@ class _Progress(NamedTuple):
 
 
 class Grid(Record):
-    """From random positions, move one antenna at a time to the best of evenly spaced points, scored
-    with the beamformer, until a whole pass gains nothing. Feasible ranks above infeasible.
+    """Coordinate search over evenly spaced points, from random ones.
+
+    One antenna at a time moves to its best point, scored with the beamformer, until a whole pass
+    gains nothing. Feasible ranks above infeasible.
 
     Attributes:
         points: Candidates on each waveguide, both ends included.
@@ -51,13 +52,17 @@ class Grid(Record):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         unfinished = jnp.array(False)
-        first = RandomPositions()(problem, key) if problem.start is None else problem.start
+        drawn_m = jax.random.choice(key, self._points_m(problem.system), problem.system.position_shape)
+        first = make_legal(problem.system, drawn_m) if problem.start is None else problem.start
         start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), unfinished, unfinished)
         end = iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
         return Placement(end.positions, end.passes, end.settled)
 
+    def _points_m(self, system: System) -> Float[Array, " points"]:
+        return jnp.linspace(0, system.length_m, self.points)
+
     def _pass(self, problem: Problem, progress: _Progress) -> _Progress:
-        points_m = jnp.linspace(0, problem.system.length_m, self.points)
+        points_m = self._points_m(problem.system)
 
         def move(antenna: Int[Array, ""], best: tuple[Array, Array]) -> Any:
             positions, merit = best
