@@ -24,10 +24,15 @@ def plot(
 ) -> None:
     """Draw curves, CDFs and outage from results, and maps of their room."""
     from jaxpinch import plots
-    from jaxpinch.plots.scenarios import animate_first_drop, plot_first_drop
+    from jaxpinch.plots.scenarios import (
+        animate_first_drop,
+        at_first_point,
+        plot_first_blockage,
+        plot_first_coverage,
+        plot_first_drop,
+    )
     from jaxpinch.study.results import load_results
     from jaxpinch.study.scenario_files import load_scenario
-    from jaxpinch.study.setups import first_setup
 
     results: Any = _narrow(load_results(source), select) if source.suffix.lower() == ".nc" else None
     one_file = out is not None and bool(out.suffix) and not out.is_dir()
@@ -40,9 +45,8 @@ def plot(
     if one_file and len(kinds) > 1:
         raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
 
-    def room() -> tuple[Any, Any]:
-        setup = first_setup(load_scenario(source))
-        return setup.system, setup.drops(0, 1)
+    def scenario() -> Any:
+        return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)
 
     figures = {
         "curves": lambda: plots.plot_curves(results, "sum_rate", x),
@@ -52,15 +56,15 @@ def plot(
         "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate"),
         "time": lambda: plots.plot_over_time(results),
         "outage-time": lambda: plots.plot_over_time(results, "outage"),
-        "coverage": lambda: plots.plot_coverage(*room()),
-        "blockage": lambda: plots.plot_blockage(*room()),
-        "drop": lambda: plot_first_drop(load_scenario(source)),
+        "coverage": lambda: plot_first_coverage(scenario()),
+        "blockage": lambda: plot_first_blockage(scenario(), results),
+        "drop": lambda: plot_first_drop(scenario()),
     }
     for name in kinds:
         suffix = "gif" if name == "animation" else file_format
         path = out if out is not None and one_file else (out or source.parent) / f"{source.stem}-{name}.{suffix}"
         if name == "animation":
-            animate_first_drop(load_scenario(source), path)
+            animate_first_drop(scenario(), path)
         else:
             plots.save(figures[name](), path)
         typer.echo(f"Saved {path}")

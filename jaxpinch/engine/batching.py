@@ -154,11 +154,14 @@ def _map_concrete(
 
     leaves, structure = jax.tree.flatten((shared, rows_from(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
-    compiled = _compile(one_drop, tuple(devices), structure, shapes, jax.config.read("jax_enable_x64"))
+    x64 = jax.config.read("jax_enable_x64")
+    compiled = _compile(one_drop, tuple(devices), structure, shapes, x64)
     results = jax.tree.map(lambda out: np.empty((size, *out.shape[1:]), out.dtype), compiled.out_info)
 
     def run(start: int) -> None:
-        part = jax.tree.map(lambda leaf: np.asarray(leaf)[: size - start], compiled(shared, rows_from(start)))
+        # A new thread does not inherit the caller's `jax.enable_x64` block.
+        with jax.enable_x64(x64):
+            part = jax.tree.map(lambda leaf: np.asarray(leaf)[: size - start], compiled(shared, rows_from(start)))
         if inspect is not None:
             inspect(part)
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):

@@ -52,11 +52,15 @@ def room_size_in(system: System) -> tuple[float, float]:
     return 7.0, float(np.clip(6.0 * system.width_m / system.length_m, 1.5, 7)) + 1.1
 
 
-def draw_floor(ax: Axes, system: System, obstacles: Any, waveguide_colour: str = "0.35") -> None:
+def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False) -> None:
+    waveguide_colour, full_shade, full_hatch = ("#D55E00", "white", "xxxx") if over_map else ("0.35", "0.3", None)
     for index, y_m in enumerate(np.asarray(system.y_m)):
         ax.axhline(y_m, color=waveguide_colour, linewidth=1.6, zorder=3, label=None if index else "Waveguide")
     shapes = list(footprints(obstacles))
-    for is_low, label, shade, hatch in ((False, "Obstacle", "0.3", None), (True, "Low obstacle", "0.75", "////")):
+    for is_low, label, shade, hatch in (
+        (False, "Obstacle", full_shade, full_hatch),
+        (True, "Low obstacle", "0.75", "////"),
+    ):
         if polygons := [shape.corners for shape in shapes if (shape.height_m < system.height_m) == is_low]:
             ax.add_collection(
                 PolyCollection(

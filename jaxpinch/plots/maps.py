@@ -14,6 +14,8 @@ from jaxpinch.radio.coverage import coverage
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
 
+SHADOW_RESOLUTION = 400
+
 
 def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
     """The rate of a lone user at each point, white where there is none. Arguments are `coverage`'s."""
@@ -23,7 +25,10 @@ def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Ax
 
 def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
     """How many waveguides have line of sight to each point. Arguments are `coverage`'s."""
-    visible, count = np.asarray(coverage(system, drops, positions).visible), system.num_waveguides
+    visible, count = (
+        np.asarray(coverage(system, drops, positions, resolution=SHADOW_RESOLUTION).visible),
+        system.num_waveguides,
+    )
     shades = matplotlib.colormaps["cividis"].resampled(count + 1)
     return _draw_map(
         ax, system, drops, positions, visible, "Waveguides in sight", cmap=shades, vmin=-0.5, vmax=count + 0.5
@@ -39,7 +44,7 @@ def _draw_map(
     )
     ticks = MaxNLocator(integer=True) if values.dtype.kind == "i" else None
     figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=label, ticks=ticks)
-    floor.draw_floor(ax, system, one_drop(drops).obstacles, waveguide_colour="#D55E00")
+    floor.draw_floor(ax, system, one_drop(drops).obstacles, over_map=True)
     if positions is None:
         ax.set_title("Antennas moved to suit each point", fontsize=10)
     else:

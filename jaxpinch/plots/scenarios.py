@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpinch.errors import InputError
@@ -9,10 +11,13 @@ from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
 from jaxpinch.plots.animation import save_animation
+from jaxpinch.plots.maps import plot_blockage, plot_coverage
 from jaxpinch.plots.room import plot_drop
 from jaxpinch.plots.style import plain_text
+from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Entry, Setup, first_setup
+from jaxpinch.study.sweeps import axes_of, point_of
 
 
 def plot_first_drop(scenario: Scenario) -> Figure:
@@ -21,6 +26,34 @@ def plot_first_drop(scenario: Scenario) -> Figure:
     drops = setup.drops(0, 1)
     figure = plot_drop(setup.system, drops, solve(setup.system, drops, method, beamformer, key=setup.key))
     figure.axes[0].set_title(f"{plain_text(label)}: {figure.axes[0].get_title().replace('Sum', 'sum')}", fontsize=10)
+    return figure
+
+
+def at_first_point(scenario: Scenario, results: xr.Dataset) -> Scenario:
+    """The scenario at the first point, and with the methods, that remain in `results`."""
+    point = point_of(scenario, tuple(np.ravel(results[axis.name]).tolist()[0] for axis in axes_of(scenario)))
+    kept = [table for table in point.methods if str(table.get("label", table["name"])) in results[METHOD].values]
+    return point.model_copy(update={"methods": kept})
+
+
+def plot_first_coverage(scenario: Scenario) -> Figure:
+    setup = first_setup(scenario)
+    return plot_coverage(setup.system, setup.drops(0, 1))
+
+
+def plot_first_blockage(scenario: Scenario, results: xr.Dataset | None) -> Figure:
+    """With the antennas where `results` has them, or else where `closest` puts them."""
+    setup = first_setup(scenario)
+    label, drops, system = _drawable(setup).label, setup.drops(0, 1), setup.system
+    if results is not None and label in results[METHOD].values:
+        stored = (
+            results["positions"].sel({METHOD: label}).isel(dict.fromkeys([*sweep_dimensions(results), DROP], 0)).values
+        )
+        positions = stored[np.isfinite(stored)].reshape(system.position_shape)
+    else:
+        label, positions = "closest", solve(system, drops, "closest", "mrc").positions[0]
+    figure = plot_blockage(system, drops, positions)
+    figure.axes[0].set_title(f"Antennas where {plain_text(label)} puts them in the first drop", fontsize=10)
     return figure
 
 

@@ -108,7 +108,9 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
     return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
 
 
-def draw_drop(system: System, recipe: Recipe, key: PRNGKeyArray, max_tries: int = MAX_TRIES) -> tuple[Drops, Bool[Array, ""]]:
+def draw_drop(
+    system: System, recipe: Recipe, key: PRNGKeyArray, max_tries: int = MAX_TRIES
+) -> tuple[Drops, Bool[Array, ""]]:
     """One drop, and whether every user found free floor."""
     layout_key, users_key, channel_key = jax.random.split(key, 3)
     obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
