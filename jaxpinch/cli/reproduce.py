@@ -8,6 +8,7 @@ import typer
 from jaxpinch.cli import options
 
 CHECKPOINT_EVERY = 1000
+QUICK_WARNING = "A quick run has too few drops and training steps to judge the claims.\n\n"
 
 
 def reproduce(
@@ -26,7 +27,7 @@ def reproduce(
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
     from jaxpinch.plots.paper import sweep_figures
-    from jaxpinch.plots.scenarios import plot_first_drop
+    from jaxpinch.plots.scenarios import plot_each_method
     from jaxpinch.plots.style import check_figure_path
     from jaxpinch.study import claims, paper
     from jaxpinch.study.exports import check_output
@@ -58,7 +59,7 @@ def reproduce(
     for name, figure in sweep_figures(results).items():
         save(name, figure)
     for name in paper.LAYOUTS:
-        save(name, plot_first_drop(paper.paper_scenario(name, folder, quick)))
+        save(name, plot_each_method(paper.paper_scenario(name, folder, quick)))
 
     scenario, checkpoint = paper.paper_scenario(paper.TRAINING, folder, quick), folder / "checkpoint.npz"
     if overwrite:
@@ -67,6 +68,6 @@ def reproduce(
         _, metrics = train_in(scenario, make_agent(scenario, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress)
     save(paper.TRAINING, plots.plot_training(metrics))
 
-    table = claims.as_markdown(claims.findings(results, metrics["reward"]))
+    table = QUICK_WARNING * quick + claims.as_markdown(claims.findings(results, metrics["reward"]))
     (folder / "claims.md").write_text(table, encoding="utf-8")
     typer.echo(f"\n{table}")

@@ -79,7 +79,7 @@ def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.nd
             points = np.concatenate([corners, antenna + (corners - antenna) * stretch])
             shadows.append(points[ConvexHull(points, qhull_options="QJ").vertices])
     if shadows:
-        alpha = min(0.12, 0.45 / len(antennas))
+        alpha = min(0.1, 0.28 / len(antennas))
         ax.add_collection(
             PolyCollection(shadows, facecolor="black", edgecolor="none", alpha=alpha, zorder=1, label="Shadow")
         )

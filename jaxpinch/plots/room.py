@@ -17,6 +17,7 @@ from jaxpinch.scene.system import System
 _SERVING = {"color": "#0072B2", "linewidth": 2.4}
 _CLEAR = {"color": "#009E73", "linewidth": 1.0}
 _BLOCKED = {"color": "#D55E00", "linewidth": 0.8, "linestyle": (0, (2, 3))}
+_RATE_LABEL: dict[str, Any] = {"fontsize": 8, "ha": "center", "va": "center", "zorder": 5}
 
 
 def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, ax: Axes | None = None) -> Figure:
@@ -60,7 +61,9 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
     if solution is not None:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
         for user, rate in zip(users, np.asarray(solution.rates[index]), strict=True):
-            ax.annotate(f"{rate:.1f}", user, (6, 6), textcoords="offset points", fontsize=8, bbox=box, zorder=8)
+            # On the far side from the nearest antenna, which the label would otherwise hide.
+            away = np.copysign([14, 10], user - antennas[np.linalg.norm(antennas - user, axis=1).argmin()])
+            ax.annotate(f"{rate:.1f}", user, away, textcoords="offset points", bbox=box, **_RATE_LABEL)
         ax.set_title(f"Sum rate {solution.sum_rate[index]:.1f} bit/s/Hz; each user's rate beside it", fontsize=10)
     floor.legend_below(ax)
     return figure

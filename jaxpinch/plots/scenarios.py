@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpinch.errors import InputError
@@ -11,9 +12,10 @@ from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
 from jaxpinch.plots.animation import save_animation
+from jaxpinch.plots.floor import room_size_in
 from jaxpinch.plots.maps import plot_blockage, plot_coverage
 from jaxpinch.plots.room import plot_drop
-from jaxpinch.plots.style import plain_text
+from jaxpinch.plots.style import figure_and_axes, plain_text
 from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Entry, Setup, first_setup
@@ -22,10 +24,24 @@ from jaxpinch.study.sweeps import axes_of, point_of
 
 def plot_first_drop(scenario: Scenario) -> Figure:
     setup = first_setup(scenario)
-    label, method, beamformer = _drawable(setup)
+    return _plot_entry(setup, _drawable(setup), None)
+
+
+def plot_each_method(scenario: Scenario) -> Figure:
+    """The first drop as each method solves it, side by side."""
+    setup = first_setup(scenario)
+    width_in, height_in = room_size_in(setup.system)
+    figure = Figure(figsize=(width_in * len(setup.entries), height_in), layout="constrained")
+    for index, entry in enumerate(setup.entries):
+        _plot_entry(setup, entry, figure.add_subplot(1, len(setup.entries), index + 1))
+    return figure
+
+
+def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
+    figure, ax = figure_and_axes(ax, room_size_in(setup.system))
     drops = setup.drops(0, 1)
-    figure = plot_drop(setup.system, drops, solve(setup.system, drops, method, beamformer, key=setup.key))
-    figure.axes[0].set_title(f"{plain_text(label)}: {figure.axes[0].get_title().replace('Sum', 'sum')}", fontsize=10)
+    plot_drop(setup.system, drops, solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key), ax=ax)
+    ax.set_title(f"{plain_text(entry.label)}: {ax.get_title().replace('Sum', 'sum')}", fontsize=10)
     return figure
 
 
