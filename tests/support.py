@@ -14,6 +14,7 @@ import numpy as np
 import jaxpinch as jp
 
 DATA = Path(__file__).parent / "data"
+HANG_S = 600
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
 
@@ -36,7 +37,8 @@ def delivered_rates(channel, precoder, noise_w):
 
 
 def run_python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=HANG_S)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 

@@ -67,9 +67,18 @@ def test_float32_is_finite_and_close_in_the_mean():
         rough = jax.device_get(jp.evaluate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
     assert rough.sum_rate.dtype == jnp.float32 and np.isfinite(rough.precoder).all()
     assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.005)
-    assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.01)
+    assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
     # The manual warns of this: phases rounded to float32 do not null the true channel.
     assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1
+
+
+@pytest.mark.parametrize("size", [4, 9])
+def test_float32_stays_finite_where_rounding_swamps_the_noise(size):
+    system, drops, positions = random_scene(2, 500, size, size, layout=jp.RandomLayout(8, 2.0))
+    channel = np.asarray(jp.channel(system, drops, positions))
+    with jax.enable_x64(False):
+        for noise_w in (1e-15, 1e-18, 1e-21):
+            assert np.isfinite(jp.precode(channel, 1.0, noise_w, "rzf")).all()
 
 
 @pytest.mark.parametrize(("method", "beamformer"), [("search", "rzf"), ("discrete-search", "mrc"), ("bcd-ao", "mrc")])

@@ -35,6 +35,21 @@ print(jp.solve(system, drops, "random", key=KEY).sum_rate.tolist())
     np.testing.assert_allclose(sharded, jp.solve(system, drops, "random", key=KEY).sum_rate, rtol=1e-7)
 
 
+def test_matrix_solves_in_many_chunks_do_not_hang():
+    code = """
+import jax.numpy as jnp, jaxpinch as jp
+from tests.support import random_scene
+
+def own(channel, target_rate, key):
+    beams = jnp.linalg.pinv(channel.T)
+    return beams / (jnp.linalg.norm(beams) + 1e-30)
+
+scene = random_scene(0, 8192, 8, 8)
+print([bool(jp.batch_sumrate(*scene, beamformer).mean() > 50) for beamformer in ("zf", "rzf", own)])
+"""
+    assert run_python(code) == "[True, True, True]"
+
+
 def test_changing_a_number_or_the_batch_size_does_not_recompile():
     system, drops, positions = random_scene(0)
     first, fewer = jp.batch_sumrate(system, drops, positions), drops[:50]

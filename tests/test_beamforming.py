@@ -7,6 +7,7 @@ from scipy import optimize
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
+from jaxpinch.beamforming.linear_algebra import pseudo_inverse, solve_with_noise
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.unrolled_beams import conjugate_by_user, unrolled_beams
 from jaxpinch.engine.unrolled import reroll, unroll
@@ -104,10 +105,31 @@ def test_twenty_iterations_equal_the_numpy_version_on_every_drop(num_waveguides,
     assert (solution.iterations == 20).all()
 
 
+def assert_same_with_derivatives(ours, theirs, h):
+    """In forward and reverse mode, under vmap."""
+
+    def outputs(function):
+        value, forward = jax.jvp(jax.vmap(function), (h,), (rayleigh(5, *h.shape),))
+        return value, forward, *jax.vjp(jax.vmap(function), h)[1](rayleigh(6, *value.shape))
+
+    for got, expected in zip(*(jax.jit(outputs, static_argnums=0)(f) for f in (ours, theirs)), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (9, 2)])
+def test_the_solves_equal_lapacks(shape):
+    h, eye = rayleigh(3, 2, *shape), np.eye(shape[0])
+    assert_same_with_derivatives(
+        lambda h: solve_with_noise(h @ h.T.conj(), h), lambda h: jax.numpy.linalg.solve(eye + h @ h.T.conj(), h), h
+    )
+    h[0, 0] = 0
+    assert_same_with_derivatives(pseudo_inverse, jax.numpy.linalg.pinv, h)
+
+
 @pytest.mark.parametrize("shape", [(4, 4), (2, 5), (5, 2), (1, 1)])
 def test_unrolled_beams_equal_the_plain_form(shape):
     h, (uplink, weights) = jax.numpy.asarray(rayleigh(3, *shape)), np.random.default_rng(3).random((2, shape[1]))
-    plain, tuned = plain_beams(h, uplink, 1.5), unrolled_beams(conjugate_by_user(h), unroll(uplink), 1.5)
+    plain, tuned = plain_beams(h, uplink), unrolled_beams(conjugate_by_user(h), unroll(uplink))
     np.testing.assert_allclose(tuned.matrix, plain.matrix, rtol=1e-12)
     got = reroll([tuned.inverse_norms, tuned.own, tuned.leakage(unroll(weights))])
     np.testing.assert_allclose(got, [plain.inverse_norms, plain.own, plain.leakage(weights)], rtol=1e-12)

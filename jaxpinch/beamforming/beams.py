@@ -12,17 +12,19 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.plain_beams import PlainBeams, diagonal_loading, plain_beams
+from jaxpinch.beamforming.plain_beams import PlainBeams, plain_beams
 from jaxpinch.beamforming.unrolled_beams import UnrolledBeams, conjugate_by_user, unrolled_beams
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root, select
-from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.iteration import CPU_TILE, iterate
 from jaxpinch.engine.unrolled import reroll, unroll
 
 Beams = PlainBeams | UnrolledBeams
 State = TypeVar("State")
 
 MAX_UNROLLED_TERMS = 256
-"""Compile time grows with K·M·(K + M), so larger systems use LAPACK."""
+"""Compile time grows with K·M·(K + M), so larger systems use the plain form."""
+CPU_TILE_ENTRIES = 4096
+"""Matrix entries in a tile of drops that still fits the cache."""
 
 
 def _unrolls(channel: Complex[Array, "K M"]) -> bool:
@@ -32,13 +34,13 @@ def _unrolls(channel: Complex[Array, "K M"]) -> bool:
 
 
 def _plain_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
-    return plain_beams(channel, uplink, diagonal_loading(channel)).matrix
+    return plain_beams(channel, uplink).matrix
 
 
 @jax.custom_jvp
 def beam_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
     if _unrolls(channel):
-        return unrolled_beams(conjugate_by_user(channel), unroll(uplink), diagonal_loading(channel)).matrix
+        return unrolled_beams(conjugate_by_user(channel), unroll(uplink)).matrix
     return _plain_matrix(channel, uplink)
 
 
@@ -67,9 +69,10 @@ def iterate_on_beams(
     Finished drops leave the batch every `burst` steps. Code is cached on the identity of `step`.
     """
     plain, unrolled = _bursts(step, burst)
-    constants = (channel, diagonal_loading(channel), settings)
+    constants = (channel, settings)
     tuned = unrolled if _unrolls(channel) else None
-    return iterate(plain, constants, state, max_rounds=-(-max_steps // burst), tuned=tuned)
+    tile = min(CPU_TILE, max(1, CPU_TILE_ENTRIES // max(channel.shape) ** 2))
+    return iterate(plain, constants, state, max_rounds=-(-max_steps // burst), cpu_tile=tile, tuned=tuned)
 
 
 @functools.cache
@@ -83,12 +86,12 @@ def _bursts(step: Callable[..., Any], burst: int) -> tuple[Callable[..., Any], C
         return jax.lax.fori_loop(0, burst, one_step, state)
 
     def plain(constants: Any, state: Any) -> Any:
-        channel, loading, settings = constants
-        return run_burst(lambda uplink: plain_beams(channel, uplink, loading), settings, state)
+        channel, settings = constants
+        return run_burst(lambda uplink: plain_beams(channel, uplink), settings, state)
 
     def unrolled(constants: Any, state: Any) -> Any:
-        channel, loading, settings = constants
+        channel, settings = constants
         users = conjugate_by_user(channel)
-        return reroll(run_burst(lambda uplink: unrolled_beams(users, uplink, loading), settings, unroll(state)))
+        return reroll(run_burst(lambda uplink: unrolled_beams(users, uplink), settings, unroll(state)))
 
     return plain, unrolled

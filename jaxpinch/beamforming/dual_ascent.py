@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.linear import with_powers
-from jaxpinch.beamforming.plain_beams import diagonal_loading, plain_beams
+from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine.arithmetic import negligible, power_of, root, select
 from jaxpinch.engine.iteration import iterate
@@ -36,14 +36,14 @@ def dual_ascent(
     """The best iterate, scaled into the budget; those that meet the target rank first."""
     num_users = channel.shape[1]
     equal = jnp.full(num_users, 1 / num_users)
-    start = with_powers(plain_beams(channel, equal, diagonal_loading(channel)).matrix, equal)
+    start = with_powers(plain_beams(channel, equal).matrix, equal)
 
     def advance(constants: tuple[Array, Array, Array], state: _State) -> _State:
         channel, target_rate, tolerance = constants
         receivers, errors = _receivers(channel, state.precoder)
         weights = 1 / errors + state.target_prices
         price = state.power_price
-        beams = plain_beams(channel, weights * power_of(receivers) / price, diagonal_loading(channel)).matrix
+        beams = plain_beams(channel, weights * power_of(receivers) / price).matrix
         precoder = beams * (receivers * weights / price)
 
         power = power_of(precoder).sum()

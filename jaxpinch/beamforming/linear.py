@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.beams import beam_matrix
+from jaxpinch.beamforming.linear_algebra import pseudo_inverse
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 
@@ -33,7 +34,7 @@ class ZF(Record):
     """Zero forcing by the pseudo-inverse, which survives rank loss. Reachable users get equal power."""
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
-        return _equal_powers(jnp.linalg.pinv(channel.T), channel)
+        return _equal_powers(pseudo_inverse(channel.T), channel)
 
 
 class RZF(Record):

@@ -3,21 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import inverse, power_of, short_reduce, short_sum
+from jaxpinch.beamforming.linear_algebra import product, solve_with_noise
+from jaxpinch.engine.arithmetic import inverse, power_of
 from jaxpinch.engine.unrolled import Vector
-
-
-def diagonal_loading(channel: Complex[Array, "K M"]) -> Float[Array, ""]:
-    """The noise term on the covariance's diagonal: 1, unless rounding would swamp that.
-
-    It rises above 1 past 134 dB of SNR in float64 and 47 dB in float32. Beams are then zero
-    forcing to within rounding, and the factorisation cannot break down at rank loss.
-    """
-    strongest = short_reduce(jnp.maximum, short_sum(power_of(channel)))
-    return jnp.maximum(1, 160 * jnp.finfo(strongest.dtype).eps * strongest)
 
 
 class PlainBeams(NamedTuple):
@@ -33,12 +23,8 @@ class PlainBeams(NamedTuple):
         return (self.cross * weights).sum(axis=1)
 
 
-def plain_beams(channel: Complex[Array, "K M"], uplink: Float[Array, " M"], loading: Float[Array, ""]) -> PlainBeams:
-    num_waveguides, num_users = channel.shape
-    covariance = jnp.matmul(channel.conj() * uplink, channel.T, precision="highest")
-    covariance += loading * jnp.eye(num_waveguides)
-    lower = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
-    matrix = jax.scipy.linalg.cho_solve((lower, True), channel.conj())
-    received = power_of(jnp.matmul(channel.T, matrix, precision="highest"))
-    cross = jnp.where(jnp.eye(num_users, dtype=bool), 0, received)
+def plain_beams(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> PlainBeams:
+    matrix = solve_with_noise(product(channel.conj() * uplink, channel.T), channel.conj())
+    received = power_of(product(channel.T, matrix))
+    cross = jnp.where(jnp.eye(len(uplink), dtype=bool), 0, received)
     return PlainBeams(matrix, inverse(power_of(matrix).sum(axis=0)), jnp.diagonal(received), cross)

@@ -12,15 +12,19 @@ iteration, which either reaches a feasible point or proves that there is none.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.beams import Beams, iterate_on_beams
-from jaxpinch.engine.arithmetic import inverse, negligible, select
+from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
 from jaxpinch.engine.unrolled import Vector, each
+from jaxpinch.radio import rates
 
 BURST = 8
 LEVEL_STEPS = 3
+TOP_UP_STEPS = 8
+FLOAT32_MARGIN = 2e-2
 
 
 Iterate = tuple[Vector, Vector, Vector]
@@ -49,7 +53,7 @@ def enforce_target(
 ) -> Constrained:
     """Keep the `unconstrained` iterate if it meets the target or nothing does; else solve with ν."""
     # Aim a little high: iterates approach their aim from both sides, and the rates are rounded.
-    margin = 1e-5 if channel.dtype == jnp.complex128 else 2e-2
+    margin = 1e-5 if channel.dtype == jnp.complex128 else FLOAT32_MARGIN
     aim, enough = target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
     sinr = unconstrained[2]
     skip = (sinr >= enough).all() | (channel == 0).all(axis=0).any()
@@ -58,6 +62,22 @@ def enforce_target(
     return iterate_on_beams(
         _step, channel, (aim, enough, least_gain, jnp.int32(limit)), start, max_steps=limit, burst=BURST
     )
+
+
+def topped_up(
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_sinr: Float[Array, ""]
+) -> Complex[Array, "K M"]:
+    """The same beams, with more power for users below the target.
+
+    In float32, beams formed again from the same uplink round differently, which can leave a user just short.
+    """
+
+    def top_up(_: Array, precoder: Complex[Array, "K M"]) -> Complex[Array, "K M"]:
+        shortfall = target_sinr * (1 + FLOAT32_MARGIN) * inverse(rates.sinr(channel, precoder))
+        precoder *= jnp.sqrt(jnp.clip(shortfall, 1, 2))
+        return precoder * jnp.sqrt(inverse(power_of(precoder).sum()))
+
+    return jax.lax.fori_loop(0, TOP_UP_STEPS, top_up, precoder)
 
 
 def _step(beams: Beams, settings: tuple[Array, ...], state: Constrained) -> Constrained:

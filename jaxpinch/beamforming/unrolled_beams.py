@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxpinch.beamforming.linear_algebra import noise_floor
 from jaxpinch.engine.arithmetic import inverse
 from jaxpinch.engine.unrolled import Unrolled, Vector
 
@@ -80,9 +81,9 @@ def conjugate_by_user(channel: Complex[Array, "K M"]) -> Rows:
     return [list(map(Entry, re, im)) for re, im in zip(channel.real.T, -channel.imag.T, strict=True)]
 
 
-def unrolled_beams(users: Rows, uplink: Unrolled, loading: Real) -> UnrolledBeams:
+def unrolled_beams(users: Rows, uplink: Unrolled) -> UnrolledBeams:
     """With the covariance factored as L·Lᴴ and w = L⁻¹h*, the beams are L⁻ᴴw and hᵀv is wᴴw."""
-    lower, diagonal = _cholesky(users, uplink, loading)
+    lower, diagonal = _cholesky(users, uplink)
     whitened = [_forward(lower, diagonal, user) for user in users]
     columns = [_backward(lower, diagonal, column) for column in whitened]
     return UnrolledBeams(
@@ -97,7 +98,7 @@ def unrolled_beams(users: Rows, uplink: Unrolled, loading: Real) -> UnrolledBeam
     )
 
 
-def _cholesky(users: Rows, uplink: Unrolled, loading: Real) -> tuple[Rows, list[Real]]:
+def _cholesky(users: Rows, uplink: Unrolled) -> tuple[Rows, list[Real]]:
     """The strict lower triangle of L, and its diagonal."""
     lower: Rows = []
     diagonal: list[Real] = []
@@ -109,9 +110,10 @@ def _cholesky(users: Rows, uplink: Unrolled, loading: Real) -> tuple[Rows, list[
             for above, left in zip(lower[b], row, strict=True):
                 entry = entry.minus(above.conj_times(left))
             row.append(entry.over(diagonal[b]))
-        pivot = loading + _total(h[a].conj_times(scaled).re for h, scaled in weighted)
+        power = _total(h[a].conj_times(scaled).re for h, scaled in weighted)
+        unexplained = functools.reduce(operator.sub, map(Entry.power, row), power)
         lower.append(row)
-        diagonal.append(jnp.sqrt(functools.reduce(operator.sub, map(Entry.power, row), pivot)))
+        diagonal.append(jnp.sqrt(jnp.maximum(unexplained, 0) + noise_floor(power, len(users[0]))))
     return lower, diagonal
 
 

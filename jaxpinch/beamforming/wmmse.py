@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.beams import Beams, iterate_on_beams, precoder_of
 from jaxpinch.beamforming.dual_ascent import dual_ascent
 from jaxpinch.beamforming.result import Beamforming
-from jaxpinch.beamforming.target_rate import enforce_target
+from jaxpinch.beamforming.target_rate import enforce_target, topped_up
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, negligible, select
 from jaxpinch.engine.records import Record, static
@@ -55,13 +55,16 @@ class WMMSE(Record):
             return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
         least_gain = jnp.exp2(self.tolerance)
         free = ascend(channel, least_gain, limit, stops_early)
-        uplink, scales, sinr, iterations, converged, _ = free
-        if self.qos:
-            bound = enforce_target(channel, free[:3], required_sinr(target_rate), least_gain, self.max_iterations)
-            uplink, scales, sinr = bound.best
-            iterations += bound.iterations
-            converged = bound.converged & (bound.found | converged)
-        return Beamforming(precoder_of(channel, uplink, scales), iterations, converged, sinr)
+        if not self.qos:
+            return Beamforming(precoder_of(channel, *free[:2]), free.iterations, free.converged, free.sinr)
+        target_sinr = required_sinr(target_rate)
+        bound = enforce_target(channel, free[:3], target_sinr, least_gain, self.max_iterations)
+        uplink, scales, sinr = bound.best
+        precoder = precoder_of(channel, uplink, scales)
+        if channel.dtype == jnp.complex64:
+            precoder = jnp.where(bound.found, topped_up(channel, precoder, target_sinr), precoder)
+        converged = bound.converged & (bound.found | free.converged)
+        return Beamforming(precoder, free.iterations + bound.iterations, converged, sinr)
 
 
 class Ascent(NamedTuple):

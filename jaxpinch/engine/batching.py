@@ -1,6 +1,7 @@
 """The one place where a function of one drop becomes a function of many."""
 
 import functools
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxpinch.errors import InputError
 SMALLEST_CHUNK = 128
 MAX_BYTES_PER_DROP = 16 * 2**30
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 
 _clock = threading.local()
 
@@ -114,15 +116,17 @@ def _map_traced(
 @functools.lru_cache(maxsize=512)
 def _compile(
     one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, shapes: Any, _x64: bool
-) -> Any:
+) -> tuple[Any, bool]:
+    """The program for one chunk, and whether it calls LAPACK on a batch."""
     shardings: dict[str, Any] = {}
     if len(devices) > 1:
         mesh = Mesh(devices, ("drops",))
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
     started = time.perf_counter()
-    compiled = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes)).compile()
+    lowered = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes))
+    compiled, calls_lapack = lowered.compile(), bool(_BATCHED_LAPACK.search(lowered.as_text()))
     _clock.seconds = compile_seconds() + time.perf_counter() - started
-    return compiled
+    return compiled, calls_lapack
 
 
 def compile_seconds() -> float:
@@ -155,7 +159,7 @@ def _map_concrete(
     leaves, structure = jax.tree.flatten((shared, rows_from(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
     x64 = jax.config.read("jax_enable_x64")
-    compiled = _compile(one_drop, tuple(devices), structure, shapes, x64)
+    compiled, calls_lapack = _compile(one_drop, tuple(devices), structure, shapes, x64)
     results = jax.tree.map(lambda out: np.empty((size, *out.shape[1:]), out.dtype), compiled.out_info)
 
     def run(start: int) -> None:
@@ -170,7 +174,7 @@ def _map_concrete(
     if size <= step:
         run(0)
     else:
-        pool = ThreadPoolExecutor(concurrent_chunks(devices))
+        pool = ThreadPoolExecutor(concurrent_chunks(devices, calls_lapack))
         try:
             list(pool.map(run, range(0, size, step)))
         finally:

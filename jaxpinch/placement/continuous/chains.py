@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import RZF, ZF
-from jaxpinch.beamforming.plain_beams import diagonal_loading
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, short_reduce, short_sum
+from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
 from jaxpinch.placement.continuous.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.links import link_gains, on_waveguide, placed
@@ -19,6 +18,8 @@ from jaxpinch.scene.system import System
 
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
+ROUNDING_MARGIN = 160
+"""The rank-one update subtracts, so the least MSE must be this many rounding steps."""
 
 
 class Stage(NamedTuple):
@@ -72,7 +73,8 @@ def explore(
     target_sinr = required_sinr(system.target_rate)
 
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
-    loading = diagonal_loading(problem.channel(starts[0]))
+    strongest = power_of(problem.channel(starts[0])).sum(axis=0).max()
+    loading = jnp.maximum(1, ROUNDING_MARGIN * jnp.finfo(strongest.dtype).eps * strongest)
     rescale = jnp.ones(())
     if isinstance(problem.beamformer, ZF):
         at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
