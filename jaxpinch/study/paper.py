@@ -15,7 +15,7 @@ TRAINING = "training"
 QUICK_DROPS = 64
 QUICK_STEPS = 200
 # Every new count compiles anew, and compiling is most of a quick run.
-QUICK_SWEEPS = {
+QUICK_SWEEPS: dict[str, dict[str, Any]] = {
     "radius": {"sweep.layout.radius_m": [0.5, 1.5, 2.5]},
     "users": {"sweep.num_users": [3, 6]},
     "obstacles": {"sweep.layout.count": [1, 4]},
