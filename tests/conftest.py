@@ -35,4 +35,5 @@ def optimised():
     batching._compile.cache_clear()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
+    batching._compile.cache_clear()
     jax.config.update("jax_disable_most_optimizations", True)

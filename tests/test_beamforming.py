@@ -107,9 +107,10 @@ def test_twenty_iterations_equal_the_numpy_version_on_every_drop(num_waveguides,
 
 def assert_same_with_derivatives(ours, theirs, h):
     """In forward and reverse mode, under vmap."""
+    h, change = jax.numpy.asarray(h), jax.numpy.asarray(rayleigh(5, *h.shape))
 
     def outputs(function):
-        value, forward = jax.jvp(jax.vmap(function), (h,), (rayleigh(5, *h.shape),))
+        value, forward = jax.jvp(jax.vmap(function), (h,), (change,))
         return value, forward, *jax.vjp(jax.vmap(function), h)[1](rayleigh(6, *value.shape))
 
     for got, expected in zip(*(jax.jit(outputs, static_argnums=0)(f) for f in (ours, theirs)), strict=True):

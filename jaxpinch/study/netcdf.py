@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxpinch
+from jaxpinch.engine.files import DeferredErrorFile
 from jaxpinch.study.chunks import Chunk, ChunkStore
 from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario
@@ -49,7 +50,7 @@ def write_netcdf(
     if sizes["antenna"] == 1:
         del sizes["antenna"]
 
-    with h5netcdf.File(path, "w") as file:
+    with DeferredErrorFile(path) as disk, h5netcdf.File(disk, "w") as file:
         file.attrs.update(_attributes(scenario))
         file.dimensions = {name: len(values) for name, values in coordinates.items()} | {DROP: num_drops} | sizes
         for name, labels_along in coordinates.items():
