@@ -159,6 +159,7 @@ FAULTS = {
     "the limit is 10,000": f"[sweep]\npower_dbm = {list(range(101))}\nnoise_dbm = {list(range(101))}",
     "two methods are called 'grid'": 'methods = ["grid", "grid"]',
     "is not valid TOML": "drops = ",
+    "is empty": "\n",
     "up to format 1, got 2": "format_version = 2",
 }
 

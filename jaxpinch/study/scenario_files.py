@@ -57,8 +57,11 @@ def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".nc":
         with load_results(path) as results:
             return json.loads(results.attrs["scenario"])
+    text = read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False)
+    if not text.strip():
+        raise InputError(f"{path} is empty; `jaxpinch init` writes a scenario to start from")
     try:
-        return tomllib.loads(read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
