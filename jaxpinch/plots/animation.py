@@ -31,7 +31,7 @@ def save_animation(
     figure, ax = figure_and_axes(None, floor.room_size_in(system))
     # A layout engine would shift the room whenever the legend changes.
     figure.set_layout_engine("none")
-    figure.subplots_adjust(0.08, 0.24, 0.97, 0.93)
+    ax.set_position((0.08, 0.24, 0.89, 0.69))
     writer = PillowWriter(fps=fps)
     with atomic_path(Path(path)) as scratch, writer.saving(figure, scratch, DPI):
         for step in range(len(users)):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.radio.coverage import coverage
 from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.system import System
 
 SHADOW_RESOLUTION = 400
@@ -19,7 +21,10 @@ SHADOW_RESOLUTION = 400
 
 def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
     """The rate of a lone user at each point, white where there is none. Arguments are `coverage`'s."""
-    rates = np.ma.masked_equal(np.asarray(coverage(system, drops, positions).rate), 0)
+    found = coverage(system, drops, positions)
+    # Points inside obstacles are hidden, and must not stretch the colour scale.
+    hidden = is_occupied(one_drop(drops).obstacles, jnp.stack(jnp.meshgrid(found.x_m, found.y_m), axis=-1))
+    rates = np.ma.masked_where(np.asarray(hidden | (found.rate == 0)), np.asarray(found.rate))
     return _draw_map(ax, system, drops, positions, rates, "Rate of a lone user (bit/s/Hz)", cmap="viridis")
 
 
