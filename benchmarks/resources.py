@@ -4,25 +4,26 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from benchmarks.harness import table
 
 COMMAND = str(Path(sys.executable).with_name("jaxpinch"))
 PRELUDE = "import jaxpinch as jp; from benchmarks.harness import scene; "
+# A child's peak memory starts at its parent's, so a small process stands between this one and the job.
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def measure(arguments, **environment):
     """Seconds, and peak resident memory in GB."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        arguments, env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    printed = subprocess.check_output([*python(LAUNCHER), *arguments], env=os.environ | environment)
+    seconds, peak = map(float, printed.split())
+    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def python(code):

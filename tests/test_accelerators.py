@@ -59,14 +59,14 @@ def test_chunks_follow_the_device_and_its_memory():
     assert devices.chunk_drops(2**40, gpu(8)) == 1
 
 
-def test_float32_is_finite_and_close_in_the_mean():
+def test_float32_is_finite_and_close_in_the_mean(optimised):
     system, drops, positions = random_scene(2, 50_000)
     exact, channel = jax.device_get((jp.evaluate(system, drops, positions), jp.channel(system, drops, positions)))
     users, centers = np.asarray(drops.users), np.asarray(drops.obstacles.centers)
     with jax.enable_x64(False):
         rough = jax.device_get(jp.evaluate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
     assert rough.sum_rate.dtype == jnp.float32 and np.isfinite(rough.precoder).all()
-    assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.005)
+    assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.001)
     assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
     # The manual warns of this: phases rounded to float32 do not null the true channel.
     assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1

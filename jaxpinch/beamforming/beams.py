@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.plain_beams import PlainBeams, plain_beams
@@ -39,7 +40,8 @@ def _plain_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) ->
 
 @jax.custom_jvp
 def beam_matrix(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> Complex[Array, "K M"]:
-    if _unrolls(channel):
+    # XLA may round a repeated term of the unrolled form in two ways, which in float32 spoils the nulls.
+    if _unrolls(channel) and channel.dtype == jnp.complex128:
         return unrolled_beams(conjugate_by_user(channel), unroll(uplink)).matrix
     return _plain_matrix(channel, uplink)
 
