@@ -15,7 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, concurrent_chunks
+from jaxpinch.engine.devices import chunk_drops, compiler_options, concurrent_chunks
 from jaxpinch.errors import InputError
 
 SMALLEST_CHUNK = 128
@@ -124,9 +124,9 @@ def _compile(
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
     started = time.perf_counter()
     lowered = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes))
-    compiled, calls_lapack = lowered.compile(), bool(_BATCHED_LAPACK.search(lowered.as_text()))
+    compiled = lowered.compile(compiler_options(devices[0]))
     _clock.seconds = compile_seconds() + time.perf_counter() - started
-    return compiled, calls_lapack
+    return compiled, bool(_BATCHED_LAPACK.search(lowered.as_text()))
 
 
 def compile_seconds() -> float:

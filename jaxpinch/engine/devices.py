@@ -9,10 +9,18 @@ CPU_CHUNK_DROPS = 2048
 ACCELERATOR_CHUNK_DROPS = 2**20
 ACCELERATOR_DEFAULT_BYTES = 4 * 2**30
 ACCELERATOR_MEMORY_SHARE = 0.25
+VECTOR_WIDTH_FLAG = "xla_cpu_prefer_vector_width"
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def compiler_options(device: jax.Device) -> dict[str, int]:
+    """XLA leaves half of an AVX-512 register unused unless asked. A user's own flag wins."""
+    if device.platform != "cpu" or VECTOR_WIDTH_FLAG in os.environ.get("XLA_FLAGS", ""):
+        return {}
+    return {VECTOR_WIDTH_FLAG: 512}
 
 
 def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
