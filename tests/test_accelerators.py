@@ -54,7 +54,7 @@ def test_chunks_follow_the_device_and_its_memory():
     def gpu(gibibytes):
         return types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
 
-    assert devices.chunk_drops(4096, jax.devices("cpu")[0]) == 2048
+    assert devices.chunk_drops(4096, jax.devices("cpu")[0]) == 4096
     assert [devices.chunk_drops(4096, gpu(size)) for size in (2, 8)] == [2**17, 2**19]
     assert devices.chunk_drops(2**40, gpu(8)) == 1
 

@@ -19,6 +19,8 @@ from jaxpinch.engine.devices import chunk_drops, compiler_options, concurrent_ch
 from jaxpinch.errors import InputError
 
 SMALLEST_CHUNK = 128
+FEWEST_FULL_CHUNKS = 4
+"""A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
 MAX_BYTES_PER_DROP = 16 * 2**30
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
@@ -61,8 +63,10 @@ def map_drops(
         chunk = min(checks.count("chunk_size", chunk_size), share)
     else:
         chunk = chunk_drops(bytes_per_drop, devices[0])
-        if share < chunk:
-            chunk = share if transformed else min(chunk, _chunk_for_few(share))
+        if transformed:
+            chunk = min(chunk, share)
+        elif share < FEWEST_FULL_CHUNKS * chunk:
+            chunk = min(chunk, _chunk_for_few(share))
     if transformed:
         devices = devices if size > chunk else devices[:1]
         return _map_traced(one_drop, tuple(devices), size, chunk, shared, per_drop)
