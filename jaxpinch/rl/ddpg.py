@@ -52,7 +52,7 @@ class DDPG(Record):
         order_users: Sort users by y before the networks see them. The paper does not.
     """
 
-    steps: int = static(default=20_000)
+    steps: int = static(default=40_000)
     hidden: tuple[int, ...] = static(default=(256, 256))
     learning_rate: float = 1e-4
     first_noise: float = 0.5
