@@ -1,6 +1,7 @@
 """How much work each device gets at a time."""
 
 import os
+from typing import Any
 
 import jax
 
@@ -16,7 +17,7 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options(device: jax.Device) -> dict[str, int]:
+def compiler_options(device: jax.Device) -> dict[str, Any]:
     """XLA leaves half of an AVX-512 register unused unless asked. A user's own flag wins."""
     if device.platform != "cpu" or VECTOR_WIDTH_FLAG in os.environ.get("XLA_FLAGS", ""):
         return {}
