@@ -61,8 +61,13 @@ def counting_compiles():
 COMMAND = [sys.executable, "-m", "jaxpinch"]
 
 
-def run_command(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+def command_after(prelude):
+    """The command, run after a line of Python. A `preexec_fn` would fork, which can hang beside JAX's threads."""
+    return [sys.executable, "-c", f"{prelude}; import runpy; runpy.run_module('jaxpinch', run_name='__main__')"]
+
+
+def run_command(*arguments, status=0, command=COMMAND, **options):
+    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -76,13 +81,9 @@ def wait_until(condition, process):
 
 def kill_once(arguments, condition, how=signal.SIGKILL):
     """Start a command, and send it a signal as soon as `condition` holds."""
-
-    def heed_interrupts():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts
-    ) as process:
+    # A background job starts with Ctrl-C ignored.
+    command = command_after("import signal; signal.signal(signal.SIGINT, signal.default_int_handler)")
+    with subprocess.Popen([*command, *map(str, arguments)], stderr=subprocess.PIPE, text=True) as process:
         try:
             wait_until(condition, process)
         finally:

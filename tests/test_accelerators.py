@@ -59,19 +59,6 @@ def test_chunks_follow_the_device_and_its_memory():
     assert devices.chunk_drops(2**40, gpu(8)) == 1
 
 
-def test_float32_is_finite_and_close_in_the_mean(optimised):
-    system, drops, positions = random_scene(2, 50_000)
-    exact, channel = jax.device_get((jp.evaluate(system, drops, positions), jp.channel(system, drops, positions)))
-    users, centers = np.asarray(drops.users), np.asarray(drops.obstacles.centers)
-    with jax.enable_x64(False):
-        rough = jax.device_get(jp.evaluate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
-    assert rough.sum_rate.dtype == jnp.float32 and np.isfinite(rough.precoder).all()
-    assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.001)
-    assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
-    # The manual warns of this: phases rounded to float32 do not null the true channel.
-    assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1
-
-
 @pytest.mark.parametrize("size", [4, 9])
 def test_float32_stays_finite_where_rounding_swamps_the_noise(size):
     system, drops, positions = random_scene(2, 500, size, size, layout=jp.RandomLayout(8, 2.0))
@@ -91,3 +78,16 @@ def test_the_searches_hold_up_in_float32(method, beamformer):
     exact = mean()
     with jax.enable_x64(False):
         assert mean() == pytest.approx(exact, rel=0.01)
+
+
+def test_float32_is_finite_and_close_in_the_mean(optimised):
+    system, drops, positions = random_scene(2, 50_000)
+    exact, channel = jax.device_get((jp.evaluate(system, drops, positions), jp.channel(system, drops, positions)))
+    users, centers = np.asarray(drops.users), np.asarray(drops.obstacles.centers)
+    with jax.enable_x64(False):
+        rough = jax.device_get(jp.evaluate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
+    assert rough.sum_rate.dtype == jnp.float32 and np.isfinite(rough.precoder).all()
+    assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.001)
+    assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
+    # The manual warns of this: phases rounded to float32 do not null the true channel.
+    assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1

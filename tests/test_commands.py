@@ -1,5 +1,4 @@
 import os
-import resource
 import signal
 import subprocess
 
@@ -9,7 +8,7 @@ from distributed import LocalCluster
 
 import jaxpinch as jp
 from jaxpinch.study import paper
-from tests.support import COMMAND, kill_once, run_command, run_python, wait_until
+from tests.support import COMMAND, command_after, kill_once, run_command, run_python, wait_until
 
 STUDY = [
     "run",
@@ -44,10 +43,8 @@ def test_a_run_that_is_interrupted_killed_and_out_of_disk_resumes_to_the_same_nu
     kept = {path: path.stat().st_mtime_ns for path in chunks_in(tmp_path)}
     assert len(kept) < 200
 
-    def room_for_chunks_only():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))
-
-    assert "Finished work is kept" in run_command(*command, status=1, preexec_fn=room_for_chunks_only).stderr
+    room_for_chunks_only = command_after("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, [500_000] * 2)")
+    assert "Finished work is kept" in run_command(*command, status=1, command=room_for_chunks_only).stderr
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert [path.name for path in tmp_path.iterdir()] == ["results.nc.chunks"]
     run_command(*command)

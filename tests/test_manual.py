@@ -38,7 +38,7 @@ def test_a_pages_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
 def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, "2"])
+    monkeypatch.setattr(sys, "argv", [name, "3"])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed) and "nan" not in printed
