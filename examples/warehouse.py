@@ -13,9 +13,9 @@ import jaxpinch as jp
 from jaxpinch import plots
 
 HERE = Path(__file__).parent
-# For a short trial, name fewer counts: python warehouse.py 3 4
-counts = {"sweep.num_waveguides": [int(count) for count in sys.argv[1:]]} if sys.argv[1:] else {}
-scenario = jp.load_scenario(HERE / "warehouse.toml", counts)
+# For a short trial on few drops, name the counts: python warehouse.py 3 4
+counts = [int(count) for count in sys.argv[1:]]
+scenario = jp.load_scenario(HERE / "warehouse.toml", {"drops": 100, "sweep.num_waveguides": counts} if counts else {})
 summary = jp.run_study(scenario, "warehouse.nc", overwrite=True)
 print(summary.pivot(index="num_waveguides", columns="method", values="feasible"))
 

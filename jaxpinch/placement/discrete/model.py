@@ -121,9 +121,12 @@ def sinr_if_moved(
     # The rest is summed afresh: "minus old plus new" would leave a residue above the noise.
     signal, disturbance = signal_and_disturbance(gains, user_of, others & heard)
     user = short_sum(jnp.where(others, 0, user_of))
-    served = (jnp.arange(len(gains)) == user)[:, None]
-    interference = jnp.where(served | (user >= len(gains)), 0, options)
-    return jnp.where(served, options, signal[:, None]) / (disturbance[:, None] + interference)
+    served = jnp.arange(len(gains)) == user
+    # XLA stores quotients. Otherwise it may work these out again for every option.
+    kept, useful, harmful = (
+        (part / disturbance)[:, None] for part in (jnp.where(served, 0, signal), served, ~served & (user < len(gains)))
+    )
+    return (kept + useful * options) / (1 + harmful * options)
 
 
 def moved(choice: Choice, waveguide: Any, slot: Int[Array, ""], options: Float[Array, "M N"]) -> Choice:
