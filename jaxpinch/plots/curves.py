@@ -52,6 +52,9 @@ def plot_curves(results: xr.Dataset, y: str = "sum_rate", x: str | None = None, 
     if x is None:
         ax.invert_yaxis()
         ax.margins(y=0.2)
+    elif y == "outage" and not results[y].any():
+        # Matplotlib would centre a line of zeros, among negative shares.
+        ax.set_ylim(-0.05, 1)
     _finish(ax, axis_label(x or y), axis_label(y) if x else "")
     return figure
 
