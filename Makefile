@@ -4,13 +4,24 @@ BIN := $(VENV)/bin
 # Add gymnax to test its adapter too. It holds JAX below 0.12.
 EXTRAS ?= dev
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-all test-oldest lint benchmark
 
 run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
 
 test: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The whole suite on the oldest versions that pyproject.toml allows.
+test-oldest: | $(BIN)/python
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-oldest
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-oldest --resolution lowest-direct \
+		--requirements pyproject.toml --extra dev --extra gymnax --editable .
+	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/ruff check .

@@ -3,12 +3,15 @@
 import argparse
 import ctypes
 
-from benchmarks import continuous, discrete, precision, resources, rooms, scoring
+from benchmarks import continuous, discrete, optima, precision, release, resources, rooms, scoring
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
     "scoring": scoring.against_batch_size,
     "sizes": scoring.larger_systems,
+    "optima": optima.without_target,
+    "optima-target": optima.with_target,
+    "release": release.default_wmmse,
     "bcd": discrete.against_numpy,
     "bcd-scaling": discrete.scaling,
     "discrete": discrete.all_methods,

@@ -1,9 +1,13 @@
 """The scoring pipeline as a careful user would write it in NumPy or in plain JAX.
 
-Every function takes any leading batch axes, and the array library as `xp`.
+Most functions take any leading batch axes, and the array library as `xp`.
 """
 
+import functools
+import itertools
+
 import numpy as np
+from scipy import optimize
 
 WAVELENGTH_M = 3e8 / 28e9
 
@@ -57,3 +61,35 @@ def wmmse_rates(h, iterations=20):
     for _ in range(iterations):
         precoder = step(h, precoder)
     return rates(h, precoder)
+
+
+def best_over_subsets(h, iterations=100):
+    """The best sum rate of WMMSE run on each subset of the users in turn."""
+    subsets = itertools.product((False, True), repeat=h.shape[-1])
+    return np.max([wmmse_rates(h[..., list(subset)], iterations).sum(-1) for subset in subsets if any(subset)], axis=0)
+
+
+def best_with_target(h, target_rate, rng, tries=12):
+    """One drop's best sum rate that meets the target, by SLSQP on the dual uplink's powers; NaN if it finds none.
+
+    It starts from every choice of strong and weak users, and from `tries` random powers.
+    """
+    count, gram = h.shape[1], h.conj().T @ h
+    faint = -np.log(1 + gram.diagonal().real)
+
+    @functools.lru_cache(maxsize=1)
+    def rates_and_slopes(*log_powers):
+        powers = np.exp(log_powers) / np.exp(log_powers).sum()
+        errors = np.linalg.inv(np.eye(count) + gram * np.sqrt(np.outer(powers, powers)))
+        mse = errors.diagonal().real
+        slopes = (np.eye(count) - _power(errors) / mse[:, None]) / np.log(2)
+        return -np.log2(mse), slopes - np.outer(slopes.sum(1), powers)
+
+    def climb(start):
+        constraint = {"fun": lambda x: rates_and_slopes(*x)[0] - target_rate, "jac": lambda x: rates_and_slopes(*x)[1]}
+        options = {"jac": True, "bounds": [(-40, 0)] * count, "constraints": constraint | {"type": "ineq"}}
+        end = optimize.minimize(lambda x: [-part.sum(0) for part in rates_and_slopes(*x)], start, **options)
+        return rates_and_slopes(*end.x)[0]
+
+    ends = (climb(faint * start) for start in (*itertools.product((0, 1), repeat=count), *rng.random((tries, count))))
+    return max((rates.sum() for rates in ends if rates.min() > target_rate - 1e-6), default=np.nan)

@@ -6,6 +6,7 @@ from .beamforming.precode import precode as precode
 from .beamforming.result import Beamforming as Beamforming
 from .beamforming.wmmse import WMMSE as WMMSE
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .placement.continuous.gradient import Gradient as Gradient
 from .placement.continuous.grid import Grid as Grid
 from .placement.continuous.search import Search as Search

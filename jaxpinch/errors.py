@@ -1,11 +1,25 @@
-"""The one error type for bad input. It imports nothing heavy, so every layer can use it."""
+"""The error for bad input and the warning for doubtful input. They import nothing heavy, so all can use them."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """An argument, setting or file is wrong. The message names the cause."""
+
+
+class InputWarning(UserWarning):
+    """An argument or setting is probably not what was meant, or has no effect. The work goes on."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the caller's own line, however deep in the library the cause is found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxpinch", "dataclasses"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

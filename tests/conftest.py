@@ -1,24 +1,18 @@
 import gc
 import os
-import tempfile
-from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
-from jaxpinch.engine import batching
-from tests.support import load_reference
+from jaxpinch.compile_cache import keep_compiled_code
+from tests.support import ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
-# Compiling takes most of the suite's time, so workers and child processes share what they compile.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="jaxpinch-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-    jax.config.update("jax_compilation_cache_dir", _cache.name)
+# Compiling takes most of the suite's time, so workers, child processes and later runs share what is compiled.
+keep_compiled_code(ROOT / ".jax_cache")
 # Unoptimised code compiles three times as fast. Tests that rounding could sway ask for `optimised`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
@@ -26,7 +20,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
-os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+os.environ["PYTHONPATH"] = str(ROOT)
 
 
 @pytest.fixture(scope="session")
@@ -37,8 +31,6 @@ def general():
 @pytest.fixture(scope="module")
 def optimised():
     """Compile as users do."""
-    batching._compile.cache_clear()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    batching._compile.cache_clear()
     jax.config.update("jax_disable_most_optimizations", True)

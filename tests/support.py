@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxpinch as jp
 
@@ -17,6 +19,19 @@ DATA = Path(__file__).parent / "data"
 HANG_S = 600
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
+LONE_STUDY = {
+    "drops": 8,
+    "num_users": 1,
+    "system": {"num_waveguides": 1},
+    "layout": "none",
+    "methods": ["closest"],
+    "beamformer": "mrc",
+}
+
+
+def slow(*values):
+    """Parameters that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def load_reference(name):
@@ -34,6 +49,13 @@ def delivered_rates(channel, precoder, noise_w):
     received = np.abs(np.einsum("nkm,nki->nmi", channel, precoder)) ** 2
     interference = (received * (1 - np.eye(received.shape[-1]))).sum(-1)
     return np.log2(1 + np.einsum("nmm->nm", received) / (interference + noise_w))
+
+
+def octave(code, folder):
+    """What Octave prints. The test is skipped without it."""
+    if not shutil.which("octave-cli"):
+        pytest.skip("Octave is not installed")
+    return subprocess.check_output(["octave-cli", "--eval", code], cwd=folder, encoding="utf-8", timeout=HANG_S)
 
 
 def run_python(code, **environment):

@@ -9,10 +9,16 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.engine import devices, iteration
-from jaxpinch.placement.methods import METHODS
+from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
 from tests.support import KEY, delivered_rates, random_scene
 
 SETTINGS = {"ddpg": jp.DDPG(steps=2, hidden=(4,)), "exhaustive": jp.Exhaustive(candidates=3)}
+
+
+def cheapest(name):
+    return "rzf" if uses_beamformer(resolve_method(name)) else "wmmse"
+
+
 HOT = {
     "sample_drops": lambda system, *_: jp.sample_drops(KEY, system, 8, 2, jp.RandomLayout()).users,
     "evaluate": lambda *scene: jp.evaluate(*scene).precoder,
@@ -23,7 +29,7 @@ HOT = {
     "rollout": lambda system, drops, _: jp.rollout(system, drops, "closest", "rzf").outage,
     "sightline": lambda system, *_: jp.train(jp.Env(system, 2), jp.Sightline(steps=2, rounds=1), KEY).policy.weights,
 } | {
-    name: lambda system, drops, _, name=name: jp.solve(system, drops, SETTINGS.get(name, name), "rzf").rates
+    name: lambda system, drops, _, name=name: jp.solve(system, drops, SETTINGS.get(name, name), cheapest(name)).rates
     for name in METHODS
 }
 
@@ -68,7 +74,11 @@ def test_float32_stays_finite_where_rounding_swamps_the_noise(size):
             assert np.isfinite(jp.precode(channel, 1.0, noise_w, "rzf")).all()
 
 
-@pytest.mark.parametrize(("method", "beamformer"), [("search", "rzf"), ("discrete-search", "mrc"), ("bcd-ao", "mrc")])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*inside a pillar")
+@pytest.mark.parametrize(
+    ("method", "beamformer"), [("search", "rzf"), ("discrete-search", "wmmse"), ("bcd-ao", "wmmse")]
+)
 def test_the_searches_hold_up_in_float32(method, beamformer):
     def mean():
         system, drops = jp.System(3), jp.Drops(users, jp.Cylinders([[10, 7], [20, 13]], 2.0))
@@ -80,6 +90,7 @@ def test_the_searches_hold_up_in_float32(method, beamformer):
         assert mean() == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_float32_is_finite_and_close_in_the_mean(optimised):
     system, drops, positions = random_scene(2, 50_000)
     exact, channel = jax.device_get((jp.evaluate(system, drops, positions), jp.channel(system, drops, positions)))

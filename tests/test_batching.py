@@ -17,6 +17,7 @@ def test_results_do_not_depend_on_the_chunk_size(beamformer, chunk_size):
     np.testing.assert_allclose(chunked, jp.batch_sumrate(*scene, beamformer), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_device_count():
     code = """
 import jax, numpy as np, jaxpinch as jp
@@ -35,6 +36,7 @@ print(jp.solve(system, drops, "random", key=KEY).sum_rate.tolist())
     np.testing.assert_allclose(sharded, jp.solve(system, drops, "random", key=KEY).sum_rate, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_matrix_solves_in_many_chunks_do_not_hang():
     code = """
 import jax.numpy as jnp, jaxpinch as jp

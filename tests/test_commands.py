@@ -35,6 +35,7 @@ def plain(tmp_path_factory):
     return xr.load_dataset(path)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_interrupted_killed_and_out_of_disk_resumes_to_the_same_numbers(plain, tmp_path):
     command = [*STUDY, "--out", tmp_path / "results.nc"]
     message = kill_once(command, lambda: len(chunks_in(tmp_path)) >= 5, signal.SIGINT)
@@ -51,6 +52,7 @@ def test_a_run_that_is_interrupted_killed_and_out_of_disk_resumes_to_the_same_nu
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), plain)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_plain_runs_numbers(plain, tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, cluster.get_client() as client:
@@ -63,11 +65,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_plain_runs_numbers(plain, tmp_p
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "results.nc"), plain)
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_plain_runs_numbers(plain, tmp_path):
     run_command(*STUDY, "--drops", 300, "--workers", 1, "--out", tmp_path / "results.nc")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "results.nc"), plain.isel(drop_index=slice(300)))
 
 
+@pytest.mark.slow
 def test_init_run_and_plot_with_compiled_code_reused(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     options = {"cwd": tmp_path, "env": environment | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
@@ -95,6 +99,7 @@ def test_init_run_and_plot_with_compiled_code_reused(tmp_path):
     assert len(list(tmp_path.glob("results-*.pdf"))) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -38,7 +38,7 @@ CASES = {
     "noise_w must be above 0": lambda: jp.precode(np.ones((2, 2)), noise_w=0),
     "channel must have shape (..., K, M)": lambda: jp.precode(np.ones(2)),
     "num_drops must be at least 1": lambda: jp.sample_drops(KEY, SYSTEM, 0, 4),
-    "one drop would need about": lambda: jp.solve(jp.System(999), DROPS, jp.DiscreteSearch(100_000), "mrc"),
+    "one drop would need about": lambda: jp.solve(jp.System(999), DROPS, jp.DiscreteSearch(100_000)),
     "no free floor": lambda: jp.sample_drops(KEY, SYSTEM, 100_000, 4, jp.GridLayout(20)),
     "radius_m = 11 does not fit": lambda: jp.sample_drops(KEY, SYSTEM, 1, 4, jp.RandomLayout(1, 11)),
 }

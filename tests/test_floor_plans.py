@@ -17,6 +17,8 @@ SPELLINGS = {
     "quoted decimal commas": b'x,y,radius\n"7,5",10,"1,15"\n"22,125",4,"0,5"\n',
     "units, case and order": b"radius [cm], Y (M) ,X_mm\n115,10,7500\n50,4,22125\n",
     "title, notes, gaps": b"Hall 3, east\n\nid,x,y,radius,note\n,,\n#1,7.5,10,1.15,a\n\n# moved\n#2,22.125,4,0.5\n,,",
+    "a row of units": b"x,y,radius,note\nmm,(m),[cm],-\n7500,10,115\n22125,4,50\n",
+    "units twice, two pages": b"x (m);y;radius\nm;;in cm\n7,5;10;115\nx (m);y;radius\nm;;in cm\n22,125;4;50\n",
     "units in cells": b"x,y,diameter\n7.5 m,1e1,230cm\n22.125,+4,1\n",
 }
 FAULTS = {
@@ -31,6 +33,9 @@ FAULTS = {
     "line 1: unknown unit 'px'": "x (px),y,radius\n1,1,1",
     "line 2: x = '1cm' is in cm, but the header says m": "x (m),y,radius\n1cm,1,1",
     "line 1: both 'x' and 'X [cm]' give x": "x,y,radius,X [cm]\n1,1,1,100",
+    "line 2: x is in cm, but the header says m": "x (m),y,radius\ncm,m,m\n1,1,1",
+    "line 2: unknown unit 'px' in 'y'": "x,y,radius\nm,px,m\n1,1,1",
+    "line 2: x = 'm' is not a number": "x,y,radius\nm,1,1",
     "no header row with columns x and y": "1,2,3",
     "is a workbook": "PK\x03\x04",
 }
@@ -57,6 +62,13 @@ def test_pillars_and_boxes_mix_in_one_file(tmp_path):
     assert cylinders == jp.Cylinders([[1, 2]], [3])
     assert boxes.replace(heights=None) == jp.Boxes([[4, 5], [8, 9]], [[6, 7], [1, 1]], [30, 0], loss_db=[9, np.inf])
     assert boxes.heights[0] == 2 and boxes.heights[1] > 1000
+
+
+@pytest.mark.parametrize("title", ["heigth", "height_yd"])
+def test_a_misspelled_column_is_not_lost_in_silence(title, tmp_path):
+    (tmp_path / "room.csv").write_text(f"x,y,radius,weight,{title}\n1,2,3,4,5")
+    with pytest.warns(jp.InputWarning, match=f"line 1: the column '{title}' is ignored"):
+        jp.load_obstacles(tmp_path / "room.csv")
 
 
 def test_users_are_grouped_by_drop(tmp_path):

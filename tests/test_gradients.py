@@ -7,6 +7,8 @@ import pytest
 import jaxpinch as jp
 from tests.support import random_scene
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*inside a pillar")
+
 USERS = np.array([[4.0, 3.0], [12.0, 9.0], [20.0, 11.0], [27.0, 18.0]])
 POSITIONS = np.array([5.0, 11.0, 19.0, 26.0])
 CORNER = [29.5, 0.5, 0.1]

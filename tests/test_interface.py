@@ -13,7 +13,19 @@ from docs import make_api
 from jaxpinch.cli.main import app
 from tests.support import DATA, KEY, ROOT
 
-FOLDERS = ["errors", "engine", "scene", "radio", "beamforming", "placement", "rl", "study", "plots", "cli"]
+FOLDERS = [
+    "errors",
+    "compile_cache",
+    "engine",
+    "scene",
+    "radio",
+    "beamforming",
+    "placement",
+    "rl",
+    "study",
+    "plots",
+    "cli",
+]
 STORED = DATA / "format1"
 STORED_ENV = jp.Env(jp.System(1), 1, None, "mrc")
 STORED_AGENT = jp.DDPG(steps=4, hidden=(4,), envs=2, batch_size=2, buffer_size=4)

@@ -17,6 +17,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -35,6 +36,7 @@ def test_a_pages_links_lead_somewhere(page):
         assert (PAGES[page].parent / target).exists(), target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in ROOT.glob("examples/*.py")))
 def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

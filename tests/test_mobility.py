@@ -6,14 +6,14 @@ from PIL import Image
 
 import jaxpinch as jp
 from jaxpinch import plots
-from tests.support import KEY, random_scene
+from tests.support import KEY, random_scene, slow
 
 
-@pytest.mark.parametrize("method", ["closest", "search", "bcd-ao"])
-def test_standing_users_and_no_speed_limit_give_the_static_result(method):
+@pytest.mark.parametrize(("method", "beamformer"), [("closest", "zf"), slow("search", "zf"), ("bcd-ao", "wmmse")])
+def test_standing_users_and_no_speed_limit_give_the_static_result(method, beamformer):
     system, drops, _ = random_scene(0, 8, 2, 2)
-    walk = jp.rollout(system, drops, method, "zf", motion=jp.Motion(jp.RandomWaypoint(0), steps=3), key=KEY)
-    static = jp.solve(system, drops, method, "zf", key=KEY)
+    walk = jp.rollout(system, drops, method, beamformer, motion=jp.Motion(jp.RandomWaypoint(0), steps=3), key=KEY)
+    static = jp.solve(system, drops, method, beamformer, key=KEY)
     for step in range(3):
         np.testing.assert_allclose(walk.solution.positions[:, step], static.positions, rtol=1e-12)
         np.testing.assert_allclose(walk.solution.rates[:, step], static.rates, atol=1e-7)
@@ -46,3 +46,31 @@ def test_users_follow_a_given_track_and_stay_at_its_end():
         walk = jp.rollout(system, drops, "closest", "mrc", motion=jp.Motion(jp.Track(track), steps=4))
         np.testing.assert_array_equal(walk.users, expected[:, [0, 1, 1, 1]])
         np.testing.assert_array_equal(np.sort(walk.solution.positions), np.sort(walk.users[..., 0]))
+
+
+LONG_WAY = jp.Track([[[28.0, 10.0]], [[3.0, 10.0]]])
+
+
+def test_a_methods_own_solution_keeps_to_the_speed_and_counts_once_it_has_arrived():
+    def halved(problem, key):
+        solution = problem.evaluate(problem.drop.users[:, 0])
+        return solution.replace(sum_rate=solution.sum_rate / 2)
+
+    system, drops = jp.System(1), jp.Drops([[[1.0, 10.0]]])
+    walk = jp.rollout(system, drops, halved, "mrc", motion=jp.Motion(LONG_WAY, 4, 1.0, antenna_speed_m_per_s=10))
+    np.testing.assert_allclose(walk.solution.positions.ravel(), [28, 18, 8, 3])
+    there = jp.batch_sumrate(system, jp.Drops(walk.users[0]), walk.solution.positions[0], "mrc")
+    np.testing.assert_allclose(walk.solution.sum_rate[0], there * np.array([0.5, 1, 1, 0.5]))
+
+
+@pytest.mark.parametrize("speed", [np.inf, 10])
+def test_antennas_that_have_arrived_have_the_random_draws_that_were_planned_on(speed):
+    def first_above_user(problem, key):
+        return jax.numpy.array([[problem.drop.users[0, 0], 15.0]])
+
+    system = jp.System(1, antennas_per_waveguide=2, fading=jp.Rician(0))
+    drops, motion = jp.sample_drops(KEY, system, 8, 1), jp.Motion(LONG_WAY, 3, 1.0, speed)
+    walk = jp.rollout(system, drops, first_above_user, "mrc", motion=motion)
+    planned = jp.solve(system, drops.replace(users=walk.users[:, -1]), first_above_user, "mrc")
+    np.testing.assert_allclose(walk.solution.rates[:, -1], planned.rates)
+    assert abs(np.diff(np.sort(walk.solution.positions), axis=1)).max() == min(speed, 13)

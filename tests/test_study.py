@@ -146,6 +146,11 @@ def test_overrides_win_over_the_source_and_its_sweep():
     assert scenario.methods[0] == {"name": "closest", "label": "near"}
 
 
+def test_a_methods_setting_is_swept_from_the_command_line():
+    scenario = jp.load_scenario({"methods": ["grid"]}, {"sweep.methods.grid.points": [5, 9]})
+    assert scenario.sweep == {"methods": {"grid": {"points": [5, 9]}}}
+
+
 FAULTS = {
     "unknown key 'drop'. Did you mean 'drops'?": "drop = 3",
     "in system: unknown key 'power_dBm'. Did you mean 'power_dbm'?": "[system]\npower_dBm = 3",

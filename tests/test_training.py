@@ -42,6 +42,7 @@ def test_the_sightline_agent_learns():
     assert rewards[-20:].mean() > rewards[:5].mean() + 2
 
 
+@pytest.mark.slow
 def test_killed_training_resumes_to_the_same_policy(tmp_path):
     def command(folder, steps=3000):
         room = "--set num_waveguides=1 --set num_users=1 --set layout=none --beamformer mrc --drops 16"

@@ -1,6 +1,6 @@
 """MMSE beams as the paper writes them, for any size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -28,3 +28,8 @@ def plain_beams(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> P
     received = power_of(product(channel.T, matrix))
     cross = jnp.where(jnp.eye(len(uplink), dtype=bool), 0, received)
     return PlainBeams(matrix, inverse(power_of(matrix).sum(axis=0)), jnp.diagonal(received), cross)
+
+
+def uplink_gains(beams: Any, uplink: Vector) -> Vector:
+    """Each user's SINR in the dual uplink, per unit of its own power. The beams may be in either form."""
+    return beams.own * beams.inverse_norms / (beams.leakage(uplink) * beams.inverse_norms + 1)

@@ -12,7 +12,7 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.plugins import as_pytree, resolve
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.sampling import drop_indices
 
 BEAMFORMERS = {"wmmse": WMMSE, "zf": ZF, "rzf": RZF, "mrc": MRC, "random": RandomBeams}
@@ -53,10 +53,16 @@ def precode(
         checks.number("target_rate", target_rate, at_least=0, at_most=100),
         checks.random_key(key),
     )
+    if not checks.is_traced(target_rate) and target_rate > 0 and not _may_enforce_target(shared[0]):
+        warn(f"{shared[0]!r} ignores target_rate; 'wmmse' enforces it")
     channels = channel.reshape(-1, *channel.shape[-2:])
     rows = (channels, drop_indices(0, len(channels)))
     bytes_per_drop = 64 * sum(channel.shape[-2:]) ** 2
     return map_drops(_precode, shared, rows, bytes_per_drop=bytes_per_drop).reshape(channel.shape)
+
+
+def _may_enforce_target(beamformer: Any) -> bool:
+    return beamformer.qos if isinstance(beamformer, WMMSE) else type(beamformer) not in BEAMFORMERS.values()
 
 
 def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.beams import Beams, iterate_on_beams
+from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
 from jaxpinch.engine.unrolled import Vector, each
 from jaxpinch.radio import rates
@@ -25,6 +26,10 @@ BURST = 8
 LEVEL_STEPS = 3
 TOP_UP_STEPS = 8
 FLOAT32_MARGIN = 2e-2
+MATCHING_STEPS = 3
+PATIENCE = 48
+OVERSHOOT = 2e-3
+"""After `PATIENCE` steps short of the target, each further one raises the aim by this share."""
 
 
 Iterate = tuple[Vector, Vector, Vector]
@@ -44,24 +49,38 @@ class Constrained(NamedTuple):
     done: Bool[Array, ""]
 
 
+def is_settled(
+    channel: Complex[Array, "K M"], sinr: Float[Array, " M"], target_sinr: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether these SINRs meet the target already, or a user is out of reach so that nothing does."""
+    return (sinr >= _aim_and_enough(channel, target_sinr)[1]).all() | (channel == 0).all(axis=0).any()
+
+
 def enforce_target(
     channel: Complex[Array, "K M"],
-    unconstrained: Any,
+    unconstrained: Iterate,
     target_sinr: Float[Array, ""],
     least_gain: Float[Array, ""],
     limit: int,
+    is_chosen: bool,
+    uplink: Float[Array, " M"],
+    skip: Bool[Array, ""],
 ) -> Constrained:
-    """Keep the `unconstrained` iterate if it meets the target or nothing does; else solve with ν."""
-    # Aim a little high: iterates approach their aim from both sides, and the rates are rounded.
+    """Solve with ν, starting from these `uplink` powers. Where nothing meets the target, keep `unconstrained`.
+
+    A start that `is_chosen` favours some users, and needs two aids. The downlink first gets the powers that are dual
+    to it, or it might come to favour others. And since the rest can creep up on the target without ever reaching it,
+    the aim rises until they do.
+    """
+    start = Constrained(uplink, uplink, unconstrained[2], unconstrained, jnp.array(False), jnp.int32(0), skip, skip)
+    settings = (*_aim_and_enough(channel, target_sinr), least_gain, jnp.int32(limit), jnp.array(is_chosen))
+    return iterate_on_beams(_step, channel, settings, start, max_steps=limit, burst=BURST)
+
+
+def _aim_and_enough(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]) -> tuple[Array, Array]:
+    """Aim a little high: iterates approach their aim from both sides, and the rates are rounded."""
     margin = 1e-5 if channel.dtype == jnp.complex128 else FLOAT32_MARGIN
-    aim, enough = target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
-    sinr = unconstrained[2]
-    skip = (sinr >= enough).all() | (channel == 0).all(axis=0).any()
-    equal = jnp.full_like(sinr, 1 / len(sinr))
-    start = Constrained(equal, equal, sinr, unconstrained, jnp.array(False), jnp.int32(0), skip, skip)
-    return iterate_on_beams(
-        _step, channel, (aim, enough, least_gain, jnp.int32(limit)), start, max_steps=limit, burst=BURST
-    )
+    return target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
 
 
 def topped_up(
@@ -81,22 +100,30 @@ def topped_up(
 
 
 def _step(beams: Beams, settings: tuple[Array, ...], state: Constrained) -> Constrained:
-    aim, enough, least_gain, limit = settings
+    aim, enough, least_gain, limit, is_chosen = settings
+    aim *= 1 + jnp.where(state.found | ~is_chosen, 0, OVERSHOOT * jnp.maximum(state.iterations - PATIENCE, 0))
     scales = state.powers * beams.inverse_norms
     # Each user's SINR per unit of its own power, in both directions.
     downlink_gain = beams.own * beams.inverse_norms / (beams.leakage(scales) + 1)
-    uplink_gain = beams.own * beams.inverse_norms / (beams.leakage(state.uplink) * beams.inverse_norms + 1)
+    uplink_gain = uplink_gains(beams, state.uplink)
     sinr = downlink_gain * state.powers
     wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
     least_uplink = each(inverse, uplink_gain) * aim
     powers = allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
     uplink = allocate(state.uplink, least_uplink, wish * downlink_gain)
+    dual = state.uplink * uplink_gain * each(inverse, downlink_gain)
+    matches_first = is_chosen & (state.iterations < MATCHING_STEPS)
+    uplink, powers = select(matches_first, (state.uplink, dual * inverse(dual.sum())), (uplink, powers))
 
     feasible = (sinr >= enough).all()
     better = feasible & (~state.found | (((sinr + 1) / (state.best[2] + 1)).prod() > 1))
     best = select(better, (state.uplink, scales, sinr), state.best)
     change = (sinr + 1) / (state.sinr + 1)
-    settled = feasible & ((change < least_gain) & (change * least_gain > 1)).all()
+    settled = (
+        feasible
+        & ~(is_chosen & (state.iterations <= MATCHING_STEPS))
+        & ((change < least_gain) & (change * least_gain > 1)).all()
+    )
     # With the whole budget in the uplink, no allocation lifts all users if each is short now.
     hopeless = (least_uplink * enough > state.uplink * aim).all() & ~state.found & ~feasible
     converged = settled | hopeless

@@ -1,21 +1,27 @@
 """WMMSE beamforming: the paper's Algorithm 3."""
 
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.beams import Beams, iterate_on_beams, precoder_of
 from jaxpinch.beamforming.dual_ascent import dual_ascent
 from jaxpinch.beamforming.result import Beamforming
-from jaxpinch.beamforming.target_rate import enforce_target, topped_up
+from jaxpinch.beamforming.starts import Starts, best_starts, equal_start
+from jaxpinch.beamforming.target_rate import enforce_target, is_settled, topped_up
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse, negligible, select
+from jaxpinch.engine.arithmetic import inverse, log2_product, negligible, select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.engine.unrolled import Vector, each
 from jaxpinch.radio.rates import required_sinr
 
-BURST = 4
+BURST = 3
+Run = TypeVar("Run")
 
 
 class WMMSE(Record):
@@ -25,13 +31,17 @@ class WMMSE(Record):
     P = (H·U·W·Uᴴ·Hᴴ + λI)⁻¹·H·U·W. If a user ends below the target, multipliers ν lift it there.
     Where no precoder meets the target, the result is the one without it.
 
+    By default it starts from the most promising choice of whom to favour. With no target, the
+    other users then get nothing.
+
     Attributes:
-        iterations: Run exactly this many iterations. By default, run until converged.
+        iterations: Run exactly this many iterations from equal powers, as the paper does. By
+            default, choose the start and run until converged.
         qos: Whether to enforce the target rate. Iterations spent on that come on top.
         tolerance: Converged once an iteration adds less than this, in bit/s/Hz.
         max_iterations: The limit for each of the two stages when running until converged.
         rule: "exact" meets the budget in every iteration. "printed" takes the paper's gradient
-            steps on λ and ν, which is slower and misses some targets that could be met.
+            steps on λ and ν from equal powers, which is slower and misses some targets that could be met.
     """
 
     iterations: int | None = static(default=None)
@@ -43,10 +53,12 @@ class WMMSE(Record):
     def __post_init__(self) -> None:
         if self.iterations is not None:
             checks.count_fields(self, "iterations", at_least=0)
-        checks.flag("qos", self.qos)
+        checks.flag_fields(self, "qos")
         checks.count_fields(self, "max_iterations")
         checks.number_fields(self, "tolerance", at_least=0)
         checks.choice("rule", self.rule, ("exact", "printed"))
+        if self.iterations is not None and (self.rule == "printed" or not self.qos):
+            checks.warn_if_set(self, "max_iterations", "here, as iterations sets the count")
 
     def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
         limit = self.max_iterations if self.iterations is None else self.iterations
@@ -54,17 +66,38 @@ class WMMSE(Record):
         if self.rule == "printed":
             return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
         least_gain = jnp.exp2(self.tolerance)
-        free = ascend(channel, least_gain, limit, stops_early)
+        starts_for = best_starts if stops_early else equal_start
+        free = _best_run(
+            functools.partial(ascend, channel, least_gain, limit, stops_early),
+            starts_for(channel),
+            lambda runs: runs.sinr,
+        )
         if not self.qos:
             return Beamforming(precoder_of(channel, *free[:2]), free.iterations, free.converged, free.sinr)
         target_sinr = required_sinr(target_rate)
-        bound = enforce_target(channel, free[:3], target_sinr, least_gain, self.max_iterations)
+        bound = _best_run(
+            functools.partial(
+                enforce_target, channel, free[:3], target_sinr, least_gain, self.max_iterations, stops_early
+            ),
+            starts_for(channel, target_sinr, skip=is_settled(channel, free.sinr, target_sinr)),
+            lambda runs: runs.found[:, None] * runs.best[2],
+        )
         uplink, scales, sinr = bound.best
         precoder = precoder_of(channel, uplink, scales)
         if channel.dtype == jnp.complex64:
             precoder = jnp.where(bound.found, topped_up(channel, precoder, target_sinr), precoder)
         converged = bound.converged & (bound.found | free.converged)
         return Beamforming(precoder, free.iterations + bound.iterations, converged, sinr)
+
+
+def _best_run(run: Callable[[Array, Array], Run], starts: Starts, sinr_of: Callable[[Run], Array]) -> Run:
+    """`run(uplink, skip)` from each start, and keep the one with the highest sum rate."""
+    runs = jax.vmap(run)(starts.uplink, ~starts.worthwhile)
+    sum_rates = jnp.where(starts.worthwhile, log2_product(1 + sinr_of(runs).T), -1)
+    best = jax.tree.map(operator.itemgetter(0), runs)
+    for index in range(1, len(sum_rates)):
+        best = select(sum_rates[index] > sum_rates[:index].max(), jax.tree.map(operator.itemgetter(index), runs), best)
+    return best
 
 
 class Ascent(NamedTuple):
@@ -78,14 +111,20 @@ class Ascent(NamedTuple):
     done: Bool[Array, ""]
 
 
-def ascend(channel: Complex[Array, "K M"], least_gain: Float[Array, ""], limit: int, stops_early: bool) -> Ascent:
-    """WMMSE without a target rate.
+def ascend(
+    channel: Complex[Array, "K M"],
+    least_gain: Float[Array, ""],
+    limit: int,
+    stops_early: bool,
+    powers: Float[Array, " M"],
+    skip: Bool[Array, ""],
+) -> Ascent:
+    """WMMSE without a target rate, from regularised ZF with these `powers`.
 
     Scaling the noise by the precoder's power makes the rates blind to that power, which gives
     λ = Σ w|u|² in closed form; the precoder is then scaled to the budget.
     """
-    equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
-    start = Ascent(equal, equal, equal, jnp.int32(0), jnp.array(False), jnp.array(False))
+    start = Ascent(powers, powers, powers, jnp.int32(0), jnp.array(False), skip)
     burst = BURST if stops_early else limit + 1
     return iterate_on_beams(
         _step, channel, (least_gain, jnp.int32(limit), jnp.array(stops_early)), start, max_steps=limit + 1, burst=burst
@@ -96,7 +135,7 @@ def _step(beams: Beams, settings: tuple[Array, Array, Array], state: Ascent) -> 
     least_gain, limit, stops_early = settings
     first = state.iterations == 0
     reachable = beams.inverse_norms < 0.5 / negligible(least_gain)
-    scales = each(jnp.where, first, each(jnp.where, reachable, beams.inverse_norms, 0), state.scales)
+    scales = each(jnp.where, first, each(jnp.where, reachable, beams.inverse_norms, 0), 1) * state.scales
     scales = scales * inverse((scales * each(inverse, beams.inverse_norms)).sum())
     inverse_disturbance = each(inverse, beams.leakage(scales) + 1)
     sinr = beams.own * scales * inverse_disturbance

@@ -1,54 +1,95 @@
 """The entry point."""
 
+import codecs
+import io
 import os
 import signal
 import sys
+import warnings
+from typing import Annotated, Any, NoReturn
 
 import platformdirs
 import typer
 
+import jaxpinch
 from jaxpinch.cli.init import init
 from jaxpinch.cli.plot import plot
 from jaxpinch.cli.reproduce import reproduce
 from jaxpinch.cli.run import run
 from jaxpinch.cli.train import train
+from jaxpinch.compile_cache import heal_when_damaged, keep_compiled_code
 from jaxpinch.errors import InputError
 
-app = typer.Typer(
-    help="Simulate pinching-antenna systems in rooms with obstacles.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+RESUMES = "Finished work is kept; the same command goes on from it."
+_LOOKALIKES = {"−": "-", "±": "+/-", "×": "x"}
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (run, init, plot, train, reproduce):
     app.command()(command)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"jaxpinch {jaxpinch.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Simulate pinching-antenna systems in rooms with obstacles."""
+
+
 def main() -> None:
-    """Run the command line, turning bad input and failed writes into one-line messages."""
-    _keep_compiled_code()
+    """Run the command line, turning bad input and failures of the machine into one-line messages."""
+    _survive_any_code_page()
+    _warn_in_one_line()
+    keep_compiled_code(platformdirs.user_cache_path("jaxpinch") / "compiled")
+    heal_when_damaged()
+    # Local workers may need the GPU that this process would otherwise reserve most of.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="jaxpinch")
     except InputError as error:
-        typer.echo(f"error: {error}", err=True)
-        sys.exit(2)
+        _fail(str(error), status=2)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
-        place = f"{error.filename}: " if error.filename else ""
-        typer.echo(f"error: {place}{cause}. Finished work is kept; the same command goes on from it.", err=True)
-        sys.exit(1)
+        _fail(f"{error.filename}: " * bool(error.filename) + f"{cause}. {RESUMES}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        _fail(f"out of memory; close other programs, or lower the counts or chunk_drops. {RESUMES}")
 
 
-def _keep_compiled_code() -> None:
-    """Through the environment, so that local Dask workers share the cache too."""
-    defaults = {
-        "JAX_COMPILATION_CACHE_DIR": str(platformdirs.user_cache_path("jaxpinch") / "compiled"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    for name, value in defaults.items():
-        if name not in os.environ:
-            os.environ[name] = value
-            if "jax" in sys.modules:
-                sys.modules["jax"].config.update(name.lower(), float(value) if name.endswith("SECS") else value)
+def _fail(message: str, status: int = 1) -> NoReturn:
+    typer.echo(f"error: {message}", err=True)
+    sys.exit(status)
+
+
+def _survive_any_code_page() -> None:
+    """Windows gives redirected output a legacy code page, which lacks most characters."""
+
+    def substitute(error: Any) -> tuple[str, int]:
+        lacking = error.object[error.start : error.end]
+        return "".join(_LOOKALIKES.get(letter, ascii(letter)[1:-1]) for letter in lacking), error.end
+
+    codecs.register_error("jaxpinch", substitute)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jaxpinch")
+
+
+def _warn_in_one_line() -> None:
+    """And only once, though every chunk of a study may give the same cause."""
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := str(message)) not in shown:
+            shown.add(text)
+            print(f"warning: {text}", file=sys.stderr)  # noqa: T201  A progress bar makes room for `print`.
+
+    warnings.showwarning = show

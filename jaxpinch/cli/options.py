@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 
 ScenarioFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a results .nc to take one from.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of all random draws. [default: 0]")]
@@ -21,11 +21,13 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join thi
 
 
 def pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
-    found = {}
+    found: dict[str, str] = {}
     for text in texts or []:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
             raise InputError(f"{flag} takes KEY=VALUE, got {text!r}")
+        if found.get(key.strip(), value.strip()) != value.strip():
+            warn(f"{flag} {key.strip()} is given twice, and only the last counts")
         found[key.strip()] = value.strip()
     return found
 

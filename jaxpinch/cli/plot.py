@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxpinch.cli import options
-from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.errors import InputError, unknown_name, warn
 
 RESULT_KINDS = ("curves", "feasible", "outage", "cdf", "sum-rate-cdf", "time", "outage-time")
 ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
@@ -44,6 +44,12 @@ def plot(
             raise InputError(f"{name} is drawn from results, and {source} is not a .nc file")
     if one_file and len(kinds) > 1:
         raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
+    if select and results is None:
+        warn(f"--select is ignored, since {source} is not a .nc file of results")
+    if x and not {"curves", "feasible", "outage"} & set(kinds):
+        warn("--x is ignored, since none of these figures has a swept axis")
+    if out is not None and one_file and file_format not in ("png", out.suffix.lower().lstrip(".")):
+        warn(f"--format is ignored, since --out {out} names the format")
 
     def scenario() -> Any:
         return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxpinch.cli import options
+from jaxpinch.errors import warn
 
 CHECKPOINT_EVERY = 1000
 QUICK_WARNING = "A quick run has too few drops and training steps to judge the claims.\n\n"
@@ -26,6 +27,8 @@ def reproduce(
 
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
+    from jaxpinch.engine.files import atomic_path
+    from jaxpinch.engine.versions import numerics
     from jaxpinch.plots.paper import sweep_figures
     from jaxpinch.plots.scenarios import plot_each_method
     from jaxpinch.plots.style import check_figure_path
@@ -48,10 +51,14 @@ def reproduce(
     results = {}
     for name in paper.SWEEPS:
         scenario, path = paper.paper_scenario(name, folder, quick), folder / f"{name}.nc"
+        outputs = [path.with_suffix(".csv"), path]
         check_output(path, scenario.fingerprint, overwrite)
-        if overwrite or not path.exists():
+        if path.exists() and not overwrite:
+            with load_results(path) as old:
+                if old.attrs.get("numerics") != numerics():
+                    warn(f"{path} is kept, though other software computed it; pass --overwrite to compute it anew")
+        else:
             with progress_bar(name.capitalize()) as progress:
-                outputs = [path, path.with_suffix(".csv")]
                 run_study(
                     scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
                 )
@@ -69,5 +76,6 @@ def reproduce(
     save(paper.TRAINING, plots.plot_training(metrics))
 
     table = QUICK_WARNING * quick + claims.as_markdown(claims.findings(results, metrics["reward"]))
-    (folder / "claims.md").write_text(table, encoding="utf-8")
+    with atomic_path(folder / "claims.md") as scratch:
+        scratch.write_text(table, encoding="utf-8")
     typer.echo(f"\n{table}")

@@ -16,6 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.devices import chunk_drops, compiler_options, concurrent_chunks
+from jaxpinch.engine.snapshots import Snapshot, own_code_in
+from jaxpinch.engine.versions import jax_settings
 from jaxpinch.errors import InputError
 
 SMALLEST_CHUNK = 128
@@ -67,9 +69,11 @@ def map_drops(
             chunk = min(chunk, share)
         elif share < FEWEST_FULL_CHUNKS * chunk:
             chunk = min(chunk, _chunk_for_few(share))
+    # One snapshot of a user's code serves the whole call, even if tracing that code changes its state.
+    shared = jax.tree.map(lambda leaf: leaf, shared)
     if transformed:
         devices = devices if size > chunk else devices[:1]
-        return _map_traced(one_drop, tuple(devices), size, chunk, shared, per_drop)
+        return _map_traced(one_drop, tuple(devices), size, chunk, own_code_in((shared, per_drop)), shared, per_drop)
     return _map_concrete(one_drop, devices, size, chunk, shared, per_drop, inspect)
 
 
@@ -94,12 +98,13 @@ def _over_chunk(one_drop: Callable[..., Any], devices: tuple[jax.Device, ...]) -
     return jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, _BY_DROP), out_specs=_BY_DROP, check_vma=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _map_traced(
     one_drop: Callable[..., Any],
     devices: tuple[jax.Device, ...],
     size: int,
     chunk: int,
+    _own_code: Snapshot | None,
     shared: Any,
     per_drop: Any,
 ) -> Any:
@@ -119,7 +124,7 @@ def _map_traced(
 
 @functools.lru_cache(maxsize=512)
 def _compile(
-    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, shapes: Any, _x64: bool
+    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, shapes: Any, *_also_depends_on: Any
 ) -> tuple[Any, bool]:
     """The program for one chunk, and whether it calls LAPACK on a batch."""
     shardings: dict[str, Any] = {}
@@ -162,8 +167,8 @@ def _map_concrete(
 
     leaves, structure = jax.tree.flatten((shared, rows_from(0)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
-    x64 = jax.config.read("jax_enable_x64")
-    compiled, calls_lapack = _compile(one_drop, tuple(devices), structure, shapes, x64)
+    x64, own_code = jax.config.read("jax_enable_x64"), own_code_in((shared, per_drop))
+    compiled, calls_lapack = _compile(one_drop, tuple(devices), structure, shapes, jax_settings(), own_code)
     results = jax.tree.map(lambda out: np.empty((size, *out.shape[1:]), out.dtype), compiled.out_info)
 
     def run(start: int) -> None:

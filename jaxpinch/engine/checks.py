@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxpinch.engine.records import Record
-from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.errors import InputError, unknown_name, warn
 
 
 def is_traced(tree: Any) -> bool:
@@ -18,13 +18,20 @@ def is_traced(tree: Any) -> bool:
 
 
 def count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """`value` as a Python int, since sums of NumPy's narrow integers overflow."""
+    whole = _scalar(value)
+    if isinstance(whole, bool) or not isinstance(whole, numbers.Integral):
         raise InputError(f"{name} must be a whole number, got {value!r}")
-    if int(value) < at_least:
-        raise InputError(f"{name} must be at least {at_least}, got {value}")
-    if at_most is not None and int(value) > at_most:
-        raise InputError(f"{name} must be at most {at_most:,}, got {int(value):,}")
-    return int(value)
+    if int(whole) < at_least:
+        raise InputError(f"{name} must be at least {at_least}, got {whole}")
+    if at_most is not None and int(whole) > at_most:
+        raise InputError(f"{name} must be at most {at_most:,}, got {int(whole):,}")
+    return int(whole)
+
+
+def _scalar(value: Any) -> Any:
+    """The Python value of a NumPy scalar or of a concrete array with no axes."""
+    return value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> None:
@@ -51,7 +58,9 @@ def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array
     values = _concrete(name, value, "iufc" if dtype is complex else "iuf", **bounds)
     # Stay concrete under a caller's jit, so that later checks still see the values.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(value if isinstance(value, jax.Array) else values, dtype=jnp.result_type(dtype))
+        # A copy, or JAX might share the memory of an array that the caller goes on to change.
+        kind = jnp.result_type(dtype)
+        return jnp.asarray(value if isinstance(value, jax.Array) else values.astype(kind), dtype=kind)
 
 
 def number(name: str, value: Any, **bounds: Any) -> Any:
@@ -74,8 +83,12 @@ def _concrete(
 ) -> np.ndarray:
     try:
         values = np.asarray(value)
+        if values.dtype == object:
+            values = np.array(values.tolist())
     except (ValueError, TypeError):
         raise InputError(f"{name} must be an array with rows of equal length") from None
+    if jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize < 4:
+        values = values.astype(float)  # Half precision cannot hold the bounds.
     if values.dtype.kind not in kinds:
         raise InputError(f"{name} must hold {'' if 'c' in kinds else 'real '}numbers, got {value!r:.60}")
     if finite:
@@ -116,6 +129,16 @@ def random_key(key: Any) -> PRNGKeyArray:
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
 
 
-def flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, got {value!r}")
+def flag_fields(record: Record, *names: str) -> None:
+    """Check that the named fields of a record are true or false."""
+    for name in names:
+        if not isinstance(value := _scalar(getattr(record, name)), bool):
+            raise InputError(f"{name} must be true or false, got {value!r}")
+        record._set(**{name: value})
+
+
+def warn_if_set(record: Record, name: str, reason: str) -> None:
+    """Warn that a setting has no effect, unless it is at its default."""
+    value = getattr(record, name)
+    if not is_traced(value) and value != record.__dataclass_fields__[name].default:  # type: ignore[attr-defined]
+        warn(f"{type(record).__name__} ignores {name} {reason}")

@@ -87,6 +87,24 @@ def _merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
     return merged
 
 
+def drops_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` give every argument and result of `function` one more axis at the end.
+
+    Vector units work along the last axis, and the axes of one drop are too short for them.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, is_mapped: Any, *operands: Any) -> Any:
+        def to_end(leaf: Array, mapped: bool) -> Array:
+            return jnp.moveaxis(leaf if mapped else lax.broadcast(leaf, (size,)), 0, -1)
+
+        result = wrapped(*jax.tree.map(to_end, list(operands), list(is_mapped)))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result), jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
 class _Queue(NamedTuple):
     rows: Int[Array, " n"]
     head: Int[Array, ""]
@@ -96,7 +114,7 @@ class _Queue(NamedTuple):
 def _drain(advance_tile: Callable[..., Any], tile: int | None, constants: Any, states: Any) -> Any:
     """Keep the unfinished drops in a circular queue: pop a tile, advance it, push back the rest."""
     size = states.done.shape[0]
-    lanes = jnp.arange(tile or size, dtype=jnp.int32)
+    lanes = jnp.arange(min(tile or size, size), dtype=jnp.int32)
 
     def push(queue: _Queue, rows: Int[Array, " lanes"], unfinished: Bool[Array, " lanes"]) -> _Queue:
         ranks = jnp.cumsum(unfinished, dtype=jnp.int32)

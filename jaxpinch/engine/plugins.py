@@ -6,17 +6,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.snapshots import Snapshot
 from jaxpinch.errors import InputError, unknown_name
 
 
-class _Opaque(Record):
-    """A callable that is no pytree of arrays, compiled in as a constant."""
+@jax.tree_util.register_pytree_node_class
+class Opaque:
+    """A user's callable that is no pytree of arrays, compiled in as a constant.
 
-    target: Any = static()
+    JAX flattens it at every call, which takes a new snapshot, so a changed closure or attribute compiles anew.
+    JAX's own copies keep the snapshot that they were made from, and so stay the same throughout a trace.
+    """
+
+    def __init__(self, target: Any, snapshot: Snapshot | None = None) -> None:
+        self.target, self._snapshot = target, snapshot
 
     def __call__(self, *arguments: Any) -> Any:
         return self.target(*arguments)
+
+    def __repr__(self) -> str:
+        return repr(self.target)
+
+    def tree_flatten(self) -> tuple[tuple[()], Snapshot]:
+        return (), self._snapshot or Snapshot(self.target)
+
+    @classmethod
+    def tree_unflatten(cls, snapshot: Snapshot, _: Any) -> "Opaque":
+        return cls(snapshot.thing, snapshot)
 
 
 def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) -> Any:
@@ -34,18 +50,13 @@ def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) ->
 
 def as_pytree(plugin: Any) -> Any:
     """`plugin` in a form whose leaves are all numbers."""
+    if isinstance(plugin, Opaque):
+        return Opaque(plugin.target)
     numeric = jax.Array | np.ndarray | np.generic | float | int
-    if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin)):
-        return plugin
-    try:
-        # The attributes are part of the identity, or a changed setting would reuse stale code.
-        identity = (plugin, tuple(getattr(plugin, "__dict__", {}).items()))
-        hash(identity)
-    except TypeError:
-        return _Opaque(lambda *arguments: plugin(*arguments))
-    return _Opaque(_Snapshot(identity))
+    return plugin if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin)) else Opaque(plugin)
 
 
-class _Snapshot(tuple[Any, Any]):
-    def __call__(self, *arguments: Any) -> Any:
-        return self[0](*arguments)
+def opaque_in(tree: Any) -> list[Any]:
+    """The callables that `tree` compiles in."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Opaque))
+    return [node.target for node in nodes if isinstance(node, Opaque)]

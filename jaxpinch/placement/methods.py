@@ -3,7 +3,10 @@
 import pkgutil
 from typing import Any
 
+from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import resolve
+from jaxpinch.errors import warn
 from jaxpinch.placement.continuous.gradient import Gradient
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.search import Search
@@ -12,6 +15,7 @@ from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom
 from jaxpinch.placement.discrete.bcd import BCDAO
 from jaxpinch.placement.discrete.exhaustive import Exhaustive
+from jaxpinch.placement.discrete.model import DiscreteMethod
 from jaxpinch.placement.discrete.search import DiscreteSearch
 from jaxpinch.placement.discrete.swap_matching import SwapMatching
 
@@ -44,3 +48,12 @@ def method_type(name: str) -> Any:
 
 def resolve_method(method: Any) -> Any:
     return resolve("method", method, {name: lambda name=name: method_type(name)() for name in METHODS})  # type: ignore[misc]
+
+
+def uses_beamformer(method: Any) -> bool:
+    return not isinstance(method, DiscreteMethod | TDMA)
+
+
+def warn_of_unused_beamformer(method: Any, beamformer: Any) -> None:
+    if not uses_beamformer(method) and not checks.is_traced(beamformer) and beamformer != WMMSE():
+        warn(f"{type(method).__name__} does its own transmission, so it ignores the beamformer {beamformer!r}")

@@ -11,13 +11,14 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
-from jaxpinch.placement.conventional import TDMA
+from jaxpinch.errors import InputError, warn
+from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.discrete.model import discrete_solution
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.placement.solve import place, prepare, problem_and_key, with_placement
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.misplaced import warn_of_points_outside
 from jaxpinch.scene.mobility import RandomWaypoint, Track
 from jaxpinch.scene.spacing import travel
 from jaxpinch.scene.system import System
@@ -46,6 +47,13 @@ class Motion(Record):
         checks.count_fields(self, "steps", at_most=MAX_STEPS)
         checks.number_fields(self, "step_s", above=0)
         checks.number_fields(self, "antenna_speed_m_per_s", at_least=0, finite=False)
+
+    def check(self, system: System) -> None:
+        """Warn of a track that leaves the room, or that is not walked to its end."""
+        if isinstance(self.mobility, Track):
+            warn_of_points_outside(system, "points of the track", self.mobility.users)
+            if (length := self.mobility.users.shape[-3]) > self.steps:
+                warn(f"the track has {length} points, but Motion stops after steps = {self.steps}")
 
     @property
     def reach_m(self) -> float:
@@ -81,12 +89,14 @@ def rollout(
 
     Step 0 is what `solve` gives. Whenever users have moved, the method plans anew, starting from its
     last plan if it can take a start. Antennas travel towards the plan at their top speed, and the
-    beamformer works from where they really are.
+    beamformer works from where they really are. A method's own `Solution` counts once they have arrived.
     """
     motion = Motion() if motion is None else motion
     checks.instance("motion", motion, Motion)
     shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
-    if isinstance(shared[1], TDMA) and not checks.is_traced(motion) and motion.reach_m < math.inf:
+    motion.check(system)
+    is_limited = checks.is_traced(motion.reach_m) or motion.reach_m < math.inf
+    if isinstance(shared[1], TDMA) and is_limited and not checks.is_traced(motion.reach_m):
         raise InputError("TDMA moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s")
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
@@ -94,11 +104,19 @@ def rollout(
         if len(tracks.users) != len(drops):
             raise InputError(f"the track is given for {len(tracks.users)} drops but users for {len(drops)}")
     kept_bytes = 32 * motion.steps * math.prod(system.position_shape) * drops.num_users
-    return map_drops(_follow, (shared, motion), (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
+    shared = (shared, motion, motion.reach_m if is_limited else None)
+    walk = map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
+    positions_shape = walk.solution.positions.shape[2:]
+    if is_limited and positions_shape != system.position_shape and not isinstance(shared[0][1], ConventionalArray):
+        warn(
+            f"antenna_speed_m_per_s is ignored, since the method returns positions of shape {positions_shape} "
+            f"rather than {system.position_shape}"
+        )
+    return walk
 
 
 def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
-    (shared, motion), (row, track) = shared_and_motion, row_and_track
+    (shared, motion, reach_m), (row, track) = shared_and_motion, row_and_track
     problem, key = problem_and_key(shared, row)
     system, drop, method = problem.system, problem.drop, shared[1]
     mobility = motion.mobility if track is None else track
@@ -107,29 +125,42 @@ def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
     def with_users(users: Float[Array, "M 2"]) -> Problem:
         return problem._with(drop=drop._with(users=users))
 
+    def plan_for(now: Problem) -> Placement | Solution:
+        plan = place(now, method, key)
+        # The sweeps of every step would dwarf the rest of the result.
+        return plan._with(history=None) if isinstance(plan, Solution) else plan
+
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         before, old_plan, positions = state
         walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
-        plan = place(with_users(walkers.users)._with(start=old_plan.positions), method, key)
+        plan = plan_for(with_users(walkers.users)._with(start=old_plan.positions))
         plan = select((walkers.users == before.users).all(), old_plan, plan)
-        if isinstance(plan, Placement) or plan.assignment is not None:
-            positions = travel(positions, plan.positions, motion.reach_m)
+        positions = travel(system, positions, plan.positions, reach_m) if travels else plan.positions
         return (walkers, plan, positions), (walkers.users, plan, positions)
 
     walkers = mobility.begin(drop)
-    plan = place(with_users(walkers.users), method, key)
+    plan = plan_for(with_users(walkers.users))
+    travels = reach_m is not None and plan.positions.shape == system.position_shape
     _, later = jax.lax.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
     start = (walkers.users, plan, plan.positions)
     users, plans, positions = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
-    solution = jax.vmap(lambda users, *state: _transmit(with_users(users), *state))(users, plans, positions)
+    solution = jax.vmap(lambda users, plan, at_m: _transmit(with_users(users), plan, at_m, travels))(
+        users, plans, positions
+    )
     return Rollout(users, solution, (solution.rates < system.target_rate).astype(float).mean(axis=-1))
 
 
-def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Array, "..."]) -> Solution:
+def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Array, "..."], travels: bool) -> Solution:
+    """A method's own transmission holds only where its antennas have arrived."""
     if isinstance(plan, Placement):
         return with_placement(problem.evaluate(positions), plan)
-    if plan.assignment is None:
+    if not travels:
         return plan
-    num_users = len(plan.assignment)
-    user_of = jnp.full(len(positions), num_users).at[plan.assignment].set(jnp.arange(num_users))
-    return discrete_solution(problem, Placement(positions, plan.placement_iterations, plan.converged), user_of)
+    placement = Placement(positions, plan.placement_iterations, plan.converged)
+    if plan.assignment is None:
+        on_the_way = with_placement(problem.evaluate(positions), placement)
+    else:
+        num_users = len(plan.assignment)
+        user_of = jnp.full(len(positions), num_users).at[plan.assignment].set(jnp.arange(num_users))
+        on_the_way = discrete_solution(problem, placement, user_of)
+    return select((positions == plan.positions).all(), plan, on_the_way)

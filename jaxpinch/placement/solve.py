@@ -10,12 +10,13 @@ from jaxpinch.beamforming.precode import beamformer_key, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.plugins import as_pytree
-from jaxpinch.errors import InputError
-from jaxpinch.placement.methods import resolve_method
+from jaxpinch.errors import InputError, warn
+from jaxpinch.placement.conventional import ConventionalArray
+from jaxpinch.placement.methods import resolve_method, warn_of_unused_beamformer
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.scoring import score_indexed
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.batch import working_bytes
+from jaxpinch.radio.batch import check_positions, working_bytes
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import make_legal
@@ -47,6 +48,11 @@ def solve(
     shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
     result = map_drops(_place_indexed, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
     if isinstance(result, Solution):
+        if not isinstance(shared[1], ConventionalArray) and result.positions.shape[1:] == system.position_shape:
+            try:
+                check_positions(system, result.positions)
+            except InputError as error:
+                warn(f"the method's own Solution is kept as it is, but {error}")
         return result
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
     solution = map_drops(
@@ -65,6 +71,7 @@ def prepare(
     """Check and resolve the arguments: what all drops share, each drop's row, and its bytes."""
     rows = (checked_rows(system, drops), drop_indices(first_drop, len(drops)))
     method, beamformer, key = resolve_method(method), resolve_beamformer(beamformer), checks.random_key(key)
+    warn_of_unused_beamformer(method, beamformer)
     if hasattr(method, "check"):
         method.check(system, drops)
     if hasattr(method, "fit"):
@@ -83,6 +90,8 @@ def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solut
     if isinstance(result, Solution):
         return result
     placement = result if isinstance(result, Placement) else Placement(result)
+    if isinstance(placement.positions, list | tuple | range):
+        placement = placement._replace(positions=jnp.asarray(placement.positions))
     shape = problem.system.position_shape
     if getattr(placement.positions, "shape", None) != shape:
         got = getattr(placement.positions, "shape", type(placement.positions).__name__)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.animation import PillowWriter
 
+from jaxpinch.engine import checks
 from jaxpinch.engine.files import atomic_path
 from jaxpinch.errors import InputError
 from jaxpinch.placement.rollout import Rollout
@@ -32,7 +33,7 @@ def save_animation(
     # A layout engine would shift the room whenever the legend changes.
     figure.set_layout_engine("none")
     ax.set_position((0.08, 0.24, 0.89, 0.69))
-    writer = PillowWriter(fps=fps)
+    writer = PillowWriter(fps=checks.number("fps", fps, above=0))
     with atomic_path(Path(path)) as scratch, writer.saving(figure, scratch, DPI):
         for step in range(len(users)):
             ax.clear()

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jaxpinch.errors import warn
 from jaxpinch.placement.solution import Solution
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
@@ -34,7 +35,10 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
     figure, ax = figure_and_axes(ax, floor.room_size_in(system))
     solution = placement if isinstance(placement, Solution) else None
     positions = np.asarray(placement if solution is None else solution.positions)
-    positions = positions if positions.shape == system.position_shape and solution is None else positions[index]
+    if positions.shape != system.position_shape or solution is not None:
+        if len(positions) != len(drops):
+            warn(f"the placement is for {len(positions)} drops but {len(drops)} are given, so the two may not match")
+        positions = positions[index]
     drop = one_drop(drops[index])
     users, antennas = np.asarray(drop.users), floor.antenna_points(system, positions)
     clear = np.asarray(line_of_sight(system, drops[index], positions)).reshape(len(antennas), len(users))

@@ -47,6 +47,12 @@ def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Fl
             f"positions must have shape {shape} or {(len(drops), *shape)} for {len(drops)} drops and "
             f"{system.num_waveguides} waveguides, got {positions.shape}"
         )
+    check_positions(system, positions)
+    return rows, positions[None] if positions.shape == shape else positions
+
+
+def check_positions(system: System, positions: Float[Array, "..."]) -> None:
+    """Antennas must be on their waveguide, and apart."""
     if not checks.is_traced(system.length_m):
         # A float32 policy may round the far end up by one step.
         end_m = max(float(system.length_m), float(np.float32(system.length_m)))
@@ -57,7 +63,6 @@ def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Fl
         least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * system.length_m
         demand = f"at least min_spacing_m = {system.spacing_m:g}"
         checks.require("the gap between neighbouring positions", gaps_m, lambda gap: gap >= least_m, demand)
-    return rows, positions[None] if positions.shape == shape else positions
 
 
 def working_bytes(system: System, drops: Drops) -> int:

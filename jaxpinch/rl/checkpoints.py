@@ -12,7 +12,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.archives import fill_like, named_leaves, read_archive, write_archive
-from jaxpinch.errors import InputError
+from jaxpinch.engine.plugins import Opaque, opaque_in
+from jaxpinch.engine.snapshots import own_code_in
+from jaxpinch.engine.versions import numerics
+from jaxpinch.errors import InputError, warn
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.training import Training, advance, begin
 
@@ -34,35 +37,63 @@ def train_with_checkpoints(
     """
     path, every = Path(path), checks.count("every", every)
     state, key = begin(env, agent, key)
-    identity = _identity(env, agent, key)
+    header = {"identity": _identity(env, agent, key), "own_code": _own_code(env, agent, state, key)}
     done, metrics = 0, dict[str, Any]()
     if path.exists():
-        header, arrays = read_archive(path, KIND, FORMAT_VERSION)
-        if header.get("identity") != identity:
-            raise InputError(f"{path} is from a run with other settings; delete it or train into another folder")
+        stored, arrays = read_archive(path, KIND, FORMAT_VERSION)
+        _require_same_run(path, stored, header, first_identity=_identity(env, agent, key, as_first_written=True))
         metrics = {
             name.removeprefix("metrics/"): arrays.pop(name) for name in list(arrays) if name.startswith("metrics/")
         }
         state, done = fill_like({"state": state}, arrays, path)["state"], len(metrics["reward"])
     while done < agent.steps:
         steps = min(every, agent.steps - done)
-        state, latest = advance(env, agent, state, key, jnp.int32(done), steps)
+        state, latest = advance(env, agent, state, key, jnp.int32(done), steps=steps)
         metrics = {name: np.concatenate([metrics.get(name, values[:0]), values]) for name, values in latest.items()}
         done += steps
-        write_archive(
-            path, KIND, FORMAT_VERSION, {"identity": identity}, named_leaves({"state": state, "metrics": metrics})
-        )
+        write_archive(path, KIND, FORMAT_VERSION, header, named_leaves({"state": state, "metrics": metrics}))
         if report is not None:
             report(done, Training(agent.policy(env, state), metrics))
     return Training(agent.policy(env, state), metrics)
 
 
-def _identity(env: Env, agent: Any, key: PRNGKeyArray) -> str:
-    """A digest of the settings that differ from their defaults, so that a setting added later changes nothing."""
+def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any], first_identity: str) -> None:
+    remedy = "delete it or train into another folder"
+    if stored.get("identity") != (header["identity"] if "own_code" in stored else first_identity):
+        raise InputError(f"{path} is from a run with other settings; {remedy}")
+    old, new = stored.get("own_code"), header["own_code"]
+    if old and new and old["made_with"] == new["made_with"]:
+        if old["digest"] != new["digest"]:
+            raise InputError(f"{path} is from a run with other settings of your reward or other own code; {remedy}")
+    elif new:
+        warn(f"{path} is from other software, so your own code cannot be compared with it; if that changed, {remedy}")
+
+
+def _own_code(env: Env, agent: Any, state: Any, key: PRNGKeyArray) -> dict[str, str] | None:
+    """If a step runs code of the user's, a digest of the step's program, which holds all that this code reads."""
+    if not opaque_in((env, agent)) and own_code_in((env, agent)) is None:
+        return None
+    traced = jax.jit(lambda state, step, key: agent.update(env, state, step, key)).trace(state, jnp.int32(0), key)
+    digest = hashlib.sha256(traced.lower().as_text().encode())
+    for constant in traced.jaxpr.consts:
+        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return {"digest": digest.hexdigest(), "made_with": f"{numerics()}, {jax.default_backend()}"}
+
+
+def _identity(env: Env, agent: Any, key: PRNGKeyArray, as_first_written: bool = False) -> str:
+    """A digest of the settings that differ from their defaults, so that a setting added later changes nothing.
+
+    Checkpoints without `own_code` also have the names and attributes of the user's callables in it.
+    """
     digest = hashlib.sha256(np.asarray(jax.random.key_data(key)).tobytes())
 
     def visit(value: Any) -> None:
-        if hasattr(value, "__dataclass_fields__"):
+        if isinstance(value, Opaque):
+            if as_first_written:
+                digest.update(b"_Opaquetarget")
+                visit(_as_first_written(value.target))
+        elif hasattr(value, "__dataclass_fields__"):
             digest.update(type(value).__name__.encode())
             for name, field in value.__dataclass_fields__.items():
                 setting = getattr(value, name)
@@ -74,8 +105,19 @@ def _identity(env: Env, agent: Any, key: PRNGKeyArray) -> str:
                 visit(item)
         elif hasattr(value, "shape"):
             digest.update(np.asarray(value).tobytes())
+        elif not as_first_written and not jax.tree_util.all_leaves([value]):
+            visit(tuple(jax.tree.leaves(value)))  # The text of a user's own pytree may hold an address.
         else:
             digest.update(str(getattr(value, "__qualname__", value)).encode())
 
     visit((env, agent))
     return digest.hexdigest()
+
+
+def _as_first_written(target: Any) -> Any:
+    described = (target, tuple(getattr(target, "__dict__", {}).items()))
+    try:
+        hash(described)
+    except TypeError:
+        return "as_pytree.<locals>.<lambda>"
+    return described

@@ -66,8 +66,8 @@ class DDPG(Record):
         checks.count_fields(self, "steps", "envs", "batch_size", "buffer_size", at_most=10**8)
         checks.number_fields(self, "learning_rate", above=0)
         checks.number_fields(self, "first_noise", "last_noise", at_least=0)
-        checks.flag("order_users", self.order_users)
-        if not isinstance(self.hidden, tuple | list):
+        checks.flag_fields(self, "order_users")
+        if not isinstance(self.hidden, tuple | list | range) and getattr(self.hidden, "ndim", None) != 1:
             raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {self.hidden!r}")
         self._set(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)

@@ -81,8 +81,12 @@ class Env(Record):
 
     def __post_init__(self) -> None:
         checks.instance("system", self.system, System)
+        checks.count_fields(self, "num_users")
         if self.drops is not None:
             checked_rows(self.system, self.drops)
+            for name, also_fine in (("num_users", self.drops.num_users), ("layout", None), ("user_height_m", None)):
+                if getattr(self, name) != also_fine:
+                    checks.warn_if_set(self, name, "when it is given drops")
             self._set(num_users=self.drops.num_users, layout=None)
         recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m)
         self._set(

@@ -10,23 +10,30 @@ from gymnasium.vector.utils import batch_space
 from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.errors import InputError
+from jaxpinch.engine.snapshots import fresh_jit
+from jaxpinch.errors import InputError, warn
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
 
 
-@jax.jit
+@fresh_jit
 def _reset(env: Env, seeds: Any) -> Any:
     return jax.vmap(lambda seed: env.reset(_key(seed)))(seeds)
 
 
-@jax.jit
+@fresh_jit
 def _step(env: Env, seeds: Any, states: Any, actions: Any) -> Any:
     return jax.vmap(lambda seed, *rest: env.step(_key(seed), *rest))(seeds, states, actions)
 
 
 def _key(seed: Any) -> PRNGKeyArray:
     return jax.random.wrap_key_data(seed)
+
+
+def _checked_seed(seed: Any, options: dict[str, Any] | None) -> int | None:
+    if options:
+        warn(f"reset takes no options, so it ignores {', '.join(map(str, options))}")
+    return None if seed is None else checks.count("seed", seed, at_least=0)
 
 
 class _Episodes:
@@ -75,7 +82,7 @@ class GymnasiumEnv(gymnasium.Env):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode."""
-        super().reset(seed=seed)
+        super().reset(seed=_checked_seed(seed, options))
         return self._episodes.reset(self.np_random)[0], {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -91,7 +98,7 @@ class GymnasiumVectorEnv(VectorEnv):
     metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.SAME_STEP}  # type: ignore[misc]
 
     def __init__(self, env: Env | None = None, num_envs: int = 64) -> None:
-        self.num_envs = checks.count("num_envs", num_envs)
+        self.num_envs = num_envs = checks.count("num_envs", num_envs)
         self._episodes = _Episodes(env, num_envs)
         self.single_observation_space = self._episodes.observation_space
         self.single_action_space = self._episodes.action_space
@@ -102,7 +109,7 @@ class GymnasiumVectorEnv(VectorEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start all episodes."""
-        super().reset(seed=seed)
+        super().reset(seed=_checked_seed(seed, options))
         return self._episodes.reset(self.np_random), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:

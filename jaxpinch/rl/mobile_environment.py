@@ -36,6 +36,7 @@ class MobileEnv(Env):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.instance("motion", self.motion, Motion)
+        self.motion.check(self.system)
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], MobileState]:
         """The first observation and the state of a new episode."""
@@ -48,7 +49,7 @@ class MobileEnv(Env):
     def step(self, key: PRNGKeyArray, state: MobileState, action: Float[Array, "K ..."]) -> Step:
         """Send the antennas towards `action`, in metres. It does not reset when the episode is done."""
         score_key, walk_key = jax.random.split(key)
-        positions = travel(state.positions, self._legal(action), self.motion.reach_m)
+        positions = travel(self.system, state.positions, self._legal(action), self.motion.reach_m)
         reward, info = self._score(score_key, state.drop, positions)
         step = state.step + 1
         walkers = self.motion.mobility.advance(

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.linear import RZF, ZF
+from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.continuous.rank_one import errors_without, sinr_with_each
 from jaxpinch.radio.links import link_gains, on_waveguide
 from jaxpinch.radio.rates import rate
@@ -47,6 +49,11 @@ class Sightline(Record):
         checks.count_fields(self, "steps", "envs", "candidates", "width", "rounds", at_most=10**8)
         checks.number_fields(self, "learning_rate", above=0)
         checks.number_fields(self, "entropy_weight", at_least=0)
+
+    def check(self, env: Env) -> None:
+        """Warn of a beamformer that the MMSE beams of training do not resemble."""
+        if not isinstance(env.beamformer, WMMSE | RZF | ZF):
+            warn(f"Sightline trains on MMSE beams, so it ignores the beamformer {env.beamformer!r}; DDPG uses it")
 
     def init(self, env: Env, key: PRNGKeyArray) -> Learner:
         """A fresh network."""

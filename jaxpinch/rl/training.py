@@ -1,7 +1,7 @@
 """The training loop that all agents share.
 
 An agent has `steps`, `init(env, key) -> state`, `update(env, state, step, key) -> (state, metrics)`
-and `policy(env, state)`.
+and `policy(env, state)`. It may have `check(env)`.
 """
 
 import functools
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.snapshots import fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
@@ -30,7 +31,7 @@ def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
     It is a pure function: `jax.vmap` it over keys, or over an agent's or a system's numbers.
     """
     state, key = begin(env, agent, key)
-    state, metrics = advance(env, agent, state, key, jnp.int32(0), agent.steps)
+    state, metrics = advance(env, agent, state, key, jnp.int32(0), steps=agent.steps)
     return Training(agent.policy(env, state), metrics)
 
 
@@ -38,16 +39,18 @@ def begin(env: Env, agent: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
     """The agent's first state, and the key for `advance`."""
     if type(env) is not Env:
         raise InputError(f"the built-in agents are one-step learners and need a jaxpinch.Env, got {type(env).__name__}")
+    if hasattr(agent, "check"):
+        agent.check(env)
     init_key, run_key = jax.random.split(checks.random_key(key))
     return _init(env, agent, init_key), run_key
 
 
-@jax.jit
+@fresh_jit
 def _init(env: Env, agent: Any, key: PRNGKeyArray) -> Any:
     return agent.init(env, key)
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(fresh_jit, static_argnames="steps")
 def advance(env: Env, agent: Any, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
     """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
 

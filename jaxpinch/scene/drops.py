@@ -9,12 +9,13 @@ import numpy as np
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.scene.misplaced import warn_of_obstacles_outside, warn_of_points_outside, warn_of_users_in_obstacles
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, has_random_draws
 
 
 class Drops(Record):
-    """n drops. `drops[i]` and `drops[a:b]` are `Drops` too.
+    """n drops. They index as an (n, M) array does, but keep both axes: `drops[i]`, `drops[mask]`, `drops[:, :2]`.
 
     A beamformer or method of your own sees one drop: the same fields without the leading axis.
 
@@ -53,6 +54,8 @@ class Drops(Record):
             for name, values in group._per_drop().items():
                 if len(values) != len(users):
                     raise InputError(f"{name} is given for {len(values)} drops but users for {len(users)}")
+        if self.obstacles is not None:
+            warn_of_users_in_obstacles(users, as_rows(self).obstacles)
 
     @property
     def num_users(self) -> int:
@@ -63,17 +66,45 @@ class Drops(Record):
         return self.users.shape[0]
 
     def __getitem__(self, index: Any) -> Self:
-        if isinstance(index, int | np.integer):
-            index = np.array([range(len(self))[index]])
-        elif isinstance(index, list):
-            index = np.array(index)
+        by_drop, by_user = _split_index(index)
+        by_drop, by_user = _selector(by_drop, len(self), "drops"), _selector(by_user, self.num_users, "users")
 
         def pick(node: Any) -> Any:
             if isinstance(node, Obstacles):
-                return node._with(**{name: values[index] for name, values in node._per_drop().items()})
-            return node[index]
+                return node._with(**{name: values[by_drop] for name, values in node._per_drop().items()})
+            return node[by_drop]
 
-        return jax.tree.map(pick, self, is_leaf=lambda node: isinstance(node, Obstacles))
+        picked = jax.tree.map(pick, self, is_leaf=lambda node: isinstance(node, Obstacles))
+        users, heights = jax.tree.map(lambda values: values[:, by_user], (picked.users, picked.user_heights))
+        return picked._with(users=users, user_heights=heights)
+
+
+def _split_index(index: Any) -> tuple[Any, Any]:
+    """An index of drops, and one of users."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    if parts and parts[-1] is Ellipsis:
+        parts.pop()
+    if len(parts) > 2 or any(part is Ellipsis or part is None for part in parts):
+        raise IndexError("Drops take an index of drops and one of users, as drops[:10, :2]; index drops.users for more")
+    if sum(not isinstance(part, slice) and np.ndim(part) > 0 for part in parts) == 2:
+        raise IndexError("pick lists of drops and of users one after the other, as drops[rows][:, columns]")
+    by_drop, by_user = (*parts, slice(None), slice(None))[:2]
+    return by_drop, by_user
+
+
+def _selector(index: Any, size: int, what: str) -> Any:
+    """A slice or a vector of places. NumPy checks it, since JAX would clamp an index that is out of range."""
+    if isinstance(index, slice):
+        return index
+    if np.ndim(index) > 1 or isinstance(index, bool | np.bool_):
+        raise IndexError(f"an index of {what} must be a number, a slice or a vector, got {index!r:.60}")
+    if checks.is_traced(index):
+        return jnp.atleast_1d(jnp.asarray(index))
+    places = np.atleast_1d(index)
+    try:
+        return np.arange(size)[places if places.size else []]
+    except IndexError as error:
+        raise IndexError(f"there are {size} {what}: {error}") from None
 
 
 def as_rows(drops: Drops) -> Drops:
@@ -92,11 +123,13 @@ def checked_rows(system: System, drops: Drops) -> Drops:
     """`as_rows`, once the drops are known to suit the system."""
     checks.instance("system", system, System)
     rows = as_rows(drops)
-    if drops.key is None and (system.fading is not None or system.blockage is not None):
+    if drops.key is None and has_random_draws(system):
         raise InputError("a system with fading or stochastic blockage needs drops with a key: Drops(..., key=key)")
     if drops.user_heights is not None and not checks.is_traced(system.height_m):
         demand = f"below the waveguides at {system.height_m:g} m"
         checks.require("user_heights", drops.user_heights, lambda z: z < system.height_m, demand)
+    warn_of_points_outside(system, "users", drops.users)
+    warn_of_obstacles_outside(system, drops.obstacles)
     return rows
 
 

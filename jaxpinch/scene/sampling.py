@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import is_transformed, map_drops
 from jaxpinch.engine.plugins import as_pytree, resolve
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import RandomLayout
+from jaxpinch.scene.misplaced import warn_of_obstacles_outside
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.system import System
 
@@ -55,7 +56,7 @@ def sample_drops(
             _draw_indexed,
             (system, recipe, key, max_tries),
             indices,
-            bytes_per_drop=64 * (num_users + (layout.count if isinstance(layout, RandomLayout) else 0)),
+            bytes_per_drop=64 * (recipe.num_users + (layout.count if isinstance(layout, RandomLayout) else 0)),
             chunk_size=chunk_size,
             inspect=_require_free_floor,
         )[0]
@@ -96,6 +97,8 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
     num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
     if user_height_m is not None:
         user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
+        if not checks.is_traced((user_height_m, system.height_m)) and user_height_m >= system.height_m:
+            warn(f"user_height_m = {user_height_m:g} is not below the waveguides at height_m = {system.height_m:g}")
     if callable(layout):
         layout = resolve("layout", layout, {})
         if hasattr(layout, "check"):
@@ -105,6 +108,7 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
     if any(group._per_drop() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
+    warn_of_obstacles_outside(system, layout)
     return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
 
 
@@ -115,7 +119,7 @@ def draw_drop(
     layout_key, users_key, channel_key = jax.random.split(key, 3)
     obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
     users, found = _draw_free_points(system, obstacles, int(recipe.num_users), users_key, max_tries)
-    heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m)
+    heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
     return Drops._unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
 

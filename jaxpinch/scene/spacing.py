@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, has_random_draws
 
 
 def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
@@ -53,12 +53,18 @@ def has_room(
     return stays | (apart | (jnp.arange(len(apart)) == slot)[:, None]).all(axis=0)
 
 
-def travel(positions: Float[Array, "K ..."], targets: Float[Array, "K ..."], reach_m: float) -> Float[Array, "K ..."]:
+def travel(
+    system: System, positions: Float[Array, "K ..."], targets: Float[Array, "K ..."], reach_m: float
+) -> Float[Array, "K ..."]:
     """Move each antenna at most `reach_m` towards its target.
 
     Antennas on one waveguide cannot pass each other, so they take its targets in their own order.
     That also keeps the least spacing on the way.
     """
-    if positions.ndim == 2:
-        targets = jnp.take_along_axis(jnp.sort(targets), jnp.argsort(jnp.argsort(positions)), axis=1)
-    return jnp.clip(targets, positions - reach_m, positions + reach_m)
+    if positions.ndim == 1:
+        return jnp.clip(targets, positions - reach_m, positions + reach_m)
+    in_order = jnp.take_along_axis(jnp.sort(targets), jnp.argsort(jnp.argsort(positions)), axis=1)
+    moved = jnp.clip(in_order, positions - reach_m, positions + reach_m)
+    # Random draws belong to slots, so antennas that have arrived take the slots that were planned for them.
+    arrived = moved == in_order if has_random_draws(system) else abs(targets - positions) <= reach_m
+    return jnp.where(arrived.all(axis=1, keepdims=True), targets, moved)

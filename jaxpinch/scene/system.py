@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.propagation import Rician, StochasticBlockage
 
 SPEED_OF_LIGHT_M_PER_S = 3e8
@@ -89,6 +89,18 @@ class System(Record):
                     f"waveguide_y_m must have shape ({self.num_waveguides},), one for each waveguide, got {y_m.shape}"
                 )
             self._set(waveguide_y_m=y_m)
+        self._warn_of_wrong_units()
+
+    def _warn_of_wrong_units(self) -> None:
+        if not checks.is_traced((self.carrier_hz, self.height_m)) and self.wavelength_m > self.height_m:
+            warn(
+                f"carrier_hz = {self.carrier_hz:g} has a wavelength of {self.wavelength_m:.3g} m, more than height_m = "
+                f"{self.height_m:g}, where the model fails and gains can pass 1. Give hertz and metres: 28 GHz is 28e9"
+            )
+        if not checks.is_traced(self.noise_dbm) and (0 < self.noise_dbm < 1e-3 or self.noise_dbm > 30):
+            warn(f"noise_dbm = {self.noise_dbm:g} looks like watts or a lost sign. Give dBm: 1e-12 W is -90")
+        if not checks.is_traced(self.refractive_index) and self.refractive_index < 1:
+            warn(f"refractive_index = {self.refractive_index:g} is below a vacuum's. Give c/v, not v/c: 1.4 is usual")
 
     @property
     def y_m(self) -> Float[Array, " K"]:
@@ -128,3 +140,7 @@ class System(Record):
     def transmit_snr(self) -> Float[Array, ""]:
         """The power budget over the noise power."""
         return from_db(self.power_dbm - self.noise_dbm)
+
+
+def has_random_draws(system: System) -> bool:
+    return system.fading is not None or system.blockage is not None

@@ -15,7 +15,9 @@ from jaxpinch.engine.archives import read_archive, write_archive
 from jaxpinch.engine.batching import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.placement.rollout import rollout
+from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
+from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup
@@ -25,6 +27,7 @@ KIND, FORMAT_VERSION = "jaxpinch chunk", 1
 BLOCK_DROPS = 8192
 SMALL_BLOCK_DROPS = 512
 """For studies that look at the interval between blocks, or that keep every step of a walk."""
+BLOCK_BYTES = 2**28
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,14 +39,26 @@ class Chunk(NamedTuple):
     num_drops: int
 
 
-def blocks_of(scenario: Scenario) -> Iterator[tuple[int, int]]:
+def drops_that_fit(bytes_per_drop: int) -> int:
+    """A block's drops and solutions are held whole, so heavy drops make small blocks."""
+    return max(1, BLOCK_BYTES // bytes_per_drop)
+
+
+def blocks_of(scenario: Scenario, bytes_per_drop: int) -> Iterator[tuple[int, int]]:
     """Each block's first drop and size. Sizes are even, so a short last one compiles nothing new."""
     most = scenario.chunk_drops or (SMALL_BLOCK_DROPS if scenario.ci_half_width or scenario.motion else BLOCK_DROPS)
+    most = min(most, drops_that_fit(bytes_per_drop))
     total = scenario.num_drops
     if (count := math.ceil(total / most) * len(scenario.methods) * len(all_values(scenario))) > limits.MAX_CHUNKS:
         raise InputError(f"the study has {count:,} chunks, and the limit is {limits.MAX_CHUNKS:,}; raise chunk_drops")
     size = math.ceil(total / math.ceil(total / most))
     return ((first, min(size, total - first)) for first in range(0, total, size))
+
+
+def arrays_of(system: System, solution: Solution) -> Arrays:
+    """What is kept of a solution."""
+    arrays = {name: np.asarray(getattr(solution, name)) for name in ("sum_rate", "rates", "feasible", "positions")}
+    return arrays | {"outage": (arrays["rates"] < system.target_rate).mean(axis=1)}
 
 
 class Worker:
@@ -60,9 +75,7 @@ class Worker:
         arguments = (setup.system, drops, method, beamformer)
         started = time.perf_counter() - compile_seconds()
         if setup.motion is None:
-            solution = jax.device_get(solve(*arguments, key=setup.key, first_drop=chunk.first_drop))
-            arrays = {name: getattr(solution, name) for name in ("sum_rate", "rates", "feasible", "positions")}
-            arrays["outage"] = (solution.rates < setup.system.target_rate).mean(axis=1)
+            arrays = arrays_of(setup.system, solve(*arguments, key=setup.key, first_drop=chunk.first_drop))
         else:
             walk = jax.device_get(rollout(*arguments, motion=setup.motion, key=setup.key, first_drop=chunk.first_drop))
             arrays = {
@@ -101,7 +114,8 @@ class ChunkStore:
         return read_archive(self._path(chunk), KIND, FORMAT_VERSION)[1]
 
     def save(self, chunk: Chunk, arrays: Arrays) -> None:
-        write_archive(self._path(chunk), KIND, FORMAT_VERSION, {}, arrays)
+        # What a killed write leaves goes with the whole folder.
+        write_archive(self._path(chunk), KIND, FORMAT_VERSION, {}, arrays, tidy=False)
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,22 +1,30 @@
 """Compute chunks on a Dask cluster. It needs the `dask` extra."""
 
+import concurrent.futures
 import contextlib
 import functools
 import itertools
 import json
 import logging
+import os
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from jaxpinch.compile_cache import heal_when_damaged
 from jaxpinch.engine import checks
-from jaxpinch.errors import InputError
+from jaxpinch.engine.versions import numerics
+from jaxpinch.errors import InputError, InputWarning, warn
 from jaxpinch.study.chunks import Arrays, Chunk, Worker
-from jaxpinch.study.results import numerics
 from jaxpinch.study.scenario import Scenario, make_scenario
 
 CONNECT_TIMEOUT_S = 10
+POLL_S = 2
 MAX_LOCAL_WORKERS = 256
 CHUNKS_A_THREAD = 2
+GPU_MEMORY_SHARE = 0.75
+"""What JAX would give a single process."""
 
 Compute = Callable[[Iterable[Chunk]], Iterator[tuple[Chunk, Arrays]]]
 
@@ -32,39 +40,93 @@ def dask_compute(scenario: Scenario, scheduler: str | None, workers: int | None)
         raise InputError("running on a cluster needs Dask: install jaxpinch with its 'dask' extra") from None
 
     with contextlib.ExitStack() as stack:
+        stack.enter_context(_silenced("distributed.client", "distributed.batched", "distributed.core"))
         target: Any = scheduler
         if scheduler is None:
+            count = checks.count("workers", workers, at_most=MAX_LOCAL_WORKERS)
             target = stack.enter_context(
                 distributed.LocalCluster(
-                    n_workers=checks.count("workers", workers, at_most=MAX_LOCAL_WORKERS),
+                    n_workers=count,
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",
                     silence_logs=logging.ERROR,
+                    env=_sharing_a_gpu(count),
                 )
             )
         try:
             client = stack.enter_context(distributed.Client(target, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        yield functools.partial(_compute_all, client, client.scheduler.address, scenario)
+
+
+def _sharing_a_gpu(workers: int) -> dict[str, str]:
+    """Each process would reserve most of a GPU's memory as it starts. A user's own setting wins."""
+    defaults = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    if "XLA_CLIENT_MEM_FRACTION" not in os.environ:  # JAX refuses the two spellings together.
+        defaults["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{GPU_MEMORY_SHARE / workers:.4f}"
+    return {name: os.environ.get(name, value) for name, value in defaults.items()}
+
+
+@contextlib.contextmanager
+def _silenced(*names: str) -> Iterator[None]:
+    """Dask logs tracebacks of a lost connection, which is reported here in one line."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+def _compute_all(
+    client: Any, address: str, scenario: Scenario, chunks: Iterable[Chunk]
+) -> Iterator[tuple[Chunk, Arrays]]:
+    import distributed
+
+    waiting, running = iter(chunks), set[Any]()
+    with _failing_in_one_line(client, address):
         # A task rather than scattered data, so that it can be made again when a worker is lost.
         text = client.submit(bytes.decode, scenario.to_json().encode())
+    has_said_so, last_worked = False, time.monotonic()
+    while True:
+        with _failing_in_one_line(client, address):
+            threads = sum(client.nthreads().values())
+        if threads:
+            has_said_so, last_worked = False, time.monotonic()
+        elif not has_said_so and time.monotonic() - last_worked >= POLL_S:
+            has_said_so = True
+            warn(
+                f"waiting for workers, as the Dask cluster has none. Start one with: dask worker {address}", UserWarning
+            )
+        more = list(itertools.islice(waiting, max(CHUNKS_A_THREAD * max(1, threads) - len(running), 0)))
+        finished = []
+        with _failing_in_one_line(client, address), contextlib.suppress(TimeoutError):
+            running |= {client.submit(_compute, text, numerics(), tuple(chunk)) for chunk in more}
+            if not running:
+                return
+            done, running = distributed.wait(running, timeout=POLL_S, return_when="FIRST_COMPLETED")
+            finished = [future.result() for future in done]
+        yield from finished
 
-        def compute(chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Arrays]]:
-            waiting, running = iter(chunks), distributed.as_completed(loop=client.loop)
-            while True:
-                room = CHUNKS_A_THREAD * max(1, sum(client.nthreads().values())) - running.count()
-                running.update(
-                    [
-                        client.submit(_compute, text, numerics(), tuple(chunk))
-                        for chunk in itertools.islice(waiting, max(room, 0))
-                    ]
-                )
-                if running.is_empty():
-                    return
-                yield next(running).result()
 
-        yield compute
+@contextlib.contextmanager
+def _failing_in_one_line(client: Any, address: str) -> Iterator[None]:
+    import distributed
+
+    try:
+        yield
+    except distributed.KilledWorker:
+        raise ChildProcessError("a chunk killed each Dask worker that took it; give them more memory") from None
+    except Exception as error:  # Dask raises many types once its connection is gone.
+        if client.status == "running" and not isinstance(error, OSError | concurrent.futures.CancelledError):
+            raise
+        raise ConnectionError(
+            f"lost the Dask scheduler at {address}; to resume, start it again or go on without it"
+        ) from None
 
 
 @functools.lru_cache(maxsize=1)
@@ -75,4 +137,7 @@ def _worker(text: str) -> Worker:
 def _compute(text: str, expected: str, fields: tuple[int, ...]) -> tuple[Chunk, Arrays]:
     if numerics() != expected:
         raise InputError(f"a worker has {numerics()}, but this machine has {expected}; install the same on both")
-    return Chunk(*fields), _worker(text)(Chunk(*fields))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # The user has seen them, from checking the scenario.
+        heal_when_damaged()
+        return Chunk(*fields), _worker(text)(Chunk(*fields))

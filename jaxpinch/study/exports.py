@@ -1,13 +1,11 @@
-"""The CSV summary and the MATLAB file, and the rule that no output replaces other results."""
+"""The CSV summary, and the rule that no output replaces other results."""
 
 import csv
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import scipy.io
-import xarray as xr
 
 from jaxpinch.errors import InputError
 from jaxpinch.study.results import load_results
@@ -50,14 +48,3 @@ def _as_text(value: Any) -> Any:
     """An apostrophe stops a spreadsheet from reading a label as a formula, a number or a date."""
     is_risky = isinstance(value, str) and (not value[:1].isalpha() or value.lower() in ("true", "false"))
     return f"'{value}" if is_risky else value
-
-
-def write_mat(path: Path, results: xr.Dataset) -> None:
-    """Every variable, coordinate and attribute, and `dimensions`, which names each variable's axes."""
-    contents: dict[str, Any] = dict(results.attrs)
-    for name, variable in results.variables.items():
-        values = variable.values
-        contents[str(name)] = values.astype(object) if values.dtype.kind in "OUT" else values
-    contents["dimensions"] = {name: np.array(variable.dims, object) for name, variable in results.data_vars.items()}
-    with path.open("wb") as file:
-        scipy.io.savemat(file, contents, long_field_names=True)

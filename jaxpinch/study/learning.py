@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
-from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.placement.methods import uses_beamformer
 from jaxpinch.placement.solve import solve
 from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
@@ -18,8 +18,9 @@ from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.sightline import Sightline
 from jaxpinch.rl.training import Training
+from jaxpinch.study.chunks import arrays_of, blocks_of
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import first_setup
+from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.statistics import Tally
 from jaxpinch.study.validation import build
 
@@ -44,14 +45,16 @@ def train_in(
         raise InputError("training takes one static room; remove the scenario's [sweep] and [motion]")
     setup = first_setup(scenario)
     setup.check()
+    if scenario.ci_half_width:
+        warn("training ignores ci_half_width, and tests the policy on all the drops")
     given = setup.drops(0, scenario.num_drops) if scenario.users else None
     env = Env(
         setup.system,
         setup.num_users,
-        setup.layout,
-        setup.entries[0].beamformer,
+        setup.layout if given is None else None,
+        _beamformer(setup),
         drops=given,
-        user_height_m=scenario.user_height_m,
+        user_height_m=scenario.user_height_m if given is None else None,
     )
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
@@ -70,17 +73,16 @@ def train_in(
 def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     """The policy beside `random` and `closest`, on the scenario's drops."""
     setup = first_setup(scenario)
-    drops, rows = setup.drops(0, scenario.num_drops), []
-    for label, method in (("policy", policy), *zip(BASELINES, BASELINES, strict=True)):
-        solution = solve(setup.system, drops, method, setup.entries[0].beamformer, key=setup.key)
-        tally, feasible = Tally.of(np.asarray(solution.sum_rate)), float(solution.feasible.mean())
-        rows.append(
-            {
-                "method": label,
-                "drops": len(drops),
-                "sum_rate": tally.mean,
-                "ci95": tally.half_width,
-                "feasible": feasible,
-            }
-        )
-    return pd.DataFrame(rows)
+    methods = {"policy": policy} | dict(zip(BASELINES, BASELINES, strict=True))
+    tallies = {label: Tally() for label in methods}
+    for first, count in blocks_of(scenario, setup.bytes_per_drop):
+        drops = setup.drops(first, count)
+        for label, method in methods.items():
+            solution = solve(setup.system, drops, method, _beamformer(setup), key=setup.key, first_drop=first)
+            tallies[label].add(arrays_of(setup.system, solution))
+    return pd.DataFrame({"method": label} | tally.row() for label, tally in tallies.items())
+
+
+def _beamformer(setup: Setup) -> Any:
+    """That of the scenario's `ddpg` method, or else of the first method that uses one."""
+    return min(setup.entries, key=lambda e: (not isinstance(e.method, DDPG), not uses_beamformer(e.method))).beamformer

@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxpinch
 from jaxpinch.engine.files import DeferredErrorFile
+from jaxpinch.engine.versions import numerics
 from jaxpinch.study.chunks import Chunk, ChunkStore
 from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario
@@ -84,5 +85,6 @@ def _attributes(scenario: Scenario) -> dict[str, Any]:
         "scenario_id": scenario.fingerprint,
         "seed": scenario.seed,
         "precision": str(jax.dtypes.canonicalize_dtype(float)),
+        "numerics": numerics(),
         "versions": json.dumps({"jaxpinch": jaxpinch.__version__, "python": platform.python_version()} | versions),
     }

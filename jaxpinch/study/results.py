@@ -1,16 +1,16 @@
 """Read saved results, and summarise them."""
 
+import contextlib
 import itertools
 import os
 from pathlib import Path
 from typing import Any
 
-import jax
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-import jaxpinch
 from jaxpinch.errors import InputError
 from jaxpinch.study.statistics import Tally
 
@@ -20,9 +20,34 @@ METHOD, DROP = "method_name", "drop_index"
 SUMMARY_BLOCK_DROPS = 2**20
 
 
-def numerics() -> str:
-    """What must be the same for chunks from different runs or machines to be mixed."""
-    return f"jaxpinch {jaxpinch.__version__}, JAX {jax.__version__}, {jax.dtypes.canonicalize_dtype(float)}"
+def _open_unchanged(path: Path, stamp: tuple[int, ...], mode: str) -> h5netcdf.File:
+    """Open one version of a file, and refuse to open it again once another has taken its name.
+
+    xarray shares open files by name and HDF5 by inode, so either would show what a replaced file once held.
+    """
+    with contextlib.ExitStack() as on_failure:
+        stream = on_failure.enter_context(path.open("rb"))
+        if _stamp(os.fstat(stream.fileno())) != stamp:
+            raise InputError(f"{path} has been replaced since it was loaded; call load_results again")
+        file = _StreamFile(stream, mode, decode_vlen_strings=True)
+        file.cleanup = on_failure.pop_all()
+    return file
+
+
+class _StreamFile(h5netcdf.File):
+    """It closes its stream with itself."""
+
+    cleanup = contextlib.ExitStack()
+
+    def close(self) -> None:
+        with self.cleanup:
+            super().close()
+
+    __del__ = close
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -31,7 +56,11 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        results = xr.open_dataset(path, engine="h5netcdf", cache=False)
+        files = xr.backends.CachingFileManager(_open_unchanged, path.absolute(), _stamp(path.stat()), mode="r")
+        results = xr.open_dataset(xr.backends.H5NetCDFStore(files, mode="r"), cache=False)
+        results.encoding["source"] = str(path.absolute())
+    except PermissionError:
+        raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged or is not a netCDF file of results: {error}") from None
     if not {"scenario", "format_version"} <= results.attrs.keys() or "sum_rate" not in results:

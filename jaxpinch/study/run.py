@@ -11,14 +11,16 @@ import filelock
 import pandas as pd
 import platformdirs
 
-from jaxpinch.engine.files import atomic_path
+from jaxpinch.engine.files import atomic_path, remove_abandoned
+from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute
-from jaxpinch.study.exports import check_output, write_csv, write_mat
+from jaxpinch.study.exports import check_output, write_csv
+from jaxpinch.study.matlab import write_mat
 from jaxpinch.study.netcdf import write_netcdf
-from jaxpinch.study.results import load_results, numerics
+from jaxpinch.study.results import load_results
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import Source, load_scenario
 from jaxpinch.study.statistics import Tally
@@ -50,10 +52,11 @@ def run_study(
     Returns:
         The table that `summarize` gives, and `drops_per_s` apart from compiling.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    scenario = load_scenario(scenario)
     paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]
     for path in paths:
         check_output(path, scenario.fingerprint, overwrite)
+        remove_abandoned(path)
     study = _Study(scenario, progress or (lambda _done, _total: None))
     study.check(paths)
     with _locked_store(scenario, paths) as store:
@@ -73,12 +76,14 @@ class _Study:
             (point, method): Tally() for point in range(len(self.points)) for method in range(len(self.labels))
         }
         self.blocks: list[tuple[int, int]] = []
+        self.bytes_per_drop = 1
 
     def check(self, paths: list[Path]) -> None:
         widest = 0
         for point in range(len(self.points)):
             setup = self.worker.setup(point)
             setup.check()
+            self.bytes_per_drop = max(self.bytes_per_drop, setup.bytes_per_drop)
             steps = setup.motion.steps if setup.motion else 0
             widest = max(widest, 3 + setup.num_users + math.prod(setup.system.position_shape) + 2 * steps)
         size = 8 * widest * len(self.tallies) * self.scenario.num_drops
@@ -105,7 +110,7 @@ class _Study:
                 else:
                     yield chunk
 
-        blocks = list(blocks_of(self.scenario))
+        blocks = list(blocks_of(self.scenario, self.bytes_per_drop))
         for batch in [[block] for block in blocks] if self.scenario.ci_half_width else [blocks]:
             for chunk, arrays in compute(missing(batch)):
                 store.save(chunk, arrays)
@@ -153,13 +158,17 @@ def _locked_store(scenario: Scenario, paths: list[Path]) -> Iterator[ChunkStore]
     root = (
         paths[0].with_name(f"{paths[0].name}.chunks") if paths else platformdirs.user_cache_path("jaxpinch") / "chunks"
     )
-    name = hashlib.sha256(f"{scenario.fingerprint} {numerics()}".encode()).hexdigest()[:16]
-    (root / name).mkdir(parents=True, exist_ok=True)
+    folder = root / f"{scenario.fingerprint}-{hashlib.sha256(numerics().encode()).hexdigest()[:8]}"
+    folder.mkdir(parents=True, exist_ok=True)
     try:
-        with filelock.FileLock(root / name / "lock", timeout=0):
-            yield ChunkStore(root / name)
+        with filelock.FileLock(folder / "lock", timeout=0):
+            yield ChunkStore(folder)
     except filelock.Timeout:
-        raise InputError(f"another process is running this study, in {root / name}") from None
+        raise InputError(f"another process is running this study, in {folder}") from None
+    # The study is done, so what other versions began of it is of no more use.
+    for other in root.glob(f"{scenario.fingerprint}-*"):
+        with contextlib.suppress(OSError), filelock.FileLock(other / "lock", timeout=0):
+            ChunkStore(other).remove()
     with contextlib.suppress(OSError):
         root.rmdir()
 

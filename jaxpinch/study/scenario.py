@@ -12,10 +12,11 @@ from jaxpinch.errors import InputError
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.floor_plans import ObstacleRow, UserList
-from jaxpinch.study.validation import Strict, explain
+from jaxpinch.study.validation import Strict, as_plain, explain
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
+POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 
 def _as_table(value: Any) -> Any:
@@ -52,6 +53,11 @@ class Scenario(Strict):
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)
     motion: MotionSettings | None = None
     sweep: dict[str, Any] = pydantic.Field({})
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _as_a_file_would_give(cls, settings: Any) -> Any:
+        return as_plain(settings)
 
     @pydantic.field_validator("format_version")
     @classmethod

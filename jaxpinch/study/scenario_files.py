@@ -1,7 +1,6 @@
 """Load a scenario from TOML, from saved results or from a dict, with the files it names."""
 
 import base64
-import copy
 import json
 import os
 import pkgutil
@@ -11,14 +10,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.study import limits
 from jaxpinch.study.floor_plans import read_obstacle_rows, read_user_list
 from jaxpinch.study.results import load_results
-from jaxpinch.study.scenario import Scenario, make_scenario
-from jaxpinch.study.setups import POLICY_CONTENTS, POLICY_FILE, Setup
+from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
+from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import all_values, full_path, point_of, set_path, without_swept
 from jaxpinch.study.text_files import read_text
+from jaxpinch.study.validation import as_plain
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -37,12 +37,15 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     elif isinstance(source, Scenario):
         settings = source.model_dump(exclude_none=True)
     else:
-        settings = copy.deepcopy(dict(source or {}))  # type: ignore[arg-type]
-    changes = {full_path(key): value for key, value in (overrides or {}).items()}
+        settings = as_plain(dict(source or {}))  # type: ignore[arg-type]
+    changes = {full_path(key): as_plain(value) for key, value in (overrides or {}).items()}
+    for key in changes:
+        if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
+            warn(f"{swept} is both set and swept; the single value is ignored")
     _drop_overridden(settings, changes)
     _inline_files(settings, path.parent if path else Path())
     for key, value in changes.items():
-        set_path(settings, key, copy.deepcopy(value))
+        set_path(settings, key, value)
     _inline_files(settings, Path())
     try:
         scenario = make_scenario(settings)

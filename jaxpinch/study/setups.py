@@ -11,28 +11,28 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.precode import BEAMFORMERS
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.errors import InputError, unknown_name
-from jaxpinch.placement.methods import METHODS, method_type
+from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.placement.conventional import TDMA
+from jaxpinch.placement.methods import METHODS, method_type, uses_beamformer, warn_of_unused_beamformer
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
+from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
 from jaxpinch.scene.propagation import Rician, StochasticBlockage
 from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import System
 from jaxpinch.study.floor_plans import UserList, build_drops, build_obstacles
-from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario
 from jaxpinch.study.sweeps import axes_of, point_of
 from jaxpinch.study.validation import build
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 DEFAULT_USERS = 4
-POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 
 class Entry(NamedTuple):
@@ -52,7 +52,7 @@ class Setup:
         self.system = _system(point.system, self.num_users)
         self.layout = _layout(point)
         self.motion = _motion(point)
-        self.entries = [_entry(method, point.beamformer) for method in point.methods]
+        self.entries = _entries(point)
         labels = [entry.label for entry in self.entries]
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise InputError(f"two methods are called {repeated[0]!r}; give each its own label")
@@ -61,6 +61,14 @@ class Setup:
     def key(self) -> PRNGKeyArray:
         """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
         return jax.random.key(self.point.seed)
+
+    @property
+    def bytes_per_drop(self) -> int:
+        """Roughly what one drop and its solution take up."""
+        own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
+        turns = self.num_users if any(isinstance(entry.method, TDMA) for entry in self.entries) else 1
+        numbers = (2 * self.system.num_waveguides + 4) * self.num_users + turns * math.prod(self.system.position_shape)
+        return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
 
     def drops(self, first: int, count: int) -> Drops:
         height_m = self.point.user_height_m
@@ -79,6 +87,7 @@ class Setup:
             self._check_users(self.point.users)
         sample = self.drops(0, 1)
         for entry in self.entries:
+            warn_of_unused_beamformer(entry.method, entry.beamformer)
             if hasattr(entry.method, "check"):
                 entry.method.check(self.system, sample)
 
@@ -89,6 +98,9 @@ class Setup:
 
     def _check_users(self, given: UserList) -> None:
         users, system = np.array(given.drops), self.system
+        if users.shape[-1] == 3 and self.point.user_height_m is not None:
+            warn("user_height_m is ignored, since the given users have heights of their own")
+        obstacle_rows = jax.tree.map(lambda leaf: leaf[None], self._fixed_obstacles())
         faults = {
             f"is outside the room of {system.length_m:g} m × {system.width_m:g} m": (
                 (users[..., :2] < 0) | (users[..., :2] > (system.length_m, system.width_m))
@@ -96,17 +108,11 @@ class Setup:
             f"must have a height from 0 to below {system.height_m:g} m": (
                 (users[..., 2:] < 0) | (users[..., 2:] >= system.height_m)
             ).any(axis=-1),
-            "is inside a pillar or other obstacle": np.asarray(
-                map_drops(_is_occupied, self._fixed_obstacles(), users[..., :2], bytes_per_drop=64 * self.num_users)
-            ),
+            "is inside a pillar or other obstacle": users_in_obstacles(users[..., :2], obstacle_rows),
         }
         for fault, found in faults.items():
             if found.any():
                 raise InputError(f"{given.describe(*np.argwhere(found)[0])} {fault}")
-
-
-def _is_occupied(obstacles: Any, users: Float[Array, "M 2"]) -> Array:
-    return is_occupied(obstacles, users)
 
 
 def _system(given: Mapping[str, Any], num_users: int) -> System:
@@ -144,6 +150,17 @@ def _motion(point: Scenario) -> Motion | None:
     return Motion(RandomWaypoint(given.user_speed_m_per_s), given.steps, given.step_s, limit)
 
 
+def _entries(point: Scenario) -> list[Entry]:
+    entries = [_entry(table, point.beamformer) for table in point.methods]
+    sharing = [index for index, table in enumerate(point.methods) if "beamformer" not in table]
+    if any(uses_beamformer(entries[index].method) for index in sharing):
+        # The scenario's beamformer has its use, so methods that need none are not said to ignore it.
+        for index in sharing:
+            if not uses_beamformer(entries[index].method):
+                entries[index] = entries[index]._replace(beamformer=WMMSE())
+    return entries
+
+
 def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> Entry:
     if "name" not in table:
         raise InputError(f"each method needs a name, got only the keys {', '.join(table) or 'none'}")
@@ -159,6 +176,8 @@ def _method(name: str, settings: dict[str, Any]) -> Any:
     if name == "policy":
         for key in settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
             raise unknown_name("key of a policy", key, (POLICY_FILE, "label", "beamformer"))
+        if settings.get(POLICY_FILE, "default") != "default" and POLICY_CONTENTS not in settings:
+            raise InputError("a policy's path cannot be swept; list each policy as a method with a label of its own")
         return _policy(settings.get(POLICY_CONTENTS))
     if name not in METHODS:
         raise unknown_name("method", name, (*METHODS, "policy"))

@@ -4,13 +4,14 @@ import copy
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
-from jaxpinch.study.scenario import Scenario, make_scenario
+from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System))  # type: ignore[arg-type]
 _SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "layout", "beamformer", "methods", "motion")
@@ -41,7 +42,7 @@ def axes_of(scenario: Scenario) -> list[Axis]:
     short = [path.removesuffix(".name").rpartition(".")[2] for path in paths]
     short = ["num_obstacles" if path == "layout.count" else name for path, name in zip(paths, short, strict=True)]
     return [
-        Axis(name if short.count(name) == 1 else path.replace(".", "_"), path, values)
+        Axis(name if short.count(name) == 1 else re.sub("[./]", "_", path), path, values)
         for name, path, (_, values) in zip(short, paths, swept, strict=True)
     ]
 
@@ -84,9 +85,11 @@ def set_path(settings: dict[str, Any], path: str, value: Any) -> None:
         elif isinstance(table, dict):
             if isinstance(table.get(part), str):
                 table[part] = {"name": table[part]}
-            table = table.setdefault(part, ["search"] if part == "methods" else {})
+            table = table.setdefault(part, ["search"] if part == "methods" and table is settings else {})
     if not isinstance(table, dict):
         raise InputError(f"{path} names no setting")
+    if last == POLICY_FILE:
+        table.pop(POLICY_CONTENTS, None)  # They came from the old file.
     table[last] = value
 
 

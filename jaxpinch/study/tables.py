@@ -1,15 +1,16 @@
 """Find and read a table in a CSV file, however a spreadsheet saved it."""
 
 import csv
+import difflib
 import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, warn
 from jaxpinch.study import limits
 from jaxpinch.study.quantities import decimal_marks, parse_quantity
 from jaxpinch.study.text_files import read_text
@@ -32,6 +33,10 @@ class Row(NamedTuple):
     values: dict[str, Any]
 
 
+Places = dict[str, tuple[int, str | None]]
+"""Each column's index, and its unit if one is given."""
+
+
 def read_table(path: Path, columns: Mapping[str, Column]) -> list[Row]:
     """The rows under the first line that names columns x and y."""
     text = read_text(path, limits.MAX_CSV_BYTES, legacy_code_pages=True)
@@ -42,6 +47,10 @@ def read_table(path: Path, columns: Mapping[str, Column]) -> list[Row]:
     records = [
         (line, cells) for line, cells in _records(path, text, delimiter) if line > header_line and cells != header
     ]
+    if records and _is_row_of_units(records[0][1], places, columns):
+        line, unit_cells = records[0]
+        places = _with_units(f"{path}, line {line}", unit_cells, places, columns)
+        records = [(line, cells) for line, cells in records if cells != unit_cells]
     numeric = [index for name, (index, _) in places.items() if columns[name].units is not None]
     marks = decimal_marks(cells[index] for _, cells in records for index in numeric if index < len(cells))
     # Semicolons are what spreadsheets use where the comma is decimal; points are the rule elsewhere.
@@ -110,17 +119,51 @@ def _identify(title: str, columns: Mapping[str, Column]) -> tuple[str, str | Non
     return None
 
 
-def _locate(where: str, header: list[str], columns: Mapping[str, Column]) -> dict[str, tuple[int, str | None]]:
-    places: dict[str, tuple[int, str | None]] = {}
+def _locate(where: str, header: list[str], columns: Mapping[str, Column]) -> Places:
+    places: Places = {}
     for index, title in enumerate(header):
         if match := _identify(title, columns):
             name, unit = match
-            units = columns[name].units
             if name in places:
                 raise InputError(f"{where}: both {header[places[name][0]]!r} and {title!r} give {name}")
-            if unit is not None and units is not None and unit not in units:
-                raise InputError(
-                    f"{where}: unknown unit {unit!r} in {title!r}; use {', '.join(list(units)[:1])} or none"
-                )
+            _require_known_unit(where, title, unit, columns[name])
             places[name] = (index, unit)
+    for title in header:
+        if not _identify(title, columns) and (meant := _likely_meant(title, columns.keys() - places.keys())):
+            warn(f"{where}: the column {title!r} is ignored. If it gives the {meant}, call it {meant!r}")
     return places
+
+
+def _likely_meant(title: str, absent: Iterable[str]) -> str | None:
+    """Other columns are welcome, but a misspelled one would lose its values without a word."""
+    words = re.findall(r"[a-z]+", title.lower())
+    close = (name for word in words for name in difflib.get_close_matches(word, absent, n=1, cutoff=0.8))
+    return next((name for name in close if "weight" not in words), None)
+
+
+def _require_known_unit(where: str, title: str, unit: str | None, column: Column) -> None:
+    if unit is not None and column.units is not None and unit not in column.units:
+        raise InputError(f"{where}: unknown unit {unit!r} in {title!r}; use {next(iter(column.units))} or none")
+
+
+def _unit_in(cells: list[str], index: int) -> str | None:
+    """A unit as a row of them has it: `m`, `(m)`, `[mm]` or `in cm`. A dash stands for none."""
+    cell = cells[index] if index < len(cells) else ""
+    return cell.lower().strip("#%()[]<>/-–—. ").removeprefix("in ") or None
+
+
+def _is_row_of_units(cells: list[str], places: Places, columns: Mapping[str, Column]) -> bool:
+    """It has no number where one belongs, and some known unit."""
+    given = [(_unit_in(cells, i), units) for name, (i, _) in places.items() if (units := columns[name].units)]
+    return any(unit in units for unit, units in given) and not any(re.search(r"\d", unit or "") for unit, _ in given)
+
+
+def _with_units(where: str, cells: list[str], places: Places, columns: Mapping[str, Column]) -> Places:
+    updated = dict(places)
+    for name, (index, in_header) in places.items():
+        if (units := columns[name].units) and (unit := _unit_in(cells, index)):
+            _require_known_unit(where, name, unit, columns[name])
+            if in_header is not None and units[unit] != units[in_header]:
+                raise InputError(f"{where}: {name} is in {unit}, but the header says {in_header}")
+            updated[name] = (index, unit)
+    return updated

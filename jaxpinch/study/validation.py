@@ -5,15 +5,34 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.study import limits
 
 
 class Strict(pydantic.BaseModel):
     """No unknown keys, no NaN, and no text taken for a number."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+def as_plain(value: Any) -> Any:
+    """A copy in the types that a file gives: NumPy's numbers become Python's, and arrays, ranges and tuples lists."""
+    if type(value) in (bool, int, float, str) or value is None:
+        return value
+    if isinstance(value, Mapping):
+        return {as_plain(key): as_plain(item) for key, item in value.items()}
+    if isinstance(value, range) and len(value) > limits.MAX_CSV_ROWS:
+        raise InputError(f"{value!r} is far longer than any setting may be")
+    if isinstance(value, list | tuple | range):
+        return [as_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        values = np.asarray(value)
+        # `tolist` leaves extended precision as it is.
+        return as_plain((values.astype(float) if values.dtype.kind == "f" else values).tolist())
+    return value
 
 
 def explain(error: pydantic.ValidationError, model: type[pydantic.BaseModel]) -> str:

@@ -20,6 +20,7 @@ ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
 ROUNDING_MARGIN = 160
 """The rank-one update subtracts, so the least MSE must be this many rounding steps."""
+UNREACHED_SHARE = 0.1
 
 
 class Stage(NamedTuple):
@@ -51,6 +52,11 @@ def suits_rank_one(problem: Problem) -> bool:
     if isinstance(problem.beamformer, ZF | RZF):
         return problem.system.num_waveguides >= problem.drop.num_users
     return isinstance(problem.beamformer, WMMSE)
+
+
+def is_crowded(problem: Problem) -> bool:
+    """Whether WMMSE must choose whom to favour, which fixed uplink powers describe only roughly."""
+    return isinstance(problem.beamformer, WMMSE) and problem.drop.num_users > problem.system.num_waveguides
 
 
 class _Chain(NamedTuple):
@@ -110,6 +116,9 @@ def explore(
         uplink = chain.uplink
         if isinstance(problem.beamformer, WMMSE):
             uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, target_sinr * problem.beamformer.qos)
+            # A user out of reach would lose all power, and no later move would see the use of reaching it.
+            unreached = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) == 0
+            uplink = jnp.where(unreached, jnp.maximum(uplink, UNREACHED_SHARE / num_users), uplink)
         positions = with_antenna_at(chain.positions, antenna, options_m[best])
         return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
 

@@ -1,5 +1,6 @@
 """Gradient ascent through the smooth model."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,16 +9,18 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import RZF
+from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
+from jaxpinch.beamforming.starts import most_promising
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from jaxpinch.placement.continuous.chains import is_crowded
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.radio.rates import merit, soft_shortfall
+from jaxpinch.radio.rates import merit, rate, required_sinr, soft_shortfall
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
@@ -29,9 +32,9 @@ SHORTFALL_TEMPERATURE = 0.1
 class Gradient(Record):
     """Adam on the sum rate, with shadows that start soft and harden as the steps shrink.
 
-    Every iterate is scored on the exact model and the best is kept, so the result is never worse
-    than the start. With WMMSE, the ascent follows its starting point, regularised ZF, whose
-    derivative costs a small fraction as much.
+    The beamformer scores every iterate on the exact model and the best is kept, so the result is
+    never worse than the start. With WMMSE, the ascent follows its starting point, whose derivative
+    costs a small fraction as much.
 
     Attributes:
         steps: Ascent steps.
@@ -62,31 +65,43 @@ class Gradient(Record):
         if hasattr(self.start, "check"):
             self.start.check(system, drops)
 
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        return 64 * self.steps * (math.prod(system.position_shape) + drops.num_users) ** 2
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
         system = problem.system
-        proxy = problem._with(beamformer=RZF()) if isinstance(problem.beamformer, WMMSE) else problem
         adam = optax.scale_by_adam(b2=0.9)
 
         def objective(positions: Float[Array, "K ..."], sharpness_per_m: Float[Array, ""]) -> Float[Array, ""]:
-            rates = proxy._with(system=system._with(sharpness_per_m=sharpness_per_m)).evaluate(positions).rates
+            rates = _rates_to_climb(problem._with(system=system._with(sharpness_per_m=sharpness_per_m)), positions)
             return (rates - SHORTFALL_WEIGHT * soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE)).sum()
 
         def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
-            positions, moments, best = state
+            positions, moments = state
             sharpness = (
                 self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
             )
             direction, moments = adam.update(jax.grad(objective)(positions, sharpness), moments)
             step_m = self.first_step_m * (self.last_step_m / self.first_step_m) ** fraction
             positions = make_legal(system, positions + step_m * direction)
-            score = proxy.merit(positions)
-            return (positions, moments, select(score > best[1], (positions, score), best)), None
+            return (positions, moments), positions
 
         first = self.start(problem, key) if problem.start is None else problem.start
         first = make_legal(system, getattr(first, "positions", first).astype(float))
-        state = (first, adam.init(first), (first, jnp.array(-jnp.inf)))
-        (_, _, (last, _)), _ = jax.lax.scan(ascend, state, jnp.linspace(0, 1, self.steps))
-        both = jax.vmap(problem.evaluate)(jnp.stack([first, last]))
-        improved = (jnp.diff(both.sum_rate) > 0) & (jnp.diff(merit(both.sum_rate, both.feasible)) > 0)
-        return Placement(jnp.where(improved[0], last, first), self.steps)
+        _, path = jax.lax.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
+        path = jnp.concatenate([first[None], path])
+        scored = jax.vmap(problem.evaluate)(path)
+        merits = jnp.where(scored.sum_rate >= scored.sum_rate[0], merit(scored.sum_rate, scored.feasible), -jnp.inf)
+        return Placement(path[merits.argmax()], self.steps)
+
+
+def _rates_to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> Float[Array, " M"]:
+    if not isinstance(problem.beamformer, WMMSE):
+        return problem.evaluate(positions).rates
+    if not is_crowded(problem) or problem.beamformer.iterations is not None:
+        return problem._with(beamformer=RZF()).evaluate(positions).rates
+    channel, target_sinr = problem.channel(positions), required_sinr(problem.system.target_rate)
+    uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
+    return rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.chains import Stage, explore, sample_near, suits_rank_one
+from jaxpinch.placement.continuous.chains import Stage, explore, is_crowded, sample_near, suits_rank_one
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
@@ -24,6 +24,7 @@ SCOUTING = Stage(sweeps=3, first_span=1.0, last_span=1.0)
 REFINING = Stage(sweeps=10, first_span=0.3, last_span=2e-4)
 FINALISTS = 4
 POLISHING = Stage(sweeps=2, first_span=1e-2, last_span=2e-4)
+CROWDED_POLISHING = Stage(sweeps=12, first_span=2.0, last_span=2e-4)
 SCORED_DIRECTLY = Stage(sweeps=10, first_span=1.0, last_span=2e-4)
 
 
@@ -33,8 +34,9 @@ class Search(Record):
     The sum rate ripples over centimetres with the phases, on top of shadows and path loss that vary
     over metres. So several starts move one antenna at a time to the best of a sample, drawn first
     from the whole waveguide and then ever closer. A rank-one update ranks the samples, and the
-    beamformer itself picks among the finalists and polishes the winner. With a beamformer that the
-    update does not describe, such as MRC, the beamformer scores every sample.
+    beamformer itself picks among the finalists and polishes the winner, over the whole waveguide if
+    there are more users than waveguides. With a beamformer that the update does not describe, such
+    as MRC, the beamformer scores every sample.
 
     Attributes:
         effort: Scales the number of starts, and the time with it.
@@ -61,8 +63,9 @@ class Search(Record):
         ends = explore(problem, starts, plan, CANDIDATES, explore_key)
         # The first start stays in the running, so the result is never worse than it.
         finalists = jnp.concatenate([starts[:1], ends[: max(1, len(starts) - 1)]])
-        sweeps = sum(stage.sweeps for stage, _ in plan) + POLISHING.sweeps
-        return Placement(polish(problem, finalists, POLISHING, polish_key), sweeps)
+        last = CROWDED_POLISHING if is_crowded(problem) else POLISHING
+        sweeps = sum(stage.sweeps for stage, _ in plan) + last.sweeps
+        return Placement(polish(problem, finalists, last, polish_key), sweeps)
 
     def _scaled(self, count: int) -> int:
         return math.ceil(count * self.effort)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxpinch.engine import checks
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.model import DiscreteMethod, discrete_solution, gains_at
 from jaxpinch.placement.problem import Problem
@@ -35,6 +36,10 @@ class HungarianRandom(DiscreteMethod):
 
 class FixAntenna(DiscreteMethod):
     """Every antenna at its feed, with the Hungarian assignment."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.warn_if_set(self, "candidates", "since its antennas stay at the feed")
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         positions = jnp.zeros(problem.system.num_waveguides)

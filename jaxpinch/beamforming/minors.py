@@ -1,0 +1,68 @@
+"""The dual uplink of a few users as a polynomial in their powers, which makes trying many powers cheap.
+
+det(I + Σ_m q_m h_m* h_mᵀ) = Σ_T det(G_T)·Π_{m∈T} q_m, summed over all subsets T of the users, where G_T is
+their Gram matrix. User m's MMSE SINR is the sum of the terms that have q_m over the sum of those that do not.
+No term is negative, so nothing cancels.
+
+Arrays may have further axes at the end, for drops, which is where vector units want them. `stored` changes no
+value; it keeps XLA from working one out again for each reader.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax.lax import optimization_barrier as stored
+from jaxtyping import Array, Complex, Float
+
+from jaxpinch.engine.arithmetic import negligible, power_of, short_reduce, short_sum
+
+
+def gram_minors(channel: Complex[Array, "K M ..."]) -> Float[Array, "subsets ..."]:
+    """det(G_T) for every T, up to a common factor. The first user is the highest bit of T.
+
+    By Gram-Schmidt, which leaves far less of a dependent channel than eliminating in the Gram matrix does.
+    """
+    # The products need the whole range of floats. Past that, or where rounding drowns the noise, the SNR is lowered.
+    limits, rank = jnp.finfo(channel.dtype), min(channel.shape[:2])
+    smallest = 1e8 * float(limits.tiny)
+    most_snr = min(
+        1e-2 / float(limits.eps) ** 2, 2 ** min((math.log2(limits.max) - math.log2(smallest)) / rank - 2, 200)
+    )
+    loading = jnp.sqrt(jnp.maximum(short_reduce(jnp.maximum, short_sum(power_of(channel))) / most_snr, 1))
+    # What is left of each user who is still to come, once the users of a subset are projected out.
+    re, im = (channel.real / loading)[:, :, None], (channel.imag / loading)[:, :, None]
+    minors = jnp.full_like(re[0, 0], smallest)
+    for _ in range(channel.shape[1]):
+        re, im, minors = stored((re, im, minors))
+        (a, b), re, im = (re[:, -1:], im[:, -1:]), re[:, :-1], im[:, :-1]
+        left = short_sum(a * a + b * b)
+        minors = jnp.concatenate([minors, minors * left[0]])
+        x, y = (short_sum(overlap) / (left + negligible(left)) for overlap in (a * re + b * im, a * im - b * re))
+        re, im = jnp.concatenate([re, re - a * x + b * y], 2), jnp.concatenate([im, im - a * y - b * x], 2)
+    return stored(minors)
+
+
+def gains_from_minors(minors: Float[Array, "subsets ..."], uplink: Float[Array, "M C ..."]) -> Float[Array, "M C ..."]:
+    """Each user's SINR per unit of its own power, for C choices of the powers."""
+    sums = _all_but_each(minors[:, None], uplink)
+    shape = jnp.broadcast_shapes(minors.shape[1:], uplink.shape[1:])
+    return stored(jnp.stack([jnp.broadcast_to(with_user / without, shape) for without, with_user in sums]))
+
+
+def _all_but_each(terms: Float[Array, "subsets ..."], uplink: Float[Array, "M C ..."]) -> list[Float[Array, "2 C ..."]]:
+    """For each user, the sums without and with it, by halves."""
+    if len(uplink) == 1:
+        return [terms]
+    half = len(uplink) // 2
+    table = terms.reshape(2**half, -1, *terms.shape[1:])
+    first, second = uplink[:half], uplink[half:]
+    return [
+        *_all_but_each(_summed(table.swapaxes(0, 1), second), first),
+        *_all_but_each(_summed(table, first), second),
+    ]
+
+
+def _summed(terms: Float[Array, "subsets ..."], uplink: Float[Array, "M C ..."]) -> Float[Array, "..."]:
+    for power in uplink:
+        terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :] * power
+    return stored(terms[0])

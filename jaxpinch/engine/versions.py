@@ -1,0 +1,44 @@
+"""What stored work must have been computed with, for it to be mixed with new work."""
+
+import functools
+import hashlib
+from pathlib import Path
+
+import jax
+
+import jaxpinch
+
+SWAYING_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+    "jax_disable_most_optimizations",
+)
+
+
+def jax_settings() -> tuple[object, ...]:
+    """The present values of JAX's settings that a compiled program depends on."""
+    values = jax.config.values
+    return tuple(values.get(name) for name in SWAYING_SETTINGS)
+
+
+def numerics() -> str:
+    """What must be the same for results from different runs or machines to be mixed."""
+    settings = jax.config.values
+    generator = settings["jax_default_prng_impl"] + " (old streams)" * (
+        settings.get("jax_threefry_partitionable") is False
+    )
+    precision = jax.dtypes.canonicalize_dtype(float)
+    return f"jaxpinch {jaxpinch.__version__} ({_source_digest()}), JAX {jax.__version__}, {precision}, {generator}"
+
+
+@functools.cache
+def _source_digest() -> str:
+    """A clone changes between releases, and its version number does not."""
+    root, digest = Path(jaxpinch.__file__).parent, hashlib.sha256()
+    for name in sorted(path.relative_to(root).as_posix() for path in (*root.rglob("*.py"), *root.rglob("*.npz"))):
+        if not name.startswith(("cli/", "plots/")):
+            # Git on Windows rewrites line ends.
+            digest.update((root / name).read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:8]

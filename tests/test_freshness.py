@@ -1,0 +1,242 @@
+"""No cache or fingerprint may outlive what it was made from."""
+
+import dataclasses
+import functools
+import pickle
+import shutil
+import threading
+import types
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxpinch as jp
+from jaxpinch.engine.snapshots import Snapshot
+from jaxpinch.rl.gymnasium import GymnasiumEnv
+from tests.support import DATA, KEY, LONE_STUDY, counting_compiles
+
+SYSTEM, DROPS = jp.System(1), jp.Drops([[[6.0, 9.0]]])
+AGENT = jp.DDPG(steps=2, hidden=(4,), envs=2, batch_size=2, buffer_size=4)
+config = types.ModuleType("config")
+level = 0.0
+
+
+def read_global():
+    return level
+
+
+class Holder:
+    shared = 0.0
+
+    def __init__(self):
+        self.lock, self.itself, self.table = threading.Lock(), self, {"deep": [np.zeros(2)]}
+
+    def read(self):
+        return self.table["deep"][0][1]
+
+    @property
+    def of_class(self):
+        return self.shared
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    value: float = 0.0
+
+
+def ways_to_hold_a_setting():
+    """Each is a function that reads the setting, and one that changes it."""
+    holder, slotted, items, cell = Holder(), Slotted(), [0.0], 0.0
+
+    def set_cell(value):
+        nonlocal cell
+        cell = value
+
+    return {
+        "closure": (lambda: cell, set_cell),
+        "global of a helper": (lambda: read_global(), lambda value: globals().update(level=value)),
+        "module": (lambda: config.level, lambda value: setattr(config, "level", value)),
+        "array in a bound method": (holder.read, lambda value: holder.table["deep"][0].fill(value)),
+        "class attribute": (lambda: holder.of_class, lambda value: setattr(Holder, "shared", value)),
+        "slot": (lambda: slotted.value, lambda value: setattr(slotted, "value", value)),
+        "partial": (functools.partial(sum, items), lambda value: items.__setitem__(0, value)),
+        "decorated": (jax.vmap(lambda: cell, axis_size=1), set_cell),
+    }
+
+
+@pytest.mark.parametrize("way", ways_to_hold_a_setting())
+def test_an_own_method_reads_its_present_setting_and_compiles_only_for_a_new_one(way):
+    read, write = ways_to_hold_a_setting()[way]
+
+    def method(problem, key):
+        return jnp.zeros(1) + read()
+
+    for x_m in (3.0, 15.0):
+        write(x_m)
+        assert jp.solve(SYSTEM, DROPS, method, "mrc").positions.item() == x_m
+    write(3.0)
+    with counting_compiles() as compiles:
+        assert jp.solve(SYSTEM, DROPS, method, "mrc").positions.item() == 3
+    assert not compiles
+
+
+def test_an_unchanged_function_is_traced_once_for_any_numbers():
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def beamformer(channel, target_rate, key):
+        return channel.conj() / abs(channel)
+
+    rates = [jp.batch_sumrate(SYSTEM.replace(power_dbm=dbm), DROPS, [6], beamformer).item() for dbm in (20, 30)]
+    assert rates[1] - rates[0] == pytest.approx(np.log2(10))
+
+
+def test_code_that_changes_its_own_state_as_it_is_traced_still_runs():
+    calls = []
+
+    def beamformer(channel, target_rate, key):
+        calls.append(1)
+        return jnp.ones_like(channel)
+
+    assert jp.batch_sumrate(SYSTEM, DROPS, [6], beamformer) == pytest.approx(
+        jp.batch_sumrate(SYSTEM, DROPS, [6], "mrc")
+    )
+
+
+def test_snapshots_tell_code_and_unreadable_objects_apart():
+    first, second = threading.Lock(), threading.Lock()
+    assert Snapshot(lambda x: x + 1) == Snapshot(lambda x: x + 1) != Snapshot(lambda x: x - 1)
+    assert Snapshot(lambda f=jnp.sin: f) != Snapshot(lambda f=jnp.cos: f)
+    assert Snapshot([first]) == Snapshot([first]) != Snapshot([second])
+
+
+def test_own_pytrees_layouts_and_shapes_are_fresh_too_and_under_a_callers_grad():
+    class Scaled(NamedTuple):
+        gain: float
+
+        def __call__(self, channel, target_rate, key):
+            return self.gain * share * jnp.ones_like(channel)
+
+    class Everywhere(jp.Obstacles):
+        def clearance_m(self, start, end):
+            return jnp.zeros_like(start[0] + end[0]) + share - 0.75
+
+    def layout(system, key):
+        return jp.Cylinders(jnp.array([[5.0, 5.0]]), share)
+
+    def amplitude(beamformer, gain):
+        return jnp.sqrt(jnp.exp2(jp.batch_sumrate(SYSTEM, DROPS, [6], beamformer(gain))[0]) - 1)
+
+    def closing_over(gain):
+        return lambda *arguments: Scaled(gain)(*arguments)
+
+    share = 1.0
+    blocked, slopes = DROPS.replace(obstacles=Everywhere([[5, 5]])), []
+    for share in (1.0, 0.5):
+        slopes += [jax.grad(amplitude, 1)(make, 1.0).item() / share for make in (Scaled, closing_over)]
+        assert jp.sample_drops(KEY, SYSTEM, 1, 1, layout).obstacles.radii.item() == share
+        assert jp.line_of_sight(SYSTEM, blocked, [6]).item() == (share == 1)
+    assert slopes == pytest.approx([slopes[0]] * 4)
+
+
+def test_an_environment_follows_its_rewards_attributes():
+    class Reward:
+        def __call__(self, rates, target_rate):
+            return 0 * rates.sum() + self.value
+
+    reward = Reward()
+    reward.value = 0.0
+    env = jp.Env(SYSTEM, 1, None, "mrc", reward)
+    adapter, step = GymnasiumEnv(env), jax.jit(jp.Env.step)
+    adapter.reset(seed=np.int16(0))
+    for reward.value in (1.0, 2.0):
+        assert adapter.step([3.0])[1] == step(env, KEY, env.reset(KEY)[1], jnp.ones(1)).reward == reward.value
+
+
+def test_a_checkpoint_resumes_only_with_the_reward_that_made_it(tmp_path):
+    def train(weights):
+        env = jp.Env(SYSTEM, 1, None, "mrc", lambda rates, target: (weights * rates).mean())
+        return jp.train_with_checkpoints(env, AGENT, KEY, tmp_path / "run.npz").metrics["reward"]
+
+    np.testing.assert_array_equal(train(np.ones(4000)), train(np.ones(4000)))
+    with pytest.raises(jp.InputError, match="other settings of your reward"):
+        train(np.ones(4000) - (np.arange(4000) == 2000))
+
+
+def test_the_first_releases_checkpoint_of_an_own_reward_resumes_with_a_warning(tmp_path):
+    shutil.copy(DATA / "own_reward_checkpoint.npz", tmp_path / "run.npz")
+    env = jp.Env(SYSTEM, 1, None, "mrc", doubled)
+    with pytest.warns(jp.InputWarning, match="cannot be compared"):
+        rewards = jp.train_with_checkpoints(env, AGENT, KEY, tmp_path / "run.npz").metrics["reward"]
+    np.testing.assert_array_equal(rewards, np.load(DATA / "own_reward_checkpoint.npz")["metrics/reward"])
+    with pytest.raises(jp.InputError, match="other settings"):
+        jp.train_with_checkpoints(env.replace(reward=lambda rates, _: rates.sum()), AGENT, KEY, tmp_path / "run.npz")
+
+
+def doubled(rates, target_rate):
+    return 2 * rates.sum()
+
+
+def test_jaxs_random_streams_are_part_of_a_compiled_program():
+    with jax.threefry_partitionable(False):
+        old_streams = jp.sample_drops(KEY, SYSTEM, 1, 1)
+    assert old_streams != jp.sample_drops(KEY, SYSTEM, 1, 1)
+
+
+def test_drops_keep_their_values_when_the_callers_array_changes():
+    # JAX shares only memory that is aligned like its own.
+    spare = np.ones(40)
+    users = spare[-spare.ctypes.data % 64 // 8 :][:32].reshape(16, 1, 2)
+    drops = jp.Drops(users)
+    users += 1
+    assert (drops.users == 1).all()
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_results_are_those_of_the_file_as_it_is_now(in_place, tmp_path):
+    path, other = tmp_path / "results.nc", tmp_path / "other.nc"
+    first = jp.run_study(LONE_STUDY, path).sum_rate[0]
+    old = jp.load_results(path)
+    assert pickle.loads(pickle.dumps(old)).sum_rate.mean() == pytest.approx(first)
+    second = jp.run_study(LONE_STUDY | {"seed": 1}, other if in_place else path, overwrite=True).sum_rate[0]
+    if in_place:
+        shutil.copyfile(other, path)
+    assert jp.load_results(path).sum_rate.mean() == pytest.approx(second) != first
+    assert jp.load_scenario(path).seed == 1
+    with pytest.raises(jp.InputError, match="holds other results"):
+        jp.run_study(LONE_STUDY, path)
+    old.close()
+    with pytest.raises(jp.InputError, match="has been replaced"):
+        old.sum_rate.load()
+
+
+def test_chunks_of_other_software_are_not_reused(tmp_path, monkeypatch):
+    def stop(done, _total):
+        if done:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as older:
+        older.setattr("jaxpinch.engine.versions._source_digest", lambda: "older")
+        older.setattr(
+            "jaxpinch.study.chunks.solve", lambda system, drops, *_, **__: jp.evaluate(system, drops, [0], "mrc")
+        )
+        with pytest.raises(KeyboardInterrupt):
+            jp.run_study(LONE_STUDY, tmp_path / "results.nc", progress=stop)
+    jp.run_study(LONE_STUDY, tmp_path / "results.nc")
+    assert (xr.load_dataset(tmp_path / "results.nc").positions > 0).all()
+    assert [path.name for path in tmp_path.iterdir()] == ["results.nc"]
+
+
+def test_another_policy_file_replaces_the_one_stored_in_results(tmp_path):
+    stored = DATA / "format1" / "results.nc"
+    policy = jp.load_policy(DATA / "format1" / "policy.npz")
+    policy.replace(weights=jax.tree.map(lambda weights: weights + 1, policy.weights)).save(tmp_path / "new.npz")
+    old, new = jp.load_scenario(stored), jp.load_scenario(stored, {"methods.stored.path": str(tmp_path / "new.npz")})
+    assert old.methods[1]["contents_base64"] != new.methods[1]["contents_base64"]
+    with pytest.raises(jp.InputError, match="cannot be swept"):
+        jp.load_scenario(stored, {"sweep.methods.stored.path": ["a.npz", "b.npz"]})
