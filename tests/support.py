@@ -36,13 +36,20 @@ def slow(*values):
 
 def load_reference(name):
     data = dict(np.load(DATA / f"{name}.npz"))
-    return data, jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))
+    pillars = jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2])
+    # With a key they have the structure of sampled drops, and so share their compiled code.
+    return data, jp.Drops(data["users"], pillars, key=KEY)
 
 
 def random_scene(seed, num_drops=100, num_waveguides=4, num_users=4, layout=None, **settings):
     system = jp.System(num_waveguides, **settings)
     drops = jp.sample_drops(jax.random.key(seed), system, num_drops, num_users, layout or jp.RandomLayout())
     return system, drops, np.random.default_rng(seed).uniform(0, system.length_m, (num_drops, num_waveguides))
+
+
+def rayleigh(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
 
 def delivered_rates(channel, precoder, noise_w):

@@ -2,6 +2,7 @@
 
 import types
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import jaxpinch as jp
 from jaxpinch.engine import devices, iteration
 from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
-from tests.support import KEY, delivered_rates, random_scene
+from tests.support import KEY, delivered_rates, random_scene, slow
 
 SETTINGS = {"ddpg": jp.DDPG(steps=2, hidden=(4,)), "exhaustive": jp.Exhaustive(candidates=3)}
 
@@ -39,7 +40,7 @@ def as_if_on_a_gpu(monkeypatch):
     monkeypatch.setattr(iteration, "on_cpu", lambda: False)
 
 
-@pytest.mark.parametrize("name", HOT)
+@pytest.mark.parametrize("name", [name if name in ("evaluate", "bcd-ao") else slow(name) for name in HOT])
 def test_it_lowers_for_cuda_with_no_host_callback(name, as_if_on_a_gpu):
     system, drops, positions = random_scene(0, 8, 2, 2)
     exported = jax.export.export(
@@ -49,6 +50,7 @@ def test_it_lowers_for_cuda_with_no_host_callback(name, as_if_on_a_gpu):
     assert "callback" not in text.replace("no_host_callback", "") and "xla_cpu" not in text
 
 
+@pytest.mark.slow
 def test_the_loop_that_a_gpu_runs_gives_the_same_numbers(monkeypatch):
     scene, beamformer = random_scene(1, 100, 2, 2, noise_dbm=-60), jp.WMMSE(qos=False)
     expected = jp.batch_sumrate(*scene, beamformer)
@@ -65,13 +67,13 @@ def test_chunks_follow_the_device_and_its_memory():
     assert devices.chunk_drops(2**40, gpu(8)) == 1
 
 
-@pytest.mark.parametrize("size", [4, 9])
+@pytest.mark.parametrize("size", [4, slow(9)])
 def test_float32_stays_finite_where_rounding_swamps_the_noise(size):
     system, drops, positions = random_scene(2, 500, size, size, layout=jp.RandomLayout(8, 2.0))
     channel = np.asarray(jp.channel(system, drops, positions))
     with jax.enable_x64(False):
         for noise_w in (1e-15, 1e-18, 1e-21):
-            assert np.isfinite(jp.precode(channel, 1.0, noise_w, "rzf")).all()
+            chex.assert_tree_all_finite(jp.precode(channel, 1.0, noise_w, "rzf"))
 
 
 @pytest.mark.slow

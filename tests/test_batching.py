@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +8,10 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxpinch as jp
-from tests.support import KEY, counting_compiles, random_scene, run_python
+from tests.support import KEY, counting_compiles, random_scene, run_python, slow
 
 
-@pytest.mark.parametrize(("beamformer", "chunk_size"), [("wmmse", 7), ("random", 1), ("random", 33)])
+@pytest.mark.parametrize(("beamformer", "chunk_size"), [slow("wmmse", 7), ("random", 1), ("random", 33)])
 def test_results_do_not_depend_on_the_chunk_size(beamformer, chunk_size):
     scene = random_scene(0, 150)
     chunked = jp.batch_sumrate(*scene, beamformer, chunk_size=chunk_size)
@@ -54,10 +55,10 @@ print([bool(jp.batch_sumrate(*scene, beamformer).mean() > 50) for beamformer in 
 
 def test_changing_a_number_or_the_batch_size_does_not_recompile():
     system, drops, positions = random_scene(0)
-    first, fewer = jp.batch_sumrate(system, drops, positions), drops[:50]
+    first, fewer = jp.evaluate(system, drops, positions).sum_rate, drops[:50]
     with counting_compiles() as compiles:
         changed = system.replace(power_dbm=np.float32(20), height_m=3, target_rate=1, noise_dbm=-90)
-        second = jp.batch_sumrate(changed, fewer, positions[:50], jp.WMMSE(tolerance=1e-3))
+        second = jp.evaluate(changed, fewer, positions[:50], jp.WMMSE(tolerance=1e-3)).sum_rate
     assert not compiles
     assert second.mean() < first.mean()
     with counting_compiles() as compiles:
@@ -65,13 +66,17 @@ def test_changing_a_number_or_the_batch_size_does_not_recompile():
     assert compiles
 
 
-def test_a_callers_jit_and_vmap_give_the_same_numbers():
+@pytest.mark.parametrize("beamformer", ["rzf", slow("wmmse")])
+def test_a_callers_jit_and_vmap_give_the_same_numbers(beamformer):
     system, drops, positions = random_scene(1, 150)
 
     def score(power_dbm, drops):
-        return jp.batch_sumrate(system.replace(power_dbm=power_dbm), drops, positions, chunk_size=128)
+        return jp.batch_sumrate(system.replace(power_dbm=power_dbm), drops, positions, beamformer, chunk_size=128)
 
-    swept = jax.jit(jax.vmap(score, (0, None)))(jnp.array([0.0, 30.0]), drops)
+    chex.clear_trace_counter()
+    sweep = jax.jit(chex.assert_max_traces(jax.vmap(score, (0, None)), n=1))
+    sweep(jnp.array([5.0, 10.0]), drops[::-1])
+    swept = sweep(jnp.array([0.0, 30.0]), drops)
     np.testing.assert_allclose(swept, [score(0, drops), score(30, drops)], rtol=1e-6)
 
 

@@ -1,4 +1,4 @@
-import jax
+import chex
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,11 +7,7 @@ from scipy import optimize
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
-from jaxpinch.beamforming.linear_algebra import pseudo_inverse, solve_with_noise
-from jaxpinch.beamforming.plain_beams import plain_beams
-from jaxpinch.beamforming.unrolled_beams import conjugate_by_user, unrolled_beams
-from jaxpinch.engine.unrolled import reroll, unroll
-from tests.support import delivered_rates, random_scene
+from tests.support import delivered_rates, random_scene, rayleigh, slow
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -19,16 +15,11 @@ NOISE_LEVELS = list(enumerate([-120, -90, -60]))
 TWENTY = jp.WMMSE(iterations=20, qos=False)
 
 
-def rayleigh(seed, *shape):
-    rng = np.random.default_rng(seed)
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
-
-
 @pytest.mark.parametrize("name", ["mrc", "zf"])
 @pytest.mark.parametrize(("level", "noise_dbm"), NOISE_LEVELS)
 def test_linear_beamformers_match_the_reference(general, name, level, noise_dbm):
     data, drops = general
-    rates = jp.batch_sumrate(jp.System(noise_dbm=noise_dbm), drops, data["positions"], name)
+    rates = jp.evaluate(jp.System(noise_dbm=noise_dbm), drops, data["positions"], name).sum_rate
     np.testing.assert_allclose(rates, data[name][level], rtol=0, atol=1e-4)
 
 
@@ -37,8 +28,8 @@ def test_wmmse_reaches_the_reference(general, level, noise_dbm):
     data, drops = general
     solution = jp.evaluate(jp.System(noise_dbm=noise_dbm, target_rate=0), drops, data["positions"])
     assert solution.sum_rate.mean() > data["wmmse"][level].mean() - 0.1
-    assert solution.iterations.min() < 20 < solution.iterations.max() <= 200
-    assert solution.converged[solution.iterations < 200].all()
+    assert 0 < solution.iterations.min() < 20 and solution.iterations.max() < 200
+    assert solution.converged.all()
 
 
 @pytest.mark.parametrize(("level", "noise_dbm"), NOISE_LEVELS)
@@ -89,14 +80,19 @@ def bisection_wmmse(h, iterations=100):
     return numpy_scoring.rates(h, precoder).sum()
 
 
+@pytest.mark.slow
 def test_rayleigh_channels_give_what_a_bisection_wmmse_does():
     channels = rayleigh(1, 1000, 4, 4)
-    rates = delivered_rates(channels, jp.precode(channels, power_w=10.0, noise_w=1.0), 1.0).sum(1)
+    rates, default = (
+        delivered_rates(channels, jp.precode(channels, 10.0, 1.0, beamformer), 1.0).sum(1)
+        for beamformer in (jp.WMMSE(iterations=100, qos=False), "wmmse")
+    )
+    assert default.mean() > rates.mean()
     assert rates.mean() == pytest.approx(9.8, abs=0.15)
     assert rates[:40].mean() == pytest.approx(np.mean([bisection_wmmse(h * 10**0.5) for h in channels[:40]]), abs=0.05)
 
 
-@pytest.mark.parametrize(("num_waveguides", "num_users"), [(4, 4), (2, 3), (3, 1), (8, 7)])
+@pytest.mark.parametrize(("num_waveguides", "num_users"), [(4, 4), slow(2, 3), slow(3, 1), slow(8, 7)])
 def test_twenty_iterations_equal_the_numpy_version_on_every_drop(num_waveguides, num_users):
     system, drops, positions = random_scene(2, 1000, num_waveguides, num_users)
     expected = numpy_scoring.wmmse_rates(np.asarray(jp.channel(system, drops, positions)) * 1e15**0.5)
@@ -105,42 +101,13 @@ def test_twenty_iterations_equal_the_numpy_version_on_every_drop(num_waveguides,
     assert (solution.iterations == 20).all()
 
 
-def assert_same_with_derivatives(ours, theirs, h):
-    """In forward and reverse mode, under vmap."""
-    h, change = jax.numpy.asarray(h), jax.numpy.asarray(rayleigh(5, *h.shape))
-
-    def outputs(function):
-        value, forward = jax.jvp(jax.vmap(function), (h,), (change,))
-        return value, forward, *jax.vjp(jax.vmap(function), h)[1](rayleigh(6, *value.shape))
-
-    for got, expected in zip(*(jax.jit(outputs, static_argnums=0)(f) for f in (ours, theirs)), strict=True):
-        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-11)
-
-
-@pytest.mark.parametrize("shape", [(3, 5), (9, 2)])
-def test_the_solves_equal_lapacks(shape):
-    h, eye = rayleigh(3, 2, *shape), np.eye(shape[0])
-    assert_same_with_derivatives(
-        lambda h: solve_with_noise(h @ h.T.conj(), h), lambda h: jax.numpy.linalg.solve(eye + h @ h.T.conj(), h), h
-    )
-    h[0, 0] = 0
-    assert_same_with_derivatives(pseudo_inverse, jax.numpy.linalg.pinv, h)
-
-
-@pytest.mark.parametrize("shape", [(4, 4), (2, 5), (5, 2), (1, 1)])
-def test_unrolled_beams_equal_the_plain_form(shape):
-    h, (uplink, weights) = jax.numpy.asarray(rayleigh(3, *shape)), np.random.default_rng(3).random((2, shape[1]))
-    plain, tuned = plain_beams(h, uplink), unrolled_beams(conjugate_by_user(h), unroll(uplink))
-    np.testing.assert_allclose(tuned.matrix, plain.matrix, rtol=1e-12)
-    got = reroll([tuned.inverse_norms, tuned.own, tuned.leakage(unroll(weights))])
-    np.testing.assert_allclose(got, [plain.inverse_norms, plain.own, plain.leakage(weights)], rtol=1e-12)
-
-
-@pytest.mark.parametrize("beamformer", ["wmmse", "zf", "rzf", "mrc", "random", jp.WMMSE(rule="printed")])
+@pytest.mark.parametrize("beamformer", ["wmmse", "zf", "rzf", "mrc", "random", slow(jp.WMMSE(rule="printed"))])
 @given(seed=st.integers(0, 2**31), power_dbm=st.floats(-10, 50), noise_dbm=st.floats(-140, -50))
 def test_the_budget_holds_and_rates_are_what_the_precoder_delivers(beamformer, seed, power_dbm, noise_dbm):
     system, drops, positions = random_scene(seed, power_dbm=power_dbm, noise_dbm=noise_dbm)
     solution = jp.evaluate(system, drops, positions, beamformer)
+    chex.assert_shape(solution.precoder, (100, 4, 4))
+    chex.assert_tree_all_finite(solution)
     assert (np.sum(np.abs(solution.precoder) ** 2, (1, 2)) <= 10 ** (power_dbm / 10 - 3) * (1 + 1e-12)).all()
     delivered = delivered_rates(jp.channel(system, drops, positions), solution.precoder, 10 ** (noise_dbm / 10 - 3))
     np.testing.assert_allclose(solution.rates, delivered, rtol=0, atol=1e-6)
@@ -154,6 +121,7 @@ def test_wmmse_without_a_target_never_falls_below_its_start(seed, noise_dbm):
     assert (end >= start - 1e-7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "noise_dbm"), NOISE_LEVELS)
 def test_the_printed_rule_converges_to_the_same_rates(general, level, noise_dbm):
     data, drops = general

@@ -6,9 +6,10 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.placement.continuous.rank_one import errors_without, sinr_with_each
-from tests.support import KEY, delivered_rates, random_scene
+from tests.support import KEY, delivered_rates, random_scene, slow
 
 
+@pytest.mark.slow
 def test_grid_matches_the_reference(general):
     data, drops = general
     solution = jp.solve(jp.System(), drops, "grid", key=KEY)
@@ -17,6 +18,7 @@ def test_grid_matches_the_reference(general):
     np.testing.assert_allclose(solution.positions / 1.25, np.rint(solution.positions / 1.25), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_search_is_the_default_and_nears_the_best_known(general):
     data, drops = general
     solution = jp.solve(jp.System(), drops, key=KEY)
@@ -24,14 +26,15 @@ def test_search_is_the_default_and_nears_the_best_known(general):
     assert solution.feasible.all()
 
 
-@pytest.mark.parametrize(("noise_dbm", "target_rate"), [(-60, 0.5), (-60, 2.0), (-50, 0.5)])
+@pytest.mark.parametrize(("noise_dbm", "target_rate"), [slow(-60, 0.5), (-60, 2.0), slow(-50, 0.5)])
 def test_search_beats_grid_at_low_snr(noise_dbm, target_rate):
     system, drops, _ = random_scene(0, 64, noise_dbm=noise_dbm, target_rate=target_rate)
-    grid, search = (jp.solve(system, drops, method, key=KEY) for method in ("grid", "search"))
+    grid, search = (jp.solve(system, drops, method, key=KEY, chunk_size=64) for method in ("grid", "search"))
     assert search.sum_rate.mean() > grid.sum_rate.mean()
     assert search.feasible.mean() >= grid.feasible.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("num_waveguides", "num_users", "beamformer"), [(2, 3, "wmmse"), (3, 2, "zf"), (2, 2, "mrc")])
 def test_search_beats_grid_with_other_counts_and_beamformers(num_waveguides, num_users, beamformer):
     system, drops, _ = random_scene(1, 64, num_waveguides, num_users)
@@ -48,6 +51,7 @@ def test_the_rank_one_update_gives_the_uplink_mmse_sinr():
         np.testing.assert_allclose(1 + sinr[:, 0], 1 / np.diag(errors).real, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_dbm", [-120, -60])
 def test_gradient_improves_on_its_start_and_never_returns_less(general, noise_dbm):
     system = jp.System(noise_dbm=noise_dbm)

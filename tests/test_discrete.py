@@ -1,5 +1,6 @@
 import itertools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from benchmarks import numpy_discrete
 from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.bcd import surrogate_weights
-from tests.support import KEY, delivered_rates, load_reference, random_scene
+from tests.support import KEY, delivered_rates, load_reference, random_scene, slow
 
 SIX = jp.System(6)
 METHODS = [
@@ -21,7 +22,7 @@ METHODS = [
     "hungarian-random",
     "fix-antenna",
     "random-random",
-    "discrete-search",
+    slow("discrete-search"),
 ]
 
 
@@ -97,6 +98,7 @@ def test_bcd_is_as_good_as_the_reference_rule(name, mean, feasible):
     assert solution.feasible.mean() > feasible - 2 * (2 * feasible * (1 - feasible) / 1024) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["discrete_r1", "discrete_r2"])
 def test_discrete_search_reaches_the_best_known(name):
     data, drops = load_reference(name)
@@ -105,10 +107,18 @@ def test_discrete_search_reaches_the_best_known(name):
     assert solution.sum_rate.mean() >= 0.99 * data["best_known"].mean()
 
 
+@pytest.mark.slow
 def test_discrete_search_finds_the_exhaustive_optimum():
     system, drops, _ = random_scene(1, 128, 3, 3, jp.GridLayout(1.5))
     best, found = (jp.solve(system, drops, method, key=KEY).sum_rate for method in ("exhaustive", "discrete-search"))
     assert np.isclose(found, best, rtol=1e-9).mean() >= 0.99
+
+
+def test_discrete_search_finds_the_optimum_among_few_candidates():
+    system, drops, _ = random_scene(2, 10, 3, 3, jp.GridLayout(2.0))
+    best = jp.solve(system, drops, jp.Exhaustive(candidates=6))
+    found = jp.solve(system, drops, jp.DiscreteSearch(candidates=6), key=KEY, chunk_size=10)
+    chex.assert_trees_all_close((found.sum_rate, found.feasible), (best.sum_rate, best.feasible))
 
 
 @pytest.mark.parametrize("target_rate", [0.5, 3.0])

@@ -33,6 +33,7 @@ def test_the_state_and_reward_are_the_papers():
         assert step.reward.item() == pytest.approx(expected) and step.done
 
 
+@pytest.mark.slow
 def test_an_environment_can_replay_given_drops_with_several_antennas():
     system = jp.System(2, antennas_per_waveguide=2)
     drops = jp.sample_drops(KEY, system, 3, 2, jp.Boxes([[9, 9]], [[2, 1]]))
@@ -73,6 +74,7 @@ def test_the_vector_adapter_ends_episodes_and_resets(env, length):
     assert not np.allclose(observations, info["final_obs"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "length"), [(BANDIT, 1), (WALK, 3)], ids=["bandit", "walk"])
 def test_the_gymnax_adapter_runs_under_vmap(env, length):
     adapter = pytest.importorskip("jaxpinch.rl.gymnax").GymnaxEnv(env)

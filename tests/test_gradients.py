@@ -1,11 +1,12 @@
 import functools
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import random_scene
+from tests.support import random_scene, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*inside a pillar")
 
@@ -20,7 +21,7 @@ DEGENERATE = {
     "an antenna inside a pillar": (USERS, POSITIONS, [5.0, 2.5, 0.3]),
     "a link through a pillar's centre": (np.array([[9.0, 2.5], *USERS[1:]]), POSITIONS, [7.0, 2.5, 0.3]),
 }
-BEAMFORMERS = ["wmmse", "zf", "rzf", "mrc", jp.WMMSE(iterations=5, rule="printed")]
+BEAMFORMERS = ["wmmse", "zf", "rzf", "mrc", slow(jp.WMMSE(iterations=5, rule="printed"))]
 
 
 def sum_rates(beamformer, positions, users, power_dbm, noise_dbm, pillars):
@@ -42,7 +43,8 @@ def test_values_and_gradients_are_finite_in_degenerate_drops(beamformer, noise_d
     assert rates[1] == 0 and (np.delete(rates, 1) > 0).all()
     value, gradients = gradient_of(beamformer)(*arguments)
     assert value == pytest.approx(rates.sum().item())
-    assert all(np.isfinite(gradient).all() for gradient in gradients)
+    chex.assert_tree_all_finite(gradients)
+    chex.assert_trees_all_equal_shapes(gradients[:2], arguments[:2])
 
 
 @pytest.mark.parametrize("beamformer", BEAMFORMERS)

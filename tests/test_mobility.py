@@ -9,7 +9,7 @@ from jaxpinch import plots
 from tests.support import KEY, random_scene, slow
 
 
-@pytest.mark.parametrize(("method", "beamformer"), [("closest", "zf"), slow("search", "zf"), ("bcd-ao", "wmmse")])
+@pytest.mark.parametrize(("method", "beamformer"), [("closest", "zf"), slow("search", "zf"), slow("bcd-ao", "wmmse")])
 def test_standing_users_and_no_speed_limit_give_the_static_result(method, beamformer):
     system, drops, _ = random_scene(0, 8, 2, 2)
     walk = jp.rollout(system, drops, method, beamformer, motion=jp.Motion(jp.RandomWaypoint(0), steps=3), key=KEY)
@@ -19,7 +19,7 @@ def test_standing_users_and_no_speed_limit_give_the_static_result(method, beamfo
         np.testing.assert_allclose(walk.solution.rates[:, step], static.rates, atol=1e-7)
 
 
-@pytest.mark.parametrize("antennas", [1, 3])
+@pytest.mark.parametrize("antennas", [slow(1), 3])
 def test_users_walk_around_obstacles_and_antennas_keep_to_their_speed(antennas, tmp_path):
     wall = jp.Boxes([[15, 10]], [[0.05, 14]])
     system, drops, _ = random_scene(1, 20, 2, 2, wall, antennas_per_waveguide=antennas, min_spacing_m=0.5)

@@ -8,7 +8,7 @@ from shapely import affinity
 
 import jaxpinch as jp
 from benchmarks.numpy_scoring import WAVELENGTH_M
-from tests.support import KEY, random_scene
+from tests.support import KEY, random_scene, slow
 
 ETA = (WAVELENGTH_M / (4 * np.pi)) ** 2
 
@@ -67,6 +67,7 @@ def test_each_obstacle_on_a_link_takes_its_own_loss():
     )
 
 
+@pytest.mark.slow
 def test_the_smooth_model_covers_boxes_and_heights():
     system, drops, positions, *_ = furnished(1, heights=np.linspace(0.5, 3, 7))
     sharp = jp.channel(system.replace(sharpness_per_m=1e7), drops, positions)
@@ -111,6 +112,7 @@ def test_scattered_power_and_the_k_factor_match_their_definitions():
         jp.channel(jp.System(1, fading=jp.Rician()), jp.Drops(users), [4.0])
 
 
+@pytest.mark.slow
 def test_four_antennas_near_the_array_gain_bound_and_never_pass_it():
     system = jp.System(1, width_m=10, height_m=3, noise_dbm=-70, antennas_per_waveguide=4)
     drops = jp.sample_drops(KEY, system, 100, 1)
@@ -129,7 +131,7 @@ def test_antennas_on_a_waveguide_add_with_equal_shares_of_power():
         jp.channel(system.replace(antennas_per_waveguide=2), drops, np.ones((4, 2)))
 
 
-@pytest.mark.parametrize("method", ["fixed", "random", "closest", "grid", "gradient", "search"])
+@pytest.mark.parametrize("method", ["fixed", "random", "closest", "grid", "gradient", slow("search")])
 def test_methods_keep_several_antennas_apart_and_on_the_waveguide(method):
     system, drops, _ = random_scene(2, 16, 2, 2, antennas_per_waveguide=3, min_spacing_m=2.0)
     solution = jp.solve(system, drops, method, "rzf", key=KEY)

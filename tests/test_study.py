@@ -116,6 +116,7 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     assert pd.read_csv(tmp_path / "a.csv").method.tolist() == ["'=1+1", "'1-2", "Größe"]
 
 
+@pytest.mark.slow
 def test_every_room_feature_is_reachable_from_a_scenario(tmp_path):
     scenario = {
         "drops": 4,

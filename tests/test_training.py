@@ -34,6 +34,7 @@ def test_ddpg_as_a_method_solves_a_single_scene():
     assert solution.positions.item() == pytest.approx(6, abs=1)
 
 
+@pytest.mark.slow
 def test_the_sightline_agent_learns():
     env = jp.Env(jp.System(2), 2)
     rewards = jp.train(

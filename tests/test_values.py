@@ -64,7 +64,8 @@ def test_a_mat_file_has_doubles_and_whole_text(mat_file):
 
 
 def test_octave_reads_the_same(mat_file):
-    code = 'r = load("results.mat"); printf("%s\\n", r.method_name{:}, jsondecode(r.scenario).title, num2str(r.power_dbm(1) / 10))'
+    shown = "r.method_name{:}, jsondecode(r.scenario).title, num2str(r.power_dbm(1) / 10)"
+    code = f'r = load("results.mat"); printf("%s\\n", {shown})'
     assert octave(code, mat_file.parent).splitlines() == [*LABELS, LABELS[1], "0.5"]
 
 

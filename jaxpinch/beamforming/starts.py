@@ -26,6 +26,7 @@ MAX_ENUMERATED_USERS = 8
 CPU_TILE_TERMS = 2**18
 THINNED_SUBSETS = 8
 POWER_UPDATES = 3
+START_BITS = 4
 CLOSE_CALL = 0.1
 """A runner-up is worth a run of its own if it is within this many bit/s/Hz of the best."""
 CROWDED_CLOSE_CALL = 1.0
@@ -123,7 +124,9 @@ def _try(
     uplink, gains = jax.lax.fori_loop(0, 1 + POWER_UPDATES, hold_at_target, (uplink, jnp.full_like(uplink, jnp.inf)))
     # After so few updates some users are still short, and making that up will cost the others.
     attained = jnp.where(uplink * gains < target_sinr, uplink * gains * inverse(target_sinr) + 1e-4, 1)
-    return uplink, log2_product((1 + uplink * gains) * attained)
+    # Rounded powers stay the same under a small change of the channel, so holding them fixed loses no derivative.
+    rounded = jax.lax.reduce_precision(uplink, jnp.finfo(uplink.dtype).nexp, START_BITS)
+    return rounded / short_sum(rounded), log2_product((1 + uplink * gains) * attained)
 
 
 def _best(

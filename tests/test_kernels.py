@@ -1,0 +1,63 @@
+"""Each tuned form against its plain form, or against LAPACK."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+from jaxpinch.beamforming.linear_algebra import pseudo_inverse, solve_with_noise
+from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.beamforming.unrolled_beams import conjugate_by_user, unrolled_beams
+from jaxpinch.engine.unrolled import reroll, unroll
+from jaxpinch.radio.rates import rate, sinr
+from tests.support import delivered_rates, rayleigh, slow
+
+
+def assert_same_with_derivatives(ours, theirs, h):
+    """In forward and reverse mode, under vmap."""
+    h, change = jax.numpy.asarray(h), jax.numpy.asarray(rayleigh(5, *h.shape))
+
+    def outputs(function):
+        value, forward = jax.jvp(jax.vmap(function), (h,), (change,))
+        return value, forward, *jax.vjp(jax.vmap(function), h)[1](rayleigh(6, *value.shape))
+
+    for got, expected in zip(*(jax.jit(outputs, static_argnums=0)(f) for f in (ours, theirs)), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), slow((9, 2))])
+def test_the_solves_equal_lapacks(shape):
+    h, eye = rayleigh(3, 2, *shape), np.eye(shape[0])
+    assert_same_with_derivatives(
+        lambda h: solve_with_noise(h @ h.T.conj(), h), lambda h: jax.numpy.linalg.solve(eye + h @ h.T.conj(), h), h
+    )
+    h[0, 0] = 0
+    assert_same_with_derivatives(pseudo_inverse, jax.numpy.linalg.pinv, h)
+
+
+@pytest.mark.parametrize("shape", [slow((4, 4)), (2, 5), slow((5, 2)), (3, 2), (1, 1)])
+def test_unrolled_beams_equal_the_plain_form(shape):
+    @jax.jit
+    def both(h, uplink, weights):
+        plain, tuned = plain_beams(h, uplink), unrolled_beams(conjugate_by_user(h), unroll(uplink))
+        got = reroll([tuned.matrix, tuned.inverse_norms, tuned.own, tuned.leakage(unroll(weights))])
+        return got, [plain.matrix, plain.inverse_norms, plain.own, plain.leakage(weights)]
+
+    chex.assert_trees_all_close(*both(rayleigh(3, *shape), *np.random.default_rng(3).random((2, shape[1]))), rtol=1e-12)
+
+
+class TestPlainMaths(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_rates_are_numpys(self):
+        channel, precoder = rayleigh(0, 2, 3, 2)
+        rates = self.variant(lambda h, p: rate(sinr(h, p)))(channel, precoder)
+        chex.assert_shape(rates, (2,))
+        chex.assert_trees_all_close(rates, delivered_rates(channel[None], precoder[None], 1.0)[0], rtol=1e-12)
+
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_beams_are_numpys(self):
+        h, uplink = rayleigh(1, 3, 2), np.array([0.3, 0.7])
+        beams = self.variant(plain_beams)(h, uplink)
+        chex.assert_shape([beams.own, beams.inverse_norms], (2,))
+        expected = np.linalg.solve(np.eye(3) + (h.conj() * uplink) @ h.T, h.conj())
+        chex.assert_trees_all_close(beams.matrix, expected, rtol=1e-12)
