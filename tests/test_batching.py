@@ -74,7 +74,7 @@ def test_a_callers_jit_and_vmap_give_the_same_numbers(beamformer):
         return jp.batch_sumrate(system.replace(power_dbm=power_dbm), drops, positions, beamformer, chunk_size=128)
 
     chex.clear_trace_counter()
-    sweep = jax.jit(chex.assert_max_traces(jax.vmap(score, (0, None)), n=1))
+    sweep = jax.jit(jax.vmap(chex.assert_max_traces(score, n=1), (0, None)))
     sweep(jnp.array([5.0, 10.0]), drops[::-1])
     swept = sweep(jnp.array([0.0, 30.0]), drops)
     np.testing.assert_allclose(swept, [score(0, drops), score(30, drops)], rtol=1e-6)

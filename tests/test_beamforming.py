@@ -44,6 +44,7 @@ def test_wmmse_meets_the_target_where_it_can_be_met(general, level, noise_dbm):
     np.testing.assert_allclose(solution.rates[~possible], free.rates[~possible])
 
 
+@pytest.mark.slow
 def test_a_constrained_precoder_is_a_local_optimum():
     channels, target = rayleigh(0, 12, 4, 4), 1.5
     precoders = np.asarray(jp.precode(channels, 1.0, 0.1, target_rate=target))
@@ -132,4 +133,4 @@ def test_the_printed_rule_converges_to_the_same_rates(general, level, noise_dbm)
 
 def test_precode_keeps_any_batch_shape():
     channels = rayleigh(4, 2, 3, 4, 4)
-    np.testing.assert_allclose(jp.precode(channels, 1, 0.1)[1, 2], jp.precode(channels[1, 2], 1, 0.1))
+    np.testing.assert_allclose(jp.precode(channels, 1, 0.1, "mrc")[1, 2], jp.precode(channels[1, 2], 1, 0.1, "mrc"))

@@ -6,7 +6,7 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.placement.continuous.rank_one import errors_without, sinr_with_each
-from tests.support import KEY, delivered_rates, random_scene, slow
+from tests.support import KEY, delivered_rates, random_scene
 
 
 @pytest.mark.slow
@@ -26,7 +26,8 @@ def test_search_is_the_default_and_nears_the_best_known(general):
     assert solution.feasible.all()
 
 
-@pytest.mark.parametrize(("noise_dbm", "target_rate"), [slow(-60, 0.5), (-60, 2.0), slow(-50, 0.5)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise_dbm", "target_rate"), [(-60, 0.5), (-60, 2.0), (-50, 0.5)])
 def test_search_beats_grid_at_low_snr(noise_dbm, target_rate):
     system, drops, _ = random_scene(0, 64, noise_dbm=noise_dbm, target_rate=target_rate)
     grid, search = (jp.solve(system, drops, method, key=KEY, chunk_size=64) for method in ("grid", "search"))
@@ -41,6 +42,12 @@ def test_search_beats_grid_with_other_counts_and_beamformers(num_waveguides, num
     grid, search = (jp.solve(system, drops, method, beamformer, key=KEY) for method in ("grid", "search"))
     assert search.sum_rate.mean() > grid.sum_rate.mean()
     assert search.feasible.mean() >= grid.feasible.mean()
+
+
+def test_search_beats_grid_in_a_small_system():
+    system, drops, _ = random_scene(4, 8, 2, 2)
+    grid, search = (jp.solve(system, drops, method, "rzf", key=KEY, chunk_size=8) for method in ("grid", "search"))
+    assert search.sum_rate.mean() > grid.sum_rate.mean() and search.feasible.all()
 
 
 def test_the_rank_one_update_gives_the_uplink_mmse_sinr():

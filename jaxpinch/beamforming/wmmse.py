@@ -21,6 +21,8 @@ from jaxpinch.engine.unrolled import Vector, each
 from jaxpinch.radio.rates import required_sinr
 
 BURST = 3
+SAME_OPTIMUM = 1e-3
+"""In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
 Run = TypeVar("Run")
 
 
@@ -96,7 +98,11 @@ def _best_run(run: Callable[[Array, Array], Run], starts: Starts, sinr_of: Calla
     sum_rates = jnp.where(starts.worthwhile, log2_product(1 + sinr_of(runs).T), -1)
     best = jax.tree.map(operator.itemgetter(0), runs)
     for index in range(1, len(sum_rates)):
-        best = select(sum_rates[index] > sum_rates[:index].max(), jax.tree.map(operator.itemgetter(index), runs), best)
+        best = select(
+            sum_rates[index] > sum_rates[:index].max() + SAME_OPTIMUM,
+            jax.tree.map(operator.itemgetter(index), runs),
+            best,
+        )
     return best
 
 
