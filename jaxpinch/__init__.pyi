@@ -9,6 +9,7 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .placement.continuous.gradient import Gradient as Gradient
 from .placement.continuous.grid import Grid as Grid
+from .placement.continuous.random_search import RandomSearch as RandomSearch
 from .placement.continuous.search import Search as Search
 from .placement.continuous.simple import Closest as Closest
 from .placement.continuous.simple import Fixed as Fixed
@@ -37,6 +38,7 @@ from .radio.batch import line_of_sight as line_of_sight
 from .radio.coverage import coverage as coverage
 from .rl.checkpoints import train_with_checkpoints as train_with_checkpoints
 from .rl.ddpg import DDPG as DDPG
+from .rl.ddpg_solver import DDPGSolver as DDPGSolver
 from .rl.environment import Env as Env
 from .rl.environment import PenalizedSumRate as PenalizedSumRate
 from .rl.mobile_environment import MobileEnv as MobileEnv

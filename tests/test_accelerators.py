@@ -13,7 +13,11 @@ from jaxpinch.engine import devices, iteration
 from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
 from tests.support import KEY, delivered_rates, random_scene, slow
 
-SETTINGS = {"ddpg": jp.DDPG(steps=2, hidden=(4,)), "exhaustive": jp.Exhaustive(candidates=3)}
+SETTINGS = {
+    "ddpg": jp.DDPG(steps=2, hidden=(4,)),
+    "ddpg-solver": jp.DDPGSolver(steps=2, hidden=(4,)),
+    "exhaustive": jp.Exhaustive(candidates=3),
+}
 
 
 def cheapest(name):

@@ -10,7 +10,6 @@ from scipy import stats
 
 import jaxpinch as jp
 from jaxpinch import plots
-from jaxpinch.study import claims
 from tests.support import counting_compiles
 
 BASE = {"seed": 3, "drops": 200, "chunk_drops": 100, "beamformer": "mrc", "methods": ["closest", "random"]}
@@ -187,10 +186,3 @@ def test_curves_show_the_means_with_units(folder):
     assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
     one = results.sel(method_name="closest", power_dbm=30, num_users=2)
     assert plots.plot_cdf(one).axes[0].lines[0].get_xdata()[250] == pytest.approx(np.nanmedian(one.rates))
-
-
-def test_a_claim_is_judged_by_its_paired_interval(folder):
-    curves = claims.Curves(jp.load_results(folder / "results.nc").sel(num_users=4))
-    assert curves.trend("more power helps", "closest").verdict == "holds"
-    assert curves.trend("more power hurts", "closest", sign=-1).verdict == "does not hold"
-    assert curves.lead("a method beats itself", "closest", ("closest",)).verdict == "not shown"

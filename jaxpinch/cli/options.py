@@ -16,6 +16,10 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key, such as system.fading.k_factor_db=10."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
+Infeasible = Annotated[
+    str | None,
+    typer.Option(help="What a drop that misses the target counts for: real or zero. [default: the scenario's]"),
+]
 Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many processes.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
 

@@ -21,6 +21,7 @@ def plot(
     select: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B", help="Keep only these methods or swept values.")
     ] = None,
+    infeasible: options.Infeasible = None,
 ) -> None:
     """Draw curves, CDFs and outage from results, and maps of their room."""
     from jaxpinch import plots
@@ -48,6 +49,8 @@ def plot(
         warn(f"--select is ignored, since {source} is not a .nc file of results")
     if x and not {"curves", "feasible", "outage"} & set(kinds):
         warn("--x is ignored, since none of these figures has a swept axis")
+    if infeasible and not {"curves", "cdf", "sum-rate-cdf", "time"} & set(kinds):
+        warn("--infeasible is ignored, since none of these figures shows rates of the results")
     if out is not None and one_file and file_format not in ("png", out.suffix.lower().lstrip(".")):
         warn(f"--format is ignored, since --out {out} names the format")
 
@@ -55,12 +58,12 @@ def plot(
         return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)
 
     figures = {
-        "curves": lambda: plots.plot_curves(results, "sum_rate", x),
+        "curves": lambda: plots.plot_curves(results, "sum_rate", x, infeasible=infeasible),
         "feasible": lambda: plots.plot_curves(results, "feasible", x),
         "outage": lambda: plots.plot_curves(results, "outage", x),
-        "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results)),
-        "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate"),
-        "time": lambda: plots.plot_over_time(results),
+        "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results), infeasible=infeasible),
+        "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate", infeasible=infeasible),
+        "time": lambda: plots.plot_over_time(results, infeasible=infeasible),
         "outage-time": lambda: plots.plot_over_time(results, "outage"),
         "coverage": lambda: plot_first_coverage(scenario()),
         "blockage": lambda: plot_first_blockage(scenario(), results),

@@ -22,8 +22,9 @@ def reproduce(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Redo the paper's eight result figures and test its claims. If it is interrupted, it resumes."""
+    """Redo the paper's figures and test its claims under several readings. If it is interrupted, it resumes."""
     import jax
+    import numpy as np
 
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
@@ -48,9 +49,9 @@ def reproduce(
         plots.save(figure, path := folder / f"{name}.{file_format}")
         typer.echo(f"Saved {path}")
 
-    results = {}
-    for name in paper.SWEEPS:
-        scenario, path = paper.paper_scenario(name, folder, quick), folder / f"{name}.nc"
+    scenarios, results = {name: paper.paper_scenario(name, folder, quick) for name in paper.SWEEPS}, {}
+    for name, scenario in scenarios.items():
+        path = folder / f"{name}.nc"
         outputs = [path.with_suffix(".csv"), path]
         check_output(path, scenario.fingerprint, overwrite)
         if path.exists() and not overwrite:
@@ -62,20 +63,30 @@ def reproduce(
                 run_study(
                     scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
                 )
-        results[name] = load_results(path)
+        with load_results(path) as stored:
+            results[name] = paper.with_seeds_joined(stored)
     for name, figure in sweep_figures(results).items():
         save(name, figure)
     for name in paper.LAYOUTS:
         save(name, plot_each_method(paper.paper_scenario(name, folder, quick)))
 
-    scenario, checkpoint = paper.paper_scenario(paper.TRAINING, folder, quick), folder / "checkpoint.npz"
-    if overwrite:
-        checkpoint.unlink(missing_ok=True)
-    with progress_bar("Training") as progress:
-        _, metrics = train_in(scenario, make_agent(scenario, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress)
-    save(paper.TRAINING, plots.plot_training(metrics))
+    scenario, runs = paper.paper_scenario(paper.TRAINING, folder, quick), []
+    for index in range(paper.TRAINING_SEEDS):
+        checkpoint, seeded = (
+            folder / f"checkpoint-{index + 1}.npz",
+            scenario.model_copy(update={"seed": scenario.seed + index}),
+        )
+        if overwrite:
+            checkpoint.unlink(missing_ok=True)
+        with progress_bar(f"Training {index + 1}") as progress:
+            runs.append(
+                train_in(seeded, make_agent(seeded, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress).metrics
+            )
+    metrics = {name: np.stack([run[name] for run in runs], axis=1) for name in runs[0]}
+    save(paper.TRAINING, plots.plot_training({name: values.mean(axis=1) for name, values in metrics.items()}))
 
-    table = QUICK_WARNING * quick + claims.as_markdown(claims.findings(results, metrics["reward"]))
+    table = claims.as_markdown(claims.findings(results, metrics["reward"]))
+    table = f"{QUICK_WARNING * quick}{table}\n{claims.against_control(results)}"
     with atomic_path(folder / "claims.md") as scratch:
         scratch.write_text(table, encoding="utf-8")
     typer.echo(f"\n{table}")

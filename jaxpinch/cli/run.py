@@ -42,6 +42,7 @@ def run(
     no_picture: Annotated[bool, Option("--no-picture", help="Save no picture.")] = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    infeasible: options.Infeasible = None,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
     from jaxpinch.cli.console import print_summary, progress_bar
@@ -70,6 +71,7 @@ def run(
         "obstacles": obstacles,
         "users": users,
         "ci_half_width": ci,
+        "infeasible": infeasible,
     }
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
@@ -82,6 +84,8 @@ def run(
             study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
         )
     print_summary(summary)
+    if study.infeasible == "zero":
+        typer.echo("Infeasible drops count as a sum rate of 0.")
     for path in out or ():
         typer.echo(f"Saved {path}")
     if not no_picture:

@@ -9,6 +9,7 @@ from jaxpinch.engine.plugins import resolve
 from jaxpinch.errors import warn
 from jaxpinch.placement.continuous.gradient import Gradient
 from jaxpinch.placement.continuous.grid import Grid
+from jaxpinch.placement.continuous.random_search import RandomSearch
 from jaxpinch.placement.continuous.search import Search
 from jaxpinch.placement.continuous.simple import Closest, Fixed, RandomPositions
 from jaxpinch.placement.conventional import TDMA, ConventionalArray
@@ -28,6 +29,8 @@ METHODS: dict[str, type | str] = {
     "search": Search,
     # Found by name when asked for: `rl` builds on this folder, and Flax is slow to import.
     "ddpg": "jaxpinch.rl.ddpg:DDPG",
+    "ddpg-solver": "jaxpinch.rl.ddpg_solver:DDPGSolver",
+    "random-search": RandomSearch,
     "tdma": TDMA,
     "conventional-array": ConventionalArray,
     "bcd-ao": BCDAO,

@@ -14,8 +14,9 @@ from scipy import special
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.plots.style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
+from jaxpinch.study.counting import counted, counts_as_zero
 from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
-from jaxpinch.study.statistics import CONFIDENCE, Tally
+from jaxpinch.study.statistics import CONFIDENCE, mean_and_half_width
 
 CDF_POINTS = 501
 MOST_CURVES = 64
@@ -23,7 +24,14 @@ TRAINING_POINTS = 200
 _Z = special.ndtri((1 + CONFIDENCE) / 2)
 
 
-def plot_curves(results: xr.Dataset, y: str = "sum_rate", x: str | None = None, *, ax: Axes | None = None) -> Figure:
+def plot_curves(
+    results: xr.Dataset,
+    y: str = "sum_rate",
+    x: str | None = None,
+    *,
+    ax: Axes | None = None,
+    infeasible: str | None = None,
+) -> Figure:
     """Means with 95% bands against a swept setting, or one point a method where nothing is swept.
 
     Args:
@@ -31,6 +39,7 @@ def plot_curves(results: xr.Dataset, y: str = "sum_rate", x: str | None = None, 
         y: "sum_rate", "feasible" or "outage".
         x: The setting on the x axis; by default the first that is swept. Others give more curves.
         ax: Axes to draw into.
+        infeasible: As in `summarize`.
     """
     checks.choice("y", y, ("sum_rate", "feasible", "outage"))
     swept = sweep_dimensions(results)
@@ -38,7 +47,7 @@ def plot_curves(results: xr.Dataset, y: str = "sum_rate", x: str | None = None, 
         checks.choice("swept setting", x, swept)
     x = x or next(iter(swept), None)
     figure, ax = figure_and_axes(ax)
-    for index, (label, values) in enumerate(_series(results[y], x)):
+    for index, (label, values) in enumerate(_series(counted(results, y, infeasible), x)):
         if x is None:
             mean, low, high = _interval(y, values.values)
             ax.errorbar(mean, plain_text(label), xerr=[[mean - low], [high - mean]], capsize=3, **line_style(index))
@@ -55,35 +64,43 @@ def plot_curves(results: xr.Dataset, y: str = "sum_rate", x: str | None = None, 
     elif y == "outage" and not results[y].any():
         # Matplotlib would centre a line of zeros, among negative shares.
         ax.set_ylim(-0.05, 1)
-    _finish(ax, axis_label(x or y), axis_label(y) if x else "")
+    measured = _label(results, y, infeasible)
+    _finish(ax, axis_label(x) if x else measured, measured if x else "")
     return figure
 
 
-def plot_cdf(results: xr.Dataset, of: str = "rates", *, ax: Axes | None = None) -> Figure:
-    """The distribution of users' "rates", or of the "sum_rate", for each method and point."""
+def plot_cdf(
+    results: xr.Dataset, of: str = "rates", *, ax: Axes | None = None, infeasible: str | None = None
+) -> Figure:
+    """The distribution of users' "rates", or of the "sum_rate", for each method and point.
+
+    `infeasible` is as in `summarize`.
+    """
     checks.choice("variable", of, ("rates", "sum_rate"))
     figure, ax = figure_and_axes(ax)
     levels = np.linspace(0, 1, CDF_POINTS)
-    for index, (label, values) in enumerate(_series(results[of], None)):
+    for index, (label, values) in enumerate(_series(counted(results, of, infeasible), None)):
         marks = (10 + 7 * index % 50, 60)
         ax.plot(
             np.nanquantile(values.values, levels), levels, label=plain_text(label), markevery=marks, **line_style(index)
         )
-    _finish(ax, axis_label(of), "Cumulative probability")
+    _finish(ax, _label(results, of, infeasible), "Cumulative probability")
     return figure
 
 
-def plot_over_time(results: xr.Dataset, y: str = "sum_rate", *, ax: Axes | None = None) -> Figure:
-    """The mean "sum_rate" or "outage" at each step of a study with motion."""
+def plot_over_time(
+    results: xr.Dataset, y: str = "sum_rate", *, ax: Axes | None = None, infeasible: str | None = None
+) -> Figure:
+    """The mean "sum_rate" or "outage" at each step of a study with motion. `infeasible` is as in `summarize`."""
     checks.choice("y", y, ("sum_rate", "outage"))
     if "step" not in results.dims:
         raise InputError("these results have no time axis; add a [motion] table to the scenario")
     figure, ax = figure_and_axes(ax)
-    for index, (label, values) in enumerate(_series(results[f"{y}_over_time"], None)):
+    for index, (label, values) in enumerate(_series(counted(results, f"{y}_over_time", infeasible), None)):
         step_s = float(values.coords.get("step_s", json.loads(results.attrs["scenario"])["motion"]["step_s"]))
         steps = values.dropna("step").values.T
         _band(ax, step_s * np.arange(len(steps)), [_interval(y, step) for step in steps], label, index)
-    _finish(ax, "Time (s)", axis_label(y))
+    _finish(ax, "Time (s)", _label(results, y, infeasible))
     return figure
 
 
@@ -102,6 +119,10 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
     for ax in (top, bottom):
         ax.grid(alpha=0.3)
     return figure
+
+
+def _label(results: xr.Dataset, name: str, infeasible: str | None) -> str:
+    return axis_label(name) + ", 0 if infeasible" * ("rate" in name and counts_as_zero(results, infeasible))
 
 
 def _series(values: xr.DataArray, along: str | None) -> Iterator[tuple[str, xr.DataArray]]:
@@ -123,7 +144,7 @@ def _interval(name: str, values: np.ndarray) -> tuple[float, float, float]:
         centre = (mean + _Z**2 / (2 * count)) / (1 + _Z**2 / count)
         half = _Z * np.sqrt(mean * (1 - mean) / count + _Z**2 / (4 * count**2)) / (1 + _Z**2 / count)
         return 100 * mean, 100 * min(centre - half, mean), 100 * max(centre + half, mean)
-    half = float(np.nan_to_num(Tally.of(values).half_width))
+    half = float(np.nan_to_num(mean_and_half_width(values)[1]))
     if name == "outage":
         return 100 * mean, 100 * max(mean - half, 0), 100 * min(mean + half, 1)
     return mean, mean - half, mean + half

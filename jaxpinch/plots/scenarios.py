@@ -40,7 +40,9 @@ def plot_each_method(scenario: Scenario) -> Figure:
 def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
     figure, ax = figure_and_axes(ax, room_size_in(setup.system))
     drops = setup.drops(0, 1)
-    plot_drop(setup.system, drops, solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key), ax=ax)
+    plot_drop(
+        setup.system, drops, solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key_for(entry)), ax=ax
+    )
     ax.set_title(f"{plain_text(entry.label)}: {ax.get_title().replace('Sum', 'sum')}", fontsize=10)
     return figure
 
@@ -77,9 +79,8 @@ def animate_first_drop(scenario: Scenario, path: Path) -> None:
     setup = first_setup(scenario)
     if setup.motion is None:
         raise InputError("an animation needs a scenario with a [motion] table")
-    _, method, beamformer = _drawable(setup)
-    drops = setup.drops(0, 1)
-    walk = rollout(setup.system, drops, method, beamformer, motion=setup.motion, key=setup.key)
+    entry, drops = _drawable(setup), setup.drops(0, 1)
+    walk = rollout(setup.system, drops, entry.method, entry.beamformer, motion=setup.motion, key=setup.key_for(entry))
     save_animation(setup.system, drops, walk, path)
 
 

@@ -47,8 +47,11 @@ class DenseActor:
     def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
         return system.length_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
 
+    def act(self, weights: Weights, features: Float[Array, "... features"]) -> Float[Array, "... antennas"]:
+        return jnp.tanh(with_weights(self.build, weights)(features))
+
     def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, "K ..."]:
-        return self.to_metres(system, jnp.tanh(with_weights(self.build, weights)(self.features(system, drop))))
+        return self.to_metres(system, self.act(weights, self.features(system, drop)))
 
     def check(self, system: System, drops: Drops) -> None:
         _require_counts(self.position_shape, self.num_users, system, drops)

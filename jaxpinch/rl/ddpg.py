@@ -20,7 +20,7 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
 
-class _Experience(NamedTuple):
+class Experience(NamedTuple):
     features: Float[Array, "rows features"]
     actions: Float[Array, "rows antennas"]
     rewards: Float[Array, " rows"]
@@ -29,7 +29,7 @@ class _Experience(NamedTuple):
 class _State(NamedTuple):
     actor: Learner
     critic: Learner
-    replay: _Experience
+    replay: Experience
     reward_mean: Float[Array, ""]
     reward_std: Float[Array, ""]
 
@@ -78,12 +78,7 @@ class DDPG(Record):
 
     def init(self, env: Env, key: PRNGKeyArray) -> _State:
         """Fresh networks and an empty buffer."""
-        actor_key, critic_key = jax.random.split(key)
-        actor, rows = self._actor(env), self.buffer_size // self.envs * self.envs
-        shapes = ((rows, actor.observation_size), (rows, math.prod(actor.position_shape)), (rows,))
-        replay = _Experience(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
-        networks = Learner.create(actor.build, actor_key), Learner.create(self._critic(actor), critic_key)
-        return _State(*networks, replay, jnp.float32(0), jnp.float32(1))
+        return self._first_state(self._actor(env), key, env.observation_size)
 
     def update(
         self, env: Env, state: _State, step: Int[Array, ""], key: PRNGKeyArray
@@ -92,23 +87,46 @@ class DDPG(Record):
         actor = self._actor(env)
         play_key, replay_key = jax.random.split(key)
 
-        def act(weights: Weights, features: Array) -> Array:
-            return jnp.tanh(with_weights(actor.build, weights)(features))
-
-        def value(weights: Weights, features: Array, actions: Array) -> Array:
-            return with_weights(self._critic(actor), weights)(jnp.concatenate([features, actions], axis=-1))[..., 0]
-
-        def play(key: PRNGKeyArray) -> _Experience:
+        def play(key: PRNGKeyArray) -> Experience:
             reset_key, noise_key, step_key = jax.random.split(key, 3)
             _, drop = env.reset(reset_key)
             features = actor.features(env.system, drop)
-            action = act(state.actor.weights, features)
-            noise = jnp.float32(self.first_noise + (self.last_noise - self.first_noise) * step / self.steps)
-            action = jnp.clip(action + noise * jax.random.normal(noise_key, action.shape, jnp.float32), -1, 1)
+            action = self._explore(actor, state, features, step, noise_key)
             reward = env.step(step_key, drop, actor.to_metres(env.system, action)).reward
-            return _Experience(features, action, reward.astype(jnp.float32))
+            return Experience(features, action, reward.astype(jnp.float32))
 
-        played = jax.vmap(play)(jax.random.split(play_key, self.envs))
+        return self._learn(actor, state, jax.vmap(play)(jax.random.split(play_key, self.envs)), step, replay_key)
+
+    def _first_state(self, actor: DenseActor, key: PRNGKeyArray, stored_features: int) -> _State:
+        actor_key, critic_key = jax.random.split(key)
+        rows = self.buffer_size // self.envs * self.envs
+        shapes = ((rows, stored_features), (rows, math.prod(actor.position_shape)), (rows,))
+        replay = Experience(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
+        networks = Learner.create(actor.build, actor_key), Learner.create(self._critic(actor), critic_key)
+        return _State(*networks, replay, jnp.float32(0), jnp.float32(1))
+
+    def _explore(
+        self, actor: DenseActor, state: _State, features: Array, step: Int[Array, ""], key: PRNGKeyArray
+    ) -> Float[Array, " antennas"]:
+        action = actor.act(state.actor.weights, features)
+        noise = jnp.float32(self.first_noise + (self.last_noise - self.first_noise) * step / self.steps)
+        return jnp.clip(action + noise * jax.random.normal(key, action.shape, jnp.float32), -1, 1)
+
+    def _learn(
+        self,
+        actor: DenseActor,
+        state: _State,
+        played: Experience,
+        step: Int[Array, ""],
+        key: PRNGKeyArray,
+        scene: Float[Array, " features"] | None = None,
+    ) -> tuple[_State, dict[str, Array]]:
+        """Where all episodes are in one `scene`, its features are not stored, and the actor sees them once."""
+
+        def value(weights: Weights, features: Array, actions: Array) -> Array:
+            inputs = jnp.hstack([jnp.broadcast_to(features, (len(actions), features.shape[1])), actions])
+            return with_weights(self._critic(actor), weights)(inputs)[:, 0]
+
         # The critic's target is standardised by the first episodes. Rewards are near 80, and at this
         # learning rate the critic would spend thousands of steps on that offset.
         mean = jnp.where(step == 0, played.rewards.mean(), state.reward_mean)
@@ -119,15 +137,16 @@ class DDPG(Record):
             state.replay,
             played,
         )
-        rows = jax.random.randint(replay_key, (self.batch_size,), 0, jnp.minimum(step + 1, slots) * self.envs)
+        rows = jax.random.randint(key, (self.batch_size,), 0, jnp.minimum(step + 1, slots) * self.envs)
         features, actions, rewards = jax.tree.map(lambda column: column[rows], replay)
+        features = features if scene is None else scene[None]
 
         critic_loss, gradient = jax.value_and_grad(
             lambda weights: ((value(weights, features, actions) - (rewards - mean) / std) ** 2).mean()
         )(state.critic.weights)
         critic = state.critic.descend(gradient, self.learning_rate)
         actor_loss, gradient = jax.value_and_grad(
-            lambda weights: -value(critic.weights, features, act(weights, features)).mean()
+            lambda weights: -value(critic.weights, features, actor.act(weights, features)).mean()
         )(state.actor.weights)
         metrics = {"reward": played.rewards.mean(), "critic_loss": critic_loss, "actor_loss": actor_loss}
         return _State(state.actor.descend(gradient, self.learning_rate), critic, replay, mean, std), metrics

@@ -71,13 +71,13 @@ class Worker:
 
     def __call__(self, chunk: Chunk) -> Arrays:
         setup, drops = self.setup(chunk.point), self._drops(chunk.point, chunk.first_drop, chunk.num_drops)
-        _, method, beamformer = setup.entries[chunk.method]
-        arguments = (setup.system, drops, method, beamformer)
+        entry = setup.entries[chunk.method]
+        arguments, key = (setup.system, drops, entry.method, entry.beamformer), setup.key_for(entry)
         started = time.perf_counter() - compile_seconds()
         if setup.motion is None:
-            arrays = arrays_of(setup.system, solve(*arguments, key=setup.key, first_drop=chunk.first_drop))
+            arrays = arrays_of(setup.system, solve(*arguments, key=key, first_drop=chunk.first_drop))
         else:
-            walk = jax.device_get(rollout(*arguments, motion=setup.motion, key=setup.key, first_drop=chunk.first_drop))
+            walk = jax.device_get(rollout(*arguments, motion=setup.motion, key=key, first_drop=chunk.first_drop))
             arrays = {
                 "sum_rate": walk.solution.sum_rate.mean(axis=1),
                 "rates": walk.solution.rates.mean(axis=1),

@@ -19,6 +19,7 @@ from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.sightline import Sightline
 from jaxpinch.rl.training import Training
 from jaxpinch.study.chunks import arrays_of, blocks_of
+from jaxpinch.study.counting import counted_block
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.statistics import Tally
@@ -33,7 +34,7 @@ def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> An
     if name not in AGENTS:
         raise unknown_name("agent", name, AGENTS)
     table = next((table for table in scenario.methods if table["name"] == name), {})
-    inherited = {key: value for key, value in table.items() if key not in ("name", "label", "beamformer")}
+    inherited = {key: value for key, value in table.items() if key not in ("name", "label", "beamformer", "seed")}
     return build(AGENTS[name], inherited | dict(settings), f"agent {name!r}")
 
 
@@ -45,6 +46,8 @@ def train_in(
         raise InputError("training takes one static room; remove the scenario's [sweep] and [motion]")
     setup = first_setup(scenario)
     setup.check()
+    if any("seed" in table for table in scenario.methods):
+        warn("training ignores a method's own seed, and uses the scenario's")
     if scenario.ci_half_width:
         warn("training ignores ci_half_width, and tests the policy on all the drops")
     given = setup.drops(0, scenario.num_drops) if scenario.users else None
@@ -79,7 +82,7 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
         drops = setup.drops(first, count)
         for label, method in methods.items():
             solution = solve(setup.system, drops, method, _beamformer(setup), key=setup.key, first_drop=first)
-            tallies[label].add(arrays_of(setup.system, solution))
+            tallies[label].add(counted_block(arrays_of(setup.system, solution), scenario.infeasible))
     return pd.DataFrame({"method": label} | tally.row() for label, tally in tallies.items())
 
 

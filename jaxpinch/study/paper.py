@@ -4,34 +4,61 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from jaxpinch.engine.files import atomic_path
+from jaxpinch.errors import warn
+from jaxpinch.study.readings import READINGS
+from jaxpinch.study.results import METHOD, SEED
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import load_scenario
 
 LAYOUTS = ("diamond", "grid")
-SWEEPS = ("radius", "users", "obstacles", "power")
+SWEEPS = tuple(dict.fromkeys(name for reading in READINGS for name in reading.scenarios.values()))
 TRAINING = "training"
+TRAINING_SEEDS = 3
 
-QUICK_DROPS = 64
-QUICK_STEPS = 200
+QUICK_DROPS = 8
+QUICK_SETTINGS: dict[str, dict[str, Any]] = {
+    "ddpg": {"steps": 20, "hidden": [16]},
+    "ddpg-solver": {"steps": 4, "hidden": [16]},
+    "random-search": {"evaluations": 256},
+    "search": {"effort": 0.125},
+    "discrete-search": {"effort": 0.1},
+}
 # Every new count compiles anew, and compiling is most of a quick run.
 QUICK_SWEEPS: dict[str, dict[str, Any]] = {
-    "radius": {"sweep.layout.radius_m": [0.5, 1.5, 2.5]},
-    "users": {"sweep.num_users": [3, 6]},
-    "obstacles": {"sweep.layout.count": [1, 4]},
+    "radius": {"sweep.layout.radius_m": [0.5, 2.5]},
+    "users": {"sweep.num_users": [2, 6]},
+    "obstacles": {"sweep.layout.count": [4]},
     "power": {"sweep.power_dbm": [10, 30]},
 }
 
 
 def paper_scenario(name: str, folder: Path, quick: bool) -> Scenario:
-    """Load one experiment, leaving a copy of its file in `folder/scenarios`."""
+    """Load one experiment from its file in `folder/scenarios`, which is a copy of the shipped one at first."""
     path = folder / "scenarios" / f"{name}.toml"
+    shipped = (resources.files("jaxpinch.study") / "scenarios" / path.name).read_bytes()
     if not path.exists():
         with atomic_path(path) as scratch:
-            scratch.write_bytes((resources.files("jaxpinch.study") / "scenarios" / path.name).read_bytes())
+            scratch.write_bytes(shipped)
+    elif path.read_bytes() != shipped:
+        warn(f"{path} differs from the shipped scenario, and is used as it is; delete it to get the shipped one")
     scenario = load_scenario(path)
     if not quick or name in LAYOUTS:
         return scenario
-    methods = [table | {"steps": QUICK_STEPS} if table["name"] == "ddpg" else table for table in scenario.methods]
+    methods = [table | QUICK_SETTINGS.get(table["name"], {}) for table in scenario.methods]
     changes: dict[str, Any] = {"drops": QUICK_DROPS, "methods": methods}
-    return load_scenario(scenario, changes | QUICK_SWEEPS.get(name, {}))
+    return load_scenario(scenario, changes | QUICK_SWEEPS.get(name.partition("-")[0], {}))
+
+
+def with_seeds_joined(results: xr.Dataset) -> xr.Dataset:
+    """Methods labelled "A #1", "A #2" and so on become "A", along a last dimension. Others repeat along it."""
+    groups: dict[str, list[str]] = {}
+    for label in results[METHOD].values.tolist():
+        groups.setdefault(label.partition(" #")[0], []).append(label)
+    count = max(map(len, groups.values()))
+    labels = xr.DataArray([np.resize(group, count) for group in groups.values()], dims=("joined", SEED))
+    joined = results[["sum_rate", "feasible"]].load().sel({METHOD: labels}).drop_vars(METHOD)
+    return joined.rename(joined=METHOD).assign_coords({METHOD: list(groups)}).transpose(..., SEED)

@@ -12,11 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxpinch.errors import InputError
+from jaxpinch.study.counting import counted, counts_as_zero
 from jaxpinch.study.statistics import Tally
 
 FORMAT_VERSION = 1
 METHOD, DROP = "method_name", "drop_index"
 """Not plain "method" and "drop", which xarray's `sel` and `isel` take for options of their own."""
+SEED = "training_seed"
+"""A last dimension of results that join several trainings of a method."""
 SUMMARY_BLOCK_DROPS = 2**20
 
 
@@ -73,15 +76,18 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def sweep_dimensions(results: xr.Dataset) -> list[str]:
-    return [str(name) for name in results["sum_rate"].dims if name not in (METHOD, DROP)]
+    return [str(name) for name in results["sum_rate"].dims if name not in (METHOD, DROP, SEED)]
 
 
-def summarize(results: xr.Dataset) -> pd.DataFrame:
+def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataFrame:
     """A row for each point and method.
 
     Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
     width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
+    With `infeasible="zero"`, a drop that misses the target counts as a sum rate of 0, and with
+    "real" as what it has. By default, it counts as it did in the study.
     """
+    infeasible = "zero" if counts_as_zero(results, infeasible) else "real"
     results = results if METHOD in results.dims else results.expand_dims(METHOD)
     names = [*sweep_dimensions(results), METHOD]
     rows: list[dict[str, Any]] = []
@@ -89,6 +95,8 @@ def summarize(results: xr.Dataset) -> pd.DataFrame:
         place, tally = dict(zip(names, values, strict=True)), Tally()
         for first in range(0, results.sizes[DROP], SUMMARY_BLOCK_DROPS):
             block = results.sel(place).isel(drop_index=slice(first, first + SUMMARY_BLOCK_DROPS))
-            tally.add({name: np.asarray(block[name]) for name in ("sum_rate", "feasible", "outage")})
+            tally.add(
+                {name: np.asarray(counted(block, name, infeasible)) for name in ("sum_rate", "feasible", "outage")}
+            )
         rows.append(place | tally.row())
     return pd.DataFrame(rows).rename(columns={METHOD: "method"})

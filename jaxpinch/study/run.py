@@ -17,6 +17,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute
+from jaxpinch.study.counting import counted_block
 from jaxpinch.study.exports import check_output, write_csv
 from jaxpinch.study.matlab import write_mat
 from jaxpinch.study.netcdf import write_netcdf
@@ -116,7 +117,7 @@ class _Study:
                 store.save(chunk, arrays)
                 count(chunk)
             for chunk in self.chunks(batch):
-                self.tallies[chunk.point, chunk.method].add(store.load(chunk))
+                self.tallies[chunk.point, chunk.method].add(counted_block(store.load(chunk), self.scenario.infeasible))
             self.blocks += batch
             if self._is_precise_enough():
                 break

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 
@@ -53,6 +53,7 @@ class Scenario(Strict):
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)
     motion: MotionSettings | None = None
     sweep: dict[str, Any] = pydantic.Field({})
+    infeasible: Literal["real", "zero"] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod

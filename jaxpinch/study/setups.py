@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.precode import BEAMFORMERS
 from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.placement.conventional import TDMA
 from jaxpinch.placement.methods import METHODS, method_type, uses_beamformer, warn_of_unused_beamformer
@@ -41,6 +42,7 @@ class Entry(NamedTuple):
     label: str
     method: Any
     beamformer: Any
+    seed: int | None = None
 
 
 class Setup:
@@ -61,6 +63,10 @@ class Setup:
     def key(self) -> PRNGKeyArray:
         """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
         return jax.random.key(self.point.seed)
+
+    def key_for(self, entry: Entry) -> PRNGKeyArray:
+        """A method with a seed of its own repeats its random choices anew on the same drops."""
+        return self.key if entry.seed is None else jax.random.key(entry.seed)
 
     @property
     def bytes_per_drop(self) -> int:
@@ -169,7 +175,9 @@ def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> E
     beamformer, options = _split(settings.pop("beamformer", default_beamformer), "wmmse")
     if beamformer not in BEAMFORMERS:
         raise unknown_name("beamformer", beamformer, BEAMFORMERS)
-    return Entry(label, _method(name, settings), build(BEAMFORMERS[beamformer], options, f"beamformer {beamformer!r}"))
+    seed = checks.count("seed", settings.pop("seed"), at_least=0, at_most=2**32 - 1) if "seed" in settings else None
+    method = _method(name, settings)
+    return Entry(label, method, build(BEAMFORMERS[beamformer], options, f"beamformer {beamformer!r}"), seed)
 
 
 def _method(name: str, settings: dict[str, Any]) -> Any:

@@ -10,6 +10,13 @@ from scipy import special
 CONFIDENCE = 0.95
 
 
+def mean_and_half_width(values: np.ndarray) -> tuple[float, float]:
+    """Of (drops,) or (drops, training seeds). Student's intervals over the two axes add in quadrature."""
+    table = values.reshape(len(values), -1)
+    over_drops, over_seeds = (Tally.of(table.mean(axis=axis)).half_width for axis in (1, 0))
+    return float(table.mean()), math.hypot(over_drops, over_seeds if table.shape[1] > 1 else 0)
+
+
 @dataclasses.dataclass
 class Tally:
     """One method at one point."""

@@ -11,6 +11,7 @@ from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import static
 from jaxpinch.placement.discrete.assignment import assign
+from jaxpinch.placement.discrete.feasible_start import feasible_start
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
@@ -61,26 +62,35 @@ class BCDAO(DiscreteMethod):
             target. "shortfall" ranks by the total shortfall from the target first and the sum rate
             second, so it also accepts moves on the way to feasibility.
         max_sweeps: The limit on sweeps, over all assignments.
+        start: "random" candidates, or a "feasible" choice, as the printed rule presumes: of 256
+            random ones, that whose worst user does best, moved until no user is short. Where none
+            is found, the method goes on from the nearest, and `Solution.converged` is false.
     """
 
     shortlist: int = static(default=20)
     rule: str = static(default="shortfall")
     max_sweeps: int = static(default=40)
+    start: str = static(default="random")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.count_fields(self, "shortlist", "max_sweeps")
         checks.choice("rule", self.rule, ("shortfall", "printed"))
+        checks.choice("start", self.start, ("random", "feasible"))
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         constants = jax.lax.stop_gradient((self._table(problem), required_sinr(problem.system.target_rate)))
         slots, _ = self._random_slots_and_users(problem, key)
         gains = chosen_gains(constants[0], slots)
         choice = Choice(slots, assign(gains), gains)
+        has_start = jnp.array(True)
+        if self.start == "feasible":
+            choice = feasible_start(*constants, choice, jax.random.fold_in(key, 0x73746172))
+            has_start = attainment(choice.sinr, constants[1]) >= 1
         history = jnp.full(self.max_sweeps + 1, sum_rate(choice.sinr))
         start = _Progress(choice, history, jnp.zeros(()), jnp.int32(0), jnp.array(False), jnp.array(False))
         end = jax.lax.while_loop(lambda now: ~now.done, lambda now: self._round(constants, now), start)
-        placement = Placement(self._x_m(problem, end.choice.slots), end.sweeps, end.settled)
+        placement = Placement(self._x_m(problem, end.choice.slots), end.sweeps, end.settled & has_start)
         return discrete_solution(problem, placement, end.choice.user_of, history=end.history)
 
     def _round(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
