@@ -18,6 +18,7 @@ BENCHMARKS = {
     "continuous": continuous.all_methods,
     "environment": continuous.environment,
     "ddpg": continuous.ddpg,
+    "solver": continuous.solver,
     "rooms": rooms.feature_costs,
     "float32": precision.float32,
     "memory": resources.memory,

@@ -1,6 +1,7 @@
 """The continuous methods, the environment and the paper's agent. K = M = B = 4, radius 1 m."""
 
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import jaxpinch as jp
 from benchmarks import numpy_scoring
 from benchmarks.harness import KEY, quality_against_time, race, scene, table
 from benchmarks.scoring import TWENTY
+from jaxpinch.study.statistics import mean_and_half_width
 
 
 def all_methods():
@@ -60,8 +62,8 @@ def environment():
 def ddpg():
     system, drops, _ = scene(2048)
 
-    def mean(method, count=None):
-        return jp.solve(system, drops[:count], method, key=KEY).sum_rate.mean()
+    def mean(method):
+        return jp.solve(system, drops, method, key=KEY).sum_rate.mean()
 
     rows, random = [], mean("random")
     for label, agent, seed in [
@@ -77,11 +79,16 @@ def ddpg():
     header = ["Agent", "Seed", "Sum rate", "Over `random`", "Seconds, with compiling", "Steps a second"]
     table("DDPG trained on fresh drops, tested on 2,048 unseen ones", header, rows)
 
-    scenes, agent = 8, jp.DDPG(steps=2000)
-    alone = np.mean([jp.solve(system, drops[i], agent, key=KEY).sum_rate for i in range(scenes)])
-    row = [f"{value:.2f}" for value in (mean("random", scenes), alone, mean("grid", scenes), mean("search", scenes))]
-    table(
-        f"DDPG trained for 2,000 steps on each of {scenes} single scenes",
-        ["`random`", "`ddpg`", "`grid`", "`search`"],
-        [row],
-    )
+
+def solver():
+    data = np.load(Path(__file__).parent.parent / "tests" / "data" / "general.npz")
+    drops = jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))[:32]
+    names = ("grid", "ddpg-solver", "random-search", "search")
+    timings = race({name: lambda name=name: jp.solve(jp.System(), drops, name, key=KEY).sum_rate for name in names}, 1)
+    rows = []
+    for name, (sum_rates, seconds, _) in timings.items():
+        lead = "{:+.2f} ± {:.2f}".format(*mean_and_half_width(np.asarray(timings["ddpg-solver"].result - sum_rates)))
+        rows.append(
+            [f"`{name}`", f"{sum_rates.mean():.2f}", lead * (name != "ddpg-solver"), f"{1e3 * seconds / 32:.0f}"]
+        )
+    table("DDPG as a solver, on 32 reference drops", ["Method", "Sum rate", "The solver's lead", "ms a drop"], rows)

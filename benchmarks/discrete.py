@@ -51,5 +51,6 @@ def scaling():
 def all_methods():
     names = ["random-random", "fix-antenna", "hungarian-random", "random-closest", "swap-matching", "bcd-ao"]
     methods = dict(zip(names, names, strict=True)) | {"bcd-ao as printed": jp.BCDAO(rule="printed")}
+    methods["bcd-ao, feasible start"] = jp.BCDAO(rule="printed", start="feasible")
     methods |= {f"discrete-search, effort {effort}": jp.DiscreteSearch(effort=effort) for effort in (0.1, 1)}
     quality_against_time("discrete", *scene(1024, 6, jp.GridLayout(2.0))[:2], methods, rounds=1)

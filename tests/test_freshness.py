@@ -168,6 +168,13 @@ def test_a_checkpoint_resumes_only_with_the_reward_that_made_it(tmp_path):
         train(np.ones(4000) - (np.arange(4000) == 2000))
 
 
+def test_a_checkpoint_of_another_precision_is_refused(tmp_path):
+    env = jp.Env(SYSTEM, 1, None, "mrc")
+    jp.train_with_checkpoints(env, AGENT, KEY, tmp_path / "run.npz")
+    with jax.enable_x64(False), pytest.raises(jp.InputError, match="from a run in float64"):
+        jp.train_with_checkpoints(env, AGENT, KEY, tmp_path / "run.npz")
+
+
 def test_the_first_releases_checkpoint_of_an_own_reward_resumes_with_a_warning(tmp_path):
     shutil.copy(DATA / "own_reward_checkpoint.npz", tmp_path / "run.npz")
     env = jp.Env(SYSTEM, 1, None, "mrc", doubled)
@@ -240,3 +247,11 @@ def test_another_policy_file_replaces_the_one_stored_in_results(tmp_path):
     assert old.methods[1]["contents_base64"] != new.methods[1]["contents_base64"]
     with pytest.raises(jp.InputError, match="cannot be swept"):
         jp.load_scenario(stored, {"sweep.methods.stored.path": ["a.npz", "b.npz"]})
+
+
+def test_a_scenario_object_runs_as_it_is_and_with_the_policy_that_it_names(tmp_path):
+    swept = jp.load_scenario(LONE_STUDY, {"sweep.system.power_dbm": [0]})
+    jp.run_study(swept, tmp_path / "a.nc")
+    assert jp.load_results(tmp_path / "a.nc").scenario_id == swept.fingerprint
+    own = LONE_STUDY | {"methods": [{"name": "policy", "path": str(DATA / "format1" / "policy.npz")}]}
+    assert jp.run_study(jp.Scenario(**own)).sum_rate[0] == jp.run_study(own).sum_rate[0]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.engine.plugins import Opaque, opaque_in
@@ -38,10 +39,13 @@ def train_with_checkpoints(
     path, every = Path(path), checks.count("every", every)
     state, key = begin(env, agent, key)
     header = {"identity": _identity(env, agent, key), "own_code": _own_code(env, agent, state, key)}
+    header["precision"] = str(jax.dtypes.canonicalize_dtype(float))
     done, metrics = 0, dict[str, Any]()
     if path.exists():
         stored, arrays = read_archive(path, KIND, FORMAT_VERSION)
         _require_same_run(path, stored, header, first_identity=_identity(env, agent, key, as_first_written=True))
+        if "own_code" not in stored and isinstance(env.beamformer, WMMSE) and env.beamformer.iterations is None:
+            warn(f"{path} is from jaxpinch 0.1, whose WMMSE gave lower rewards in some drops; delete it to train anew")
         metrics = {
             name.removeprefix("metrics/"): arrays.pop(name) for name in list(arrays) if name.startswith("metrics/")
         }
@@ -61,6 +65,8 @@ def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any]
     remedy = "delete it or train into another folder"
     if stored.get("identity") != (header["identity"] if "own_code" in stored else first_identity):
         raise InputError(f"{path} is from a run with other settings; {remedy}")
+    if stored.get("precision", header["precision"]) != header["precision"]:
+        raise InputError(f"{path} is from a run in {stored['precision']}; set JAX_ENABLE_X64 to match, or {remedy}")
     old, new = stored.get("own_code"), header["own_code"]
     if old and new and old["made_with"] == new["made_with"]:
         if old["digest"] != new["digest"]:

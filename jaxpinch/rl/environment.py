@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.precode import resolve_beamformer
@@ -89,6 +90,8 @@ class Env(Record):
                     checks.warn_if_set(self, name, "when it is given drops")
             self._set(num_users=self.drops.num_users, layout=None)
         recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m)
+        if isinstance(self.user_height_m, np.generic | np.ndarray):
+            self._set(user_height_m=recipe.user_height_m)
         self._set(
             layout=recipe.obstacles if recipe.layout is None else recipe.layout,
             beamformer=resolve_beamformer(self.beamformer),

@@ -17,6 +17,8 @@ from jaxpinch.study.statistics import mean_and_half_width
 BCD, DDPG, FIXED = "BCD-AO", "WMMSE-DDPG", "WMMSE-fixed"
 DISCRETE_BASELINES = ("swap-matching", "random-closest", "hungarian-random", "fix-antenna", "random-random")
 ALL_FIXED = (FIXED, "ZF-fixed", "MRC-fixed")
+NEGLIGIBLE = 0.005
+"""Methods that visit the same placements can differ by a hair in every drop, which no figure would show."""
 
 
 class Difference(NamedTuple):
@@ -31,7 +33,7 @@ class Difference(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.mean > self.half_width
+        return self.mean - self.half_width > NEGLIGIBLE
 
     def __str__(self) -> str:
         text = (

@@ -23,7 +23,7 @@ from jaxpinch.study.matlab import write_mat
 from jaxpinch.study.netcdf import write_netcdf
 from jaxpinch.study.results import load_results
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.scenario_files import Source, load_scenario
+from jaxpinch.study.scenario_files import Source, load_scenario, with_policies_inlined
 from jaxpinch.study.statistics import Tally
 from jaxpinch.study.sweeps import all_values, axes_of
 
@@ -53,7 +53,7 @@ def run_study(
     Returns:
         The table that `summarize` gives, and `drops_per_s` apart from compiling.
     """
-    scenario = load_scenario(scenario)
+    scenario = with_policies_inlined(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]
     for path in paths:
         check_output(path, scenario.fingerprint, overwrite)

@@ -56,6 +56,13 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     return scenario
 
 
+def with_policies_inlined(scenario: Scenario) -> Scenario:
+    """For a scenario that was built directly, and so may name policy files that it does not hold."""
+    settings = {"methods": as_plain(scenario.methods)}
+    _inline_files(settings, Path())
+    return scenario.model_copy(update=settings)
+
+
 def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".nc":
         with load_results(path) as results:
