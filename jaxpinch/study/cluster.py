@@ -7,6 +7,7 @@ import itertools
 import json
 import logging
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -85,9 +86,7 @@ def _silenced(*names: str) -> Iterator[None]:
 def _compute_all(
     client: Any, address: str, scenario: Scenario, chunks: Iterable[Chunk]
 ) -> Iterator[tuple[Chunk, Arrays]]:
-    import distributed
-
-    waiting, running = iter(chunks), set[Any]()
+    waiting, running, any_done = iter(chunks), set[Any](), threading.Event()
     with _failing_in_one_line(client, address):
         # A task rather than scattered data, so that it can be made again when a worker is lost.
         text = client.submit(bytes.decode, scenario.to_json().encode())
@@ -103,12 +102,16 @@ def _compute_all(
                 f"waiting for workers, as the Dask cluster has none. Start one with: dask worker {address}", UserWarning
             )
         more = list(itertools.islice(waiting, max(CHUNKS_A_THREAD * max(1, threads) - len(running), 0)))
-        finished = []
-        with _failing_in_one_line(client, address), contextlib.suppress(TimeoutError):
-            running |= {client.submit(_compute, text, numerics(), tuple(chunk)) for chunk in more}
+        with _failing_in_one_line(client, address):
+            for chunk in more:
+                running.add(future := client.submit(_compute, text, numerics(), tuple(chunk)))
+                future.add_done_callback(lambda _: any_done.set())
             if not running:
                 return
-            done, running = distributed.wait(running, timeout=POLL_S, return_when="FIRST_COMPLETED")
+            any_done.wait(POLL_S)
+            any_done.clear()
+            done = {future for future in running if future.done()}
+            running -= done
             finished = [future.result() for future in done]
         yield from finished
 
