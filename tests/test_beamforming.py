@@ -134,3 +134,8 @@ def test_the_printed_rule_converges_to_the_same_rates(general, level, noise_dbm)
 def test_precode_keeps_any_batch_shape():
     channels = rayleigh(4, 2, 3, 4, 4)
     np.testing.assert_allclose(jp.precode(channels, 1, 0.1, "mrc")[1, 2], jp.precode(channels[1, 2], 1, 0.1, "mrc"))
+
+
+def test_rzf_is_numpys():
+    channels = rayleigh(7, 2, 3, 4, 4)
+    np.testing.assert_allclose(jp.precode(channels, 1, 0.25, "rzf"), numpy_scoring.start(2 * channels), rtol=1e-9)

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +105,11 @@ def test_tdma_in_an_empty_room_has_its_closed_form():
     snr = (1e15 * (numpy_scoring.WAVELENGTH_M / (4 * np.pi)) ** 2 / distances).sum(-1)
     solution = jp.solve(system, drops, "tdma")
     np.testing.assert_allclose(solution.rates, np.log2(1 + snr) / 4, rtol=1e-9)
-    assert solution.positions.shape == (10, 4, 4)
+    chex.assert_shape(solution.positions, (10, 4, 4))
+    for turn in range(4):
+        channel = jp.channel(system, drops, solution.positions[:, turn])
+        received = abs((channel * solution.precoder)[..., turn].sum(1)) ** 2
+        np.testing.assert_allclose(1e15 * received, snr[:, turn], rtol=1e-6)
 
 
 def test_tdma_steps_out_of_a_shadow():

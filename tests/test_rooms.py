@@ -98,6 +98,14 @@ def test_outage_under_stochastic_blockage(exponent):
     assert 1 - solution.feasible.mean().item() == pytest.approx(expected, abs=3.3 * 0.5 / 200_000**0.5)
 
 
+def test_feasibility_and_outage_turn_exactly_at_the_target():
+    drops, standing = jp.Drops([[[6.0, 10.0]]]), jp.Motion(jp.RandomWaypoint(0), steps=2)
+    rate = np.log2(1 + 1e15 * ETA / 2.5**2)
+    for margin in (-1e-6, 1e-6):
+        walk = jp.rollout(jp.System(1, target_rate=rate + margin), drops, "closest", "mrc", motion=standing)
+        assert (walk.solution.feasible == (margin < 0)).all() and (walk.outage == (margin > 0)).all()
+
+
 def test_scattered_power_and_the_k_factor_match_their_definitions():
     users = np.tile([[10.0, 14.0], [10.0, 6.0]], (50_000, 1, 1))
     drops = jp.Drops(users, jp.Cylinders([[7, 8]], [0.5]), key=KEY)
@@ -110,6 +118,12 @@ def test_scattered_power_and_the_k_factor_match_their_definitions():
     assert abs(np.corrcoef(clear, blocked)[0, 1]) < 0.02
     with pytest.raises(jp.InputError, match="needs drops with a key"):
         jp.channel(jp.System(1, fading=jp.Rician()), jp.Drops(users), [4.0])
+
+
+def test_the_scattered_part_carries_the_phase_of_the_waveguide():
+    drops = jp.Drops([[[10.0, 14.0], [10.0, 6.0]]], jp.Cylinders([[7, 8]], [0.5]), key=KEY)
+    here, there = (jp.channel(jp.System(1, fading=jp.Rician(6.0)), drops, [x_m])[0, 0, 1] for x_m in (4.0, 4.001))
+    assert np.angle(there / here) == pytest.approx(-2 * np.pi * 1.4 * 0.001 / WAVELENGTH_M)
 
 
 @pytest.mark.slow
