@@ -54,7 +54,8 @@ def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
     pillars = np.concatenate([drops.obstacles.centers, drops.obstacles.radii[..., None]], -1)
     arguments = [positions, np.asarray(drops.users), 30.0, noise_dbm, pillars]
     _, gradients = gradient_of(beamformer)(*arguments)
-    for index, step in enumerate([1e-7, 1e-7, 1e-5]):
+    # Small steps, so that none straddles the point where a drop takes one more iteration.
+    for index, step in enumerate([1e-8, 1e-8, 1e-5]):
         direction = np.random.default_rng(index).normal(size=np.shape(arguments[index]))
 
         def at(offset, index=index, direction=direction):
