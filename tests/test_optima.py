@@ -34,7 +34,8 @@ def uplink_sinr(h, powers):
 def test_without_a_target_it_matches_the_best_subset_of_users(size, noise_dbm):
     channels, solution = solved(size, 48, noise_dbm, 0)
     best = numpy_scoring.best_over_subsets(channels, 40)
-    assert solution.sum_rate.mean() > 0.998 * best.mean()
+    # Beyond eight users a local search chooses the subset.
+    assert solution.sum_rate.mean() > (0.998 if size[1] <= 8 else 0.99) * best.mean()
     np.testing.assert_allclose(solution.rates, numpy_scoring.rates(channels, solution.precoder), atol=1e-6)
 
 

@@ -1,5 +1,6 @@
 """Chains of single-antenna moves, ranked by the rank-one update."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ ZF_SNR = 1e4
 ROUNDING_MARGIN = 160
 """The rank-one update subtracts, so the least MSE must be this many rounding steps."""
 UNREACHED_SHARE = 0.1
+SCOUTING_SINR = 0.4
+"""While antennas roam the whole waveguide, every user keeps the power for this, or none would be won back."""
 
 
 class Stage(NamedTuple):
@@ -96,7 +99,9 @@ def explore(
         gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
         return _Chain(positions, jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
 
-    def move(chain: _Chain, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]) -> _Chain:
+    def move(
+        chain: _Chain, least_sinr: float, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]
+    ) -> _Chain:
         waveguide, slot = jnp.divmod(antenna, per_waveguide)
         x_m = chain.positions.ravel()[antenna]
         # Staying put is always an option.
@@ -115,21 +120,24 @@ def explore(
         here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
         uplink = chain.uplink
         if isinstance(problem.beamformer, WMMSE):
-            uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, target_sinr * problem.beamformer.qos)
+            aim = jnp.maximum(target_sinr * problem.beamformer.qos, least_sinr)
+            uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, aim)
             # A user out of reach would lose all power, and no later move would see the use of reaching it.
             unreached = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) == 0
             uplink = jnp.where(unreached, jnp.maximum(uplink, UNREACHED_SHARE / num_users), uplink)
         positions = with_antenna_at(chain.positions, antenna, options_m[best])
         return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
 
-    def move_all(chains: _Chain, settings: Any) -> tuple[_Chain, None]:
-        return jax.vmap(move, (0, None, None, 0))(chains, *settings), None
+    def move_all(least_sinr: float, chains: _Chain, settings: Any) -> tuple[_Chain, None]:
+        return jax.vmap(move, (0, None, None, None, 0))(chains, least_sinr, *settings), None
 
     chains, retired = jax.vmap(begin)(starts), starts[:0]
     for (stage, width), stage_key in zip(plan, jax.random.split(key, len(plan)), strict=True):
         retired = jnp.concatenate([chains.positions[width:], retired])
         chains = jax.tree.map(lambda leaf, width=width: leaf[:width], chains)
-        chains, _ = jax.lax.scan(move_all, chains, stage.moves(starts[0].size, (width, candidates - 1), stage_key))
+        is_scouting = stage.last_span >= 1 and not is_crowded(problem)
+        moves = stage.moves(starts[0].size, (width, candidates - 1), stage_key)
+        chains, _ = jax.lax.scan(functools.partial(move_all, SCOUTING_SINR * is_scouting), chains, moves)
         order = jnp.argsort(-log2_product(worth(chains.sinr.T)))
         chains = jax.tree.map(lambda leaf, order=order: leaf[order], chains)
     return jnp.concatenate([chains.positions, retired])
