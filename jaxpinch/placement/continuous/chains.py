@@ -122,6 +122,7 @@ def explore(
         if isinstance(problem.beamformer, WMMSE):
             aim = jnp.maximum(target_sinr * problem.beamformer.qos, least_sinr)
             uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, aim)
+        if is_crowded(problem):
             # A user out of reach would lose all power, and no later move would see the use of reaching it.
             unreached = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) == 0
             uplink = jnp.where(unreached, jnp.maximum(uplink, UNREACHED_SHARE / num_users), uplink)
