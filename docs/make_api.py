@@ -11,6 +11,7 @@ from jaxpinch import plots
 
 SECTIONS = {
     "scene": "The room",
+    "files": "Floor plans",
     "radio": "Channels",
     "beamforming": "Beamforming",
     "placement": "Scoring and placement",

@@ -7,6 +7,8 @@ from .beamforming.result import Beamforming as Beamforming
 from .beamforming.wmmse import WMMSE as WMMSE
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .files.floor_plans import load_drops as load_drops
+from .files.floor_plans import load_obstacles as load_obstacles
 from .placement.continuous.gradient import Gradient as Gradient
 from .placement.continuous.grid import Grid as Grid
 from .placement.continuous.random_search import RandomSearch as RandomSearch
@@ -59,8 +61,6 @@ from .scene.propagation import Rician as Rician
 from .scene.propagation import StochasticBlockage as StochasticBlockage
 from .scene.sampling import sample_drops as sample_drops
 from .scene.system import System as System
-from .study.floor_plans import load_drops as load_drops
-from .study.floor_plans import load_obstacles as load_obstacles
 from .study.results import load_results as load_results
 from .study.results import summarize as summarize
 from .study.run import run_study as run_study

@@ -7,7 +7,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import jaxpinch as jp
-from jaxpinch.study import paper
+from jaxpinch.paper import experiments
 from tests.support import COMMAND, command_after, kill_once, run_command, run_python, wait_until
 
 STUDY = [
@@ -119,8 +119,8 @@ def test_help_does_not_load_jax():
     assert run_python(code) == "False"
 
 
-@pytest.mark.parametrize("name", [*paper.LAYOUTS, *paper.SWEEPS, paper.TRAINING])
+@pytest.mark.parametrize("name", [*experiments.LAYOUTS, *experiments.SWEEPS, experiments.TRAINING])
 def test_the_papers_scenarios_load_and_are_copied_for_the_user(name, tmp_path):
-    quick = paper.paper_scenario(name, tmp_path, quick=True)
-    assert quick.num_drops <= paper.QUICK_DROPS
+    quick = experiments.paper_scenario(name, tmp_path, quick=True)
+    assert quick.num_drops <= experiments.QUICK_DROPS
     assert jp.load_scenario(tmp_path / "scenarios" / f"{name}.toml").title == quick.title != ""

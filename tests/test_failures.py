@@ -8,7 +8,7 @@ from distributed import LocalCluster
 
 import jaxpinch as jp
 from jaxpinch.cli import main
-from jaxpinch.engine.files import atomic_path
+from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.study import chunks, cluster
 from tests.support import COMMAND, LONE_STUDY, run_command, wait_until
 

@@ -18,11 +18,13 @@ FOLDERS = [
     "compile_cache",
     "engine",
     "scene",
+    "files",
     "radio",
     "beamforming",
     "placement",
     "rl",
     "study",
+    "paper",
     "plots",
     "cli",
 ]

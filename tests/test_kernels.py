@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpinch.beamforming.linear_algebra import pseudo_inverse, solve_with_noise
+from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse, solve_with_noise
+from jaxpinch.beamforming.kernels.unrolled import reroll, unroll
+from jaxpinch.beamforming.kernels.unrolled_beams import conjugate_by_user, unrolled_beams
 from jaxpinch.beamforming.plain_beams import plain_beams
-from jaxpinch.beamforming.unrolled_beams import conjugate_by_user, unrolled_beams
-from jaxpinch.engine.unrolled import reroll, unroll
 from jaxpinch.radio.rates import rate, sinr
 from tests.support import delivered_rates, rayleigh, slow
 

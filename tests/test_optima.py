@@ -10,8 +10,8 @@ import pytest
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
-from jaxpinch.beamforming.minors import gains_from_minors, gram_minors
-from jaxpinch.beamforming.subset_search import good_subset
+from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
+from jaxpinch.beamforming.kernels.subset_search import good_subset
 from tests.support import KEY, random_scene, slow
 
 NOISE_DBM = [-120, -90, -60]

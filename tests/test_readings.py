@@ -9,8 +9,8 @@ from scipy import stats
 import jaxpinch as jp
 from benchmarks import numpy_discrete
 from jaxpinch import plots
-from jaxpinch.study import claims, paper
-from jaxpinch.study.readings import READINGS
+from jaxpinch.paper import claims, experiments
+from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.statistics import mean_and_half_width
 from tests.support import KEY, LONE_STUDY, load_reference, random_scene, run_command
 
@@ -91,7 +91,7 @@ def test_a_methods_own_seeds_join_into_one_curve_whose_interval_has_their_spread
     methods = ["closest", *({"name": "random", "label": f"random #{seed}", "seed": seed} for seed in range(3))]
     jp.run_study(LONE_STUDY | {"methods": methods, "sweep": {"power_dbm": [0, 30]}}, tmp_path / "a.nc")
     results = jp.load_results(tmp_path / "a.nc")
-    curves = claims.Curves(paper.with_seeds_joined(results))
+    curves = claims.Curves(experiments.with_seeds_joined(results))
     leads = (results.sum_rate[0, 0] - results.sum_rate[1:, 0]).values
     halves = [stats.t.ppf(0.975, len(means) - 1) * stats.sem(means) for means in (leads.mean(0), leads.mean(1))]
     assert min(halves) > 0.1

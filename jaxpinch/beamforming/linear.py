@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.beams import beam_matrix
-from jaxpinch.beamforming.linear_algebra import pseudo_inverse
+from jaxpinch.beamforming.kernels.beams import beam_matrix
+from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 

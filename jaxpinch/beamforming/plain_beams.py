@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.linear_algebra import product, solve_with_noise
+from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
+from jaxpinch.beamforming.kernels.unrolled import Vector
 from jaxpinch.engine.arithmetic import inverse, power_of
-from jaxpinch.engine.unrolled import Vector
 
 
 class PlainBeams(NamedTuple):

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.beams import Beams, iterate_on_beams, precoder_of
 from jaxpinch.beamforming.dual_ascent import dual_ascent
+from jaxpinch.beamforming.kernels.beams import Beams, iterate_on_beams, precoder_of
+from jaxpinch.beamforming.kernels.starts import Starts, best_starts, equal_start
+from jaxpinch.beamforming.kernels.target_rate import enforce_target, is_settled, topped_up
+from jaxpinch.beamforming.kernels.unrolled import Vector, each
 from jaxpinch.beamforming.result import Beamforming
-from jaxpinch.beamforming.starts import Starts, best_starts, equal_start
-from jaxpinch.beamforming.target_rate import enforce_target, is_settled, topped_up
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, log2_product, negligible, select
 from jaxpinch.engine.records import Record, static
-from jaxpinch.engine.unrolled import Vector, each
 from jaxpinch.radio.rates import required_sinr
 
 BURST = 3

@@ -15,10 +15,10 @@ def init(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a commented scenario to start from."""
-    from jaxpinch.engine.files import atomic_path
+    from jaxpinch.files.safe_writes import atomic_path
 
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; choose another name or pass --overwrite")
     with atomic_path(path) as scratch:
-        scratch.write_bytes((resources.files("jaxpinch.study") / "scenarios" / "template.toml").read_bytes())
+        scratch.write_bytes((resources.files("jaxpinch.study") / "template.toml").read_bytes())
     typer.echo(f"Saved {path}. Run it with: jaxpinch run {path} --out results.nc")

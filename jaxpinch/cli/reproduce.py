@@ -28,12 +28,12 @@ def reproduce(
 
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
-    from jaxpinch.engine.files import atomic_path
     from jaxpinch.engine.versions import numerics
+    from jaxpinch.files.safe_writes import atomic_path
+    from jaxpinch.paper import claims, experiments
     from jaxpinch.plots.paper import sweep_figures
     from jaxpinch.plots.scenarios import plot_each_method
     from jaxpinch.plots.style import check_figure_path
-    from jaxpinch.study import claims, paper
     from jaxpinch.study.exports import check_output
     from jaxpinch.study.learning import make_agent, train_in
     from jaxpinch.study.results import load_results
@@ -49,7 +49,7 @@ def reproduce(
         plots.save(figure, path := folder / f"{name}.{file_format}")
         typer.echo(f"Saved {path}")
 
-    scenarios, results = {name: paper.paper_scenario(name, folder, quick) for name in paper.SWEEPS}, {}
+    scenarios, results = {name: experiments.paper_scenario(name, folder, quick) for name in experiments.SWEEPS}, {}
     for name, scenario in scenarios.items():
         path = folder / f"{name}.nc"
         outputs = [path.with_suffix(".csv"), path]
@@ -64,14 +64,14 @@ def reproduce(
                     scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
                 )
         with load_results(path) as stored:
-            results[name] = paper.with_seeds_joined(stored)
+            results[name] = experiments.with_seeds_joined(stored)
     for name, figure in sweep_figures(results).items():
         save(name, figure)
-    for name in paper.LAYOUTS:
-        save(name, plot_each_method(paper.paper_scenario(name, folder, quick)))
+    for name in experiments.LAYOUTS:
+        save(name, plot_each_method(experiments.paper_scenario(name, folder, quick)))
 
-    scenario, runs = paper.paper_scenario(paper.TRAINING, folder, quick), []
-    for index in range(paper.TRAINING_SEEDS):
+    scenario, runs = experiments.paper_scenario(experiments.TRAINING, folder, quick), []
+    for index in range(experiments.TRAINING_SEEDS):
         checkpoint, seeded = (
             folder / f"checkpoint-{index + 1}.npz",
             scenario.model_copy(update={"seed": scenario.seed + index}),
@@ -83,7 +83,7 @@ def reproduce(
                 train_in(seeded, make_agent(seeded, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress).metrics
             )
     metrics = {name: np.stack([run[name] for run in runs], axis=1) for name in runs[0]}
-    save(paper.TRAINING, plots.plot_training({name: values.mean(axis=1) for name, values in metrics.items()}))
+    save(experiments.TRAINING, plots.plot_training({name: values.mean(axis=1) for name, values in metrics.items()}))
 
     table = claims.as_markdown(claims.findings(results, metrics["reward"]))
     table = f"{QUICK_WARNING * quick}{table}\n{claims.against_control(results)}"

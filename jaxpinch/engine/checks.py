@@ -104,12 +104,12 @@ def _concrete(
 
 def number_fields(record: Record, *names: str, **bounds: Any) -> None:
     """Check the named fields of a record with `number`."""
-    record._set(**{name: number(name, getattr(record, name), **bounds) for name in names})
+    record.set_checked(**{name: number(name, getattr(record, name), **bounds) for name in names})
 
 
 def count_fields(record: Record, *names: str, **bounds: Any) -> None:
     """Check the named fields of a record with `count`."""
-    record._set(**{name: count(name, getattr(record, name), **bounds) for name in names})
+    record.set_checked(**{name: count(name, getattr(record, name), **bounds) for name in names})
 
 
 def instance(name: str, value: Any, kind: type) -> None:
@@ -134,7 +134,7 @@ def flag_fields(record: Record, *names: str) -> None:
     for name in names:
         if not isinstance(value := _scalar(getattr(record, name)), bool):
             raise InputError(f"{name} must be true or false, got {value!r}")
-        record._set(**{name: value})
+        record.set_checked(**{name: value})
 
 
 def warn_if_set(record: Record, name: str, reason: str) -> None:

@@ -31,7 +31,7 @@ class Record:
             return children, tuple(getattr(record, name) for name in fixed)
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Record:
-            return cls._unchecked(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+            return cls.unchecked(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -48,14 +48,16 @@ class Record:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     @classmethod
-    def _unchecked(cls, **values: Any) -> Self:
-        """For shapes that only exist inside a batch."""
+    def unchecked(cls, **values: Any) -> Self:
+        """A record of these fields, for shapes that only exist inside a batch."""
         record = object.__new__(cls)
-        record._set(**values)
+        record.set_checked(**values)
         return record
 
-    def _with(self, **changes: Any) -> Self:
-        return self._unchecked(**vars(self) | changes)
+    def replace_unchecked(self, **changes: Any) -> Self:
+        """`replace`, for such shapes and for values that have been checked."""
+        return self.unchecked(**vars(self) | changes)
 
-    def _set(self, **values: Any) -> None:
+    def set_checked(self, **values: Any) -> None:
+        """For `__post_init__` alone: keep fields in the form that their checks gave them."""
         vars(self).update(values)

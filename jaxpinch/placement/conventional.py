@@ -10,9 +10,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.chains import Stage, sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.placement.sum_rate.chains import Stage, sample_near
 from jaxpinch.radio.links import Antennas, link_gains, on_waveguide
 from jaxpinch.radio.rates import rate
 from jaxpinch.scene.drops import Drops

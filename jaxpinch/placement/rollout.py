@@ -100,7 +100,7 @@ def rollout(
         raise InputError("TDMA moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s")
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
-        tracks, motion = motion.mobility, motion._with(mobility=None)
+        tracks, motion = motion.mobility, motion.replace_unchecked(mobility=None)
         if len(tracks.users) != len(drops):
             raise InputError(f"the track is given for {len(tracks.users)} drops but users for {len(drops)}")
     kept_bytes = 32 * motion.steps * math.prod(system.position_shape) * drops.num_users
@@ -123,17 +123,17 @@ def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
     walk_key = jax.random.fold_in(key, 0x77616C6B)
 
     def with_users(users: Float[Array, "M 2"]) -> Problem:
-        return problem._with(drop=drop._with(users=users))
+        return problem.replace_unchecked(drop=drop.replace_unchecked(users=users))
 
     def plan_for(now: Problem) -> Placement | Solution:
         plan = place(now, method, key)
         # The sweeps of every step would dwarf the rest of the result.
-        return plan._with(history=None) if isinstance(plan, Solution) else plan
+        return plan.replace_unchecked(history=None) if isinstance(plan, Solution) else plan
 
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         before, old_plan, positions = state
         walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
-        plan = plan_for(with_users(walkers.users)._with(start=old_plan.positions))
+        plan = plan_for(with_users(walkers.users).replace_unchecked(start=old_plan.positions))
         plan = select((walkers.users == before.users).all(), old_plan, plan)
         positions = travel(system, positions, plan.positions, reach_m) if travels else plan.positions
         return (walkers, plan, positions), (walkers.users, plan, positions)

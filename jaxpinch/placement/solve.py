@@ -81,7 +81,9 @@ def prepare(
 
 
 def with_placement(solution: Solution, placement: Placement) -> Solution:
-    return solution._with(placement_iterations=placement.iterations, converged=solution.converged & placement.converged)
+    return solution.replace_unchecked(
+        placement_iterations=placement.iterations, converged=solution.converged & placement.converged
+    )
 
 
 def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solution:

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.files import atomic_path
 from jaxpinch.errors import InputError
+from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
 from jaxpinch.plots import floor
 from jaxpinch.plots.room import plot_drop
@@ -28,7 +28,7 @@ def save_animation(
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"{path}: animations are saved as gif")
     users, solution = jax.tree.map(lambda leaf: np.asarray(leaf[index]), (walk.users, walk.solution))
-    frames = drops[np.full(len(users), index)]._with(users=users)
+    frames = drops[np.full(len(users), index)].replace_unchecked(users=users)
     figure, ax = figure_and_axes(None, floor.room_size_in(system))
     # A layout engine would shift the room whenever the legend changes.
     figure.set_layout_engine("none")

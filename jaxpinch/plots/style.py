@@ -8,8 +8,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpinch.engine.files import atomic_path
 from jaxpinch.errors import InputError
+from jaxpinch.files.safe_writes import atomic_path
 
 FORMATS = ("png", "pdf", "svg")
 DPI = 150

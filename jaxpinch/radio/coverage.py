@@ -57,7 +57,7 @@ def _cell_centres(side_m: float, pitch_m: float) -> Float[np.ndarray, " cells"]:
 
 def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
     system, drop, positions = shared
-    drop = drop._with(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
+    drop = drop.replace_unchecked(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
     if positions is None:
         points_m = jnp.linspace(0, system.length_m, FREE_POSITIONS)[None]
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)

@@ -42,7 +42,7 @@ class DenseActor:
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
 
         users = drop.users[jnp.argsort(drop.users[:, 1])] if self.order_users else drop.users
-        return observe(jax.tree.map_with_path(scaled, Drops._unchecked(users=users, obstacles=drop.obstacles)))
+        return observe(jax.tree.map_with_path(scaled, Drops.unchecked(users=users, obstacles=drop.obstacles)))
 
     def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
         return system.length_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)

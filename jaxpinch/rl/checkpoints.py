@@ -12,11 +12,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
-from jaxpinch.engine.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.engine.plugins import Opaque, opaque_in
 from jaxpinch.engine.snapshots import own_code_in
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
+from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.training import Training, advance, begin
 

@@ -69,7 +69,7 @@ class DDPG(Record):
         checks.flag_fields(self, "order_users")
         if not isinstance(self.hidden, tuple | list | range) and getattr(self.hidden, "ndim", None) != 1:
             raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {self.hidden!r}")
-        self._set(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
+        self.set_checked(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)
 
     def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray) -> Policy:

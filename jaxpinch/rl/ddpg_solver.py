@@ -47,7 +47,7 @@ class DDPGSolver(Record):
 
     def __post_init__(self) -> None:
         agent = DDPG(**vars(self), buffer_size=10**8)
-        self._set(**{name: getattr(agent, name) for name in vars(self)})
+        self.set_checked(**{name: getattr(agent, name) for name in vars(self)})
 
     def working_bytes(self, system: System, drops: Drops) -> int:
         """Rough memory for one drop."""
@@ -58,7 +58,7 @@ class DDPGSolver(Record):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
         system, drop = problem.system, problem.drop
-        agent = DDPG._unchecked(**vars(self), buffer_size=self.steps * self.envs, order_users=False)
+        agent = DDPG.unchecked(**vars(self), buffer_size=self.steps * self.envs, order_users=False)
         actor = DenseActor(system.position_shape, drop.num_users, observe(drop).size, self.hidden, False)
         features = actor.features(system, drop)
         init_key, run_key = jax.random.split(key)

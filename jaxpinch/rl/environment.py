@@ -88,11 +88,11 @@ class Env(Record):
             for name, also_fine in (("num_users", self.drops.num_users), ("layout", None), ("user_height_m", None)):
                 if getattr(self, name) != also_fine:
                     checks.warn_if_set(self, name, "when it is given drops")
-            self._set(num_users=self.drops.num_users, layout=None)
+            self.set_checked(num_users=self.drops.num_users, layout=None)
         recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m)
         if isinstance(self.user_height_m, np.generic | np.ndarray):
-            self._set(user_height_m=recipe.user_height_m)
-        self._set(
+            self.set_checked(user_height_m=recipe.user_height_m)
+        self.set_checked(
             layout=recipe.obstacles if recipe.layout is None else recipe.layout,
             beamformer=resolve_beamformer(self.beamformer),
             reward=as_pytree(resolve("reward", self.reward, {})),

@@ -43,7 +43,7 @@ class MobileEnv(Env):
         drop = self._draw(key)
         walkers = self.motion.mobility.begin(drop)
         middle = cluster_at(self.system, jnp.full(self.system.num_waveguides, self.system.length_m / 2, float))
-        state = MobileState(drop._with(users=walkers.users), walkers, middle, jnp.int32(0))
+        state = MobileState(drop.replace_unchecked(users=walkers.users), walkers, middle, jnp.int32(0))
         return _observe(state), state
 
     def step(self, key: PRNGKeyArray, state: MobileState, action: Float[Array, "K ..."]) -> Step:
@@ -55,7 +55,7 @@ class MobileEnv(Env):
         walkers = self.motion.mobility.advance(
             self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key
         )
-        state = MobileState(state.drop._with(users=walkers.users), walkers, positions, step)
+        state = MobileState(state.drop.replace_unchecked(users=walkers.users), walkers, positions, step)
         return Step(_observe(state), state, reward, step >= self.motion.steps, info)
 
 

@@ -10,7 +10,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine.archives import named_leaves
+from jaxpinch.files.archives import named_leaves
 
 Weights = dict[str, Array]
 Builder = Callable[[nnx.Rngs], nnx.Module]

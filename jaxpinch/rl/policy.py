@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine.archives import fill_like, read_archive, write_archive
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from jaxpinch.files.archives import fill_like, read_archive, write_archive
 from jaxpinch.placement.problem import Problem
 from jaxpinch.rl.actors import ACTORS
 from jaxpinch.rl.networks import Weights, initial_weights

@@ -10,7 +10,7 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.continuous.rank_one import errors_without, sinr_with_each
+from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
 from jaxpinch.radio.links import link_gains, on_waveguide
 from jaxpinch.radio.rates import rate
 from jaxpinch.rl.actors import SightlineActor

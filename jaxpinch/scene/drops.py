@@ -36,7 +36,7 @@ class Drops(Record):
         users = checks.array("users", self.users)
         if users.ndim != 3 or users.shape[-1] != 2 or 0 in users.shape:
             raise InputError(f"users must have shape (n, M, 2) with n and M at least 1, got {users.shape}")
-        self._set(users=users)
+        self.set_checked(users=users)
         if self.user_heights is not None:
             heights = checks.array("user_heights", self.user_heights, at_least=0)
             if heights.shape not in ((), users.shape[1:2], users.shape[:2]):
@@ -44,14 +44,14 @@ class Drops(Record):
                     f"user_heights must be one number or have shape {users.shape[1:2]} or {users.shape[:2]}, "
                     f"got {heights.shape}"
                 )
-            self._set(user_heights=jnp.broadcast_to(heights, users.shape[:2]))
+            self.set_checked(user_heights=jnp.broadcast_to(heights, users.shape[:2]))
         if self.key is not None and getattr(self.key, "shape", None) != (len(users), 2):
             keys = jax.vmap(jax.random.fold_in, (None, 0))(checks.random_key(self.key), jnp.arange(len(users)))
-            self._set(key=jax.random.key_data(keys))
+            self.set_checked(key=jax.random.key_data(keys))
         if isinstance(self.obstacles, list):
-            self._set(obstacles=tuple(self.obstacles))
+            self.set_checked(obstacles=tuple(self.obstacles))
         for group in shapes_of(self.obstacles):
-            for name, values in group._per_drop().items():
+            for name, values in group.per_drop_fields().items():
                 if len(values) != len(users):
                     raise InputError(f"{name} is given for {len(values)} drops but users for {len(users)}")
         if self.obstacles is not None:
@@ -71,12 +71,14 @@ class Drops(Record):
 
         def pick(node: Any) -> Any:
             if isinstance(node, Obstacles):
-                return node._with(**{name: values[by_drop] for name, values in node._per_drop().items()})
+                return node.replace_unchecked(
+                    **{name: values[by_drop] for name, values in node.per_drop_fields().items()}
+                )
             return node[by_drop]
 
         picked = jax.tree.map(pick, self, is_leaf=lambda node: isinstance(node, Obstacles))
         users, heights = jax.tree.map(lambda values: values[:, by_user], (picked.users, picked.user_heights))
-        return picked._with(users=users, user_heights=heights)
+        return picked.replace_unchecked(users=users, user_heights=heights)
 
 
 def _split_index(index: Any) -> tuple[Any, Any]:
@@ -113,7 +115,7 @@ def as_rows(drops: Drops) -> Drops:
     if drops.users.ndim != 3 or not len(drops):
         raise InputError(f"drops.users must have shape (n, M, 2) with n at least 1, got {drops.users.shape}")
     return jax.tree.map(
-        lambda node: node._with_drop_axis() if isinstance(node, Obstacles) else node,
+        lambda node: node.with_drop_axis() if isinstance(node, Obstacles) else node,
         drops,
         is_leaf=lambda node: isinstance(node, Obstacles),
     )

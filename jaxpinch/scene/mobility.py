@@ -74,7 +74,7 @@ class Track(Record):
         users = checks.array("users", self.users)
         if users.ndim not in (3, 4) or users.shape[-1] != 2 or 0 in users.shape:
             raise InputError(f"a track's users must have shape (T, M, 2) or (n, T, M, 2), got {users.shape}")
-        self._set(users=users)
+        self.set_checked(users=users)
 
     def begin(self, drop: Drops) -> Walkers:
         """Users start at the track's first points, whatever the drop has."""

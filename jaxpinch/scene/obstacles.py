@@ -68,7 +68,7 @@ class Obstacles(Record):
                 raise InputError(
                     f"{name} must have shape ({core}{'' if tail else ','}) or (n, {core}), got {values.shape}"
                 )
-            self._set(**{name: values})
+            self.set_checked(**{name: values})
 
     def _arrays(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
@@ -77,13 +77,13 @@ class Obstacles(Record):
             name: value for name, value in values.items() if value is not None or name not in ("heights", "loss_db")
         }
 
-    def _per_drop(self) -> dict[str, Any]:
+    def per_drop_fields(self) -> dict[str, Any]:
         """The fields that differ from drop to drop."""
         return {name: x for name, x in self._arrays().items() if x.ndim == 2 + (name in self.pair_fields)}
 
-    def _with_drop_axis(self) -> Self:
-        per_drop = self._per_drop()
-        return self._with(**{name: x[None] for name, x in self._arrays().items() if name not in per_drop})
+    def with_drop_axis(self) -> Self:
+        per_drop = self.per_drop_fields()
+        return self.replace_unchecked(**{name: x[None] for name, x in self._arrays().items() if name not in per_drop})
 
 
 class Cylinders(Obstacles):

@@ -67,7 +67,7 @@ def sample_drops(
         # One drop shows that a room is full far sooner than a whole chunk does.
         draw(indices[:1], MAX_TRIES, chunk_size=1)
         drops = draw(indices, MAX_TRIES)
-    return drops if recipe.layout is not None else drops._with(obstacles=recipe.obstacles)
+    return drops if recipe.layout is not None else drops.replace_unchecked(obstacles=recipe.obstacles)
 
 
 def drop_indices(first_drop: Any, num_drops: int) -> UInt32[Array | np.ndarray, " n"]:
@@ -106,7 +106,7 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
         return Recipe(num_users, as_pytree(layout), None, user_height_m)
     if isinstance(layout, str):
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
-    if any(group._per_drop() for group in shapes_of(layout)):
+    if any(group.per_drop_fields() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
     warn_of_obstacles_outside(system, layout)
     return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
@@ -121,7 +121,7 @@ def draw_drop(
     users, found = _draw_free_points(system, obstacles, int(recipe.num_users), users_key, max_tries)
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
-    return Drops._unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
+    return Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
 
 
 def _draw_free_points(
@@ -143,7 +143,7 @@ def _draw_free_points(
 def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray, int], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
     system, recipe, key, max_tries = shared
     drop, found = draw_drop(system, recipe, jax.random.fold_in(key, index), max_tries)
-    return (drop._with(obstacles=None) if recipe.layout is None else drop), found
+    return (drop.replace_unchecked(obstacles=None) if recipe.layout is None else drop), found
 
 
 class _NoFreeFloor(InputError):

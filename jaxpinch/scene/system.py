@@ -88,7 +88,7 @@ class System(Record):
                 raise InputError(
                     f"waveguide_y_m must have shape ({self.num_waveguides},), one for each waveguide, got {y_m.shape}"
                 )
-            self._set(waveguide_y_m=y_m)
+            self.set_checked(waveguide_y_m=y_m)
         self._warn_of_wrong_units()
 
     def _warn_of_wrong_units(self) -> None:

@@ -1,1 +1,1 @@
-"""Studies: scenario files, resumable sweeps, saved results and the paper's experiments."""
+"""Studies: scenario files, resumable sweeps and saved results."""

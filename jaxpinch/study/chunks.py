@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.engine.archives import read_archive, write_archive
 from jaxpinch.engine.batching import compile_seconds
 from jaxpinch.errors import InputError
+from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve

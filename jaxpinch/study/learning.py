@@ -10,6 +10,7 @@ import jax
 import pandas as pd
 
 from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import uses_beamformer
 from jaxpinch.placement.solve import solve
 from jaxpinch.rl.checkpoints import train_with_checkpoints
@@ -23,7 +24,6 @@ from jaxpinch.study.counting import counted_block
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.statistics import Tally
-from jaxpinch.study.validation import build
 
 AGENTS = {"ddpg": DDPG, "sightline": Sightline}
 BASELINES = ("random", "closest")

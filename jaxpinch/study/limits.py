@@ -6,8 +6,5 @@ MAX_USERS = 256
 MAX_METHODS = 64
 MAX_SWEEP_POINTS = 10_000
 MAX_SCENARIO_BYTES = 16 * 2**20
-MAX_CSV_BYTES = 64 * 2**20
-MAX_CSV_ROWS = 1_000_000
-MAX_OBSTACLES = 100_000
 MAX_IN_MEMORY_BYTES = 2**30
 """For results that are held whole: those returned without a file, and `.mat` files."""

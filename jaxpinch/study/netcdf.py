@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 import jaxpinch
-from jaxpinch.engine.files import DeferredErrorFile
 from jaxpinch.engine.versions import numerics
+from jaxpinch.files.safe_writes import DeferredErrorFile
 from jaxpinch.study.chunks import Chunk, ChunkStore
 from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario

@@ -11,9 +11,9 @@ import filelock
 import pandas as pd
 import platformdirs
 
-from jaxpinch.engine.files import atomic_path, remove_abandoned
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
+from jaxpinch.files.safe_writes import atomic_path, remove_abandoned
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute

@@ -9,10 +9,11 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 
 from jaxpinch.errors import InputError
+from jaxpinch.files.floor_plans import ObstacleRow, UserList
+from jaxpinch.files.validation import Strict, as_plain, explain
+from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
-from jaxpinch.study.floor_plans import ObstacleRow, UserList
-from jaxpinch.study.validation import Strict, as_plain, explain
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
@@ -47,7 +48,7 @@ class Scenario(Strict):
     user_height_m: float | None = pydantic.Field(None, ge=0)
     system: dict[str, Any] = pydantic.Field({}, validate_default=True)
     layout: Named | None = None
-    obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=limits.MAX_OBSTACLES)
+    obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=MAX_OBSTACLES)
     users: UserList | None = None
     beamformer: Named = pydantic.Field({"name": "wmmse"})
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)

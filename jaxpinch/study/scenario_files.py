@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxpinch.errors import InputError, warn
+from jaxpinch.files.floor_plans import read_obstacle_rows, read_user_list
+from jaxpinch.files.text import read_text
+from jaxpinch.files.validation import as_plain
 from jaxpinch.study import limits
-from jaxpinch.study.floor_plans import read_obstacle_rows, read_user_list
 from jaxpinch.study.results import load_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import all_values, full_path, point_of, set_path, without_swept
-from jaxpinch.study.text_files import read_text
-from jaxpinch.study.validation import as_plain
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 

@@ -17,6 +17,8 @@ from jaxpinch.beamforming.precode import BEAMFORMERS
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.files.floor_plans import UserList, build_drops, build_obstacles
+from jaxpinch.files.validation import build
 from jaxpinch.placement.conventional import TDMA
 from jaxpinch.placement.methods import METHODS, method_type, uses_beamformer, warn_of_unused_beamformer
 from jaxpinch.placement.rollout import Motion
@@ -27,10 +29,8 @@ from jaxpinch.scene.mobility import RandomWaypoint
 from jaxpinch.scene.propagation import Rician, StochasticBlockage
 from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import System
-from jaxpinch.study.floor_plans import UserList, build_drops, build_obstacles
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario
 from jaxpinch.study.sweeps import axes_of, point_of
-from jaxpinch.study.validation import build
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 DEFAULT_USERS = 4

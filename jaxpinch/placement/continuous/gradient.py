@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
-from jaxpinch.beamforming.starts import most_promising
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
-from jaxpinch.placement.continuous.chains import is_crowded
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
+from jaxpinch.placement.sum_rate.chains import is_crowded
 from jaxpinch.radio.rates import merit, rate, required_sinr, soft_shortfall
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
@@ -58,7 +58,7 @@ class Gradient(Record):
         checks.number_fields(self, "first_sharpness_per_m", "last_sharpness_per_m", above=0)
         if self.start is not None and not callable(self.start):
             raise InputError(f"start must be a method object such as jaxpinch.Closest(), got {self.start!r}")
-        self._set(start=as_pytree(self.start or Closest()))
+        self.set_checked(start=as_pytree(self.start or Closest()))
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse what the starting method refuses."""
@@ -75,7 +75,9 @@ class Gradient(Record):
         adam = optax.scale_by_adam(b2=0.9)
 
         def objective(positions: Float[Array, "K ..."], sharpness_per_m: Float[Array, ""]) -> Float[Array, ""]:
-            rates = _rates_to_climb(problem._with(system=system._with(sharpness_per_m=sharpness_per_m)), positions)
+            rates = _rates_to_climb(
+                problem.replace_unchecked(system=system.replace_unchecked(sharpness_per_m=sharpness_per_m)), positions
+            )
             return (rates - SHORTFALL_WEIGHT * soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE)).sum()
 
         def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
@@ -101,7 +103,7 @@ def _rates_to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> Float
     if not isinstance(problem.beamformer, WMMSE):
         return problem.evaluate(positions).rates
     if not is_crowded(problem) or problem.beamformer.iterations is not None:
-        return problem._with(beamformer=RZF()).evaluate(positions).rates
+        return problem.replace_unchecked(beamformer=RZF()).evaluate(positions).rates
     channel, target_sinr = problem.channel(positions), required_sinr(problem.system.target_rate)
     uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
     return rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.chains import Stage, explore, is_crowded, sample_near, suits_rank_one
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
+from jaxpinch.placement.sum_rate.chains import Stage, explore, is_crowded, sample_near, suits_rank_one
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at, has_room, with_antenna_at
 from jaxpinch.scene.system import System

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import Record
-from jaxpinch.placement.matching import cheapest_matching
 from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.spacing import cluster_at, make_legal
 

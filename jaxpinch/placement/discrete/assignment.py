@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import short_sum
-from jaxpinch.placement.matching import cheapest_matching
+from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.radio.rates import rate
 
 

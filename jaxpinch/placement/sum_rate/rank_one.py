@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.beamforming.target_rate import allocate
+from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.engine.arithmetic import inverse, power_of, short_sum
 
 Errors = Complex[Array, "M M"]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpinch.engine.files import atomic_path
 from jaxpinch.errors import warn
-from jaxpinch.study.readings import READINGS
+from jaxpinch.files.safe_writes import atomic_path
+from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.results import METHOD, SEED
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import load_scenario
@@ -39,7 +39,7 @@ QUICK_SWEEPS: dict[str, dict[str, Any]] = {
 def paper_scenario(name: str, folder: Path, quick: bool) -> Scenario:
     """Load one experiment from its file in `folder/scenarios`, which is a copy of the shipped one at first."""
     path = folder / "scenarios" / f"{name}.toml"
-    shipped = (resources.files("jaxpinch.study") / "scenarios" / path.name).read_bytes()
+    shipped = (resources.files("jaxpinch.paper") / "scenarios" / path.name).read_bytes()
     if not path.exists():
         with atomic_path(path) as scratch:
             scratch.write_bytes(shipped)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.linear_algebra import noise_floor
+from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
+from jaxpinch.beamforming.kernels.unrolled import Unrolled, Vector
 from jaxpinch.engine.arithmetic import inverse
-from jaxpinch.engine.unrolled import Unrolled, Vector
 
 Real = Float[Array, ""]
 

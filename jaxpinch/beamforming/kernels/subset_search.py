@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.linear_algebra import product
+from jaxpinch.beamforming.kernels.linear_algebra import product
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
 from jaxpinch.engine.arithmetic import power_of, select
 from jaxpinch.radio.rates import rate

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpinch.engine.files import atomic_path
 from jaxpinch.errors import InputError
+from jaxpinch.files.safe_writes import atomic_path
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 _HEADER = "header"

@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError, unknown_name
-from jaxpinch.study import limits
+from jaxpinch.files import limits
 
 
 class Strict(pydantic.BaseModel):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
-from jaxpinch.placement.continuous.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
 from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.sum_rate.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
 from jaxpinch.radio.links import link_gains, on_waveguide, placed
 from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.beamforming.minors import gains_from_minors, gram_minors
+from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
+from jaxpinch.beamforming.kernels.subset_search import good_subset
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
-from jaxpinch.beamforming.subset_search import good_subset
 from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
 from jaxpinch.engine.iteration import CPU_TILE, drops_last, iterate
 

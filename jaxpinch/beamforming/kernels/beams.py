@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from jaxpinch.beamforming.kernels.unrolled import reroll, unroll
+from jaxpinch.beamforming.kernels.unrolled_beams import UnrolledBeams, conjugate_by_user, unrolled_beams
 from jaxpinch.beamforming.plain_beams import PlainBeams, plain_beams
-from jaxpinch.beamforming.unrolled_beams import UnrolledBeams, conjugate_by_user, unrolled_beams
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root, select
 from jaxpinch.engine.iteration import CPU_TILE, iterate
-from jaxpinch.engine.unrolled import reroll, unroll
 
 Beams = PlainBeams | UnrolledBeams
 State = TypeVar("State")

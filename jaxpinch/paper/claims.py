@@ -9,8 +9,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxpinch.errors import warn
+from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.counting import counted
-from jaxpinch.study.readings import READINGS
 from jaxpinch.study.results import METHOD, sweep_dimensions
 from jaxpinch.study.statistics import mean_and_half_width
 

@@ -11,13 +11,13 @@ import pydantic
 from jaxtyping import Float
 
 from jaxpinch.errors import InputError
+from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
+from jaxpinch.files.tables import Column, read_table
+from jaxpinch.files.validation import Strict, explain
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.obstacles import Cylinders
-from jaxpinch.study import limits
-from jaxpinch.study.quantities import ANGLE, LENGTH, LEVEL
-from jaxpinch.study.tables import Column, read_table
-from jaxpinch.study.validation import Strict, explain
 
 FULL_HEIGHT_M = 1e4
 """Stands for a blank height among given ones."""
@@ -86,8 +86,8 @@ class UserList(Strict):
 
 def read_obstacle_rows(path: Path) -> list[ObstacleRow]:
     table = read_table(path, OBSTACLE_COLUMNS)
-    if len(table) > limits.MAX_OBSTACLES:
-        raise InputError(f"{path} has {len(table):,} obstacles; the limit is {limits.MAX_OBSTACLES:,}")
+    if len(table) > MAX_OBSTACLES:
+        raise InputError(f"{path} has {len(table):,} obstacles; the limit is {MAX_OBSTACLES:,}")
     rows = []
     for line, values in table:
         if "diameter" in values:

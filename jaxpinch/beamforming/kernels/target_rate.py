@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.beams import Beams, iterate_on_beams
+from jaxpinch.beamforming.kernels.beams import Beams, iterate_on_beams
+from jaxpinch.beamforming.kernels.unrolled import Vector, each
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
-from jaxpinch.engine.unrolled import Vector, each
 from jaxpinch.radio import rates
 
 BURST = 8

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxpinch.errors import InputError, warn
-from jaxpinch.study import limits
-from jaxpinch.study.quantities import decimal_marks, parse_quantity
-from jaxpinch.study.text_files import read_text
+from jaxpinch.files import limits
+from jaxpinch.files.quantities import decimal_marks, parse_quantity
+from jaxpinch.files.text import read_text
 
 DELIMITERS = ",;\t|"
 HEADER_SEARCH_LINES = 100

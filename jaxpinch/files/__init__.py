@@ -1,0 +1,1 @@
+"""Users' files: safe writes, archives, tables and floor plans."""
