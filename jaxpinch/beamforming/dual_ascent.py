@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.linear import with_powers
+from jaxpinch.beamforming.linear import receivers_and_errors, with_powers
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine.arithmetic import negligible, power_of, root, select
 from jaxpinch.engine.iteration import iterate
-from jaxpinch.radio.rates import meets_target, merit, rate, sinr
+from jaxpinch.radio.objectives import sum_rate, sum_rate_merit
+from jaxpinch.radio.rates import meets_target, rate, sinr
 
 POWER_STEP = 0.5
 """τ, as a multiple of the current λ. No constant τ suits channels that span 80 dB."""
@@ -22,7 +23,7 @@ class _State(NamedTuple):
     precoder: Complex[Array, "K M"]
     power_price: Float[Array, ""]
     target_prices: Float[Array, " M"]
-    sum_rate: Float[Array, ""]
+    total: Float[Array, ""]
     best: Complex[Array, "K M"]
     best_merit: Float[Array, ""]
     iterations: Int[Array, ""]
@@ -40,7 +41,7 @@ def dual_ascent(
 
     def advance(constants: tuple[Array, Array, Array], state: _State) -> _State:
         channel, target_rate, tolerance = constants
-        receivers, errors = _receivers(channel, state.precoder)
+        receivers, errors = receivers_and_errors(channel, state.precoder)
         weights = 1 / errors + state.target_prices
         price = state.power_price
         beams = plain_beams(channel, weights * power_of(receivers) / price).matrix
@@ -51,32 +52,22 @@ def dual_ascent(
         target_prices = jnp.maximum(state.target_prices + TARGET_STEP * (errors - jnp.exp2(-target_rate)), 0)
 
         allowed = precoder / root(jnp.maximum(power, 1))
-        sum_rate, rank = _rate_and_rank(channel, allowed, target_rate)
+        total, rank = _rate_and_rank(channel, allowed, target_rate)
         best, best_merit = select(rank > state.best_merit, (allowed, rank), (state.best, state.best_merit))
-        converged = (jnp.abs(sum_rate - state.sum_rate) < tolerance) & (rank >= 0)
+        converged = (jnp.abs(total - state.total) < tolerance) & (rank >= 0)
         done = (state.iterations + 1 >= limit) | (converged & stops_early)
-        return _State(precoder, price, target_prices, sum_rate, best, best_merit, state.iterations + 1, converged, done)
+        return _State(precoder, price, target_prices, total, best, best_merit, state.iterations + 1, converged, done)
 
-    receivers, errors = _receivers(channel, start)
+    receivers, errors = receivers_and_errors(channel, start)
     price = (power_of(receivers) / errors).sum() + negligible(errors) ** 0.25
-    sum_rate, rank = _rate_and_rank(channel, start, target_rate)
-    state = _State(
-        start, price, 0 * equal, sum_rate, start, rank, jnp.int32(0), jnp.array(False), jnp.array(limit == 0)
-    )
+    total, rank = _rate_and_rank(channel, start, target_rate)
+    state = _State(start, price, 0 * equal, total, start, rank, jnp.int32(0), jnp.array(False), jnp.array(limit == 0))
     state = iterate(advance, (channel, target_rate, tolerance), state, max_rounds=limit)
     return Beamforming(state.best, state.iterations, state.converged)
-
-
-def _receivers(
-    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]
-) -> tuple[Complex[Array, " M"], Float[Array, " M"]]:
-    """u and e. The MSE is 1/(1 + SINR); its expanded form cancels to noise at these SNRs."""
-    received = jnp.matmul(channel.T, precoder, precision="highest")
-    return jnp.diagonal(received) / (power_of(received).sum(axis=1) + 1), 1 / (1 + sinr(channel, precoder))
 
 
 def _rate_and_rank(
     channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     rates = rate(sinr(channel, precoder))
-    return rates.sum(), merit(rates.sum(), meets_target(rates, target_rate))
+    return sum_rate(rates), sum_rate_merit(sum_rate(rates), meets_target(rates, target_rate))

@@ -8,6 +8,7 @@ from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
+from jaxpinch.radio.rates import sinr
 
 Matrix = Complex[Array, "K M"]
 
@@ -21,6 +22,17 @@ def with_powers(beams: Matrix, powers: Float[Array, " M"]) -> Matrix:
 
 def _equal_powers(beams: Matrix, channel: Matrix) -> Matrix:
     return with_powers(beams, (channel != 0).any(axis=0).astype(beams.real.dtype))
+
+
+def regularised_zf(channel: Matrix) -> Matrix:
+    num_users = channel.shape[1]
+    return _equal_powers(beam_matrix(channel, jnp.full(num_users, 1 / num_users)), channel)
+
+
+def receivers_and_errors(channel: Matrix, precoder: Matrix) -> tuple[Complex[Array, " M"], Float[Array, " M"]]:
+    """The MMSE receivers u and their MSEs e = 1/(1 + SINR), whose expanded form cancels to noise at these SNRs."""
+    received = jnp.matmul(channel.T, precoder, precision="highest")
+    return jnp.diagonal(received) / (power_of(received).sum(axis=1) + 1), 1 / (1 + sinr(channel, precoder))
 
 
 class MRC(Record):
@@ -41,8 +53,7 @@ class RZF(Record):
     """Zero forcing regularised by M·σ²/P. Reachable users get equal power."""
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
-        num_users = channel.shape[1]
-        return _equal_powers(beam_matrix(channel, jnp.full(num_users, 1 / num_users)), channel)
+        return regularised_zf(channel)
 
 
 class RandomBeams(Record):

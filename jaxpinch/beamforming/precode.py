@@ -1,4 +1,4 @@
-"""Beamformers by name, and precoders for any batch of channels."""
+"""Precoders for any batch of channels."""
 
 from typing import Any
 
@@ -7,19 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
-from jaxpinch.beamforming.result import beamform
+from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolve_beamformer, serve
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
+from jaxpinch.radio.objectives import Goal, resolve_objective
 from jaxpinch.scene.sampling import drop_indices
-
-BEAMFORMERS = {"wmmse": WMMSE, "zf": ZF, "rzf": RZF, "mrc": MRC, "random": RandomBeams}
-
-
-def resolve_beamformer(beamformer: Any) -> Any:
-    return as_pytree(resolve("beamformer", beamformer, BEAMFORMERS))
 
 
 def precode(
@@ -30,6 +24,7 @@ def precode(
     target_rate: float = 0.0,
     *,
     key: PRNGKeyArray | None = None,
+    objective: Any = None,
 ) -> Complex[Array, "... K M"]:
     """The precoder, in √W, for channels from any source.
 
@@ -39,30 +34,31 @@ def precode(
         channel: (..., K, M).
         power_w: The budget for Σ|precoder|².
         noise_w: Noise power at each user.
-        beamformer: "wmmse", "zf", "rzf", "mrc", "random", or an object such as `WMMSE(qos=False)`.
+        beamformer: As in `evaluate`.
         target_rate: The rate that "wmmse" gives every user where it can, in bit/s/Hz.
         key: For a random beamformer; `jax.random.key(0)` if left out.
+        objective: As in `evaluate`.
     """
     channel = checks.array("channel", channel, dtype=complex)
     if channel.ndim < 2 or 0 in channel.shape:
         raise InputError(f"channel must have shape (..., K, M) with no empty axis, got {channel.shape}")
-    shared = (
-        resolve_beamformer(beamformer),
-        checks.number("power_w", power_w, above=0),
-        checks.number("noise_w", noise_w, above=0),
-        checks.number("target_rate", target_rate, at_least=0, at_most=100),
-        checks.random_key(key),
-    )
-    if not checks.is_traced(target_rate) and target_rate > 0 and not _may_enforce_target(shared[0]):
-        warn(f"{shared[0]!r} ignores target_rate; 'wmmse' enforces it")
+    beamformer, noise_w = resolve_beamformer(beamformer), checks.number("noise_w", noise_w, above=0)
+    target_rate = checks.number("target_rate", target_rate, at_least=0, at_most=100)
+    goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
+    check_serving(beamformer, goal, *channel.shape[-2:])
+    if not checks.is_traced(target_rate) and target_rate > 0 and not _may_enforce_target(beamformer, goal):
+        warn(f"{beamformer!r} ignores target_rate; 'wmmse' enforces it")
+    shared = (beamformer, goal, noise_w, checks.random_key(key))
     channels = channel.reshape(-1, *channel.shape[-2:])
     rows = (channels, drop_indices(0, len(channels)))
     bytes_per_drop = 64 * sum(channel.shape[-2:]) ** 2
     return map_drops(_precode, shared, rows, bytes_per_drop=bytes_per_drop).reshape(channel.shape)
 
 
-def _may_enforce_target(beamformer: Any) -> bool:
-    return beamformer.qos if isinstance(beamformer, WMMSE) else type(beamformer) not in BEAMFORMERS.values()
+def _may_enforce_target(beamformer: Any, goal: Goal) -> bool:
+    if isinstance(beamformer, WMMSE):
+        return beamformer.qos
+    return not (keeps_own_powers(beamformer, goal) and isinstance(beamformer, MRC | ZF | RZF | RandomBeams))
 
 
 def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
@@ -71,7 +67,7 @@ def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
 
 
 def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) -> Complex[Array, "K M"]:
-    beamformer, power_w, noise_w, target_rate, key = shared
+    beamformer, goal, noise_w, key = shared
     channel, index = row
-    scaled = channel * jnp.sqrt(power_w / noise_w)
-    return beamform(beamformer, scaled, target_rate, beamformer_key(key, index)).precoder * jnp.sqrt(power_w)
+    scaled = channel * jnp.sqrt(goal.budget_w / noise_w)
+    return serve(beamformer, scaled, scaled, goal, beamformer_key(key, index)).precoder * jnp.sqrt(goal.budget_w)

@@ -51,19 +51,29 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
             raise typer.Exit(130) from None
 
 
-def print_summary(summary: Any) -> None:
+def print_summary(summary: Any, scenario: Any) -> None:
     """Print a table like the one `run_study` returns."""
-    names = [name for name in summary.columns if name not in _HIDDEN]
+    from jaxpinch.study.setups import first_setup
+
+    names, formats = [name for name in summary.columns if name not in _HIDDEN], dict(_FORMATS)
+    if (objective := first_setup(scenario).objective) is not None:
+        title = "value" if "objective" in names else f"{objective.label.lower()} ({objective.unit})"
+        formats |= {
+            "value": (title, "{:.4g}"),
+            "ci95": ("95% interval", "± {:.2g}"),
+            "power_w": ("spent (W)", "{:.3g}"),
+        }
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in names:
         table.add_column(
-            _FORMATS.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold"
+            formats.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold"
         )
     for row in summary[names].itertuples(index=False):
-        table.add_row(*(Text(_cell(name, value)) for name, value in zip(names, row, strict=True)))
+        cells = (_cell(formats.get(name, ("", "{}"))[1], value) for name, value in zip(names, row, strict=True))
+        table.add_row(*map(Text, cells))
     console = Console()
     (console if console.is_terminal else Console(width=1000)).print(table)
 
 
-def _cell(name: str, value: Any) -> str:
-    return "n/a" if isinstance(value, float) and math.isnan(value) else _FORMATS.get(name, ("", "{}"))[1].format(value)
+def _cell(form: str, value: Any) -> str:
+    return "n/a" if isinstance(value, float) and math.isnan(value) else form.format(value)

@@ -10,7 +10,16 @@ from jaxpinch.errors import InputError, warn
 
 ScenarioFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a results .nc to take one from.")]
 Seed = Annotated[int | None, typer.Option(help="Seed of all random draws. [default: 0]")]
-Beamformer = Annotated[str | None, typer.Option(help="wmmse, zf, rzf, mrc or random. [default: wmmse]")]
+Beamformer = Annotated[
+    str | None,
+    typer.Option(
+        help="wmmse, zf, rzf, mrc, random, noma, time-sharing, waveguide-division, uplink-mmse or uplink-sic. "
+        "[default: wmmse]"
+    ),
+]
+Objective = Annotated[
+    str | None, typer.Option(help="sum-rate, max-min, min-power or energy-efficiency. [default: the sum rate]")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key, such as system.fading.k_factor_db=10."),

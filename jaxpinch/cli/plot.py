@@ -8,7 +8,7 @@ import typer
 from jaxpinch.cli import options
 from jaxpinch.errors import InputError, unknown_name, warn
 
-RESULT_KINDS = ("curves", "feasible", "outage", "cdf", "sum-rate-cdf", "time", "outage-time")
+RESULT_KINDS = ("curves", "sum-rate", "power", "feasible", "outage", "cdf", "sum-rate-cdf", "time", "outage-time")
 ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
 
 
@@ -47,9 +47,9 @@ def plot(
         raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
     if select and results is None:
         warn(f"--select is ignored, since {source} is not a .nc file of results")
-    if x and not {"curves", "feasible", "outage"} & set(kinds):
+    if x and not {"curves", "sum-rate", "power", "feasible", "outage"} & set(kinds):
         warn("--x is ignored, since none of these figures has a swept axis")
-    if infeasible and not {"curves", "cdf", "sum-rate-cdf", "time"} & set(kinds):
+    if infeasible and not {"curves", "sum-rate", "cdf", "sum-rate-cdf", "time"} & set(kinds):
         warn("--infeasible is ignored, since none of these figures shows rates of the results")
     if out is not None and one_file and file_format not in ("png", out.suffix.lower().lstrip(".")):
         warn(f"--format is ignored, since --out {out} names the format")
@@ -58,12 +58,14 @@ def plot(
         return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)
 
     figures = {
-        "curves": lambda: plots.plot_curves(results, "sum_rate", x, infeasible=infeasible),
+        "curves": lambda: plots.plot_curves(results, "value", x, infeasible=infeasible),
+        "sum-rate": lambda: plots.plot_curves(results, "sum_rate", x, infeasible=infeasible),
+        "power": lambda: plots.plot_curves(results, "power_w", x),
         "feasible": lambda: plots.plot_curves(results, "feasible", x),
         "outage": lambda: plots.plot_curves(results, "outage", x),
         "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results), infeasible=infeasible),
         "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate", infeasible=infeasible),
-        "time": lambda: plots.plot_over_time(results, infeasible=infeasible),
+        "time": lambda: plots.plot_over_time(results, "value", infeasible=infeasible),
         "outage-time": lambda: plots.plot_over_time(results, "outage"),
         "coverage": lambda: plot_first_coverage(scenario()),
         "blockage": lambda: plot_first_blockage(scenario(), results),

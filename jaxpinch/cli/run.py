@@ -35,7 +35,9 @@ def run(
     users: Annotated[Path | None, Option(help="A CSV file of users: x, y and optionally drop.")] = None,
     sweep: Annotated[list[str] | None, Option(metavar="KEY=A,B,C", help="Sweep a setting. Repeatable.")] = None,
     settings: options.Settings = None,
-    ci: Annotated[Number, Option(help="Stop once every 95% interval is within ± this, in bit/s/Hz.")] = None,
+    ci: Annotated[
+        Number, Option(help="Stop once every 95% interval is within ± this, in the objective's unit.")
+    ] = None,
     out: Annotated[list[Path] | None, Option(help="Save results as .nc, .csv or .mat. Repeatable.")] = None,
     overwrite: options.Overwrite = False,
     picture: Annotated[Path, Option(help="Where to save a picture of the first drop.")] = Path("jaxpinch-drop.png"),
@@ -43,6 +45,7 @@ def run(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     infeasible: options.Infeasible = None,
+    objective: options.Objective = None,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
     from jaxpinch.cli.console import print_summary, progress_bar
@@ -72,6 +75,7 @@ def run(
         "users": users,
         "ci_half_width": ci,
         "infeasible": infeasible,
+        "objective": objective,
     }
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
@@ -83,7 +87,7 @@ def run(
         summary = run_study(
             study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
         )
-    print_summary(summary)
+    print_summary(summary, study)
     if study.infeasible == "zero":
         typer.echo("Infeasible drops count as a sum rate of 0.")
     for path in out or ():

@@ -25,6 +25,7 @@ def train(
     out: Annotated[Path, typer.Option(help="Folder for the policy, the checkpoint and the plot.")] = Path("training"),
     checkpoint_every: Annotated[int, typer.Option(help="Steps between checkpoints.")] = 500,
     overwrite: options.Overwrite = False,
+    objective: options.Objective = None,
 ) -> None:
     """Train a policy and test it. If it is interrupted, the same command resumes."""
     from jaxpinch import plots
@@ -33,7 +34,8 @@ def train(
     from jaxpinch.study.scenario_files import load_scenario
 
     study = load_scenario(
-        scenario, options.overrides({"seed": seed, "beamformer": beamformer, "drops": drops}, settings)
+        scenario,
+        options.overrides({"seed": seed, "beamformer": beamformer, "drops": drops, "objective": objective}, settings),
     )
     chosen = {key: options.parse_value(text) for key, text in options.pairs("--option", option).items()}
     learner = make_agent(study, agent, chosen | options.overrides({"steps": steps}, None))
@@ -47,5 +49,5 @@ def train(
     policy.save(policy_path)
     plots.save(plots.plot_training(metrics), picture)
     typer.echo("On the given users:" if study.users else "On unseen drops:")
-    print_summary(compare(study, policy))
+    print_summary(compare(study, policy), study)
     typer.echo(f"Saved {policy_path} and {picture}")

@@ -1,7 +1,6 @@
 """The one place where a function of one drop becomes a function of many."""
 
 import functools
-import re
 import threading
 import time
 from collections.abc import Callable
@@ -11,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, compiler_options, concurrent_chunks
+from jaxpinch.engine.devices import chunk_drops, concurrent_chunks
+from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for, is_transformed
 from jaxpinch.engine.snapshots import Snapshot, own_code_in
 from jaxpinch.engine.versions import jax_settings
 from jaxpinch.errors import InputError
@@ -25,12 +24,8 @@ FEWEST_FULL_CHUNKS = 4
 """A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
 MAX_BYTES_PER_DROP = 16 * 2**30
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
-_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 
 _clock = threading.local()
-
-with jax.core.eval_context():
-    _NOT_TRANSFORMED = get_opaque_trace_state()
 
 
 def map_drops(
@@ -60,7 +55,7 @@ def map_drops(
     size = max(leaf.shape[0] for leaf in jax.tree.leaves(per_drop))
     devices = jax.local_devices()
     share = -(-size // len(devices))
-    transformed = is_transformed()
+    transformed = is_transformed((shared, per_drop))
     if chunk_size is not None:
         chunk = min(checks.count("chunk_size", chunk_size), share)
     else:
@@ -75,11 +70,6 @@ def map_drops(
         devices = devices if size > chunk else devices[:1]
         return _map_traced(one_drop, tuple(devices), size, chunk, own_code_in((shared, per_drop)), shared, per_drop)
     return _map_concrete(one_drop, devices, size, chunk, shared, per_drop, inspect)
-
-
-def is_transformed() -> bool:
-    """Whether a caller's `jit`, `vmap` or `grad` is at work."""
-    return get_opaque_trace_state() != _NOT_TRANSFORMED
 
 
 def _chunk_for_few(size: int) -> int:
@@ -133,9 +123,9 @@ def _compile(
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
     started = time.perf_counter()
     lowered = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes))
-    compiled = lowered.compile(compiler_options(devices[0]))
+    compiled = compile_for(lowered, devices[0])
     _clock.seconds = compile_seconds() + time.perf_counter() - started
-    return compiled, bool(_BATCHED_LAPACK.search(lowered.as_text()))
+    return compiled, calls_batched_lapack(lowered.as_text())
 
 
 def compile_seconds() -> float:

@@ -107,6 +107,16 @@ def number_fields(record: Record, *names: str, **bounds: Any) -> None:
     record.set_checked(**{name: number(name, getattr(record, name), **bounds) for name in names})
 
 
+def pair_fields(record: Record, *names: str, **bounds: Any) -> None:
+    """Check that the named fields of a record each hold an x and a y, and keep them as tuples."""
+    for name in names:
+        value = getattr(record, name)
+        values: Any = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)
+        if values.shape != (2,):
+            raise InputError(f"{name} must be two numbers, for x and y, got shape {values.shape}")
+        record.set_checked(**{name: tuple(values if is_traced(values) else map(float, values))})
+
+
 def count_fields(record: Record, *names: str, **bounds: Any) -> None:
     """Check the named fields of a record with `count`."""
     record.set_checked(**{name: count(name, getattr(record, name), **bounds) for name in names})

@@ -1,7 +1,6 @@
 """How much work each device gets at a time."""
 
 import os
-from typing import Any
 
 import jax
 
@@ -10,18 +9,10 @@ CPU_CHUNK_DROPS = 4096
 ACCELERATOR_CHUNK_DROPS = 2**20
 ACCELERATOR_DEFAULT_BYTES = 4 * 2**30
 ACCELERATOR_MEMORY_SHARE = 0.25
-VECTOR_WIDTH_FLAG = "xla_cpu_prefer_vector_width"
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
-
-
-def compiler_options(device: jax.Device) -> dict[str, Any]:
-    """XLA leaves half of an AVX-512 register unused unless asked. A user's own flag wins."""
-    if device.platform != "cpu" or VECTOR_WIDTH_FLAG in os.environ.get("XLA_FLAGS", ""):
-        return {}
-    return {VECTOR_WIDTH_FLAG: 512}
 
 
 def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
@@ -40,7 +31,6 @@ def concurrent_chunks(devices: list[jax.Device], calls_lapack: bool) -> int:
     if devices[0].platform != "cpu":
         return 2 if len(devices) == 1 else 1
     if calls_lapack:
-        # jaxlib hangs if every thread of its pool is inside a batched LAPACK call.
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // len(devices))

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Int
 
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine.jax_internals import in_single_kernel
 
 State = TypeVar("State")
 
@@ -57,16 +57,12 @@ def iterate(
 
 @functools.lru_cache(maxsize=32)
 def _as_single_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA to emit one kernel, since launching each operation costs more than running it.
-
-    It is only a hint, which JAX 0.12 mostly infers and JAX 0.10 does not.
-    """
     advance_tile = jax.jit(jax.vmap(advance))
 
     def hinted(constants: Any, states: Any) -> Any:
         states = advance_tile(constants, states)
         # Tagging one output tags the call that made it.
-        return states._replace(done=set_xla_metadata(states.done, xla_cpu_small_call="true", inlineable="false"))
+        return states._replace(done=in_single_kernel(states.done))
 
     return hinted
 

@@ -61,13 +61,18 @@ def _inner_model(annotation: Any) -> type[pydantic.BaseModel] | None:
 
 def build(kind: Any, settings: Any, where: str) -> Any:
     """`kind(**settings)` for one of the library's records, with `where` in any error."""
-    known = [field.name for field in dataclasses.fields(kind)]
+    fields = [field for field in dataclasses.fields(kind) if field.init]
+    known = [field.name for field in fields]
     try:
         if not isinstance(settings, Mapping):
             raise InputError(f"expected a table of settings, got {settings!r:.60}")
         for name in settings:
             if name not in known:
                 raise unknown_name("key", name, known)
+        if missing := [
+            field.name for field in fields if field.default is dataclasses.MISSING and field.name not in settings
+        ]:
+            raise InputError(f"{missing[0]} is missing")
         return kind(**settings)
     except InputError as error:
         raise InputError(f"in {where}: {error}") from None

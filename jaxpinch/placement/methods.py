@@ -3,10 +3,13 @@
 import pkgutil
 from typing import Any
 
+from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.beamforming.serving import check_serving
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import resolve
-from jaxpinch.errors import warn
+from jaxpinch.errors import InputError, warn
+from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.continuous.gradient import Gradient
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.random_search import RandomSearch
@@ -19,6 +22,9 @@ from jaxpinch.placement.discrete.exhaustive import Exhaustive
 from jaxpinch.placement.discrete.model import DiscreteMethod
 from jaxpinch.placement.discrete.search import DiscreteSearch
 from jaxpinch.placement.discrete.swap_matching import SwapMatching
+from jaxpinch.placement.problem import goal_of
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
 
 METHODS: dict[str, type | str] = {
     "fixed": Fixed,
@@ -33,6 +39,7 @@ METHODS: dict[str, type | str] = {
     "random-search": RandomSearch,
     "tdma": TDMA,
     "conventional-array": ConventionalArray,
+    "activation": Activation,
     "bcd-ao": BCDAO,
     "swap-matching": SwapMatching,
     "random-closest": RandomClosest,
@@ -50,6 +57,8 @@ def method_type(name: str) -> Any:
 
 
 def resolve_method(method: Any) -> Any:
+    if isinstance(method, str) and method == "activation":
+        raise InputError("activation needs to know where its antennas are: pass jaxpinch.Activation(candidates_m)")
     return resolve("method", method, {name: lambda name=name: method_type(name)() for name in METHODS})  # type: ignore[misc]
 
 
@@ -57,6 +66,18 @@ def uses_beamformer(method: Any) -> bool:
     return not isinstance(method, DiscreteMethod | TDMA)
 
 
-def warn_of_unused_beamformer(method: Any, beamformer: Any) -> None:
-    if not uses_beamformer(method) and not checks.is_traced(beamformer) and beamformer != WMMSE():
-        warn(f"{type(method).__name__} does its own transmission, so it ignores the beamformer {beamformer!r}")
+def check_method(system: System, drops: Drops, method: Any, beamformer: Any, objective: Any) -> None:
+    """Refuse a combination that makes no sense, before any work."""
+    goal = goal_of(system, objective)
+    if uses_beamformer(method):
+        check_serving(beamformer, goal, system.num_waveguides, drops.num_users)
+    else:
+        goal.objective.check(drops.num_users, goal.target_rate)
+        if isinstance(beamformer, Scheme):
+            raise InputError(f"{type(method).__name__} does its own transmission, so it cannot go with {beamformer!r}")
+        if not checks.is_traced(beamformer) and beamformer != WMMSE():
+            warn(f"{type(method).__name__} does its own transmission, so it ignores the beamformer {beamformer!r}")
+    if hasattr(method, "check"):
+        method.check(system, drops)
+    if hasattr(method, "check_objective"):
+        method.check_objective(goal.objective)

@@ -13,13 +13,13 @@ from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.conventional import TDMA, ConventionalArray
-from jaxpinch.placement.discrete.model import discrete_solution
+from jaxpinch.placement.discrete.model import discrete_solution, users_of
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.placement.solve import place, prepare, problem_and_key, with_placement
+from jaxpinch.placement.solution import Placement, Solution, with_placement
+from jaxpinch.placement.solve import place, prepare, problem_and_key
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.misplaced import warn_of_points_outside
 from jaxpinch.scene.mobility import RandomWaypoint, Track
+from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.spacing import travel
 from jaxpinch.scene.system import System
 
@@ -84,6 +84,7 @@ def rollout(
     motion: Motion | None = None,
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
+    objective: Any = None,
 ) -> Rollout:
     """Follow each drop through time. Arguments are those of `solve`, with a `Motion`.
 
@@ -93,10 +94,10 @@ def rollout(
     """
     motion = Motion() if motion is None else motion
     checks.instance("motion", motion, Motion)
-    shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
+    job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
     motion.check(system)
     is_limited = checks.is_traced(motion.reach_m) or motion.reach_m < math.inf
-    if isinstance(shared[1], TDMA) and is_limited and not checks.is_traced(motion.reach_m):
+    if isinstance(job.method, TDMA) and is_limited and not checks.is_traced(motion.reach_m):
         raise InputError("TDMA moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s")
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
@@ -104,10 +105,10 @@ def rollout(
         if len(tracks.users) != len(drops):
             raise InputError(f"the track is given for {len(tracks.users)} drops but users for {len(drops)}")
     kept_bytes = 32 * motion.steps * math.prod(system.position_shape) * drops.num_users
-    shared = (shared, motion, motion.reach_m if is_limited else None)
+    shared = (job, motion, motion.reach_m if is_limited else None)
     walk = map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
     positions_shape = walk.solution.positions.shape[2:]
-    if is_limited and positions_shape != system.position_shape and not isinstance(shared[0][1], ConventionalArray):
+    if is_limited and positions_shape != system.position_shape and not isinstance(job.method, ConventionalArray):
         warn(
             f"antenna_speed_m_per_s is ignored, since the method returns positions of shape {positions_shape} "
             f"rather than {system.position_shape}"
@@ -115,10 +116,10 @@ def rollout(
     return walk
 
 
-def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
-    (shared, motion, reach_m), (row, track) = shared_and_motion, row_and_track
-    problem, key = problem_and_key(shared, row)
-    system, drop, method = problem.system, problem.drop, shared[1]
+def _follow(shared: Any, row_and_track: Any) -> Rollout:
+    (job, motion, reach_m), (row, track) = shared, row_and_track
+    problem, key = problem_and_key(job, row)
+    system, drop, method = problem.system, problem.drop, job.method
     mobility = motion.mobility if track is None else track
     walk_key = jax.random.fold_in(key, 0x77616C6B)
 
@@ -127,8 +128,8 @@ def _follow(shared_and_motion: Any, row_and_track: Any) -> Rollout:
 
     def plan_for(now: Problem) -> Placement | Solution:
         plan = place(now, method, key)
-        # The sweeps of every step would dwarf the rest of the result.
-        return plan.replace_unchecked(history=None) if isinstance(plan, Solution) else plan
+        # A discrete method's sweeps at every step would dwarf the rest of the result.
+        return plan.replace_unchecked(history=None) if getattr(plan, "assignment", None) is not None else plan
 
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         before, old_plan, positions = state
@@ -160,7 +161,6 @@ def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Arr
     if plan.assignment is None:
         on_the_way = with_placement(problem.evaluate(positions), placement)
     else:
-        num_users = len(plan.assignment)
-        user_of = jnp.full(len(positions), num_users).at[plan.assignment].set(jnp.arange(num_users))
-        on_the_way = discrete_solution(problem, placement, user_of)
+        on_the_way = discrete_solution(problem, placement, users_of(plan.assignment, len(positions)))
+    on_the_way = on_the_way.replace_unchecked(history=plan.history, assignment=plan.assignment)
     return select((positions == plan.positions).all(), plan, on_the_way)

@@ -5,12 +5,15 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.precode import beamformer_key, resolve_beamformer
+from jaxpinch.beamforming.precode import beamformer_key
+from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio.batch import placed_rows, working_bytes
+from jaxpinch.radio.objectives import resolve_objective
+from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.system import System
@@ -24,20 +27,28 @@ def evaluate(
     *,
     key: PRNGKeyArray | None = None,
     chunk_size: int | None = None,
+    objective: Any = None,
+    active: ArrayLike | None = None,
 ) -> Solution:
-    """Beamform at the given antenna positions.
+    """Serve the users from the given antenna positions.
 
-    User m gets log₂(1 + |h_mᵀp_m|²/(Σ_{i≠m}|h_mᵀp_i|² + σ²)) bit/s/Hz.
+    In a linear downlink, user m gets log₂(1 + |h_mᵀp_m|²/(Σ_{i≠m}|h_mᵀp_i|² + σ²)) bit/s/Hz.
 
     Args:
         system: The room and its waveguides.
         drops: n drops.
-        positions: The x of each antenna in metres, (n, K), or (K,) for all drops.
-        beamformer: "wmmse", "zf", "rzf", "mrc", "random", or an object such as `WMMSE(qos=False)`.
+        positions: Each antenna's distance from its feed in metres, (n, K), or (K,) for all drops.
+        beamformer: A linear downlink: "wmmse", "zf", "rzf", "mrc" or "random". Another way of serving: "noma",
+            "time-sharing", "waveguide-division", "uplink-mmse" or "uplink-sic". Or an object with settings,
+            such as `WMMSE(qos=False)`.
         key: For a random beamformer; `jax.random.key(0)` if left out.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
+        objective: "sum-rate", "max-min", "min-power", "energy-efficiency", an object such as `SumRate(weights)`,
+            or your own `(rates, power_w) -> value` to maximise. With one, "wmmse" stands for the best linear
+            downlink for it; other beamformers keep their directions, and their powers serve it.
+        active: Which antennas are on, (n, K, C) or (K, C). `positions` then holds the C candidates.
     """
-    return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size)
+    return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size, objective, active)
 
 
 def batch_sumrate(
@@ -48,13 +59,15 @@ def batch_sumrate(
     *,
     key: PRNGKeyArray | None = None,
     chunk_size: int | None = None,
+    objective: Any = None,
+    active: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """The sum rate of each drop in bit/s/Hz: `evaluate(...).sum_rate`, in less memory.
 
     It works under `jax.jit`, `jax.vmap` and `jax.grad`. The gradient follows path loss and phase
     through every iteration of the beamformer, but does not see the edges of shadows.
     """
-    return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size)
+    return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size, objective, active)
 
 
 def _score(
@@ -65,16 +78,28 @@ def _score(
     beamformer: Any,
     key: PRNGKeyArray | None,
     chunk_size: int | None,
+    objective: Any,
+    active: Any,
 ) -> Any:
-    rows = (*placed_rows(system, drops, positions), drop_indices(0, len(drops)))
-    shared = (system, resolve_beamformer(beamformer), checks.random_key(key))
-    return map_drops(one_drop, shared, rows, bytes_per_drop=working_bytes(system, drops), chunk_size=chunk_size)
+    system, positions, active = with_switches(system, drops, positions, active)
+    rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), active)
+    beamformer, objective = resolve_beamformer(beamformer), resolve_objective(objective)
+    check_serving(beamformer, goal_of(system, objective), system.num_waveguides, drops.num_users)
+    shared = (system, beamformer, objective, checks.random_key(key))
+    bytes_per_drop = scoring_bytes(system, drops, beamformer, objective)
+    return map_drops(one_drop, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+
+
+def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
+    """Rough memory for scoring one placement in one drop. Power control prices many starts at once."""
+    is_plain = keeps_own_powers(beamformer, goal_of(system, objective))
+    return working_bytes(system, drops) * (1 if is_plain else min(2**drops.num_users, 128))
 
 
 def score_indexed(shared: Any, row: Any) -> Solution:
-    system, beamformer, key = shared
-    drop, positions, index = row
-    return Problem(system, drop, beamformer, beamformer_key(key, index)).evaluate(positions)
+    system, beamformer, objective, key = shared
+    drop, positions, index, active = row
+    return Problem(system, drop, beamformer, beamformer_key(key, index), None, objective, active).evaluate(positions)
 
 
 def _sum_rate(shared: Any, row: Any) -> Float[Array, ""]:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.engine.arithmetic import short_sum
+from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine.records import Record
+from jaxpinch.radio.objectives import Goal, sum_rate
 from jaxpinch.radio.rates import meets_target
-from jaxpinch.scene.system import System
 
 
 class Placement(NamedTuple):
@@ -23,7 +23,7 @@ class Solution(Record):
     """Results for n drops. An infeasible drop keeps its real rates.
 
     Attributes:
-        positions: The x of each antenna in metres, (n, K).
+        positions: Each antenna's distance from its feed in metres, (n, K).
         precoder: In √W, (n, K, M).
         rates: Each user's rate in bit/s/Hz, (n, M).
         sum_rate: (n,).
@@ -33,6 +33,9 @@ class Solution(Record):
         placement_iterations: The method's sweeps or steps, (n,).
         converged: Whether both met their convergence tests rather than a limit, (n,).
         history: From `bcd-ao`, the sum rate at the start and after each sweep; else None.
+        value: The objective's, in its own unit, (n,). With none given, it is the sum rate.
+        power_w: The power spent, (n,).
+        active: From `Activation`, which of the candidates in `positions` are on, (n, K, C); else None.
     """
 
     positions: Float[Array, "..."]
@@ -45,24 +48,29 @@ class Solution(Record):
     placement_iterations: Int[Array, "..."]
     converged: Bool[Array, "..."]
     history: Float[Array, "... sweeps"] | None
+    value: Any = None
+    power_w: Any = None
+    active: Bool[Array, "... K C"] | None = None
 
 
-def make_solution(
-    system: System, placement: Placement, precoder: Complex[Array, "K M"], rates: Float[Array, " M"], **extras: Any
-) -> Solution:
-    """One drop's solution, from a precoder of unit power."""
-    fields: dict[str, Any] = {
-        "assignment": None,
-        "history": None,
-        "iterations": jnp.int32(0),
-        "placement_iterations": jnp.asarray(placement.iterations, jnp.int32),
-        "converged": jnp.asarray(placement.converged),
-    }
+def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: Any) -> Solution:
+    """One drop's solution."""
+    fields: dict[str, Any] = {"history": None, "assignment": sent.assignment}
     return Solution(
         positions=placement.positions,
-        precoder=precoder * jnp.sqrt(system.power_w),
-        rates=rates,
-        sum_rate=short_sum(rates),
-        feasible=meets_target(rates, system.target_rate),
+        precoder=sent.precoder * jnp.sqrt(goal.budget_w),
+        rates=sent.rates,
+        sum_rate=sum_rate(sent.rates),
+        feasible=meets_target(sent.rates, goal.target_rate),
+        iterations=jnp.asarray(sent.iterations, jnp.int32),
+        placement_iterations=jnp.asarray(placement.iterations, jnp.int32),
+        converged=jnp.asarray(placement.converged) & sent.converged,
+        value=goal.value(sent.rates, sent.power),
+        power_w=sent.power * goal.budget_w,
         **fields | extras,
     )
+
+
+def with_placement(solution: Solution, placement: Placement) -> Solution:
+    converged = solution.converged & placement.converged
+    return solution.replace_unchecked(placement_iterations=placement.iterations, converged=converged)

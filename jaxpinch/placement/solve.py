@@ -1,26 +1,39 @@
 """Run a placement method on a batch of drops."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.beamforming.precode import beamformer_key, resolve_beamformer
+from jaxpinch.beamforming.precode import beamformer_key
+from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.conventional import ConventionalArray
-from jaxpinch.placement.methods import resolve_method, warn_of_unused_beamformer
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.scoring import score_indexed
-from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.batch import check_positions, working_bytes
+from jaxpinch.placement.methods import check_method, resolve_method
+from jaxpinch.placement.problem import IMAGINED_DRAWS, Problem
+from jaxpinch.placement.scoring import score_indexed, scoring_bytes
+from jaxpinch.placement.solution import Placement, Solution, with_placement
+from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.objectives import resolve_objective
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, error_sources
+
+
+class Job(NamedTuple):
+    """What all drops share."""
+
+    system: System
+    method: Any
+    beamformer: Any
+    objective: Any
+    key: PRNGKeyArray
 
 
 def solve(
@@ -32,8 +45,9 @@ def solve(
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
     chunk_size: int | None = None,
+    objective: Any = None,
 ) -> Solution:
-    """Place the antennas in every drop, and beamform there.
+    """Place the antennas in every drop, and serve the users from there.
 
     Args:
         system: The room and its waveguides.
@@ -44,11 +58,12 @@ def solve(
         key: Drop i's result depends only on this key and on i; `jax.random.key(0)` if left out.
         first_drop: The index of `drops[0]`, to solve a long run piece by piece.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
+        objective: As in `evaluate`.
     """
-    shared, rows, bytes_per_drop = prepare(system, drops, method, beamformer, key, first_drop)
-    result = map_drops(_place_indexed, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+    job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
+    result = map_drops(_place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
     if isinstance(result, Solution):
-        if not isinstance(shared[1], ConventionalArray) and result.positions.shape[1:] == system.position_shape:
+        if not isinstance(job.method, ConventionalArray) and result.positions.shape[1:] == system.position_shape:
             try:
                 check_positions(system, result.positions)
             except InputError as error:
@@ -57,40 +72,36 @@ def solve(
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
     solution = map_drops(
         score_indexed,
-        (system, *shared[2:]),
-        (rows[0], result.positions, rows[1]),
-        bytes_per_drop=working_bytes(system, drops),
+        (system, job.beamformer, job.objective, job.key),
+        (rows[0], result.positions, rows[1], None),
+        bytes_per_drop=scoring_bytes(system, drops, job.beamformer, job.objective),
         chunk_size=chunk_size,
     )
     return with_placement(solution, result)
 
 
 def prepare(
-    system: System, drops: Drops, method: Any, beamformer: Any, key: PRNGKeyArray | None, first_drop: int
-) -> tuple[Any, Any, int]:
+    system: System, drops: Drops, method: Any, beamformer: Any, objective: Any, key: Any, first_drop: int
+) -> tuple[Job, Any, int]:
     """Check and resolve the arguments: what all drops share, each drop's row, and its bytes."""
-    rows = (checked_rows(system, drops), drop_indices(first_drop, len(drops)))
-    method, beamformer, key = resolve_method(method), resolve_beamformer(beamformer), checks.random_key(key)
-    warn_of_unused_beamformer(method, beamformer)
-    if hasattr(method, "check"):
-        method.check(system, drops)
+    key = checks.random_key(key)
+    rows = (checked_rows(system, drops, key, first_drop), drop_indices(first_drop, len(drops)))
+    method, beamformer, objective = resolve_method(method), resolve_beamformer(beamformer), resolve_objective(objective)
+    check_method(system, drops, method, beamformer, objective)
     if hasattr(method, "fit"):
-        method = method.fit(system, drops, beamformer, key)
-    extra_bytes = method.working_bytes(system, drops) if hasattr(method, "working_bytes") else 0
-    return (system, as_pytree(method), beamformer, key), rows, working_bytes(system, drops) + extra_bytes
-
-
-def with_placement(solution: Solution, placement: Placement) -> Solution:
-    return solution.replace_unchecked(
-        placement_iterations=placement.iterations, converged=solution.converged & placement.converged
-    )
+        keyed = drops.replace_unchecked(key=rows[0].key)
+        method = method.fit(system, keyed, beamformer, key, **{} if objective is None else {"objective": objective})
+    method_bytes = method.working_bytes(system, drops) if hasattr(method, "working_bytes") else 0
+    total_bytes = scoring_bytes(system, drops, beamformer, objective) + method_bytes
+    job = Job(system, as_pytree(method), beamformer, objective, key)
+    return job, rows, total_bytes * (IMAGINED_DRAWS if error_sources(system) else 1)
 
 
 def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solution:
-    """Call any method on one drop, and bring its answer to one of two forms."""
-    result = method(problem, key)
+    """Call any method on what it may know of one drop, and bring its answer to one of two forms."""
+    result = method(problem.believed(key), key)
     if isinstance(result, Solution):
-        return result
+        return _on_the_truth(problem, method, result)
     placement = result if isinstance(result, Placement) else Placement(result)
     if isinstance(placement.positions, list | tuple | range):
         placement = placement._replace(positions=jnp.asarray(placement.positions))
@@ -102,14 +113,29 @@ def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solut
     return Placement(positions, jnp.asarray(placement.iterations, jnp.int32), jnp.asarray(placement.converged))
 
 
-def problem_and_key(shared: Any, row: Any) -> tuple[Problem, PRNGKeyArray]:
-    system, _, beamformer, key = shared
+def _on_the_truth(problem: Problem, method: Any, solution: Solution) -> Solution:
+    if error_sources(problem.system):
+        if not hasattr(method, "rescore"):
+            raise InputError(
+                "with an Uncertainty, a method's own Solution holds only for what it believed. Return positions, or "
+                "give the method a rescore(problem, solution) that scores it on the true problem"
+            )
+        solution = method.rescore(problem, solution)
+    if solution.power_w is None:
+        solution = solution.replace_unchecked(power_w=power_of(jnp.asarray(solution.precoder)).sum())
+    if solution.value is None:
+        value = problem.goal.value(solution.rates, solution.power_w / problem.system.power_w)
+        solution = solution.replace_unchecked(value=value)
+    return solution
+
+
+def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     drop, index = row
     # A stream of its own, so that reusing the key that drew the drops correlates nothing.
-    method_key = jax.random.fold_in(jax.random.fold_in(key, index), 0x706C6163)
-    return Problem(system, drop, beamformer, beamformer_key(key, index)), method_key
+    method_key = jax.random.fold_in(jax.random.fold_in(job.key, index), 0x706C6163)
+    return Problem(job.system, drop, job.beamformer, beamformer_key(job.key, index), None, job.objective), method_key
 
 
-def _place_indexed(shared: Any, row: Any) -> Placement | Solution:
-    problem, key = problem_and_key(shared, row)
-    return place(problem, shared[1], key)
+def _place_indexed(job: Job, row: Any) -> Placement | Solution:
+    problem, key = problem_and_key(job, row)
+    return place(problem, job.method, key)

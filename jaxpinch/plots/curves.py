@@ -15,7 +15,7 @@ from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.plots.style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
 from jaxpinch.study.counting import counted, counts_as_zero
-from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
+from jaxpinch.study.results import DROP, METHOD, has_objective, sweep_dimensions
 from jaxpinch.study.statistics import CONFIDENCE, mean_and_half_width
 
 CDF_POINTS = 501
@@ -36,12 +36,12 @@ def plot_curves(
 
     Args:
         results: From `load_results`, perhaps narrowed with `.sel`.
-        y: "sum_rate", "feasible" or "outage".
+        y: "sum_rate", the objective's "value", "power_w", "feasible" or "outage".
         x: The setting on the x axis; by default the first that is swept. Others give more curves.
         ax: Axes to draw into.
         infeasible: As in `summarize`.
     """
-    checks.choice("y", y, ("sum_rate", "feasible", "outage"))
+    checks.choice("y", y, ("sum_rate", "value", "power_w", "feasible", "outage"))
     swept = sweep_dimensions(results)
     if x is not None:
         checks.choice("swept setting", x, swept)
@@ -64,6 +64,8 @@ def plot_curves(
     elif y == "outage" and not results[y].any():
         # Matplotlib would centre a line of zeros, among negative shares.
         ax.set_ylim(-0.05, 1)
+    if y == "power_w" or results[y].attrs.get("units") == "W":
+        ax.set(**{"yscale" if x else "xscale": "log"})
     measured = _label(results, y, infeasible)
     _finish(ax, axis_label(x) if x else measured, measured if x else "")
     return figure
@@ -72,11 +74,11 @@ def plot_curves(
 def plot_cdf(
     results: xr.Dataset, of: str = "rates", *, ax: Axes | None = None, infeasible: str | None = None
 ) -> Figure:
-    """The distribution of users' "rates", or of the "sum_rate", for each method and point.
+    """The distribution of users' "rates", or of the "sum_rate", "value" or "power_w", for each method and point.
 
     `infeasible` is as in `summarize`.
     """
-    checks.choice("variable", of, ("rates", "sum_rate"))
+    checks.choice("variable", of, ("rates", "sum_rate", "value", "power_w"))
     figure, ax = figure_and_axes(ax)
     levels = np.linspace(0, 1, CDF_POINTS)
     for index, (label, values) in enumerate(_series(counted(results, of, infeasible), None)):
@@ -91,8 +93,8 @@ def plot_cdf(
 def plot_over_time(
     results: xr.Dataset, y: str = "sum_rate", *, ax: Axes | None = None, infeasible: str | None = None
 ) -> Figure:
-    """The mean "sum_rate" or "outage" at each step of a study with motion. `infeasible` is as in `summarize`."""
-    checks.choice("y", y, ("sum_rate", "outage"))
+    """The mean "sum_rate", "value" or "outage" at each step of a walk. `infeasible` is as in `summarize`."""
+    checks.choice("y", y, ("sum_rate", "value", "outage"))
     if "step" not in results.dims:
         raise InputError("these results have no time axis; add a [motion] table to the scenario")
     figure, ax = figure_and_axes(ax)
@@ -113,7 +115,7 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
         means = [np.asarray(values)[window].mean() for window in windows]
         style = line_style(index) | {"marker": ""}
         (top if name == "reward" else bottom).plot([w[-1] + 1 for w in windows], means, label=axis_label(name), **style)
-    top.set(ylabel="Reward (bit/s/Hz)")
+    top.set(ylabel="Reward")
     bottom.set(xlabel="Training step", ylabel="Loss")
     bottom.legend(frameon=False)
     for ax in (top, bottom):
@@ -122,7 +124,12 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
 
 
 def _label(results: xr.Dataset, name: str, infeasible: str | None) -> str:
-    return axis_label(name) + ", 0 if infeasible" * ("rate" in name and counts_as_zero(results, infeasible))
+    label = axis_label("sum_rate" if name == "value" else name)
+    if name == "value" and has_objective(results):
+        label = "{long_name} ({units})".format(**results[name].attrs)
+    return label + ", 0 if infeasible" * (
+        name in ("rates", "sum_rate", "value") and counts_as_zero(results, infeasible)
+    )
 
 
 def _series(values: xr.DataArray, along: str | None) -> Iterator[tuple[str, xr.DataArray]]:

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import ConvexHull
 
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
-from jaxpinch.scene.system import System
+from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.system import System, locate
 
 OUTLINE_POINTS = 48
 FARTHEST_STRETCH = 1e4
@@ -54,8 +56,10 @@ def room_size_in(system: System) -> tuple[float, float]:
 
 def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False) -> None:
     waveguide_colour, full_shade, full_hatch = ("#D55E00", "white", "xxxx") if over_map else ("0.35", "0.3", None)
-    for index, y_m in enumerate(np.asarray(system.y_m)):
-        ax.axhline(y_m, color=waveguide_colour, linewidth=1.6, zorder=3, label=None if index else "Waveguide")
+    ends_m = np.stack([antenna_points(system, along_m) for along_m in (0 * system.lengths_m, system.lengths_m)], axis=1)
+    ax.add_collection(LineCollection(list(ends_m), color=waveguide_colour, linewidth=1.6, zorder=3, label="Waveguide"))
+    if system.waveguides is not None:
+        ax.plot(*ends_m[:, 0].T, "s", color=waveguide_colour, markersize=5, zorder=3, clip_on=False, label="Feed")
     shapes = list(footprints(obstacles))
     for is_low, label, shade, hatch in (
         (False, "Obstacle", full_shade, full_hatch),
@@ -67,7 +71,8 @@ def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False)
                     polygons, facecolor=shade, edgecolor="black", linewidth=0.6, hatch=hatch, zorder=2.5, label=label
                 )
             )
-    ax.set(xlim=(0, system.length_m), ylim=(0, system.width_m), xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    x_limits, y_limits = zip(*corners_m(system), strict=True)
+    ax.set(xlim=x_limits, ylim=y_limits, xlabel="x (m)", ylabel="y (m)", aspect="equal")
 
 
 def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.ndarray, "A 2"]) -> None:
@@ -99,8 +104,9 @@ def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
 
 
 def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:
-    y_m = np.repeat(np.asarray(system.y_m), system.antennas_per_waveguide)
-    return np.stack([np.ravel(positions), y_m], axis=1)
+    """For any number of antennas on each waveguide."""
+    along_m = np.reshape(positions, (system.num_waveguides, -1))
+    return np.stack(np.broadcast_arrays(*locate(system, jnp.arange(len(along_m))[:, None], along_m)), -1).reshape(-1, 2)
 
 
 def legend_below(ax: Axes) -> None:

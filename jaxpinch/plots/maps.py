@@ -14,6 +14,7 @@ from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.radio.coverage import coverage
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System
 
 SHADOW_RESOLUTION = 400
@@ -45,7 +46,11 @@ def _draw_map(
 ) -> Figure:
     figure, ax = figure_and_axes(ax, floor.room_size_in(system))
     image = ax.imshow(
-        values, origin="lower", extent=(0, system.length_m, 0, system.width_m), interpolation="nearest", **colours
+        values,
+        origin="lower",
+        extent=tuple(np.transpose(corners_m(system)).ravel()),
+        interpolation="nearest",
+        **colours,
     )
     ticks = MaxNLocator(integer=True) if values.dtype.kind == "i" else None
     figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)), label=label, ticks=ticks)

@@ -12,6 +12,7 @@ from jaxpinch.placement.solution import Solution
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.radio.batch import line_of_sight
+from jaxpinch.radio.switches import with_candidates
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
 
@@ -39,13 +40,19 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
         if len(positions) != len(drops):
             warn(f"the placement is for {len(positions)} drops but {len(drops)} are given, so the two may not match")
         positions = positions[index]
+    on = np.ones(positions.size, bool)
+    if solution is not None and solution.active is not None:
+        system, on = with_candidates(system, positions)[0], np.ravel(solution.active[index])
+        off = floor.antenna_points(system, positions)[~on]
+        ax.plot(*off.T, "v", color="white", markeredgecolor="0.35", markersize=5, zorder=5, label="Antenna, off")
     drop = one_drop(drops[index])
-    users, antennas = np.asarray(drop.users), floor.antenna_points(system, positions)
-    clear = np.asarray(line_of_sight(system, drops[index], positions)).reshape(len(antennas), len(users))
+    users, antennas = np.asarray(drop.users), floor.antenna_points(system, positions)[on]
+    clear = np.asarray(line_of_sight(system, drops[index], positions)).reshape(len(on), len(users))[on]
 
     kinds = {"Clear link": (clear, _CLEAR), "Blocked link": (~clear, _BLOCKED)}
     if solution is not None and solution.assignment is not None:
-        serves = np.arange(len(antennas))[:, None] == np.asarray(solution.assignment[index])
+        waveguide_of = np.flatnonzero(on) // system.antennas_per_waveguide
+        serves = waveguide_of[:, None] == np.asarray(solution.assignment[index])
         interferes = ~serves & serves.any(axis=1, keepdims=True)
         kinds = {
             "Serving link": (serves & clear, _SERVING),
@@ -68,6 +75,9 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
             # On the far side from the nearest antenna, which the label would otherwise hide.
             away = np.copysign([14, 10], user - antennas[np.linalg.norm(antennas - user, axis=1).argmin()])
             ax.annotate(f"{rate:.1f}", user, away, textcoords="offset points", bbox=box, **_RATE_LABEL)
-        ax.set_title(f"Sum rate {solution.sum_rate[index]:.1f} bit/s/Hz; each user's rate beside it", fontsize=10)
+        title = f"Sum rate {solution.sum_rate[index]:.1f} bit/s/Hz"
+        if solution.value is not None and not np.isclose(solution.value[index], solution.sum_rate[index]):
+            title += f", objective {solution.value[index]:.3g}"
+        ax.set_title(f"{title}; each user's rate beside it", fontsize=10)
     floor.legend_below(ax)
     return figure

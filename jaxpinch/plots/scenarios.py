@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpinch.errors import InputError
+from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
@@ -41,7 +42,10 @@ def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
     figure, ax = figure_and_axes(ax, room_size_in(setup.system))
     drops = setup.drops(0, 1)
     plot_drop(
-        setup.system, drops, solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key_for(entry)), ax=ax
+        setup.system,
+        drops,
+        solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key_for(entry), objective=setup.objective),
+        ax=ax,
     )
     ax.set_title(f"{plain_text(entry.label)}: {ax.get_title().replace('Sum', 'sum')}", fontsize=10)
     return figure
@@ -63,7 +67,7 @@ def plot_first_blockage(scenario: Scenario, results: xr.Dataset | None) -> Figur
     """With the antennas where `results` has them, or else where `closest` puts them."""
     setup = first_setup(scenario)
     label, drops, system = _drawable(setup).label, setup.drops(0, 1), setup.system
-    if results is not None and label in results[METHOD].values:
+    if results is not None and label in results[METHOD].values and not isinstance(_drawable(setup).method, Activation):
         stored = (
             results["positions"].sel({METHOD: label}).isel(dict.fromkeys([*sweep_dimensions(results), DROP], 0)).values
         )
@@ -80,7 +84,15 @@ def animate_first_drop(scenario: Scenario, path: Path) -> None:
     if setup.motion is None:
         raise InputError("an animation needs a scenario with a [motion] table")
     entry, drops = _drawable(setup), setup.drops(0, 1)
-    walk = rollout(setup.system, drops, entry.method, entry.beamformer, motion=setup.motion, key=setup.key_for(entry))
+    walk = rollout(
+        setup.system,
+        drops,
+        entry.method,
+        entry.beamformer,
+        motion=setup.motion,
+        key=setup.key_for(entry),
+        objective=setup.objective,
+    )
     save_animation(setup.system, drops, walk, path)
 
 

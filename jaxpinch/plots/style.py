@@ -27,6 +27,7 @@ _UNITS = {
     "_hz": "Hz",
     "_m": "m",
     "_s": "s",
+    "_w": "W",
 }
 _LABELS = {
     "power_dbm": "Transmit power (dBm)",

@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.errors import InputError
+from jaxpinch.radio.beliefs import actual_positions
 from jaxpinch.radio.links import drop_channel, is_clear, placed
+from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.system import System
@@ -21,25 +23,29 @@ def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Ar
     Args:
         system: The room and its waveguides.
         drops: n drops.
-        positions: The x of each antenna in metres, (n, K), or (K,) for all drops.
+        positions: Each antenna's distance from its feed in metres, (n, K), or (K,) for all drops. With an
+            `Uncertainty`, the antennas are where they end up when they are sent there.
     """
     rows = placed_rows(system, drops, positions)
     return map_drops(_line_of_sight, system, rows, bytes_per_drop=working_bytes(system, drops))
 
 
-def channel(system: System, drops: Drops, positions: ArrayLike) -> Complex[Array, "n K M"]:
-    """The gain from each waveguide's feed to each user.
+def channel(
+    system: System, drops: Drops, positions: ArrayLike, *, active: ArrayLike | None = None
+) -> Complex[Array, "n K M"]:
+    """The true gain from each waveguide's feed to each user.
 
-    h = α·(λ/4πr)·exp(−2πj(r + n_eff·x)/λ) for an antenna at x and a path of length r, where α
-    is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`.
+    h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length r, where α
+    is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is `evaluate`'s.
     """
-    rows = placed_rows(system, drops, positions)
+    system, positions, active = with_switches(system, drops, positions, active)
+    rows = (*placed_rows(system, drops, positions), active)
     return map_drops(_channel, system, rows, bytes_per_drop=working_bytes(system, drops))
 
 
-def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Float[Array, "..."]]:
+def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -> tuple[Drops, Float[Array, "..."]]:
     """Check the three arguments against each other, and give every leaf a leading axis."""
-    rows = checked_rows(system, drops)
+    rows = checked_rows(system, drops, key)
     positions = checks.array("positions", positions)
     shape = system.position_shape
     if positions.shape not in (shape, (len(drops), *shape)):
@@ -51,18 +57,19 @@ def placed_rows(system: System, drops: Drops, positions: Any) -> tuple[Drops, Fl
     return rows, positions[None] if positions.shape == shape else positions
 
 
-def check_positions(system: System, positions: Float[Array, "..."]) -> None:
+def check_positions(system: System, positions: Float[Array, "..."], name: str = "positions") -> None:
     """Antennas must be on their waveguide, and apart."""
-    if not checks.is_traced(system.length_m):
-        # A float32 policy may round the far end up by one step.
-        end_m = max(float(system.length_m), float(np.float32(system.length_m)))
-        demand = f"on the waveguide, from 0 to {system.length_m:g} m"
-        checks.require("positions", positions, lambda x: (x >= 0) & (x <= end_m), demand)
-    if system.antennas_per_waveguide > 1 and not checks.is_traced((positions, system.spacing_m, system.length_m)):
+    if checks.is_traced((positions, lengths_m := system.lengths_m)):
+        return
+    ends = f"{lengths_m[0]:g} m" if np.ptp(lengths_m) == 0 else f"its length, of {np.round(lengths_m, 3).tolist()} m"
+    # A float32 policy may round the far end up by one step.
+    ends_m = system.far_ends_m * (1 + float(np.finfo(np.float32).eps))
+    checks.require(name, positions, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
+    if system.antennas_per_waveguide > 1 and not checks.is_traced(system.spacing_m):
         gaps_m = np.diff(np.sort(positions, axis=-1), axis=-1)
-        least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * system.length_m
+        least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * lengths_m.max()
         demand = f"at least min_spacing_m = {system.spacing_m:g}"
-        checks.require("the gap between neighbouring positions", gaps_m, lambda gap: gap >= least_m, demand)
+        checks.require(f"the gap between neighbouring {name}", gaps_m, lambda gap: gap >= least_m, demand)
 
 
 def working_bytes(system: System, drops: Drops) -> int:
@@ -74,8 +81,9 @@ def working_bytes(system: System, drops: Drops) -> int:
 
 def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:
     drop, positions = row
-    return jnp.moveaxis(is_clear(system, drop, placed(system, positions)), 0, -1)
+    return jnp.moveaxis(is_clear(system, drop, placed(system, actual_positions(system, drop, positions))), 0, -1)
 
 
-def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Complex[Array, "K M"]:
-    return drop_channel(system, *row)
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "K M"]:
+    drop, positions, active = row
+    return drop_channel(system, drop, actual_positions(system, drop, positions), active)

@@ -10,7 +10,14 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.radio.batch import placed_rows
-from jaxpinch.radio.links import drop_channel, is_clear, link_powers, on_waveguide, placed
+from jaxpinch.radio.links import (
+    drop_channel,
+    is_clear,
+    link_powers,
+    on_waveguide,
+    placed,
+    radiated_shares,
+)
 from jaxpinch.radio.rates import rate
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.spacing import cluster_at
@@ -29,7 +36,7 @@ class Coverage(NamedTuple):
 
 
 def coverage(system: System, drops: Drops, positions: Any = None, *, resolution: int = 200) -> Coverage:
-    """Map the room of `drops[0]`, with all the power aimed at one user.
+    """Map the room of `drops[0]`, with all the power aimed at one user and no errors.
 
     Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides.
 
@@ -43,7 +50,8 @@ def coverage(system: System, drops: Drops, positions: Any = None, *, resolution:
     anywhere = cluster_at(system, jnp.zeros(system.num_waveguides))
     _, given = placed_rows(system, drops[0], anywhere if positions is None else positions)
     pitch_m = max(system.length_m, system.width_m) / checks.count("resolution", resolution, at_most=4000)
-    x_m, y_m = (_cell_centres(side_m, pitch_m) for side_m in (system.length_m, system.width_m))
+    x_m = system.origin_m[0] + _cell_centres(system.length_m, pitch_m)
+    y_m = system.origin_m[1] + _cell_centres(system.width_m, pitch_m)
     points = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 1, 2)
     shared = (system, one_drop(drops), None if positions is None else given[0])
     maps = map_drops(_at_point, shared, points, bytes_per_drop=64 * system.num_waveguides * FREE_POSITIONS)
@@ -59,9 +67,11 @@ def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""],
     system, drop, positions = shared
     drop = drop.replace_unchecked(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
     if positions is None:
-        points_m = jnp.linspace(0, system.length_m, FREE_POSITIONS)[None]
+        points_m = jnp.linspace(0, system.lengths_m, FREE_POSITIONS, axis=1)
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)
-        gain = system.antennas_per_waveguide * link_powers(system, drop, antennas).max(axis=-1).sum()
+        shape = (1, system.antennas_per_waveguide)
+        array_gain = jnp.sqrt(radiated_shares(system, jnp.zeros(shape), jnp.ones(shape, bool))).sum() ** 2
+        gain = array_gain * link_powers(system, drop, antennas).max(axis=-1).sum()
     else:
         antennas = placed(system, positions)
         gain = power_of(drop_channel(system, drop, positions)).sum()

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.engine.arithmetic import from_db, phasor, power_of, short_sum
+from jaxpinch.engine.arithmetic import from_db, phasor, power_of, reciprocal, root, short_sum
 from jaxpinch.radio.blockage import Links, transmission, unobstructed
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, locate
 
 _BLOCKAGE_STREAM, _FADING_STREAM = 0, 1
 
@@ -28,10 +28,10 @@ class Antennas(NamedTuple):
     blockage_index: Int[Array, "..."]
 
 
-def on_waveguide(system: System, waveguide: Any, x_m: Float[Array, "..."], slot: Any = 0) -> Antennas:
-    """Antenna number `slot` of `waveguide`, at `x_m`. All three broadcast."""
+def on_waveguide(system: System, waveguide: Any, along_m: Float[Array, "..."], slot: Any = 0) -> Antennas:
+    """Antenna number `slot` of `waveguide`, this far from its feed. All three broadcast."""
     index = jnp.asarray(waveguide * system.antennas_per_waveguide + slot)
-    return Antennas(x_m, system.y_m[waveguide], x_m, index, index)
+    return Antennas(*locate(system, waveguide, along_m), along_m, index, index)
 
 
 def placed(system: System, positions: Float[Array, "K ..."]) -> Antennas:
@@ -42,10 +42,31 @@ def placed(system: System, positions: Float[Array, "K ..."]) -> Antennas:
     return on_waveguide(system, waveguides[:, None], positions, jnp.arange(system.antennas_per_waveguide))
 
 
-def drop_channel(system: System, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
-    """Antennas on one waveguide carry one signal, so their gains add."""
+def drop_channel(
+    system: System, drop: Drops, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
+) -> Complex[Array, "K M"]:
+    """Antennas on one waveguide carry one signal, so their gains add. By default all are `active`."""
     gains = link_gains(system, drop, placed(system, positions))
-    return (gains if system.antennas_per_waveguide == 1 else short_sum(gains, 2) / gains.shape[2] ** 0.5).T
+    if system.coupled_share is None and active is None:
+        return (gains if system.antennas_per_waveguide == 1 else short_sum(gains, 2) / gains.shape[2] ** 0.5).T
+    rows = (system.num_waveguides, system.antennas_per_waveguide)
+    active = jnp.ones(rows, bool) if active is None else active.reshape(rows)
+    return short_sum(gains.reshape(-1, *rows) * root(radiated_shares(system, positions.reshape(rows), active)), 2).T
+
+
+def radiated_shares(system: System, positions: Float[Array, "K N"], active: Bool[Array, "K N"]) -> Float[Array, "K N"]:
+    """Each antenna's share of the power that is fed to its waveguide."""
+    if system.coupled_share is None:
+        return active * reciprocal(active.sum(axis=1, keepdims=True, dtype=float))
+    here, other = positions[:, :, None], positions[:, None]
+    is_before = (other < here) | ((other == here) & jnp.tri(positions.shape[1], k=-1, dtype=bool))
+    passed = jnp.where(is_before & active[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
+    return active * system.coupled_share * passed
+
+
+def share_radiated_in_all(system: System) -> float:
+    """Of a waveguide's power, by all its antennas together."""
+    return 1.0 if system.coupled_share is None else 1 - (1 - system.coupled_share) ** system.antennas_per_waveguide
 
 
 def is_clear(system: System, drop: Drops, antennas: Antennas) -> Bool[Array, "M ..."]:

@@ -27,11 +27,6 @@ def meets_target(rates: Float[Array, "*batch M"], target_rate: float | Float[Arr
     return (rates >= target_rate).all(axis=-1)
 
 
-def merit(sum_rate: Float[Array, "*shape"], feasible: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A rank that rises with the sum rate, and puts everything feasible above everything else."""
-    return jnp.where(feasible, sum_rate, -1 / (1 + sum_rate))
-
-
 def soft_shortfall(
     rates: Float[Array, "*shape"], target_rate: float | Float[Array, ""], temperature: float | Float[Array, ""]
 ) -> Float[Array, "*shape"]:

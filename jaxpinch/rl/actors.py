@@ -38,14 +38,14 @@ class DenseActor:
         def scaled(path: Any, leaf: Array) -> Array:
             name = path[-1].name
             if name in ("users", "centers"):
-                return 2 * leaf / system.size_m - 1
+                return 2 * (leaf - jnp.array(system.origin_m)) / system.size_m - 1
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
 
         users = drop.users[jnp.argsort(drop.users[:, 1])] if self.order_users else drop.users
         return observe(jax.tree.map_with_path(scaled, Drops.unchecked(users=users, obstacles=drop.obstacles)))
 
     def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
-        return system.length_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
+        return system.far_ends_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
 
     def act(self, weights: Weights, features: Float[Array, "... features"]) -> Float[Array, "... antennas"]:
         return jnp.tanh(with_weights(self.build, weights)(features))
@@ -76,18 +76,18 @@ class SightlineActor:
     def build(self, rngs: nnx.Rngs) -> SightlineNetwork:
         return SightlineNetwork(self.width, self.rounds, rngs)
 
-    def points_m(self, system: System) -> Float[Array, " C"]:
-        return (jnp.arange(self.candidates) + 0.5) * system.length_m / self.candidates
+    def points_m(self, system: System) -> Float[Array, "K C"]:
+        return (jnp.arange(self.candidates) + 0.5) * system.lengths_m[:, None] / self.candidates
 
     def features(self, system: System, drop: Drops) -> Float[Array, "M K C"]:
         """Each link's amplitude over that of a user right below the antenna; 0 if blocked."""
-        antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system)[None])
+        antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system))
         powers = link_powers(system, drop, antennas) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
         return jnp.sqrt(powers.astype(jnp.float32))
 
     def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, " K"]:
         logits = with_weights(self.build, weights)(self.features(system, drop))
-        return self.points_m(system)[near_argmax(logits)]
+        return self.points_m(system)[jnp.arange(len(logits)), near_argmax(logits)]
 
     def check(self, system: System, drops: Drops) -> None:
         _require_counts(self.position_shape, self.num_users, system, drops)

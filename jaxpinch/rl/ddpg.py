@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.rl.actors import DenseActor
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.networks import MLP, Builder, Learner, Weights, with_weights
@@ -72,13 +73,13 @@ class DDPG(Record):
         self.set_checked(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)
 
-    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray) -> Policy:
+    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Policy:
         """Train on these drops alone. `solve` calls this."""
-        return train(Env(system, beamformer=beamformer, drops=drops), self, key).policy
+        return train(Env(system, beamformer=beamformer, drops=drops, objective=objective), self, key).policy
 
     def init(self, env: Env, key: PRNGKeyArray) -> _State:
         """Fresh networks and an empty buffer."""
-        return self._first_state(self._actor(env), key, env.observation_size)
+        return self.first_state(self._actor(env), key, env.observation_size)
 
     def update(
         self, env: Env, state: _State, step: Int[Array, ""], key: PRNGKeyArray
@@ -90,14 +91,14 @@ class DDPG(Record):
         def play(key: PRNGKeyArray) -> Experience:
             reset_key, noise_key, step_key = jax.random.split(key, 3)
             _, drop = env.reset(reset_key)
-            features = actor.features(env.system, drop)
-            action = self._explore(actor, state, features, step, noise_key)
+            features = actor.features(env.system, believed_drop(env.system, drop))
+            action = self.explore(actor, state, features, step, noise_key)
             reward = env.step(step_key, drop, actor.to_metres(env.system, action)).reward
             return Experience(features, action, reward.astype(jnp.float32))
 
-        return self._learn(actor, state, jax.vmap(play)(jax.random.split(play_key, self.envs)), step, replay_key)
+        return self.learn(actor, state, jax.vmap(play)(jax.random.split(play_key, self.envs)), step, replay_key)
 
-    def _first_state(self, actor: DenseActor, key: PRNGKeyArray, stored_features: int) -> _State:
+    def first_state(self, actor: DenseActor, key: PRNGKeyArray, stored_features: int) -> _State:
         actor_key, critic_key = jax.random.split(key)
         rows = self.buffer_size // self.envs * self.envs
         shapes = ((rows, stored_features), (rows, math.prod(actor.position_shape)), (rows,))
@@ -105,14 +106,14 @@ class DDPG(Record):
         networks = Learner.create(actor.build, actor_key), Learner.create(self._critic(actor), critic_key)
         return _State(*networks, replay, jnp.float32(0), jnp.float32(1))
 
-    def _explore(
+    def explore(
         self, actor: DenseActor, state: _State, features: Array, step: Int[Array, ""], key: PRNGKeyArray
     ) -> Float[Array, " antennas"]:
         action = actor.act(state.actor.weights, features)
         noise = jnp.float32(self.first_noise + (self.last_noise - self.first_noise) * step / self.steps)
         return jnp.clip(action + noise * jax.random.normal(key, action.shape, jnp.float32), -1, 1)
 
-    def _learn(
+    def learn(
         self,
         actor: DenseActor,
         state: _State,
@@ -121,8 +122,7 @@ class DDPG(Record):
         key: PRNGKeyArray,
         scene: Float[Array, " features"] | None = None,
     ) -> tuple[_State, dict[str, Array]]:
-        """Where all episodes are in one `scene`, its features are not stored, and the actor sees them once."""
-
+        # Where all episodes are in one `scene`, its features are not stored, and the actor sees them once.
         def value(weights: Weights, features: Array, actions: Array) -> Array:
             inputs = jnp.hstack([jnp.broadcast_to(features, (len(actions), features.shape[1])), actions])
             return with_weights(self._critic(actor), weights)(inputs)[:, 0]

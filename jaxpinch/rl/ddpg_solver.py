@@ -12,10 +12,9 @@ from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.radio.rates import merit
 from jaxpinch.rl.actors import DenseActor
 from jaxpinch.rl.ddpg import DDPG, Experience
-from jaxpinch.rl.environment import PenalizedSumRate, observe
+from jaxpinch.rl.environment import PenalizedSumRate, observe, reward_of
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
@@ -67,16 +66,18 @@ class DDPGSolver(Record):
             state, best = carry
             noise_key, replay_key = jax.random.split(jax.random.fold_in(run_key, step))
             noise_keys = jax.random.split(noise_key, self.envs)
-            actions = jax.vmap(lambda key: agent._explore(actor, state, features, step, key))(noise_keys)
+            actions = jax.vmap(lambda key: agent.explore(actor, state, features, step, key))(noise_keys)
             options = jax.vmap(lambda action: make_legal(system, actor.to_metres(system, action)))(actions)
             scored = jax.vmap(problem.evaluate)(options)
-            merits = merit(scored.sum_rate, scored.feasible)
+            merits = jax.vmap(problem.merit_of)(scored)
             best = select(merits.max() > best[1], (options[merits.argmax()], merits.max()), best)
-            rewards = jax.vmap(PenalizedSumRate(), (0, None))(scored.rates, jnp.asarray(system.target_rate))
+            rewards = jax.vmap(reward_of, (None, None, 0, 0))(
+                PenalizedSumRate(), problem.goal, scored.rates, scored.value
+            )
             played = Experience(jnp.zeros((self.envs, 0), jnp.float32), actions, rewards.astype(jnp.float32))
-            return (agent._learn(actor, state, played, step, replay_key, features)[0], best), None
+            return (agent.learn(actor, state, played, step, replay_key, features)[0], best), None
 
         nothing = (jnp.zeros(system.position_shape), jnp.array(-jnp.inf))
-        start = (agent._first_state(actor, init_key, stored_features=0), nothing)
+        start = (agent.first_state(actor, init_key, stored_features=0), nothing)
         (_, (positions, _)), _ = jax.lax.scan(one_step, start, jnp.arange(self.steps, dtype=jnp.int32))
         return Placement(positions, self.steps)

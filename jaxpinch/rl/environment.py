@@ -1,5 +1,6 @@
 """The paper's contextual bandit as a pure functional environment."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.precode import resolve_beamformer
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
-from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.problem import Problem, goal_of
+from jaxpinch.placement.solution import Solution
+from jaxpinch.radio.beliefs import believed_drop
+from jaxpinch.radio.objectives import Goal, resolve_objective, sum_rate
 from jaxpinch.radio.rates import soft_shortfall
 from jaxpinch.scene.drops import Drops, checked_rows, one_drop
 from jaxpinch.scene.layouts import RandomLayout
@@ -23,6 +27,8 @@ from jaxpinch.scene.system import System
 
 class PenalizedSumRate(Record):
     """The paper's reward: Σ R_m − weight·Σ τ·log(1 + exp((R_t − R_m)/τ)).
+
+    In an environment with an objective, its score takes the place of Σ R_m.
 
     Attributes:
         weight: ϱ, which the paper does not give.
@@ -37,7 +43,16 @@ class PenalizedSumRate(Record):
         checks.number_fields(self, "temperature", above=0)
 
     def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""]) -> Float[Array, ""]:
-        return (rates - self.weight * soft_shortfall(rates, target_rate, self.temperature)).sum()
+        return sum_rate(rates) - self.penalty(rates, target_rate)
+
+    def penalty(self, rates: Float[Array, " M"], target_rate: Any) -> Float[Array, ""]:
+        return self.weight * soft_shortfall(rates, target_rate, self.temperature).sum()
+
+
+def reward_of(reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""]) -> Float[Array, ""]:
+    if type(reward) is PenalizedSumRate:
+        return goal.objective.score(value) - reward.penalty(rates, goal.target_rate)
+    return reward(rates, goal.target_rate)
 
 
 class Step(NamedTuple):
@@ -60,7 +75,7 @@ class Env(Record):
     """An episode is one step: see a drop, choose antenna positions, get the reward.
 
     It is a pytree, and its methods handle one episode; `jax.vmap` and `jax.jit` them. Positions off
-    the waveguide are clipped to it.
+    the waveguide are clipped to it. With an `Uncertainty`, observations show the believed users.
 
     Attributes:
         system: The room and its waveguides.
@@ -70,6 +85,9 @@ class Env(Record):
         reward: A callable `(rates, target_rate) -> reward`.
         drops: Draw episodes from these drops, in place of `num_users` and `layout`.
         user_height_m: As in `sample_drops`.
+        objective: As in `evaluate`. It sets the powers and, unless `reward` is your own, what is rewarded: its
+            value, or for "min-power" the decibels below a watt.
+        region: As in `sample_drops`.
     """
 
     system: System = System()
@@ -79,58 +97,77 @@ class Env(Record):
     reward: Any = PenalizedSumRate()
     drops: Drops | None = None
     user_height_m: float | None = None
+    objective: Any = dataclasses.field(default=None, kw_only=True)
+    region: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.instance("system", self.system, System)
         checks.count_fields(self, "num_users")
         if self.drops is not None:
-            checked_rows(self.system, self.drops)
-            for name, also_fine in (("num_users", self.drops.num_users), ("layout", None), ("user_height_m", None)):
+            keyed = checked_rows(self.system, self.drops).key
+            harmless = {"num_users": self.drops.num_users, "layout": None, "user_height_m": None, "region": None}
+            for name, also_fine in harmless.items():
                 if getattr(self, name) != also_fine:
                     checks.warn_if_set(self, name, "when it is given drops")
-            self.set_checked(num_users=self.drops.num_users, layout=None)
-        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m)
+            self.set_checked(num_users=self.drops.num_users, layout=None, region=None)
+            self.set_checked(drops=self.drops.replace_unchecked(key=keyed))
+        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m, self.region)
         if isinstance(self.user_height_m, np.generic | np.ndarray):
             self.set_checked(user_height_m=recipe.user_height_m)
         self.set_checked(
             layout=recipe.obstacles if recipe.layout is None else recipe.layout,
             beamformer=resolve_beamformer(self.beamformer),
             reward=as_pytree(resolve("reward", self.reward, {})),
+            objective=resolve_objective(self.objective),
+            region=recipe.region,
         )
+        check_serving(self.beamformer, goal_of(self.system, self.objective), self.system.num_waveguides, self.num_users)
 
     @property
     def observation_size(self) -> int:
         """The length of an observation."""
         return jax.eval_shape(self.reset, jax.random.key(0))[0].size
 
+    @property
+    def highest_action(self) -> Any:
+        """An action's entries run from 0 to these, which have its shape."""
+        return self.system.far_ends_m * np.ones(self.system.position_shape)
+
+    def problem(self, drop: Drops, key: PRNGKeyArray) -> Problem:
+        """The true problem of an episode's drop."""
+        return Problem(self.system, drop, self.beamformer, key, objective=self.objective)
+
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], Any]:
         """The first observation and the state of a new episode."""
         drop = self._draw(key)
-        return observe(drop), drop
+        return observe(believed_drop(self.system, drop)), drop
 
     def step(self, key: PRNGKeyArray, state: Any, action: Float[Array, "K ..."]) -> Step:
         """Put the antennas at `action`, in metres. It does not reset when the episode is done.
 
-        Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates` and `feasible`.
+        Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates`, `feasible`,
+        `value` and `power_w`.
         """
-        reward, info = self._score(key, state, self._legal(action))
-        return Step(observe(state), state, reward, jnp.array(True), info)
+        reward, info = self._score(self._serve(self.problem(state, key), action))
+        return Step(observe(believed_drop(self.system, state)), state, reward, jnp.array(True), info)
 
     def _draw(self, key: PRNGKeyArray) -> Drops:
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)
-        return draw_drop(self.system, Recipe(self.num_users, layout, obstacles, self.user_height_m), key)[0]
+        return draw_drop(self.system, Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region), key)[
+            0
+        ]
 
-    def _legal(self, action: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
+    def _checked(self, action: Any) -> Float[Array, "K ..."]:
         action = checks.array("action", action)
-        if action.shape != self.system.position_shape:
-            raise InputError(f"action must have shape {self.system.position_shape}, got {action.shape}")
-        return make_legal(self.system, action)
+        if action.shape != self.highest_action.shape:
+            raise InputError(f"action must have shape {self.highest_action.shape}, got {action.shape}")
+        return action
 
-    def _score(
-        self, key: PRNGKeyArray, drop: Drops, positions: Float[Array, "K ..."]
-    ) -> tuple[Array, dict[str, Array]]:
-        solution = Problem(self.system, drop, self.beamformer, key).evaluate(positions)
-        info = {"sum_rate": solution.sum_rate, "rates": solution.rates, "feasible": solution.feasible}
-        return self.reward(solution.rates, self.system.target_rate), info
+    def _serve(self, problem: Problem, action: Any) -> Solution:
+        return problem.evaluate(make_legal(self.system, self._checked(action)))
+
+    def _score(self, solution: Solution) -> tuple[Array, dict[str, Array]]:
+        info = {name: getattr(solution, name) for name in ("sum_rate", "rates", "feasible", "value", "power_w")}
+        return reward_of(self.reward, goal_of(self.system, self.objective), solution.rates, solution.value), info

@@ -44,9 +44,7 @@ class _Episodes:
         checks.instance("env", self.env, Env)
         largest = np.finfo(np.float32).max
         self.observation_space = gymnasium.spaces.Box(-largest, largest, (self.env.observation_size,), np.float32)
-        self.action_space = gymnasium.spaces.Box(
-            0, self.env.system.length_m, self.env.system.position_shape, np.float32
-        )
+        self.action_space = gymnasium.spaces.Box(0, np.asarray(self.env.highest_action, np.float32), dtype=np.float32)
 
     def reset(self, generator: np.random.Generator) -> np.ndarray:
         observations, self.states = _reset(self.env, self._seeds(generator))

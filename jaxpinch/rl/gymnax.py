@@ -40,7 +40,7 @@ class GymnaxEnv(environment.Environment):
 
     @property
     def num_actions(self) -> int:
-        return self._env.system.num_waveguides * self._env.system.antennas_per_waveguide
+        return self._env.highest_action.size
 
     def reset_env(self, key: PRNGKeyArray, params: GymnaxParams) -> tuple[Array, GymnaxState]:
         observation, episode = params.env.reset(key)
@@ -59,8 +59,8 @@ class GymnaxEnv(environment.Environment):
         return state.observation
 
     def action_space(self, params: GymnaxParams | None = None) -> spaces.Box:
-        system = (params or self.default_params).env.system
-        return spaces.Box(0, system.length_m, system.position_shape, jnp.float32)
+        highest = jnp.asarray((params or self.default_params).env.highest_action, jnp.float32)
+        return spaces.Box(0, highest, highest.shape, jnp.float32)
 
     def observation_space(self, params: GymnaxParams | None = None) -> spaces.Box:
         return spaces.Box(-jnp.inf, jnp.inf, (self._env.observation_size,), jnp.float32)

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.placement.rollout import Motion
+from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.rl.environment import Env, Step, observe
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.mobility import Walkers
-from jaxpinch.scene.spacing import cluster_at, travel
+from jaxpinch.scene.spacing import cluster_at, make_legal, travel
 
 
 class MobileState(NamedTuple):
@@ -42,22 +43,24 @@ class MobileEnv(Env):
         """The first observation and the state of a new episode."""
         drop = self._draw(key)
         walkers = self.motion.mobility.begin(drop)
-        middle = cluster_at(self.system, jnp.full(self.system.num_waveguides, self.system.length_m / 2, float))
+        middle = cluster_at(self.system, jnp.asarray(self.system.lengths_m / 2, float))
         state = MobileState(drop.replace_unchecked(users=walkers.users), walkers, middle, jnp.int32(0))
-        return _observe(state), state
+        return self._observe(state), state
 
     def step(self, key: PRNGKeyArray, state: MobileState, action: Float[Array, "K ..."]) -> Step:
         """Send the antennas towards `action`, in metres. It does not reset when the episode is done."""
         score_key, walk_key = jax.random.split(key)
-        positions = travel(self.system, state.positions, self._legal(action), self.motion.reach_m)
-        reward, info = self._score(score_key, state.drop, positions)
+        positions = travel(
+            self.system, state.positions, make_legal(self.system, self._checked(action)), self.motion.reach_m
+        )
+        reward, info = self._score(self.problem(state.drop, score_key).evaluate(positions))
         step = state.step + 1
         walkers = self.motion.mobility.advance(
             self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key
         )
         state = MobileState(state.drop.replace_unchecked(users=walkers.users), walkers, positions, step)
-        return Step(_observe(state), state, reward, step >= self.motion.steps, info)
+        return Step(self._observe(state), state, reward, step >= self.motion.steps, info)
 
-
-def _observe(state: MobileState) -> Float[Array, " features"]:
-    return jnp.concatenate([observe(state.drop), state.positions.ravel().astype(jnp.float32)])
+    def _observe(self, state: MobileState) -> Float[Array, " features"]:
+        scene = observe(believed_drop(self.system, state.drop))
+        return jnp.concatenate([scene, state.positions.ravel().astype(jnp.float32)])

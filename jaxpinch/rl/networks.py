@@ -15,6 +15,8 @@ from jaxpinch.files.archives import named_leaves
 Weights = dict[str, Array]
 Builder = Callable[[nnx.Rngs], nnx.Module]
 
+WARM_UP_SHARE = 0.02
+
 _ADAM = optax.scale_by_adam()
 
 
@@ -65,3 +67,9 @@ class Learner(NamedTuple):
         direction, moments = _ADAM.update(gradient, self.moments)
         rate = jnp.asarray(learning_rate, jnp.float32)
         return Learner(jax.tree.map(lambda weight, step: weight - rate * step, self.weights, direction), moments)
+
+
+def warm_up_and_cosine(steps: int) -> optax.Schedule:
+    """A factor on the learning rate that peaks at 1."""
+    warm_up = round(WARM_UP_SHARE * steps)
+    return optax.warmup_cosine_decay_schedule(1 / (1 + warm_up), 1.0, warm_up, steps)

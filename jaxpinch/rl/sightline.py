@@ -11,14 +11,16 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
-from jaxpinch.radio.links import link_gains, on_waveguide
+from jaxpinch.radio.beliefs import believed_drop
+from jaxpinch.radio.links import link_gains, on_waveguide, share_radiated_in_all
 from jaxpinch.radio.rates import rate
 from jaxpinch.rl.actors import SightlineActor
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.networks import Learner, Weights, with_weights
+from jaxpinch.rl.environment import Env, reward_of
+from jaxpinch.rl.networks import Learner, Weights, warm_up_and_cosine, with_weights
 from jaxpinch.rl.policy import Policy
+from jaxpinch.scene.system import error_sources
 
-WARM_UP_SHARE = 0.02
+_CLIP = optax.clip_by_global_norm(1.0)
 
 
 class Sightline(Record):
@@ -52,6 +54,12 @@ class Sightline(Record):
 
     def check(self, env: Env) -> None:
         """Warn of a beamformer that the MMSE beams of training do not resemble."""
+        if env.objective is not None and env.objective.saves_power:
+            raise InputError(
+                f"Sightline trains at full power, so it cannot serve {type(env.objective).__name__}; use DDPG"
+            )
+        if error_sources(env.system):
+            warn("Sightline trains on exact channels, so of the Uncertainty it sees only the believed users")
         if not isinstance(env.beamformer, WMMSE | RZF | ZF):
             warn(f"Sightline trains on MMSE beams, so it ignores the beamformer {env.beamformer!r}; DDPG uses it")
 
@@ -71,14 +79,21 @@ class Sightline(Record):
         def loss(weights: Weights, key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
             reset_key, choice_key = jax.random.split(key)
             _, drop = env.reset(reset_key)
-            logs = jax.nn.log_softmax(with_weights(actor.build, weights)(actor.features(system, drop)))
+            logs = jax.nn.log_softmax(
+                with_weights(actor.build, weights)(actor.features(system, believed_drop(system, drop)))
+            )
             chosen = jax.random.categorical(choice_key, jax.lax.stop_gradient(logs))
-            antennas = on_waveguide(system, waveguides[:, None], actor.points_m(system)[None])
-            rows = link_gains(system, drop, antennas) * jnp.sqrt(system.transmit_snr / env.num_users)
+            antennas = on_waveguide(system, waveguides[:, None], actor.points_m(system))
+            rows = link_gains(system, drop, antennas) * jnp.sqrt(
+                system.transmit_snr * share_radiated_in_all(system) / env.num_users
+            )
+            goal = env.problem(drop, key).goal
 
             def rewards_along(waveguide: Int[Array, ""], options: Array) -> Float[Array, " C"]:
                 sinr = sinr_with_each(errors_without(rows[:, waveguides, chosen].T, waveguide), options)
-                return jax.vmap(env.reward, (1, None))(rate(sinr), system.target_rate)
+                return jax.vmap(lambda rates: reward_of(env.reward, goal, rates, goal.value(rates, jnp.ones(()))))(
+                    rate(sinr).T
+                )
 
             rewards = jax.vmap(rewards_along, (0, 1))(waveguides, rows).astype(jnp.float32)
             obtained = rewards[0, chosen[0]]
@@ -90,8 +105,8 @@ class Sightline(Record):
             return losses.mean(), rewards.mean()
 
         (actor_loss, reward), gradient = jax.value_and_grad(batch_loss, has_aux=True)(state.weights)
-        gradient, _ = optax.clip_by_global_norm(1.0).update(gradient, optax.EmptyState())
-        schedule = jnp.minimum((step + 1) / (WARM_UP_SHARE * self.steps), (1 + jnp.cos(jnp.pi * progress)) / 2)
+        gradient, _ = _CLIP.update(gradient, _CLIP.init(gradient))
+        schedule = warm_up_and_cosine(self.steps)(step)
         return state.descend(gradient, self.learning_rate * schedule), {"reward": reward, "actor_loss": actor_loss}
 
     def policy(self, env: Env, state: Learner) -> Policy:

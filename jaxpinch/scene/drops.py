@@ -5,13 +5,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int, UInt32
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.scene.misplaced import warn_of_obstacles_outside, warn_of_points_outside, warn_of_users_in_obstacles
+from jaxpinch.scene.misplaced import warn_of_obstacles_outside, warn_of_users_in_obstacles
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
-from jaxpinch.scene.system import System, has_random_draws
+from jaxpinch.scene.room import warn_of_points_outside
+from jaxpinch.scene.system import System, error_sources, has_random_draws
 
 
 class Drops(Record):
@@ -23,7 +25,7 @@ class Drops(Record):
         users: x and y in metres, (n, M, 2).
         obstacles: `Cylinders`, `Boxes`, a tuple of several groups, or None for an empty room.
         user_heights: Metres above the floor: one number, (M,) or (n, M). By default 0.
-        key: Fixes the fading and stochastic blockage of a system that has them. Give one JAX key;
+        key: Fixes the fading, stochastic blockage and errors of a system that has them. Give one JAX key;
             it is kept as raw key data for each drop, (n, 2). `sample_drops` sets it.
     """
 
@@ -46,8 +48,7 @@ class Drops(Record):
                 )
             self.set_checked(user_heights=jnp.broadcast_to(heights, users.shape[:2]))
         if self.key is not None and getattr(self.key, "shape", None) != (len(users), 2):
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(checks.random_key(self.key), jnp.arange(len(users)))
-            self.set_checked(key=jax.random.key_data(keys))
+            self.set_checked(key=_key_data(self.key, jnp.arange(len(users))))
         if isinstance(self.obstacles, list):
             self.set_checked(obstacles=tuple(self.obstacles))
         for group in shapes_of(self.obstacles):
@@ -79,6 +80,10 @@ class Drops(Record):
         picked = jax.tree.map(pick, self, is_leaf=lambda node: isinstance(node, Obstacles))
         users, heights = jax.tree.map(lambda values: values[:, by_user], (picked.users, picked.user_heights))
         return picked.replace_unchecked(users=users, user_heights=heights)
+
+
+def _key_data(key: Any, indices: Int[Array, " n"]) -> UInt32[Array, "n 2"]:
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(checks.random_key(key), indices))
 
 
 def _split_index(index: Any) -> tuple[Any, Any]:
@@ -121,12 +126,14 @@ def as_rows(drops: Drops) -> Drops:
     )
 
 
-def checked_rows(system: System, drops: Drops) -> Drops:
-    """`as_rows`, once the drops are known to suit the system."""
+def checked_rows(system: System, drops: Drops, key: Any = None, first_drop: Any = 0) -> Drops:
+    """`as_rows`, once the drops are known to suit the system. If they need keys for its errors, `key` gives them."""
     checks.instance("system", system, System)
     rows = as_rows(drops)
     if drops.key is None and has_random_draws(system):
         raise InputError("a system with fading or stochastic blockage needs drops with a key: Drops(..., key=key)")
+    if drops.key is None and error_sources(system):
+        rows = rows.replace_unchecked(key=_key_data(key, first_drop + jnp.arange(len(drops))))
     if drops.user_heights is not None and not checks.is_traced(system.height_m):
         demand = f"below the waveguides at {system.height_m:g} m"
         checks.require("user_heights", drops.user_heights, lambda z: z < system.height_m, demand)

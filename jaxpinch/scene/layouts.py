@@ -10,6 +10,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
 from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.room import at_fractions
 from jaxpinch.scene.system import System
 
 MAX_OBSTACLES = 100_000
@@ -24,7 +25,7 @@ class _Pattern(Record):
         checks.number_fields(self, "radius_m", at_least=0)
 
     def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
-        return Cylinders(jnp.array(self.room_fractions) * system.size_m, self.radius_m)
+        return Cylinders(at_fractions(system, jnp.array(self.room_fractions)), self.radius_m)
 
 
 class GridLayout(_Pattern):
@@ -59,4 +60,5 @@ class RandomLayout(Record):
 
     def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
         span_m = system.size_m - 2 * self.radius_m
-        return Cylinders(self.radius_m + span_m * jax.random.uniform(key, (self.count, 2)), self.radius_m)
+        offsets_m = self.radius_m + span_m * jax.random.uniform(key, (self.count, 2))
+        return Cylinders(jnp.array(system.origin_m) + offsets_m, self.radius_m)

@@ -6,32 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.batching import is_transformed, map_drops
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.errors import warn
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
+from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.system import System
-
-ROUNDING_SHARE = 1e-6
-"""A float32 coordinate on a wall may round to just beyond it."""
-
-
-def warn_of_points_outside(system: System, name: str, points: Any, reach_m: Any = 0.0) -> None:
-    """Warn if any of `points`, (..., 2), is farther than its `reach_m` outside the room."""
-    if checks.is_traced((points, reach_m, system.length_m, system.width_m)) or not points.size:
-        return
-    points, room_m = np.asarray(points), (system.length_m, system.width_m)
-    # This runs on every call, and whole-array extremes are the fastest test.
-    if points.min() >= 0 and points.max() <= room_m[0] and points[..., 1].max() <= room_m[1]:
-        return
-    outside = np.maximum(-points, points - room_m).max(axis=-1) > np.asarray(reach_m) + ROUNDING_SHARE * max(room_m)
-    if outside.any():
-        x_m, y_m = np.broadcast_to(points, (*outside.shape, 2))[outside][0]
-        warn(
-            f"{outside.sum():,} of {outside.size:,} {name} are outside the room of {room_m[0]:g} m × {room_m[1]:g} m, "
-            f"the first at ({x_m:g}, {y_m:g}). Give metres from the room's corner, or set length_m and width_m"
-        )
 
 
 def warn_of_obstacles_outside(system: System, obstacles: Any) -> None:
@@ -46,7 +28,7 @@ def warn_of_obstacles_outside(system: System, obstacles: Any) -> None:
 
 
 def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any) -> None:
-    if not is_transformed() and (inside := users_in_obstacles(users, obstacle_rows)).any():
+    if not is_transformed((users, obstacle_rows)) and (inside := users_in_obstacles(users, obstacle_rows)).any():
         drop, user = np.argwhere(inside)[0]
         warn(
             f"{inside.sum():,} of {inside.size:,} users are inside a pillar or other obstacle, which cuts their links; "

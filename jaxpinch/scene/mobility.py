@@ -16,6 +16,7 @@ from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.folding import fold_obstacles
+from jaxpinch.scene.room import at_fractions
 from jaxpinch.scene.system import System
 
 WAYPOINT_TRIES = 8
@@ -50,7 +51,7 @@ class RandomWaypoint(Record):
     ) -> Walkers:
         """One step later."""
         users, waypoints = walkers
-        options = jax.random.uniform(key, (WAYPOINT_TRIES, *users.shape)) * system.size_m
+        options = at_fractions(system, jax.random.uniform(key, (WAYPOINT_TRIES, *users.shape)))
         here, there = (users[:, 0], users[:, 1]), (options[..., 0], options[..., 1])
         reachable = fold_obstacles(
             lambda free, one: free & ~one.touches(here, there), jnp.ones(options.shape[:2], bool), drop.obstacles

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.batching import is_transformed, map_drops
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.drops import Drops
@@ -16,6 +17,8 @@ from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.misplaced import warn_of_obstacles_outside
 from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.regions import points_in, resolve_region
+from jaxpinch.scene.room import at_fractions, is_inside
 from jaxpinch.scene.system import System
 
 MAX_USERS = 1024
@@ -34,8 +37,9 @@ def sample_drops(
     *,
     user_height_m: float | None = None,
     first_drop: int = 0,
+    region: Any = None,
 ) -> Drops:
-    """Draw obstacles from `layout`, then users uniformly over the free floor.
+    """Draw obstacles from `layout`, then users over the free floor.
 
     Args:
         key: Drop i depends only on this key and on i.
@@ -45,10 +49,12 @@ def sample_drops(
         layout: A layout such as `RandomLayout()`, obstacles that all drops share, or None.
         user_height_m: The height of every user above the floor.
         first_drop: The index of the first drop, to draw a long run piece by piece.
+        region: A `Disc`, `Rectangle` or `Hotspots`, or a list with one for each user. A draw outside the room or
+            inside an obstacle is made again. By default users are uniform over the room.
     """
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
-    recipe = make_recipe(system, num_users, layout, user_height_m)
+    recipe = make_recipe(system, num_users, layout, user_height_m, region)
     key = checks.random_key(key)
 
     def draw(indices: Any, max_tries: int, chunk_size: int | None = None) -> Drops:
@@ -62,7 +68,7 @@ def sample_drops(
         )[0]
 
     try:
-        drops = draw(indices, MAX_TRIES if is_transformed() else USUAL_TRIES)
+        drops = draw(indices, MAX_TRIES if is_transformed((key, system, recipe, indices)) else USUAL_TRIES)
     except _NoFreeFloor:
         # One drop shows that a room is full far sooner than a whole chunk does.
         draw(indices[:1], MAX_TRIES, chunk_size=1)
@@ -91,10 +97,12 @@ class Recipe(NamedTuple):
     layout: Any
     obstacles: Any
     user_height_m: float | None
+    region: Any
 
 
-def make_recipe(system: System, num_users: int, layout: Any, user_height_m: float | None) -> Recipe:
+def make_recipe(system: System, num_users: int, layout: Any, user_height_m: float | None, region: Any) -> Recipe:
     num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
+    region = resolve_region(region, num_users)
     if user_height_m is not None:
         user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
         if not checks.is_traced((user_height_m, system.height_m)) and user_height_m >= system.height_m:
@@ -103,13 +111,13 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
         layout = resolve("layout", layout, {})
         if hasattr(layout, "check"):
             layout.check(system)
-        return Recipe(num_users, as_pytree(layout), None, user_height_m)
+        return Recipe(num_users, as_pytree(layout), None, user_height_m, region)
     if isinstance(layout, str):
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
     if any(group.per_drop_fields() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
     warn_of_obstacles_outside(system, layout)
-    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m)
+    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m, region)
 
 
 def draw_drop(
@@ -118,26 +126,32 @@ def draw_drop(
     """One drop, and whether every user found free floor."""
     layout_key, users_key, channel_key = jax.random.split(key, 3)
     obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
-    users, found = _draw_free_points(system, obstacles, int(recipe.num_users), users_key, max_tries)
+    users, found = _draw_free_points(system, obstacles, recipe.region, int(recipe.num_users), users_key, max_tries)
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
     return Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
 
 
 def _draw_free_points(
-    system: System, obstacles: Any, count: int, key: PRNGKeyArray, max_tries: int
+    system: System, obstacles: Any, region: Any, count: int, key: PRNGKeyArray, max_tries: int
 ) -> tuple[Float[Array, "count 2"], Bool[Array, ""]]:
-    """Points uniform over the free floor, by rejection, and whether all were found."""
+    """Points on the region's free floor, by rejection, and whether all were found."""
+
+    def draw(key: PRNGKeyArray) -> Float[Array, "count 2"]:
+        return jax.random.uniform(key, (count, 2)) if region is None else points_in(region, key, count)
+
+    def in_metres(drawn: Float[Array, "count 2"]) -> Float[Array, "count 2"]:
+        """Shares of the room pass through the loop, so that the users have a derivative in its size."""
+        return at_fractions(system, drawn) if region is None else drawn
 
     def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, fractions, rejected = state
-        fresh = jax.random.uniform(jax.random.fold_in(key, tries), (count, 2))
-        fractions = jnp.where(rejected[:, None], fresh, fractions)
-        return tries + 1, fractions, is_occupied(obstacles, fractions * system.size_m)
+        tries, kept, rejected = state
+        kept = jnp.where(rejected[:, None], draw(jax.random.fold_in(key, tries)), kept)
+        return tries + 1, kept, is_occupied(obstacles, in_metres(kept)) | ~is_inside(system, in_metres(kept))
 
     start = (jnp.array(0), jnp.zeros((count, 2)), jnp.ones(count, bool))
-    _, fractions, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)
-    return fractions * system.size_m, ~rejected.any()
+    _, kept, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)
+    return in_metres(kept), ~rejected.any()
 
 
 def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray, int], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
@@ -153,6 +167,6 @@ class _NoFreeFloor(InputError):
 def _require_free_floor(chunk: tuple[Drops, Bool[np.ndarray, " n"]]) -> None:
     if not chunk[1].all():
         raise _NoFreeFloor(
-            f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles. "
-            "Use fewer or smaller obstacles, or a larger room"
+            f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles or "
+            "outside the room. Use fewer or smaller obstacles, a larger room, or a region within it"
         )

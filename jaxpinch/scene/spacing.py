@@ -10,19 +10,19 @@ from jaxpinch.scene.system import System, has_random_draws
 def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
     """Push antennas apart where they are too close. Legal positions stay, and each keeps its slot."""
     if system.antennas_per_waveguide == 1:
-        return jnp.clip(positions, 0, system.length_m)
+        return jnp.clip(positions, 0, system.far_ends_m)
     order = jnp.argsort(positions, axis=1)
     offsets_m = jnp.arange(system.antennas_per_waveguide) * system.spacing_m
     # With the least gaps taken out, legal means non-decreasing.
     packed = jax.lax.cummax(jnp.take_along_axis(positions, order, axis=1) - offsets_m, axis=1)
-    spread = jnp.minimum(jnp.clip(packed, 0, system.length_m - offsets_m[-1]) + offsets_m, system.length_m)
+    spread = jnp.minimum(jnp.clip(packed, 0, system.far_ends_m - offsets_m[-1]) + offsets_m, system.far_ends_m)
     return jnp.take_along_axis(spread, jnp.argsort(order, axis=1), axis=1)
 
 
 def cluster_at(system: System, centers_m: Float[Array, " K"]) -> Float[Array, "K ..."]:
     """Each waveguide's antennas around one point, a whole number of guided wavelengths apart.
 
-    That puts them nearly in phase for a user at the same x.
+    That puts them nearly in phase for a user beside that point.
     """
     count = system.antennas_per_waveguide
     if count == 1:
@@ -30,7 +30,7 @@ def cluster_at(system: System, centers_m: Float[Array, " K"]) -> Float[Array, "K
     guided_m = system.wavelength_m / system.refractive_index
     pitch_m = jnp.maximum(jnp.ceil(system.spacing_m / guided_m), 1) * guided_m
     span_m = (count - 1) * pitch_m
-    first_m = jnp.clip(centers_m - span_m / 2, 0, system.length_m - span_m)
+    first_m = jnp.clip(centers_m - span_m / 2, 0, system.lengths_m - span_m)
     return make_legal(system, first_m[:, None] + jnp.arange(count) * pitch_m)
 
 

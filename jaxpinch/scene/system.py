@@ -1,30 +1,43 @@
 """The room, its waveguides and the radio settings."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
+from jaxpinch.scene.obstacles import Point
 from jaxpinch.scene.propagation import Rician, StochasticBlockage
+from jaxpinch.scene.room import warn_of_points_outside
+from jaxpinch.scene.uncertainty import Uncertainty
+from jaxpinch.scene.waveguides import Waveguides
 
-SPEED_OF_LIGHT_M_PER_S = 3e8
 MAX_WAVEGUIDES = 1024
 MAX_ANTENNAS_PER_WAVEGUIDE = 256
+PARTS = {"fading": Rician, "blockage": StochasticBlockage, "waveguides": Waveguides, "uncertainty": Uncertainty}
+"""The fields of a system that are records themselves."""
+
+
+class _Unstated(int):
+    """A default that gives way to what other settings imply."""
+
+
+_PAPERS_COUNT = _Unstated(4)
 
 
 class System(Record):
-    """K waveguides along x, at one height, over the room [0, length_m] × [0, width_m].
+    """K waveguides at one height over a rectangular room. By default they run along x from its left wall.
 
     Defaults are the paper's Table I. Counts are compiled in; every other number is traced, so
     changing it compiles nothing and `jax.grad` and `jax.vmap` reach it.
 
     Attributes:
         num_waveguides: K.
-        length_m: The room along x, which is also each waveguide's length. The feeds are at x = 0.
+        length_m: The room along x.
         width_m: The room along y.
         height_m: Height of the waveguides.
         carrier_hz: Carrier frequency.
@@ -32,18 +45,24 @@ class System(Record):
         power_dbm: Total transmit power.
         noise_dbm: Total noise power at a user. The paper has -120; most other work uses -90.
         target_rate: The rate each user should get, in bit/s/Hz.
-        waveguide_y_m: The y of each waveguide; by default (k + ½)·width_m/K.
+        waveguide_y_m: The y of each waveguide along x; by default (k + ½)·width_m/K from the wall.
         attenuation_db_per_m: Power lost along a waveguide from its feed; 0.08 is usual.
-        antennas_per_waveguide: N. They share the waveguide's signal and, equally, its power.
+        antennas_per_waveguide: N. They share the waveguide's signal and its power.
             Above 1, positions gain a last axis of N.
         min_spacing_m: The least distance between antennas on one waveguide; by default λ/2.
         fading: A `Rician` part, or None for the direct path alone.
         blockage: A `StochasticBlockage`, or None.
         sharpness_per_m: Turns on the smooth model, in which an obstacle passes
             sigmoid(sharpness_per_m × clearance) of a link's amplitude. None is the exact model.
+        origin_m: x and y of the room's lower left corner. All other coordinates are in this frame.
+        waveguides: `Waveguides` in any direction and of any length. They set `num_waveguides`.
+        coupled_share: Each antenna radiates this share q of the power that reaches it, so the n-th from the
+            feed has q·(1 − q)ⁿ⁻¹ and the rest is lost. With None, all have equal shares and none is lost.
+        speed_of_light_m_per_s: With the carrier, it sets the wavelength.
+        uncertainty: An `Uncertainty`, or None for perfect knowledge.
     """
 
-    num_waveguides: int = static(default=4)
+    num_waveguides: int = static(default=_PAPERS_COUNT)
     length_m: float = 30.0
     width_m: float = 20.0
     height_m: float = 2.5
@@ -59,40 +78,65 @@ class System(Record):
     fading: Rician | None = None
     blockage: StochasticBlockage | None = None
     sharpness_per_m: float | None = None
+    origin_m: Any = (0.0, 0.0)
+    waveguides: Waveguides | None = None
+    coupled_share: float | None = None
+    speed_of_light_m_per_s: float = 3e8
+    uncertainty: Uncertainty | None = None
 
     def __post_init__(self) -> None:
+        for name, kind in PARTS.items():
+            if getattr(self, name) is not None:
+                checks.instance(name, getattr(self, name), kind)
+        if self.waveguides is not None and isinstance(self.num_waveguides, _Unstated):
+            self.set_checked(num_waveguides=len(self.waveguides.feeds_m))
         checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
         checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
+        checks.number_fields(self, "speed_of_light_m_per_s", above=0)
         checks.number_fields(self, "power_dbm", "noise_dbm", at_least=-300, at_most=300)
         checks.number_fields(self, "target_rate", at_least=0, at_most=100)
         checks.number_fields(self, "attenuation_db_per_m", at_least=0)
         checks.count_fields(self, "antennas_per_waveguide", at_most=MAX_ANTENNAS_PER_WAVEGUIDE)
+        checks.pair_fields(self, "origin_m")
         if self.min_spacing_m is not None:
             checks.number_fields(self, "min_spacing_m", at_least=0)
         if self.sharpness_per_m is not None:
             checks.number_fields(self, "sharpness_per_m", above=0)
-        if self.fading is not None:
-            checks.instance("fading", self.fading, Rician)
-        if self.blockage is not None:
-            checks.instance("blockage", self.blockage, StochasticBlockage)
-        spare_m = self.length_m - (self.antennas_per_waveguide - 1) * self.spacing_m
-        if not checks.is_traced(spare_m) and spare_m < 0:
-            raise InputError(
-                f"{self.antennas_per_waveguide} antennas {self.spacing_m:g} m apart do not fit "
-                f"a waveguide of {self.length_m:g} m"
-            )
+        if self.coupled_share is not None:
+            checks.number_fields(self, "coupled_share", above=0, at_most=1)
+        self._check_waveguides()
+        self._warn_of_wrong_units()
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed. New `waveguides` bring their own count."""
+        implied = {} if changes.get("waveguides") is None else {"num_waveguides": _PAPERS_COUNT}
+        return super().replace(**implied | changes)
+
+    def _check_waveguides(self) -> None:
+        if self.waveguides is not None:
+            if self.waveguide_y_m is not None:
+                raise InputError("give waveguides or waveguide_y_m, not both")
+            if self.num_waveguides != (count := len(self.waveguides.feeds_m)):
+                raise InputError(f"num_waveguides is {self.num_waveguides}, but waveguides has {count}; leave it out")
+            warn_of_points_outside(self, "ends of waveguides", [self.waveguides.feeds_m, self.waveguides.ends_m])
         if self.waveguide_y_m is not None:
-            width_m = None if checks.is_traced(self.width_m) else self.width_m
-            y_m = checks.array("waveguide_y_m", self.waveguide_y_m, at_least=0, at_most=width_m)
+            low_m = self.origin_m[1]
+            walls = {"at_least": low_m, "at_most": low_m + self.width_m}
+            y_m = checks.array("waveguide_y_m", self.waveguide_y_m, **{} if checks.is_traced(walls) else walls)
             if y_m.shape != (self.num_waveguides,):
                 raise InputError(
                     f"waveguide_y_m must have shape ({self.num_waveguides},), one for each waveguide, got {y_m.shape}"
                 )
             self.set_checked(waveguide_y_m=y_m)
-        self._warn_of_wrong_units()
+        needed_m = (self.antennas_per_waveguide - 1) * self.spacing_m
+        if not checks.is_traced((needed_m, self.lengths_m)) and needed_m > self.lengths_m.min():
+            raise InputError(
+                f"{self.antennas_per_waveguide} antennas {self.spacing_m:g} m apart do not fit "
+                f"a waveguide of {self.lengths_m.min():g} m"
+            )
 
     def _warn_of_wrong_units(self) -> None:
-        if not checks.is_traced((self.carrier_hz, self.height_m)) and self.wavelength_m > self.height_m:
+        if not checks.is_traced((self.wavelength_m, self.height_m)) and self.wavelength_m > self.height_m:
             warn(
                 f"carrier_hz = {self.carrier_hz:g} has a wavelength of {self.wavelength_m:.3g} m, more than height_m = "
                 f"{self.height_m:g}, where the model fails and gains can pass 1. Give hertz and metres: 28 GHz is 28e9"
@@ -102,12 +146,32 @@ class System(Record):
         if not checks.is_traced(self.refractive_index) and self.refractive_index < 1:
             warn(f"refractive_index = {self.refractive_index:g} is below a vacuum's. Give c/v, not v/c: 1.4 is usual")
 
+    def points_m(self, positions: ArrayLike) -> Float[Array, "... 2"]:
+        """x and y of antennas at these positions, whose last axes are `position_shape`."""
+        positions, shape = checks.array("positions", positions), self.position_shape
+        if positions.shape[-len(shape) :] != shape:
+            raise InputError(f"the last axes of positions must be {shape}, got shape {positions.shape}")
+        waveguides = jnp.arange(self.num_waveguides).reshape(self.far_ends_m.shape)
+        return jnp.stack(jnp.broadcast_arrays(*locate(self, waveguides, positions)), axis=-1)
+
     @property
     def y_m(self) -> Float[Array, " K"]:
-        """The y of each waveguide, given or by default."""
+        """The y of each waveguide's feed."""
+        if self.waveguides is not None:
+            return jnp.asarray(self.waveguides.feeds_m)[:, 1]
         if self.waveguide_y_m is not None:
             return jnp.asarray(self.waveguide_y_m)
-        return (jnp.arange(self.num_waveguides) + 0.5) * self.width_m / self.num_waveguides
+        return self.origin_m[1] + (jnp.arange(self.num_waveguides) + 0.5) * self.width_m / self.num_waveguides
+
+    @property
+    def lengths_m(self) -> Float[Array | np.ndarray, " K"]:
+        """The length of each waveguide."""
+        return np.ones(self.num_waveguides) * self.length_m if self.waveguides is None else self.waveguides.lengths_m
+
+    @property
+    def far_ends_m(self) -> Float[Array | np.ndarray, "K ..."]:
+        """The greatest position on each waveguide, shaped to broadcast against positions."""
+        return self.lengths_m if self.antennas_per_waveguide == 1 else self.lengths_m[:, None]
 
     @property
     def size_m(self) -> Float[Array, "2"]:
@@ -129,7 +193,7 @@ class System(Record):
     @property
     def wavelength_m(self) -> float:
         """Wavelength in free space."""
-        return SPEED_OF_LIGHT_M_PER_S / self.carrier_hz
+        return self.speed_of_light_m_per_s / self.carrier_hz
 
     @property
     def power_w(self) -> Float[Array, ""]:
@@ -144,3 +208,27 @@ class System(Record):
 
 def has_random_draws(system: System) -> bool:
     return system.fading is not None or system.blockage is not None
+
+
+def error_sources(system: System) -> tuple[str, ...]:
+    """Which of "antenna", "user" and "channel" are uncertain."""
+    return () if system.uncertainty is None else system.uncertainty.sources
+
+
+def locate(system: System, waveguide: Int[Array, "..."], along_m: Float[Array, "..."]) -> Point:
+    """The point at this distance from a waveguide's feed. The arguments broadcast, and so do x and y."""
+    if system.waveguides is None:
+        return system.origin_m[0] + along_m, system.y_m[waveguide]
+    feed_m, direction = jnp.asarray(system.waveguides.feeds_m)[waveguide], system.waveguides.directions[waveguide]
+    return feed_m[..., 0] + along_m * direction[..., 0], feed_m[..., 1] + along_m * direction[..., 1]
+
+
+def nearest_positions(system: System, points_m: Float[Array, "M 2"]) -> tuple[Float[Array, "K M"], Float[Array, "K M"]]:
+    """Each waveguide's position nearest to each point, and the squared distance between them, seen from above."""
+    along_m = points_m[:, 0] - system.origin_m[0]
+    if system.waveguides is not None:
+        offsets_m = points_m - system.waveguides.feeds_m[:, None]
+        along_m = (offsets_m * system.waveguides.directions[:, None]).sum(axis=-1)
+    along_m = jnp.clip(along_m, 0, system.lengths_m[:, None])
+    x_m, y_m = locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)
+    return along_m, (x_m - points_m[:, 0]) ** 2 + (y_m - points_m[:, 1]) ** 2

@@ -6,7 +6,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,7 +57,8 @@ def blocks_of(scenario: Scenario, bytes_per_drop: int) -> Iterator[tuple[int, in
 
 def arrays_of(system: System, solution: Solution) -> Arrays:
     """What is kept of a solution."""
-    arrays = {name: np.asarray(getattr(solution, name)) for name in ("sum_rate", "rates", "feasible", "positions")}
+    names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active")
+    arrays = {name: np.asarray(values) for name in names if (values := getattr(solution, name)) is not None}
     return arrays | {"outage": (arrays["rates"] < system.target_rate).mean(axis=1)}
 
 
@@ -72,12 +73,17 @@ class Worker:
     def __call__(self, chunk: Chunk) -> Arrays:
         setup, drops = self.setup(chunk.point), self._drops(chunk.point, chunk.first_drop, chunk.num_drops)
         entry = setup.entries[chunk.method]
-        arguments, key = (setup.system, drops, entry.method, entry.beamformer), setup.key_for(entry)
+        arguments = (setup.system, drops, entry.method, entry.beamformer)
+        options: dict[str, Any] = {
+            "key": setup.key_for(entry),
+            "first_drop": chunk.first_drop,
+            "objective": setup.objective,
+        }
         started = time.perf_counter() - compile_seconds()
         if setup.motion is None:
-            arrays = arrays_of(setup.system, solve(*arguments, key=key, first_drop=chunk.first_drop))
+            arrays = arrays_of(setup.system, solve(*arguments, **options))
         else:
-            walk = jax.device_get(rollout(*arguments, motion=setup.motion, key=key, first_drop=chunk.first_drop))
+            walk = jax.device_get(rollout(*arguments, motion=setup.motion, **options))
             arrays = {
                 "sum_rate": walk.solution.sum_rate.mean(axis=1),
                 "rates": walk.solution.rates.mean(axis=1),
@@ -86,8 +92,13 @@ class Worker:
                 "outage": walk.outage.mean(axis=1),
                 "sum_rate_over_time": walk.solution.sum_rate,
                 "outage_over_time": walk.outage,
-            }
-        if arrays["positions"].shape[1:] != setup.system.position_shape:
+                "value": walk.solution.value.mean(axis=1),
+                "value_over_time": walk.solution.value,
+                "power_w": walk.solution.power_w.mean(axis=1),
+            } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
+        if "active" in arrays:
+            del arrays["positions"]  # They are the scenario's candidates.
+        elif arrays["positions"].shape[1:] != setup.system.position_shape:
             name = "turn_positions" if arrays["positions"].ndim > 1 + len(setup.system.position_shape) else "positions"
             arrays[name] = arrays.pop("positions")
         return arrays | {"seconds": np.array(time.perf_counter() - compile_seconds() - started)}

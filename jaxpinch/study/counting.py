@@ -7,27 +7,34 @@ import numpy as np
 import xarray as xr
 
 from jaxpinch.engine import checks
+from jaxpinch.errors import InputError
 
 INFEASIBLE = ("real", "zero")
+NO_ZERO_WATTS = "infeasible = 'zero' cannot go with 'min-power', where 0 W would be the best result of all"
+_TOTALS = ("sum_rate", "value")
 
 
 def counted_block(block: Mapping[str, np.ndarray], infeasible: str | None) -> Mapping[str, np.ndarray]:
-    """A chunk, with its `sum_rate` as it counts. In a walk, each step counts on its own."""
+    """A chunk, with its `sum_rate` and `value` as they count. In a walk, each step counts on its own."""
     if infeasible != "zero":
         return block
-    if "sum_rate_over_time" in block:
-        return {**block, "sum_rate": (block["sum_rate_over_time"] * (block["outage_over_time"] == 0)).mean(axis=1)}
-    return {**block, "sum_rate": block["sum_rate"] * block["feasible"]}
+    if "outage_over_time" in block:
+        served = block["outage_over_time"] == 0
+        return {**block, **{name: np.where(served, block[f"{name}_over_time"], 0).mean(axis=1) for name in _TOTALS}}
+    return {**block, **{name: np.where(block["feasible"], block[name], 0) for name in _TOTALS}}
 
 
 def counted(results: xr.Dataset, name: str, infeasible: str | None) -> xr.DataArray:
     """One variable of `results` as it counts. Without a choice, the study's own holds."""
-    if not counts_as_zero(results, infeasible) or "rate" not in name:
+    total = name.removesuffix("_over_time")
+    if not counts_as_zero(results, infeasible) or total not in (*_TOTALS, "rates"):
         return results[name]
-    if "sum_rate_over_time" not in results or name == "rates":
+    if total == "value" and "W" in results["value"].attrs.get("units", "").split(", "):
+        raise InputError(NO_ZERO_WATTS)
+    if "outage_over_time" not in results or name == "rates":
         return results[name] * results["feasible"]
-    over_time = results["sum_rate_over_time"] * (results["outage_over_time"] == 0)
-    return over_time.mean("step") if name == "sum_rate" else over_time
+    over_time = results[f"{total}_over_time"] * (results["outage_over_time"] == 0)
+    return over_time.mean("step") if name == total else over_time
 
 
 def counts_as_zero(results: xr.Dataset, infeasible: str | None) -> bool:

@@ -58,6 +58,8 @@ def train_in(
         _beamformer(setup),
         drops=given,
         user_height_m=scenario.user_height_m if given is None else None,
+        objective=setup.objective,
+        region=setup.region,
     )
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
@@ -81,9 +83,17 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     for first, count in blocks_of(scenario, setup.bytes_per_drop):
         drops = setup.drops(first, count)
         for label, method in methods.items():
-            solution = solve(setup.system, drops, method, _beamformer(setup), key=setup.key, first_drop=first)
+            solution = solve(
+                setup.system,
+                drops,
+                method,
+                _beamformer(setup),
+                key=setup.key,
+                first_drop=first,
+                objective=setup.objective,
+            )
             tallies[label].add(counted_block(arrays_of(setup.system, solution), scenario.infeasible))
-    return pd.DataFrame({"method": label} | tally.row() for label, tally in tallies.items())
+    return pd.DataFrame({"method": label} | tally.row(setup.objective is not None) for label, tally in tallies.items())
 
 
 def _beamformer(setup: Setup) -> Any:

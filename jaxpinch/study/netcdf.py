@@ -15,6 +15,7 @@ import numpy as np
 import jaxpinch
 from jaxpinch.engine.versions import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
+from jaxpinch.radio.objectives import Objective
 from jaxpinch.study.chunks import Chunk, ChunkStore
 from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario
@@ -30,12 +31,22 @@ VARIABLES = {
     "turn_positions": (("user", "waveguide", "antenna"), "m"),
     "sum_rate_over_time": (("step",), RATE),
     "outage_over_time": (("step",), "1"),
+    "value": ((), RATE),
+    "value_over_time": (("step",), RATE),
+    "power_w": ((), "W"),
+    "active": (("waveguide", "candidate"), "1"),
 }
 """Each variable's dimensions after the drop's, and its unit. `antenna` is left out where it would be 1."""
 
 
 def write_netcdf(
-    path: Path, scenario: Scenario, labels: list[str], store: ChunkStore, chunks: Iterable[Chunk], num_drops: int
+    path: Path,
+    scenario: Scenario,
+    labels: list[str],
+    objectives: list[Objective],
+    store: ChunkStore,
+    chunks: Iterable[Chunk],
+    num_drops: int,
 ) -> None:
     """Entries that a point lacks, such as a fifth user where there are four, are NaN."""
     axes, chunks = axes_of(scenario), list(chunks)
@@ -61,12 +72,15 @@ def write_netcdf(
         for name, (trailing, unit) in VARIABLES.items():
             if name in present:
                 dimensions = (*coordinates, DROP, *(dimension for dimension in trailing if dimension in sizes))
-                if name == "feasible":
+                if name in ("feasible", "active"):
                     # netCDF has no booleans; this is xarray's way of marking them.
                     file.create_variable(name, dimensions, np.int8).attrs["dtype"] = "bool"
                 else:
                     file.create_variable(name, dimensions, np.float64, fillvalue=np.nan).attrs["units"] = unit
         variables = {name: file[name] for name in present}
+        for name in present & {"value", "value_over_time"} if objectives else ():
+            variables[name].attrs["units"] = ", ".join(dict.fromkeys(one.unit for one in objectives))
+            variables[name].attrs["long_name"] = ", ".join(dict.fromkeys(one.label for one in objectives))
         for chunk in chunks:
             point = np.unravel_index(chunk.point, [len(axis.values) for axis in axes]) if axes else ()
             place = (chunk.method, *point, slice(chunk.first_drop, chunk.first_drop + chunk.num_drops))

@@ -15,7 +15,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.study.counting import counted, counts_as_zero
 from jaxpinch.study.statistics import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METHOD, DROP = "method_name", "drop_index"
 """Not plain "method" and "drop", which xarray's `sel` and `isel` take for options of their own."""
 SEED = "training_seed"
@@ -72,7 +72,22 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if (version := results.attrs["format_version"]) > FORMAT_VERSION:
         results.close()
         raise InputError(f"{path} has format {version}, but this jaxpinch reads up to {FORMAT_VERSION}; upgrade it")
+    return _from_format_1(results) if version == 1 else results
+
+
+def _from_format_1(results: xr.Dataset) -> xr.Dataset:
+    """Its only objective was the sum rate, and it did not record the power."""
+    for name in ("sum_rate", "sum_rate_over_time"):
+        if name in results:
+            results[name.replace("sum_rate", "value")] = results[name].variable
+    unknown = np.broadcast_to(np.nan, results["sum_rate"].shape)
+    results["power_w"] = xr.Variable(results["sum_rate"].dims, unknown, {"units": "W"})
     return results
+
+
+def has_objective(results: xr.Dataset) -> bool:
+    """Whether `value` may be something other than the sum rate."""
+    return "value" in results and "long_name" in results["value"].attrs
 
 
 def sweep_dimensions(results: xr.Dataset) -> list[str]:
@@ -84,6 +99,7 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
 
     Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
     width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
+    A study with an objective also has the mean `value` and `power_w`, and its `ci95` is that of the value.
     With `infeasible="zero"`, a drop that misses the target counts as a sum rate of 0, and with
     "real" as what it has. By default, it counts as it did in the study.
     """
@@ -91,12 +107,12 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
     results = results if METHOD in results.dims else results.expand_dims(METHOD)
     names = [*sweep_dimensions(results), METHOD]
     rows: list[dict[str, Any]] = []
+    sources = {name: name for name in ("sum_rate", "feasible", "outage")}
+    sources |= {name: name if has_objective(results) else "sum_rate" for name in ("value", "power_w")}
     for values in itertools.product(*(results[name].values.tolist() for name in names)):
         place, tally = dict(zip(names, values, strict=True)), Tally()
         for first in range(0, results.sizes[DROP], SUMMARY_BLOCK_DROPS):
             block = results.sel(place).isel(drop_index=slice(first, first + SUMMARY_BLOCK_DROPS))
-            tally.add(
-                {name: np.asarray(counted(block, name, infeasible)) for name in ("sum_rate", "feasible", "outage")}
-            )
-        rows.append(place | tally.row())
+            tally.add({name: np.asarray(counted(block, source, infeasible)) for name, source in sources.items()})
+        rows.append(place | tally.row(has_objective(results)))
     return pd.DataFrame(rows).rename(columns={METHOD: "method"})

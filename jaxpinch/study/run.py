@@ -14,6 +14,7 @@ import platformdirs
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path, remove_abandoned
+from jaxpinch.radio.objectives import Objective
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute
@@ -78,15 +79,17 @@ class _Study:
         }
         self.blocks: list[tuple[int, int]] = []
         self.bytes_per_drop = 1
+        self.objectives: list[Objective] = []
 
     def check(self, paths: list[Path]) -> None:
         widest = 0
         for point in range(len(self.points)):
             setup = self.worker.setup(point)
             setup.check()
+            self.objectives += [] if setup.objective is None else [setup.objective]
             self.bytes_per_drop = max(self.bytes_per_drop, setup.bytes_per_drop)
             steps = setup.motion.steps if setup.motion else 0
-            widest = max(widest, 3 + setup.num_users + math.prod(setup.system.position_shape) + 2 * steps)
+            widest = max(widest, 5 + setup.num_users + math.prod(setup.system.position_shape) + 3 * steps)
         size = 8 * widest * len(self.tallies) * self.scenario.num_drops
         if size > limits.MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
             raise InputError(f"{size / 2**30:.1f} GiB is past the limit of 1 GiB for .mat; MATLAB's ncread opens .nc")
@@ -131,13 +134,17 @@ class _Study:
     def summary(self) -> pd.DataFrame:
         names = [axis.name for axis in axes_of(self.scenario)]
         return pd.DataFrame(
-            dict(zip(names, self.points[point], strict=True)) | {"method": self.labels[method]} | tally.row()
+            dict(zip(names, self.points[point], strict=True))
+            | {"method": self.labels[method]}
+            | tally.row(bool(self.objectives))
             for (point, method), tally in self.tallies.items()
         )
 
     def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
         def netcdf(path: Path) -> None:
-            write_netcdf(path, self.scenario, self.labels, store, self.chunks(self.blocks), sum(self.blocks[-1]))
+            write_netcdf(
+                path, self.scenario, self.labels, self.objectives, store, self.chunks(self.blocks), sum(self.blocks[-1])
+            )
 
         for path in paths:
             with atomic_path(path) as scratch:

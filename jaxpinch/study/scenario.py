@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError
@@ -17,6 +18,8 @@ from jaxpinch.study import limits
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
+LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s")
+"""Their defaults are not spelled out, so that scenarios from before them keep their fingerprints."""
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 
@@ -55,6 +58,9 @@ class Scenario(Strict):
     motion: MotionSettings | None = None
     sweep: dict[str, Any] = pydantic.Field({})
     infeasible: Literal["real", "zero"] | None = None
+    objective: Named | None = None
+    region: Named | None = None
+    regions: list[Named] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -73,12 +79,18 @@ class Scenario(Strict):
     def _with_defaults(cls, given: dict[str, Any]) -> dict[str, Any]:
         """Spelled out, so that a saved result says what it was run with."""
         fields = dataclasses.fields(System)  # type: ignore[arg-type]
-        return {field.name: field.default for field in fields if field.default is not None} | given
+        left_out = {*LATER_SYSTEM_FIELDS, *["num_waveguides"] * ("waveguides" in given)}
+        defaults = {field.name: field.default for field in fields if field.name not in left_out}
+        return {name: as_plain(np.asarray(value)) for name, value in defaults.items() if value is not None} | given
 
     @pydantic.model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if self.layout is not None and self.obstacles is not None:
             raise ValueError("give a layout or obstacles, not both")
+        if sum(source is not None for source in (self.region, self.regions, self.users)) > 1:
+            raise ValueError("give only one of region, regions and users")
+        if self.regions is not None and self.num_users not in (None, len(self.regions)):
+            raise ValueError(f"num_users is {self.num_users}, but regions has {len(self.regions)}, one for each user")
         if self.users is not None:
             given_drops, given_users = len(self.users.drops), len(self.users.drops[0])
             if self.num_users not in (None, given_users):

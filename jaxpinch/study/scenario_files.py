@@ -18,7 +18,7 @@ from jaxpinch.study import limits
 from jaxpinch.study.results import load_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
-from jaxpinch.study.sweeps import all_values, full_path, point_of, set_path, without_swept
+from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -38,7 +38,10 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
         settings = source.model_dump(exclude_none=True)
     else:
         settings = as_plain(dict(source or {}))  # type: ignore[arg-type]
-    changes = {full_path(key): as_plain(value) for key, value in (overrides or {}).items()}
+    changes = {
+        key if key in NAMED_TABLES and isinstance(value, Mapping) else full_path(key): as_plain(value)
+        for key, value in (overrides or {}).items()
+    }
     for key in changes:
         if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
             warn(f"{swept} is both set and swept; the single value is ignored")
@@ -82,12 +85,15 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
     for key in changes:
         section = key.split(".")[0]
         rivals = {"obstacles": ["layout", "obstacles"], "users": ["users", "num_users", "drops"]}.get(section, [])
-        if key in ("layout.name", "beamformer.name"):
+        if section in NAMED_TABLES and key == f"{section}.name":
             old = settings.get(section)
-            default = {"layout": "random", "beamformer": "wmmse"}[section]
-            if isinstance(old, Mapping) and old.get("name", default) != changes[key]:
+            if isinstance(old, Mapping) and old.get("name", NAMED_TABLES[section]) != changes[key]:
                 rivals = [section]
             rivals += ["obstacles"] * (section == "layout")
+        if key.startswith("system.waveguides") and isinstance(system := settings.get("system"), dict):
+            settings["system"] = {
+                name: x for name, x in system.items() if name not in ("num_waveguides", "waveguide_y_m")
+            }
         for rival in rivals:
             settings.pop(rival, None)
         if key.startswith("sweep."):

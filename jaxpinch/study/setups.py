@@ -13,24 +13,28 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.beamforming.precode import BEAMFORMERS
+from jaxpinch.beamforming.serving import BEAMFORMERS
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.floor_plans import UserList, build_drops, build_obstacles
 from jaxpinch.files.validation import build
+from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.conventional import TDMA
-from jaxpinch.placement.methods import METHODS, method_type, uses_beamformer, warn_of_unused_beamformer
+from jaxpinch.placement.methods import METHODS, check_method, method_type, uses_beamformer
 from jaxpinch.placement.rollout import Motion
+from jaxpinch.radio.objectives import OBJECTIVES
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
-from jaxpinch.scene.propagation import Rician, StochasticBlockage
+from jaxpinch.scene.regions import REGIONS
+from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import sample_drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import PARTS, System
+from jaxpinch.study.counting import NO_ZERO_WATTS
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario
-from jaxpinch.study.sweeps import axes_of, point_of
+from jaxpinch.study.sweeps import NAMED_TABLES, axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 DEFAULT_USERS = 4
@@ -50,9 +54,15 @@ class Setup:
 
     def __init__(self, point: Scenario) -> None:
         self.point = point
-        self.num_users = len(point.users.drops[0]) if point.users else point.num_users or DEFAULT_USERS
+        self.num_users = (
+            len(point.users.drops[0]) if point.users else point.num_users or len(point.regions or ()) or DEFAULT_USERS
+        )
         self.system = _system(point.system, self.num_users)
         self.layout = _layout(point)
+        self.region = _regions(point)
+        self.objective = None if point.objective is None else _named("objective", point.objective, OBJECTIVES)
+        if point.infeasible == "zero" and self.objective is not None and self.objective.power_rule == "least":
+            raise InputError(NO_ZERO_WATTS)
         self.motion = _motion(point)
         self.entries = _entries(point)
         labels = [entry.label for entry in self.entries]
@@ -74,13 +84,25 @@ class Setup:
         own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
         turns = self.num_users if any(isinstance(entry.method, TDMA) for entry in self.entries) else 1
         numbers = (2 * self.system.num_waveguides + 4) * self.num_users + turns * math.prod(self.system.position_shape)
+        numbers += sum(
+            2 * self.system.num_waveguides * e.method.candidates_m.shape[-1]
+            for e in self.entries
+            if isinstance(e.method, Activation)
+        )
         return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
 
     def drops(self, first: int, count: int) -> Drops:
         height_m = self.point.user_height_m
         if self.point.users is None:
             return sample_drops(
-                self.key, self.system, count, self.num_users, self.layout, user_height_m=height_m, first_drop=first
+                self.key,
+                self.system,
+                count,
+                self.num_users,
+                self.layout,
+                user_height_m=height_m,
+                first_drop=first,
+                region=self.region,
             )
         given = self.point.users.drops
         users = np.array(given[first : first + count] if len(given) > 1 else given * count)
@@ -93,9 +115,7 @@ class Setup:
             self._check_users(self.point.users)
         sample = self.drops(0, 1)
         for entry in self.entries:
-            warn_of_unused_beamformer(entry.method, entry.beamformer)
-            if hasattr(entry.method, "check"):
-                entry.method.check(self.system, sample)
+            check_method(self.system, sample, entry.method, entry.beamformer, self.objective)
 
     def _fixed_obstacles(self) -> Any:
         if isinstance(self.layout, RandomLayout):
@@ -107,10 +127,9 @@ class Setup:
         if users.shape[-1] == 3 and self.point.user_height_m is not None:
             warn("user_height_m is ignored, since the given users have heights of their own")
         obstacle_rows = jax.tree.map(lambda leaf: leaf[None], self._fixed_obstacles())
+        low_m, high_m = corners_m(system)
         faults = {
-            f"is outside the room of {system.length_m:g} m × {system.width_m:g} m": (
-                (users[..., :2] < 0) | (users[..., :2] > (system.length_m, system.width_m))
-            ).any(axis=-1),
+            f"is outside {describe_room(system)}": ((users[..., :2] < low_m) | (users[..., :2] > high_m)).any(axis=-1),
             f"must have a height from 0 to below {system.height_m:g} m": (
                 (users[..., 2:] < 0) | (users[..., 2:] >= system.height_m)
             ).any(axis=-1),
@@ -123,9 +142,9 @@ class Setup:
 
 def _system(given: Mapping[str, Any], num_users: int) -> System:
     settings = dict(given)
-    if settings["num_waveguides"] == "num_users":
+    if settings.get("num_waveguides") == "num_users":
         settings["num_waveguides"] = num_users
-    for name, kind in (("fading", Rician), ("blockage", StochasticBlockage)):
+    for name, kind in PARTS.items():
         if name in settings:
             settings[name] = build(kind, settings[name], f"system.{name}")
     return build(System, settings, "system")
@@ -134,6 +153,19 @@ def _system(given: Mapping[str, Any], num_users: int) -> System:
 def _split(table: Any, default_name: str) -> tuple[str, dict[str, Any]]:
     settings = dict(table) if isinstance(table, Mapping) else {"name": table}
     return str(settings.pop("name", default_name)), settings
+
+
+def _named(section: str, table: Any, kinds: Mapping[str, type]) -> Any:
+    name, settings = _split(table, NAMED_TABLES[section])
+    if name not in kinds:
+        raise unknown_name(section, name, kinds)
+    return build(kinds[name], settings, f"{section} {name!r}")
+
+
+def _regions(point: Scenario) -> Any:
+    if point.regions is not None:
+        return [_named("region", table, REGIONS) for table in point.regions]
+    return None if point.region is None else _named("region", point.region, REGIONS)
 
 
 def _layout(point: Scenario) -> Any:
@@ -172,12 +204,10 @@ def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> E
         raise InputError(f"each method needs a name, got only the keys {', '.join(table) or 'none'}")
     name, settings = _split(table, "")
     label = str(settings.pop("label", name))
-    beamformer, options = _split(settings.pop("beamformer", default_beamformer), "wmmse")
-    if beamformer not in BEAMFORMERS:
-        raise unknown_name("beamformer", beamformer, BEAMFORMERS)
+    beamformer = _named("beamformer", settings.pop("beamformer", default_beamformer), BEAMFORMERS)
     seed = checks.count("seed", settings.pop("seed"), at_least=0, at_most=2**32 - 1) if "seed" in settings else None
     method = _method(name, settings)
-    return Entry(label, method, build(BEAMFORMERS[beamformer], options, f"beamformer {beamformer!r}"), seed)
+    return Entry(label, method, beamformer, seed)
 
 
 def _method(name: str, settings: dict[str, Any]) -> Any:

@@ -19,7 +19,7 @@ def mean_and_half_width(values: np.ndarray) -> tuple[float, float]:
 
 @dataclasses.dataclass
 class Tally:
-    """One method at one point."""
+    """One method at one point. `mean` and `squares` are of the objective's value."""
 
     drops: int = 0
     mean: float = 0.0
@@ -27,34 +27,40 @@ class Tally:
     feasible: int = 0
     outage: float = 0.0
     seconds: float = 0.0
+    sum_rate: float = 0.0
+    power_w: float = 0.0
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Tally":
         return cls(len(values), float(values.mean()), float(len(values) * values.var()))
 
     def add(self, block: Mapping[str, np.ndarray]) -> None:
-        values = block["sum_rate"].astype(float)
+        values = block["value"].astype(float)
         total, shift = self.drops + len(values), values.mean() - self.mean
         self.squares += len(values) * (values.var() + shift**2 * self.drops / total)
         self.mean += shift * len(values) / total
         self.drops = total
         self.feasible += int(block["feasible"].sum())
         self.outage += float(block["outage"].sum())
+        self.sum_rate += float(block["sum_rate"].sum(dtype=float))
+        self.power_w += float(block["power_w"].sum(dtype=float))
         self.seconds += float(block.get("seconds", 0))
 
     @property
     def half_width(self) -> float:
-        """Of Student's interval for the mean sum rate; NaN for a single drop."""
+        """Of Student's interval for the mean; NaN for a single drop."""
         if self.drops < 2:
             return math.nan
         quantile = special.stdtrit(self.drops - 1, (1 + CONFIDENCE) / 2)
         return float(quantile * math.sqrt(self.squares / (self.drops - 1) / self.drops))
 
-    def row(self) -> dict[str, float]:
+    def row(self, has_objective: bool) -> dict[str, float]:
+        others = {"sum_rate": self.sum_rate / self.drops, "power_w": self.power_w / self.drops}
         return {
             "drops": self.drops,
-            "sum_rate": self.mean,
+            "value" if has_objective else "sum_rate": self.mean,
             "ci95": self.half_width,
+            **(others if has_objective else {}),
             "feasible": self.feasible / self.drops,
             "outage": self.outage / self.drops,
         }

@@ -14,7 +14,9 @@ from jaxpinch.study import limits
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System))  # type: ignore[arg-type]
-_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "layout", "beamformer", "methods", "motion")
+NAMED_TABLES = {"layout": "random", "beamformer": "wmmse", "objective": "sum-rate", "region": "disc"}
+"""Tables whose `name` picks a kind, and the kind that each is without one."""
+_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "methods", "motion", *NAMED_TABLES)
 
 
 class Axis(NamedTuple):
@@ -42,7 +44,11 @@ def axes_of(scenario: Scenario) -> list[Axis]:
     short = [path.removesuffix(".name").rpartition(".")[2] for path in paths]
     short = ["num_obstacles" if path == "layout.count" else name for path, name in zip(paths, short, strict=True)]
     return [
-        Axis(name if short.count(name) == 1 else re.sub("[./]", "_", path), path, values)
+        Axis(
+            name if short.count(name) == 1 and not path.startswith("region.") else re.sub("[./]", "_", path),
+            path,
+            values,
+        )
         for name, path, (_, values) in zip(short, paths, swept, strict=True)
     ]
 
@@ -66,7 +72,7 @@ def all_values(scenario: Scenario) -> list[tuple[Any, ...]]:
 
 def full_path(path: str) -> str:
     """A system's settings may go by their bare names."""
-    if path in ("beamformer", "layout"):
+    if path in NAMED_TABLES:
         return f"{path}.name"
     return f"system.{path}" if path.split(".")[0] in _SYSTEM_FIELDS else path
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
+from jaxpinch.beamforming.serving import keeps_own_powers
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree
@@ -20,21 +21,22 @@ from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import is_crowded
-from jaxpinch.radio.rates import merit, rate, required_sinr, soft_shortfall
+from jaxpinch.radio.objectives import sum_rate
+from jaxpinch.radio.rates import rate, required_sinr, soft_shortfall
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, error_sources
 
 SHORTFALL_WEIGHT = 5.0
 SHORTFALL_TEMPERATURE = 0.1
 
 
 class Gradient(Record):
-    """Adam on the sum rate, with shadows that start soft and harden as the steps shrink.
+    """Adam on the objective, with shadows that start soft and harden as the steps shrink.
 
     The beamformer scores every iterate on the exact model and the best is kept, so the result is
-    never worse than the start. With WMMSE, the ascent follows its starting point, whose derivative
-    costs a small fraction as much.
+    never worse than the start. For the sum rate with WMMSE, the ascent follows WMMSE's starting point, which is
+    smoother and cheaper.
 
     Attributes:
         steps: Ascent steps.
@@ -71,21 +73,23 @@ class Gradient(Record):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
-        system = problem.system
+        system, score = problem.system, problem.goal.objective.score
         adam = optax.scale_by_adam(b2=0.9)
 
         def objective(positions: Float[Array, "K ..."], sharpness_per_m: Float[Array, ""]) -> Float[Array, ""]:
-            rates = _rates_to_climb(
-                problem.replace_unchecked(system=system.replace_unchecked(sharpness_per_m=sharpness_per_m)), positions
-            )
-            return (rates - SHORTFALL_WEIGHT * soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE)).sum()
+            smooth = problem.replace_unchecked(system=system.replace_unchecked(sharpness_per_m=sharpness_per_m))
+            value, rates = _to_climb(smooth, positions)
+            shortfall = soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE).sum()
+            return score(value) - SHORTFALL_WEIGHT * shortfall
 
         def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
             positions, moments = state
             sharpness = (
                 self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
             )
-            direction, moments = adam.update(jax.grad(objective)(positions, sharpness), moments)
+            direction, moments = adam.update(
+                jnp.nan_to_num(jax.grad(objective)(positions, sharpness), posinf=0, neginf=0), moments
+            )
             step_m = self.first_step_m * (self.last_step_m / self.first_step_m) ** fraction
             positions = make_legal(system, positions + step_m * direction)
             return (positions, moments), positions
@@ -95,15 +99,19 @@ class Gradient(Record):
         _, path = jax.lax.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])
         scored = jax.vmap(problem.evaluate)(path)
-        merits = jnp.where(scored.sum_rate >= scored.sum_rate[0], merit(scored.sum_rate, scored.feasible), -jnp.inf)
+        is_no_worse = score(scored.value) >= score(scored.value[0])
+        merits = jnp.where(is_no_worse, jax.vmap(problem.merit_of)(scored), -jnp.inf)
         return Placement(path[merits.argmax()], self.steps)
 
 
-def _rates_to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> Float[Array, " M"]:
-    if not isinstance(problem.beamformer, WMMSE):
-        return problem.evaluate(positions).rates
-    if not is_crowded(problem) or problem.beamformer.iterations is not None:
-        return problem.replace_unchecked(beamformer=RZF()).evaluate(positions).rates
-    channel, target_sinr = problem.channel(positions), required_sinr(problem.system.target_rate)
-    uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
-    return rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))
+def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
+    """A value and its rates."""
+    if isinstance(problem.beamformer, WMMSE) and keeps_own_powers(problem.beamformer, problem.goal):
+        if is_crowded(problem) and problem.beamformer.iterations is None and not error_sources(problem.system):
+            channel, target_sinr = problem.channel(positions), required_sinr(problem.system.target_rate)
+            uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
+            rates = rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))
+            return sum_rate(rates), rates
+        problem = problem.replace_unchecked(beamformer=RZF(), objective=None)
+    solution = problem.evaluate(positions)
+    return solution.value, solution.rates

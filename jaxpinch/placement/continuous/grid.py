@@ -52,20 +52,20 @@ class Grid(Record):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         unfinished = jnp.array(False)
-        drawn_m = jax.random.choice(key, self._points_m(problem.system), problem.system.position_shape)
+        drawn = jax.random.choice(key, self.points, problem.system.position_shape)
+        drawn_m = jax.vmap(jnp.take)(self._points_m(problem.system), drawn)
         first = make_legal(problem.system, drawn_m) if problem.start is None else problem.start
         start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), unfinished, unfinished)
         end = iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
         return Placement(end.positions, end.passes, end.settled)
 
-    def _points_m(self, system: System) -> Float[Array, " points"]:
-        return jnp.linspace(0, system.length_m, self.points)
+    def _points_m(self, system: System) -> Float[Array, "K points"]:
+        return jnp.linspace(0, system.lengths_m, self.points, axis=1)
 
     def _pass(self, problem: Problem, progress: _Progress) -> _Progress:
-        points_m = self._points_m(problem.system)
-
         def move(antenna: Int[Array, ""], best: tuple[Array, Array]) -> Any:
             positions, merit = best
+            points_m = self._points_m(problem.system)[antenna // problem.system.antennas_per_waveguide]
             options = jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, points_m)
             allowed = has_room(problem.system, positions, antenna, points_m)
             merits = jnp.where(allowed, jax.vmap(problem.merit)(options), -jnp.inf)

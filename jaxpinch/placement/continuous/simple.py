@@ -8,6 +8,7 @@ from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import Record
 from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.spacing import cluster_at, make_legal
+from jaxpinch.scene.system import nearest_positions
 
 
 class Fixed(Record):
@@ -22,21 +23,22 @@ class RandomPositions(Record):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         system = problem.system
-        return make_legal(system, jax.random.uniform(key, system.position_shape) * system.length_m)
+        return make_legal(system, jax.random.uniform(key, system.position_shape) * system.far_ends_m)
 
 
 class Closest(Record):
-    """Match users to waveguides by least total squared distance; each antenna goes to its user's x.
+    """Match users to waveguides by least total squared distance; each antenna goes as near its user as it can.
 
-    A waveguide that is left over goes to the x of the user nearest to it. Obstacles are ignored.
+    A waveguide that is left over takes the user nearest to it. Obstacles are ignored.
     """
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         system, users = problem.system, problem.drop.users
         # Squared, because plain distances tie whenever two users are on one side of two waveguides.
-        costs = jax.lax.stop_gradient((system.y_m[:, None] - users[:, 1]) ** 2)
+        nearest_m, costs = nearest_positions(system, users)
+        costs = jax.lax.stop_gradient(costs)
         if system.num_waveguides <= len(users):
             user_of = cheapest_matching(costs)
         else:
             user_of = costs.argmin(axis=1).at[cheapest_matching(costs.T)].set(jnp.arange(len(users)))
-        return cluster_at(system, users[user_of, 0])
+        return cluster_at(system, nearest_m[jnp.arange(system.num_waveguides), user_of])

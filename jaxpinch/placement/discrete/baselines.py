@@ -15,7 +15,7 @@ class RandomRandom(DiscreteMethod):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         slots, user_of = self._random_slots_and_users(problem, key)
-        return discrete_solution(problem, Placement(self._x_m(problem, slots)), user_of)
+        return discrete_solution(problem, Placement(self._along_m(problem, slots)), user_of)
 
 
 class RandomClosest(DiscreteMethod):
@@ -23,14 +23,15 @@ class RandomClosest(DiscreteMethod):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         user_of = self._random_slots_and_users(problem, key)[1]
-        return discrete_solution(problem, Placement(self._x_m(problem, self._nearest_slots(problem, user_of))), user_of)
+        slots = self._nearest_slots(problem)[jnp.arange(len(user_of)), user_of]
+        return discrete_solution(problem, Placement(self._along_m(problem, slots)), user_of)
 
 
 class HungarianRandom(DiscreteMethod):
     """Random candidates, with the Hungarian assignment. It is where `bcd-ao` starts, for the same key."""
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
-        positions = self._x_m(problem, self._random_slots_and_users(problem, key)[0])
+        positions = self._along_m(problem, self._random_slots_and_users(problem, key)[0])
         return discrete_solution(problem, Placement(positions), assign(gains_at(problem, positions)))
 
 

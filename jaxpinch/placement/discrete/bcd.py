@@ -10,6 +10,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import static
+from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.feasible_start import feasible_start
 from jaxpinch.placement.discrete.model import (
@@ -23,10 +24,10 @@ from jaxpinch.placement.discrete.model import (
     moved,
     signal_and_disturbance,
     sinr_if_moved,
-    sum_rate,
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.radio.objectives import Objective, sum_rate_of_sinr
 from jaxpinch.radio.rates import required_sinr
 
 
@@ -78,6 +79,13 @@ class BCDAO(DiscreteMethod):
         checks.choice("rule", self.rule, ("shortfall", "printed"))
         checks.choice("start", self.start, ("random", "feasible"))
 
+    def check_objective(self, objective: Objective) -> None:
+        if not objective.is_plain_sum_rate:
+            raise InputError(
+                f"BCDAO ranks moves by the sum rate's derivative, so it cannot serve {type(objective).__name__}. "
+                "Use 'discrete-search', or 'search' with the beamformer 'waveguide-division'"
+            )
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         constants = jax.lax.stop_gradient((self._table(problem), required_sinr(problem.system.target_rate)))
         slots, _ = self._random_slots_and_users(problem, key)
@@ -87,10 +95,10 @@ class BCDAO(DiscreteMethod):
         if self.start == "feasible":
             choice = feasible_start(*constants, choice, jax.random.fold_in(key, 0x73746172))
             has_start = attainment(choice.sinr, constants[1]) >= 1
-        history = jnp.full(self.max_sweeps + 1, sum_rate(choice.sinr))
+        history = jnp.full(self.max_sweeps + 1, sum_rate_of_sinr(choice.sinr))
         start = _Progress(choice, history, jnp.zeros(()), jnp.int32(0), jnp.array(False), jnp.array(False))
         end = jax.lax.while_loop(lambda now: ~now.done, lambda now: self._round(constants, now), start)
-        placement = Placement(self._x_m(problem, end.choice.slots), end.sweeps, end.settled & has_start)
+        placement = Placement(self._along_m(problem, end.choice.slots), end.sweeps, end.settled & has_start)
         return discrete_solution(problem, placement, end.choice.user_of, history=end.history)
 
     def _round(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
@@ -104,10 +112,13 @@ class BCDAO(DiscreteMethod):
         # sweeps may trade sum rate for it, each reassignment must beat the last or they could cycle.
         allowed = (new.sinr >= target_sinr).all() | (old.sinr < target_sinr).any()
         rises = growth(new.sinr[:, None], old.sinr)[0] > _least_ratio(table)
-        helps = allowed & rises & (sum_rate(new.sinr) > progress.record)
+        helps = allowed & rises & (sum_rate_of_sinr(new.sinr) > progress.record)
         done = ~helps | (progress.sweeps >= self.max_sweeps)
         return progress._replace(
-            choice=select(done, old, new), record=sum_rate(new.sinr), settled=progress.settled & ~helps, done=done
+            choice=select(done, old, new),
+            record=sum_rate_of_sinr(new.sinr),
+            settled=progress.settled & ~helps,
+            done=done,
         )
 
     def _descend(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
@@ -118,7 +129,7 @@ class BCDAO(DiscreteMethod):
         before = progress.choice
         choice = jax.lax.fori_loop(0, table.shape[1], lambda k, now: self._move(table, target_sinr, now, k), before)
         sweeps, settled = progress.sweeps + 1, (choice.slots == before.slots).all()
-        history = jnp.where(jnp.arange(self.max_sweeps + 1) >= sweeps, sum_rate(choice.sinr), progress.history)
+        history = jnp.where(jnp.arange(self.max_sweeps + 1) >= sweeps, sum_rate_of_sinr(choice.sinr), progress.history)
         return _Progress(choice, history, progress.record, sweeps, settled, settled | (sweeps >= self.max_sweeps))
 
     def _move(self, table: Table, target_sinr: Float[Array, ""], choice: Choice, waveguide: Any) -> Choice:

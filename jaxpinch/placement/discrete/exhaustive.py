@@ -7,20 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine.arithmetic import select, short_reduce
+from jaxpinch.engine.arithmetic import select
 from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
     chosen_gains,
     discrete_solution,
+    merits,
     moved,
     sinr_if_moved,
-    sum_rate,
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.rates import merit, required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -32,7 +31,7 @@ BLOCK = 100
 class Exhaustive(DiscreteMethod):
     """Try all K!/(K − M)!·N^M combinations, up to 2·10⁸ of them and 50,000 assignments.
 
-    The result is the best feasible one or, if there is none, the one with the highest sum rate.
+    The result is the best feasible one or, if there is none, the one that the objective ranks first.
     """
 
     def check(self, system: System, drops: Drops) -> None:
@@ -52,7 +51,7 @@ class Exhaustive(DiscreteMethod):
         return super().working_bytes(system, drops) * BLOCK
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
-        table, target_sinr = self._table(problem), required_sinr(problem.system.target_rate)
+        table = self._table(problem)
         num_users, num_waveguides, _ = table.shape
         everyone = set(range(num_waveguides))
         # A row has each user's waveguide, then the idle ones.
@@ -69,7 +68,7 @@ class Exhaustive(DiscreteMethod):
             slots, free = slots_by_user[users_of[row]], orders[row, 0]
             choice = Choice(slots, users_of[row], chosen_gains(table, slots))
             sinr = sinr_if_moved(choice, free, table[:, free])
-            ranks = merit(sum_rate(sinr), short_reduce(jnp.minimum, sinr) >= target_sinr)
+            ranks = merits(problem, sinr)
             return ranks.max(), moved(choice, free, ranks.argmax().astype(jnp.int32), table[:, free])
 
         def keep_best(block: Int[Array, ""], best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,4 +78,4 @@ class Exhaustive(DiscreteMethod):
 
         _, case = jax.lax.fori_loop(0, -(-math.prod(cases) // BLOCK), keep_best, (-jnp.inf, jnp.array(0)))
         slots, user_of, _ = best_of_case(case)[1]
-        return discrete_solution(problem, Placement(self._x_m(problem, slots)), user_of)
+        return discrete_solution(problem, Placement(self._along_m(problem, slots)), user_of)

@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import log2_product, short_reduce, short_sum
+from jaxpinch.engine.arithmetic import short_reduce, short_sum
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
-from jaxpinch.radio.links import link_powers, on_waveguide
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.beliefs import actual_positions
+from jaxpinch.radio.links import link_powers, on_waveguide, share_radiated_in_all
+from jaxpinch.radio.objectives import Objective, merits_of_sinr
+from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, nearest_positions
 
 Table = Float[Array, "M K N"]
 """P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
@@ -39,7 +42,7 @@ class DiscreteMethod(Record):
     """What the discrete methods have in common.
 
     Attributes:
-        candidates: N. Antennas sit at x = n·length_m/N for n = 1 … N.
+        candidates: N. Antennas sit at n/N of their waveguide's length, for n = 1 … N.
     """
 
     candidates: int = static(default=100)
@@ -65,17 +68,33 @@ class DiscreteMethod(Record):
         """Rough memory for one drop."""
         return 24 * system.num_waveguides * drops.num_users * self.candidates
 
-    def _x_m(self, problem: Problem, slots: Int[Array, "..."]) -> Float[Array, "..."]:
-        return jnp.minimum((slots + 1) * problem.system.length_m / self.candidates, problem.system.length_m)
+    def check_objective(self, objective: Objective) -> None:
+        if objective.power_rule == "least":
+            raise InputError(
+                f"{type(self).__name__} sends with fixed powers, so 'min-power' has nothing to lower. "
+                "Use 'search' or 'grid' with the beamformer 'waveguide-division'"
+            )
 
-    def _nearest_slots(self, problem: Problem, user_of: Int[Array, " K"]) -> Int[Array, " K"]:
-        x_m = jnp.take(problem.drop.users[:, 0], user_of, mode="clip")
-        return jnp.clip(jnp.round(x_m / problem.system.length_m * self.candidates) - 1, 0, self.candidates - 1).astype(
-            jnp.int32
+    def rescore(self, problem: Problem, solution: Solution) -> Solution:
+        placement = Placement(solution.positions, solution.placement_iterations, solution.converged)
+        user_of = users_of(solution.assignment, problem.system.num_waveguides)
+        return discrete_solution(problem, placement, user_of, history=solution.history)
+
+    def _along_m(self, problem: Problem, slots: Int[Array, "#K ..."]) -> Float[Array, "K ..."]:
+        lengths_m = problem.system.lengths_m.reshape(-1, *[1] * (slots.ndim - 1))
+        return jnp.minimum((slots + 1) * lengths_m / self.candidates, lengths_m)
+
+    def _nearest_slots(self, problem: Problem) -> Int[Array, "K K"]:
+        """For each waveguide and each entry of `user_of`, idle ones included."""
+        system = problem.system
+        along_m = jnp.take(
+            nearest_positions(system, problem.drop.users)[0], jnp.arange(system.num_waveguides), 1, mode="clip"
         )
+        slots = jnp.round(along_m / system.lengths_m[:, None] * self.candidates) - 1
+        return jnp.clip(slots, 0, self.candidates - 1).astype(jnp.int32)
 
     def _table(self, problem: Problem) -> Table:
-        return gains_at(problem, self._x_m(problem, jnp.arange(self.candidates))[None])
+        return gains_at(problem, self._along_m(problem, jnp.arange(self.candidates)[None]))
 
     def _random_slots_and_users(self, problem: Problem, key: PRNGKeyArray) -> tuple[Int[Array, " K"], Int[Array, " K"]]:
         slots_key, users_key = jax.random.split(key)
@@ -84,12 +103,12 @@ class DiscreteMethod(Record):
         return slots, jax.random.permutation(users_key, count).astype(jnp.int32)
 
 
-def gains_at(problem: Problem, x_m: Float[Array, "#K ..."]) -> Float[Array, "M K ..."]:
+def gains_at(problem: Problem, along_m: Float[Array, "K ..."]) -> Float[Array, "M K ..."]:
     """Received power over noise from each waveguide's antenna at these positions."""
     system = problem.system
-    waveguides = jnp.arange(system.num_waveguides).reshape(-1, *[1] * (x_m.ndim - 1))
-    powers = link_powers(system, problem.drop, on_waveguide(system, waveguides, x_m))
-    return powers * (system.transmit_snr / system.num_waveguides)
+    waveguides = jnp.arange(system.num_waveguides).reshape(-1, *[1] * (along_m.ndim - 1))
+    powers = link_powers(system, problem.drop, on_waveguide(system, waveguides, along_m))
+    return powers * (system.transmit_snr * share_radiated_in_all(system) / system.num_waveguides)
 
 
 def chosen_gains(table: Table, slots: Int[Array, " K"]) -> Float[Array, "M K"]:
@@ -140,8 +159,15 @@ def swapped(values: Int[Array, " K"], a: Int[Array, ""], b: Int[Array, ""]) -> I
     return jnp.where(index == a, values[b], jnp.where(index == b, values[a], values))
 
 
-def sum_rate(sinr: Float[Array, "M ..."]) -> Float[Array, "..."]:
-    return log2_product(1 + sinr)
+def users_of(assignment: Any, num_waveguides: int) -> Int[Array, " K"]:
+    """`user_of` from each user's waveguide."""
+    return jnp.full(num_waveguides, len(assignment)).at[assignment].set(jnp.arange(len(assignment)))
+
+
+def merits(problem: Problem, sinr: Float[Array, "M options"], with_target: bool = True) -> Float[Array, " options"]:
+    """The objective's ranks. Each user has a K-th of the power."""
+    feasible = (short_reduce(jnp.minimum, sinr) >= required_sinr(problem.system.target_rate)) | (not with_target)
+    return merits_of_sinr(problem.goal, sinr, feasible, len(sinr) / problem.system.num_waveguides)
 
 
 def attainment(sinr: Float[Array, "M ..."], target_sinr: Float[Array, ""]) -> Float[Array, "..."]:
@@ -155,9 +181,12 @@ def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array
 
 
 def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
-    gains = gains_at(problem, placement.positions)
+    positions = placement.positions
+    if problem.imagination is None:
+        positions = actual_positions(problem.system, problem.drop, positions)
+    gains = gains_at(problem, positions)
     serves = user_of[:, None] == jnp.arange(len(gains))
     precoder = (serves / len(user_of) ** 0.5).astype(complex)
-    assignment = serves.argmax(axis=0).astype(jnp.int32)
-    rates = rate(user_sinr(gains, user_of))
-    return make_solution(problem.system, placement, precoder, rates, assignment=assignment, **extras)
+    power, assignment = jnp.array(len(gains) / len(user_of)), serves.argmax(axis=0).astype(jnp.int32)
+    sent = Transmission(precoder, rate(user_sinr(gains, user_of)), power, assignment=assignment)
+    return make_solution(problem.goal, placement, sent, **extras)

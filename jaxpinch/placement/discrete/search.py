@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
+from jaxpinch.engine.arithmetic import near_argmax, select
 from jaxpinch.engine.records import static
 from jaxpinch.placement.discrete.model import (
     Choice,
@@ -16,14 +16,15 @@ from jaxpinch.placement.discrete.model import (
     Table,
     chosen_gains,
     discrete_solution,
+    merits,
     moved,
     sinr_if_moved,
-    sum_rate,
     swapped,
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.rates import merit, required_sinr
+from jaxpinch.placement.sum_rate.penalised import penalised_ranks, penalised_sum_rate
+from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -31,6 +32,8 @@ CHAINS = 16
 ROUNDS = 60
 FIRST_TEMPERATURE = 1.0
 """In bit/s/Hz. It falls linearly to zero."""
+RELATIVE_TEMPERATURE = 0.02
+"""For an objective in another unit, as a share of its merit."""
 STRICTEST_PENALTY = 20.0
 """In bit/s/Hz for each user below the target. Chains range from none of it to all."""
 THIRD_WAVEGUIDE_CHANCE = 0.3
@@ -47,7 +50,7 @@ class DiscreteSearch(DiscreteMethod):
     seldom get there, as hiding all but one interferer gains little. So a round swaps users between
     waveguides, picks some users to shield, re-places each antenna as if it were their only
     interferer, re-places them all on the true model, and keeps the result by the Metropolis rule.
-    The answer is the best feasible choice seen, or else the one with the highest sum rate.
+    The answer is the best feasible choice seen, or else the one that the objective ranks first.
 
     Attributes:
         candidates: N.
@@ -69,7 +72,8 @@ class DiscreteSearch(DiscreteMethod):
         return math.ceil(ROUNDS * self.effort)
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
-        table, target_sinr = jax.lax.stop_gradient((self._table(problem), required_sinr(problem.system.target_rate)))
+        fixed = jax.lax.stop_gradient(problem)
+        table = self._table(fixed)
         num_users, num_waveguides, _ = table.shape
         start_key, draws_key, order_key = jax.random.split(key, 3)
         penalties = jnp.exp2(-STRICTEST_PENALTY * jnp.linspace(0, 1, CHAINS) ** 2)
@@ -78,17 +82,17 @@ class DiscreteSearch(DiscreteMethod):
             (chains, best), (progress, draws, order) = state, inputs
             temperature = FIRST_TEMPERATURE * (1 - progress)
             chains, proposals, values = jax.vmap(_propose, (None, None, None, None, 0, 0, 0))(
-                table, target_sinr, temperature, order, chains, penalties, draws
+                fixed, table, temperature, order, chains, penalties, draws
             )
-            merits = _merit(jax.vmap(lambda choice: choice.sinr, out_axes=1)(proposals), target_sinr)
-            best = select(merits.max() > best[1], (_pick(proposals, merits.argmax()), merits.max()), best)
+            ranks = merits(fixed, jax.vmap(lambda choice: choice.sinr, out_axes=1)(proposals))
+            best = select(ranks.max() > best[1], (_pick(proposals, ranks.argmax()), ranks.max()), best)
             restarts = (jnp.arange(CHAINS) == values.argmin()) & (progress > SELECTION_FROM)
             return (_pick(chains, jnp.where(restarts, values.argmax(), jnp.arange(CHAINS))), best), None
 
         def polish(step: Int[Array, ""], choice: Choice) -> Choice:
             waveguide = step % num_waveguides
-            merits = _merit(sinr_if_moved(choice, waveguide, table[:, waveguide]), target_sinr)
-            return moved(choice, waveguide, near_argmax(merits), table[:, waveguide])
+            ranks = merits(fixed, sinr_if_moved(choice, waveguide, table[:, waveguide]))
+            return moved(choice, waveguide, near_argmax(ranks), table[:, waveguide])
 
         slots, user_of = jax.vmap(lambda key: self._random_slots_and_users(problem, key))(
             jax.random.split(start_key, CHAINS)
@@ -101,47 +105,42 @@ class DiscreteSearch(DiscreteMethod):
         )
         (_, (best, _)), _ = jax.lax.scan(one_round, (chains, (_pick(chains, 0), -jnp.inf)), inputs)
         best = jax.lax.fori_loop(0, POLISHING_SWEEPS * num_waveguides, polish, best)
-        return discrete_solution(problem, Placement(self._x_m(problem, best.slots), self._rounds), best.user_of)
+        return discrete_solution(problem, Placement(self._along_m(problem, best.slots), self._rounds), best.user_of)
 
 
 def _pick(chains: Choice, index: Any) -> Choice:
     return jax.tree.map(lambda leaf: leaf[index], chains)
 
 
-def _merit(sinr: Float[Array, "M options"], target_sinr: Float[Array, ""]) -> Float[Array, " options"]:
-    return merit(sum_rate(sinr), short_reduce(jnp.minimum, sinr) >= target_sinr)
-
-
 def _propose(
+    problem: Problem,
     table: Table,
-    target_sinr: Float[Array, ""],
     temperature: Float[Array, ""],
     order: Int[Array, " K"],
     choice: Choice,
     penalty: Float[Array, ""],
     draws: Float[Array, " draws"],
 ) -> tuple[Choice, Choice, Float[Array, ""]]:
-    """One round of one chain: its next choice, the proposal, and the next choice's penalised rate."""
-
-    def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
-        """1 + SINR, marked down below the target along a slope that leads back to it."""
-        return (1 + sinr) * jnp.where(sinr < target_sinr, penalty * (0.05 + sinr * (0.75 / target_sinr)) ** 4, 1)
+    """One round of one chain: its next choice, the proposal, and the next choice's value."""
 
     def move(step: Int[Array, ""], choice: Choice) -> Choice:
         waveguide = order[step % len(order)]
         heard: Bool[Array, "M 1"] = ~shielded[:, None] | (step >= len(order))
-        factors = worth(sinr_if_moved(choice, waveguide, table[:, waveguide], heard))
-        # Only a float64 product of a few factors is safe from overflow without the logarithm.
-        is_safe = len(factors) <= 8 and factors.dtype == jnp.float64
-        scores = short_reduce(jnp.multiply, factors) if is_safe else log2_product(factors)
+        sinr = sinr_if_moved(choice, waveguide, table[:, waveguide], heard)
+        scores = penalised_ranks(sinr, target_sinr, penalty) if is_plain else merits(problem, sinr)
         return moved(choice, waveguide, near_argmax(scores), table[:, waveguide])
 
+    is_plain, target_sinr = problem.goal.objective.is_plain_sum_rate, required_sinr(problem.system.target_rate)
     first, second, third = (draws[:3] * len(order)).astype(jnp.int32)
     user_of = swapped(choice.user_of, first, second)
     user_of = jnp.where(draws[3] < THIRD_WAVEGUIDE_CHANCE, swapped(user_of, first, third), user_of)
     shielded = draws[6:] < MOST_SHIELDED_SHARE * draws[4]
     proposal = jax.lax.fori_loop(0, 2 * len(order), move, choice._replace(user_of=user_of))
 
-    old, new = log2_product(worth(choice.sinr)), log2_product(worth(proposal.sinr))
+    if is_plain:
+        old, new = (penalised_sum_rate(one.sinr, target_sinr, penalty) for one in (choice, proposal))
+    else:
+        old, new = merits(problem, jnp.stack([choice.sinr, proposal.sinr], axis=1))
+        temperature *= RELATIVE_TEMPERATURE * abs(old)
     choice, value = select(new > old + temperature * jnp.log(draws[5]), (proposal, new), (choice, old))
     return choice, proposal, value

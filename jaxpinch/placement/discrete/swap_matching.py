@@ -9,7 +9,7 @@ from jaxpinch.placement.discrete.model import (
     chosen_gains,
     discrete_solution,
     gains_at,
-    sum_rate,
+    merits,
     swapped,
     user_sinr,
 )
@@ -21,7 +21,7 @@ from jaxpinch.scene.system import System
 
 class SwapMatching(DiscreteMethod):
     """Each antenna sits at the candidate nearest its user. From a random assignment, make the best
-    swap of two waveguides' users for as long as the sum rate rises."""
+    swap of two waveguides' users for as long as the objective improves."""
 
     def working_bytes(self, system: System, drops: Drops) -> int:
         """Rough memory for one drop."""
@@ -29,11 +29,11 @@ class SwapMatching(DiscreteMethod):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         count = problem.system.num_waveguides
-        x_by_user_m = self._x_m(problem, self._nearest_slots(problem, jnp.arange(count)))
-        table = gains_at(problem, x_by_user_m[None])
+        nearest_m = self._along_m(problem, self._nearest_slots(problem))
+        table = gains_at(problem, nearest_m)
 
         def score(user_of: Int[Array, " K"]) -> Float[Array, ""]:
-            return sum_rate(user_sinr(chosen_gains(table, user_of), user_of))
+            return merits(problem, user_sinr(chosen_gains(table, user_of), user_of)[:, None], with_target=False)[0]
 
         def best_swap(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Bool[Array, ""]]:
             user_of, current, swaps, _ = state
@@ -45,4 +45,4 @@ class SwapMatching(DiscreteMethod):
         start = self._random_slots_and_users(problem, key)[1]
         state = (start, score(start), jnp.int32(0), jnp.array(True))
         user_of, _, swaps, _ = jax.lax.while_loop(lambda state: state[3], best_swap, state)
-        return discrete_solution(problem, Placement(x_by_user_m[user_of], swaps), user_of)
+        return discrete_solution(problem, Placement(nearest_m[jnp.arange(count), user_of], swaps), user_of)

@@ -10,12 +10,12 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
+from jaxpinch.placement.continuous.moves import Stage, sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.sum_rate.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
-from jaxpinch.radio.links import link_gains, on_waveguide, placed
+from jaxpinch.radio.links import link_gains, on_waveguide, placed, share_radiated_in_all
 from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at
-from jaxpinch.scene.system import System
 
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
@@ -26,34 +26,13 @@ SCOUTING_SINR = 0.4
 """While antennas roam the whole waveguide, every user keeps the power for this, or none would be won back."""
 
 
-class Stage(NamedTuple):
-    """Sweeps over all antennas, sampling within a span that shrinks geometrically.
-
-    Spans are half-widths, as shares of the waveguide's length.
-    """
-
-    sweeps: int
-    first_span: float
-    last_span: float
-
-    def moves(self, num_antennas: int, shape: tuple[int, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:
-        """Each move's antenna, span, and draws in [0, 1) that are spread evenly along the last axis."""
-        antennas = jnp.tile(jnp.arange(num_antennas), self.sweeps)
-        spans = jnp.repeat(jnp.geomspace(self.first_span, self.last_span, self.sweeps), num_antennas)
-        shifts = jax.random.uniform(key, (len(antennas), *shape[:-1], 1))
-        return antennas, spans, (shifts + jnp.arange(shape[-1])) / shape[-1]
-
-
-def sample_near(
-    system: System, x_m: Float[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]
-) -> Float[Array, " C"]:
-    low_m = jnp.maximum(x_m - span * system.length_m, 0)
-    return low_m + draws * (jnp.minimum(x_m + span * system.length_m, system.length_m) - low_m)
-
-
 def suits_rank_one(problem: Problem) -> bool:
+    """Whether MMSE beams describe the beamformer, and the antennas' shares of the power stay as they move."""
+    system = problem.system
+    if system.coupled_share is not None and system.antennas_per_waveguide > 1:
+        return False
     if isinstance(problem.beamformer, ZF | RZF):
-        return problem.system.num_waveguides >= problem.drop.num_users
+        return system.num_waveguides >= problem.drop.num_users
     return isinstance(problem.beamformer, WMMSE)
 
 
@@ -88,7 +67,7 @@ def explore(
     if isinstance(problem.beamformer, ZF):
         at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
         rescale = jnp.maximum(ZF_SNR / at_best, 1)
-    scale = jnp.sqrt(system.transmit_snr * rescale / loading / per_waveguide)
+    scale = jnp.sqrt(system.transmit_snr * rescale / loading * share_radiated_in_all(system) / per_waveguide)
 
     def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
         """1 + SINR, marked down for a user below the target."""
@@ -103,9 +82,7 @@ def explore(
         chain: _Chain, least_sinr: float, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]
     ) -> _Chain:
         waveguide, slot = jnp.divmod(antenna, per_waveguide)
-        x_m = chain.positions.ravel()[antenna]
-        # Staying put is always an option.
-        options_m = jnp.concatenate([x_m[None], sample_near(system, x_m, span, draws)])
+        options_m = sample_near(system, chain.positions, antenna, span, draws, stay=True)
         gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
         this_slot = (jnp.arange(per_waveguide) == slot)[:, None]
         siblings = short_sum(jnp.where(this_slot, 0, chain.gains[waveguide]))

@@ -1,0 +1,64 @@
+"""Power-domain NOMA on one waveguide."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxpinch.beamforming.power_control.allocate import allocate
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
+from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_order, decoding_ranks, transmission
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.records import static
+from jaxpinch.errors import InputError
+from jaxpinch.radio.objectives import Goal
+
+
+class NOMA(Scheme):
+    """All streams share one waveguide, and each user cancels those that are decoded before its own.
+
+    With gains g and powers a in the order of decoding, every later user must decode stream m too, so its rate is
+    the least over j ≥ m of log₂(1 + g_j·a_m/(1 + g_j·Σ_{i>m} a_i)).
+
+    Attributes:
+        power_shares: Shares of the budget in the order of decoding, which runs from the weakest user up.
+            With None, they serve the objective.
+        order: The users' indices in the order of decoding, in place of the order of their gains.
+    """
+
+    power_shares: Any = None
+    order: tuple[int, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        check_order(self, "order")
+        if self.power_shares is not None:
+            self.set_checked(power_shares=checks.array("power_shares", self.power_shares, at_least=0))
+            total = self.power_shares.sum()
+            checks.require("the sum of power_shares", total, lambda total: total <= 1 + 1e-6, "at most 1")
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        """Refuse several waveguides, and given shares that do not fit the users or leave the objective no choice."""
+        if num_waveguides != 1:
+            raise InputError(f"NOMA serves all users from one waveguide, got num_waveguides = {num_waveguides}")
+        if self.power_shares is not None and self.power_shares.shape != (num_users,):
+            raise InputError(f"power_shares must have shape ({num_users},), one a user, got {self.power_shares.shape}")
+        if self.power_shares is not None and goal.objective.power_rule == "least":
+            raise InputError("NOMA's power_shares fix the power, so 'min-power' has nothing to lower; leave them out")
+
+    def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
+        ranks = self._ranks(known)
+        is_later = ranks >= ranks[:, None]
+        return is_later * jnp.where(is_later, power_of(channel[0]), jnp.inf).min(axis=1, keepdims=True)
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        beams = jnp.ones_like(known)
+        network = Network(fixed_gains(self.gains(known, known, beams)), jnp.ones(known.shape))
+        if self.power_shares is None:
+            allocation = allocate(network, goal, separable=2)
+        else:
+            allocation = Allocation(self.power_shares[self._ranks(known)])
+        return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
+
+    def _ranks(self, known: Matrix) -> Int[Array, " M"]:
+        return decoding_ranks(self.order, power_of(known[0]))

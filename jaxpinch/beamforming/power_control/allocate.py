@@ -1,0 +1,90 @@
+"""Powers for a goal, by the rule that its objective names."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.beamforming.power_control.balance import balance
+from jaxpinch.beamforming.power_control.barrier import MAX_STEPS, climb, with_derivative
+from jaxpinch.beamforming.power_control.favourites import shared_out, subsets_to_try
+from jaxpinch.beamforming.power_control.network import (
+    Allocation,
+    Network,
+    Powers,
+    is_reachable,
+    sinr_at,
+    surplus_map,
+)
+from jaxpinch.engine.arithmetic import inverse, select
+from jaxpinch.radio.objectives import Goal
+
+STARTS = 3
+ROUNDS = 3
+"""Of new receivers for each choice of whom to favour."""
+INSIDE = 1e-2
+"""How far within the target and the budget a climb starts."""
+
+
+def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
+    """`separable` is how many users can be served at once without being limited by each other."""
+    is_rough = jnp.result_type(float) == jnp.float32
+    target_sinr = network.sinr_for(goal.target_rate)
+    # The aim is a little high, as rates are rounded.
+    if goal.objective.power_rule == "least":
+        return balance(network, target_sinr * (1 + (1e-3 if is_rough else 1e-9)), goal.near)
+    if goal.objective.power_rule == "balance":
+        return balance(network, jnp.array(jnp.inf), goal.near)
+    target_sinr *= 1 + (2e-2 if is_rough else 1e-7)
+    if goal.near is not None:
+        return Allocation(shared_out(network, goal, target_sinr, *goal.near)[0], hint=goal.near)
+    return _best_climb(network, goal, target_sinr, separable)
+
+
+def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, ""], separable: int) -> Allocation:
+    """Equal rates show whether the target can be met. If it cannot, the result is the one without it."""
+    fair = balance(network, jnp.array(jnp.inf))
+    fair_gains = network.gains_at(fair.powers)
+    fair_sinr = sinr_at(fair_gains, fair.powers)
+    least_sinr = jnp.where(fair_sinr.min() > target_sinr, target_sinr, 0)
+
+    starts, usable = _starts(*jax.lax.stop_gradient((network, goal, least_sinr, fair.powers, fair_sinr)), separable)
+    ends = jax.vmap(climb, (None, None, None, 0, 0))(network, goal, least_sinr, starts, ~usable)
+
+    def score(powers: Powers) -> Float[Array, ""]:
+        value = goal.score(network.rates(network.gains_at(powers), powers), powers.sum())
+        return jax.lax.stop_gradient(jnp.nan_to_num(value, nan=-jnp.inf))
+
+    scores = jnp.where(jnp.append(usable, True), jax.vmap(score)(jnp.vstack([ends.powers, fair.powers])), -jnp.inf)
+    end = jax.tree.map(lambda leaf: leaf[scores[:-1].argmax()], ends)
+    climbed = with_derivative(network, goal, least_sinr, end) * is_reachable(fair_gains)
+    # A climb stalls at a kink, and the commonest one, the lowest rate, has its optimum at equal rates.
+    is_fair = (scores[-1] > scores[:-1].max()) & is_reachable(fair_gains).any()
+    best = select(is_fair, fair[:3], (climbed, end.steps, end.steps < MAX_STEPS))
+    matrix, needed = surplus_map(network.gains_at(best[0]), least_sinr)
+    return Allocation(*best, hint=(jnp.maximum((matrix * best[0]).sum(axis=1) - needed, 0), best[0]))
+
+
+def _starts(
+    network: Network,
+    goal: Goal,
+    least_sinr: Float[Array, ""],
+    fair_powers: Powers,
+    fair_sinr: Float[Array, " M"],
+    separable: int,
+) -> tuple[Float[Array, "starts M"], Bool[Array, " starts"]]:
+    """The most promising powers that are strictly feasible. Equal rates stand in where there are too few."""
+    sinr = least_sinr * (1 + 2 * INSIDE) + INSIDE**2 * jnp.minimum(fair_sinr.max(), 1)
+
+    def favour(subset: Bool[Array, " M"]) -> tuple[Powers, Float[Array, ""]]:
+        surplus = network.at_limit(subset.astype(float))
+        start = (surplus, jnp.zeros(()))
+        return jax.lax.fori_loop(0, ROUNDS, lambda _, last: shared_out(network, goal, sinr, surplus, last[0]), start)
+
+    powers, scores = jax.vmap(favour)(subsets_to_try(network, goal, separable))
+    best = jnp.argsort(-scores)[:STARTS]
+    found = scores[best] > -jnp.inf
+    spare = jnp.minimum(INSIDE, (1 - least_sinr * inverse(fair_sinr.min())) / 2)
+    starts = jnp.where(found[:, None], powers[best] * (1 - INSIDE), fair_powers * (1 - spare))
+    is_first_stand_in = jnp.cumsum(~found) == 1
+    # Unreachable users have no power, and a barrier needs some.
+    return jnp.where(starts > 0, starts, 1e-6 * spare * starts.max(axis=1, keepdims=True)), found | is_first_stand_in

@@ -1,0 +1,117 @@
+"""Ways of serving users, as beams and gains that any objective's power control can work on."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+
+from jaxpinch.beamforming.power_control.allocate import allocate
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
+from jaxpinch.radio.objectives import Goal
+
+Matrix = Complex[Array, "K M"]
+
+
+class Transmission(NamedTuple):
+    """What a `Scheme` does in one drop, in units where the noise and the budget are 1.
+
+    Attributes:
+        precoder: Each user's beam times the root of its power, (K, M).
+        rates: In bit/s/Hz, (M,).
+        power: The share of the budget that is spent.
+        iterations: Those of its power control.
+        converged: Whether they met their test rather than a limit.
+        assignment: Each user's waveguide, if it has one.
+        hint: Comes back as `goal.near` when a search asks about a channel close by.
+    """
+
+    precoder: Matrix
+    rates: Float[Array, " M"]
+    power: Float[Array, ""]
+    iterations: int | Int[Array, ""] = 0
+    converged: bool | Bool[Array, ""] = True
+    assignment: Int[Array, " M"] | None = None
+    hint: Any = None
+
+
+class Scheme(Record):
+    """A way of serving users, to pass where a beamformer goes. Subclass it and override what differs.
+
+    As it stands, it is a downlink of matched beams whose powers serve the objective. `channel` is the true one, and
+    `known` is what the transmitter takes it to be; both are (K, M), in units where the noise and the budget are 1.
+    """
+
+    def beams(self, known: Matrix) -> Matrix:
+        """Each user's beam, of any length."""
+        return known.conj()
+
+    def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
+        """Entry (m, i) is what a unit of stream i's power adds where stream m is decoded. The beams have length 1."""
+        return power_of(jnp.matmul(channel.T, beams, precision="highest"))
+
+    def airtime(self, num_users: int) -> float:
+        """The share of the time or the band that each stream has."""
+        return 1.0
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        """Refuse what the scheme cannot serve."""
+
+    def allocate(self, network: Network, goal: Goal) -> Allocation:
+        return allocate(network, goal, separable=network.limits.shape[1])
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
+        num_users, beams = channel.shape[1], of_unit_length(self.beams(known))
+        believed = self.gains(known, known, beams)
+        if believed.shape != (num_users, num_users):
+            raise InputError(f"the scheme's gains must have shape {(num_users, num_users)}, got {believed.shape}")
+        network = Network(fixed_gains(believed), jnp.ones((1, num_users)), self.airtime(num_users))
+        allocation = self.allocate(network, goal)
+        return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
+
+    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+        return self.serve(channel, channel, Goal(None, target_rate, 1.0), key).precoder
+
+
+class FixedBeams(Scheme):
+    """A linear downlink that keeps these directions."""
+
+    directions: Matrix
+
+    def beams(self, known: Matrix) -> Matrix:
+        # A beamformer may have left out a user whom the objective wants.
+        return jnp.where((self.directions == 0).all(axis=0), known.conj(), self.directions)
+
+
+def transmission(beams: Matrix, rates: Float[Array, " M"], allocation: Allocation) -> Transmission:
+    powers, iterations, converged, hint = allocation
+    return Transmission(beams * root(powers), rates, powers.sum(), iterations, converged, hint=hint)
+
+
+def of_unit_length(beams: Matrix) -> Matrix:
+    """A zero beam, for a user out of reach, becomes a uniform one, so that power which is given to it is spent."""
+    scales = root(reciprocal(power_of(beams).sum(axis=0)))
+    return jnp.where(scales > 0, beams * scales, len(beams) ** -0.5).astype(complex)
+
+
+def check_order(record: Record, name: str) -> None:
+    """Keep a field that lists users or waveguides, each at most once, as a tuple."""
+    if (given := getattr(record, name)) is None:
+        return
+    if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
+        raise InputError(f"{name} must be a list of indices, got {given!r:.60}")
+    indices = tuple(checks.count(name, index, at_least=0) for index in given)
+    if len(set(indices)) < len(indices):
+        raise InputError(f"{name} repeats an index: {list(indices)}")
+    record.set_checked(**{name: indices})
+
+
+def decoding_ranks(order: tuple[int, ...] | None, priority: Float[Array, " M"]) -> Int[Array, " M"]:
+    """Each user's place in `order` or, without one, by rising `priority`."""
+    if order is not None and sorted(order) != list(range(len(priority))):
+        raise InputError(f"order must list each of the {len(priority)} users once, got {list(order)}")
+    return jnp.argsort(jnp.argsort(priority) if order is None else jnp.array(order))

@@ -1,0 +1,47 @@
+"""Users take turns."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxpinch.beamforming.power_control.allocate import allocate
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, is_reachable
+from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.records import static
+from jaxpinch.radio.objectives import Goal
+
+
+class TimeSharing(Scheme):
+    """Users take equal turns, each with a matched beam, and the antennas stay put: R_m = log₂(1 + p_m·|h_m|²/σ²)/M.
+
+    The turns have equal powers, unless an objective is given. Column m of the precoder is what turn m sends.
+
+    Attributes:
+        budget: With "sum", the turns' powers add up to the budget. With "mean" they average to it, which is M times
+            the energy, and as much as a scheme that serves all users at once has.
+    """
+
+    budget: str = static(default="sum")
+
+    def __post_init__(self) -> None:
+        checks.choice("budget", self.budget, ("sum", "mean"))
+
+    def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
+        return jnp.diag(power_of((channel * beams).sum(axis=0))) * self._boost(channel.shape[1])
+
+    def airtime(self, num_users: int) -> float:
+        return 1 / num_users
+
+    def allocate(self, network: Network, goal: Goal) -> Allocation:
+        if goal.stated is None:
+            equal = network.at_limit(jnp.ones(network.limits.shape[1]))
+            return Allocation(equal * is_reachable(network.gains_at(equal)))
+        return allocate(network, goal, separable=1)
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        sent = super().serve(channel, known, goal, key)
+        return sent._replace(precoder=sent.precoder * self._boost(channel.shape[1]) ** 0.5)
+
+    def _boost(self, num_users: int) -> int:
+        return num_users if self.budget == "mean" else 1

@@ -1,0 +1,88 @@
+"""The uplink: users send, and the waveguides' feeds receive."""
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
+from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.beamforming.power_control.allocate import allocate
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers
+from jaxpinch.beamforming.scheme import (
+    Matrix,
+    Scheme,
+    Transmission,
+    check_order,
+    decoding_ranks,
+    of_unit_length,
+    transmission,
+)
+from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.records import static
+from jaxpinch.radio.objectives import Goal
+
+Cancelled = Bool[Array, "M M"] | None
+"""Entry (m, i): whether stream i has been subtracted when stream m is decoded."""
+
+
+class UplinkMMSE(Scheme):
+    """Each user sends with `power_dbm`, and linear MMSE receivers keep them apart. `noise_dbm` is each feed's.
+
+    Given an objective, each sends with at most that. Column m of the precoder is user m's receiver, times the root
+    of its power.
+    """
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        num_users, cancelled = channel.shape[1], self._cancelled(known)
+        network = mmse_network(known, jnp.eye(num_users), cancelled)
+        allocation = Allocation(jnp.ones(num_users)) if goal.stated is None else allocate(network, goal, len(known))
+        receivers = mmse_receivers(known, cancelled, allocation.powers)
+        return transmission(
+            receivers, network.rates(_gains(channel, known, cancelled, receivers), allocation.powers), allocation
+        )
+
+    def _cancelled(self, known: Matrix) -> Cancelled:
+        return None
+
+
+class UplinkSIC(UplinkMMSE):
+    """`UplinkMMSE` that subtracts each stream once it is decoded. The sum rate is then log₂ det(I + H·P·Hᴴ/σ²).
+
+    An error in the known channel is left behind by the subtraction.
+
+    Attributes:
+        order: The users' indices in the order of decoding; by default the strongest first.
+    """
+
+    order: tuple[int, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        check_order(self, "order")
+
+    def _cancelled(self, known: Matrix) -> Cancelled:
+        ranks = decoding_ranks(self.order, -power_of(known).sum(axis=0))
+        return ranks < ranks[:, None]
+
+
+def mmse_network(known: Matrix, limits: Array, cancelled: Cancelled = None) -> Network:
+    return Network(Partial(_gains_at, known, cancelled), limits)
+
+
+def mmse_receivers(known: Matrix, cancelled: Cancelled, powers: Powers) -> Matrix:
+    if cancelled is None:
+        return of_unit_length(plain_beams(known, powers).matrix)
+
+    def receiver(user: Array, heard: Powers) -> Array:
+        return solve_with_noise(product(known.conj() * heard, known.T), user.conj()[:, None])[:, 0]
+
+    return of_unit_length(jax.vmap(receiver, (1, 0), 1)(known, ~cancelled * powers))
+
+
+def _gains_at(known: Matrix, cancelled: Cancelled, powers: Powers) -> Gains:
+    return _gains(known, known, cancelled, mmse_receivers(known, cancelled, powers))
+
+
+def _gains(channel: Matrix, known: Matrix, cancelled: Cancelled, receivers: Matrix) -> Gains:
+    heard = product(receivers.T, channel)
+    return power_of(heard if cancelled is None else jnp.where(cancelled, product(receivers.T, channel - known), heard))

@@ -1,0 +1,54 @@
+"""One stream on each waveguide."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxpinch.beamforming.scheme import FixedBeams, Matrix, Scheme, Transmission, check_order
+from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.matching import cheapest_matching
+from jaxpinch.engine.records import static
+from jaxpinch.errors import InputError
+from jaxpinch.radio.objectives import Goal
+
+BLOCKED_GAIN = 1e-30
+
+
+class WaveguideDivision(Scheme):
+    """Each user has a waveguide of its own and hears the others as interference. The powers serve the objective.
+
+    Waveguides that are left over are silent, so with one user this selects a segment.
+
+    Attributes:
+        assignment: Each user's waveguide. By default, the matching with the largest product of gains.
+    """
+
+    assignment: tuple[int, ...] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        check_order(self, "assignment")
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        """Refuse more users than waveguides."""
+        if num_waveguides < num_users:
+            raise InputError(
+                f"waveguide division gives each user a waveguide, so num_waveguides = {num_waveguides} is too few for "
+                f"{num_users} users"
+            )
+        if self.assignment is not None and (
+            len(self.assignment) != num_users or max(self.assignment) >= num_waveguides
+        ):
+            raise InputError(
+                f"assignment must give each of {num_users} users one of {num_waveguides} waveguides, counted from 0, "
+                f"got {list(self.assignment)}"
+            )
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        assignment = self._waveguide_of(known)
+        beams = jax.nn.one_hot(assignment, len(known), dtype=known.dtype).T
+        return FixedBeams(beams).serve(channel, known, goal, key)._replace(assignment=assignment)
+
+    def _waveguide_of(self, known: Matrix) -> Int[Array, " M"]:
+        if self.assignment is not None:
+            return jnp.array(self.assignment, jnp.int32)
+        return cheapest_matching(-jnp.log(jax.lax.stop_gradient(power_of(known.T)) + BLOCKED_GAIN))

@@ -1,0 +1,1 @@
+"""Antennas that are fixed in place, and switched on or off."""

@@ -1,0 +1,144 @@
+"""Choose which antennas are on."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.records import Record, static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.activation.lone_user import best_subset
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution, with_placement
+from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.links import link_gains, placed
+from jaxpinch.radio.switches import with_candidates
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System, error_sources
+
+MAX_CANDIDATES = 4096
+EVALUATIONS = 2**13
+AT_A_TIME = 64
+CHAINS = 8
+FIRST_TEMPERATURE = 0.02
+"""As a share of a chain's merit. It falls linearly to zero."""
+
+Pattern = Bool[Array, "K C"]
+
+
+class Activation(Record):
+    """Antennas are fixed at `candidates_m`, and those that are switched on share their waveguide's power.
+
+    The result is the optimum for one user, with equal shares and perfect knowledge, and wherever there are few
+    enough patterns to try them all: 13 antennas in all, at the default effort. Otherwise annealed chains switch and
+    swap antennas, from the patterns that suit each user alone. `Solution.active` is (n, K, C).
+
+    Attributes:
+        candidates_m: Distances from the feed, (C,) for all waveguides or (K, C).
+        effort: Scales the number of patterns that are scored, 8,192 by default, and the time with it.
+    """
+
+    candidates_m: Any
+    effort: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        candidates_m = checks.array("candidates_m", self.candidates_m)
+        if candidates_m.ndim not in (1, 2) or not 2 <= candidates_m.shape[-1] <= MAX_CANDIDATES:
+            raise InputError(
+                f"candidates_m must be (C,) or (K, C) with C from 2 to {MAX_CANDIDATES}, got shape {candidates_m.shape}"
+            )
+        self.set_checked(candidates_m=candidates_m)
+        checks.number_fields(self, "effort", above=0, at_most=10_000)
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Refuse candidates that are off their waveguide, or too close together."""
+        check_positions(*with_candidates(system, self.candidates_m), "candidates_m")
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop."""
+        count = self.candidates_m.shape[-1]
+        shares = count if system.coupled_share is not None else 1
+        return 64 * AT_A_TIME * system.num_waveguides * count * (drops.num_users + shares)
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
+        switched, positions = self._switched(jax.lax.stop_gradient(problem))
+        system, budget = switched.system, math.ceil(EVALUATIONS * self.effort)
+
+        def merits(patterns: Bool[Array, "n K C"]) -> Float[Array, " n"]:
+            ranks = jax.vmap(lambda active: switched.replace_unchecked(active=active).merit(positions))(patterns)
+            return jnp.where(patterns.any(axis=(1, 2)), ranks, -jnp.inf)
+
+        alone = jax.vmap(jax.vmap(best_subset))(link_gains(system, switched.drop, placed(system, positions)))
+        if len(alone) == 1 and system.coupled_share is None and not error_sources(system):
+            active, tried = alone[0], 1
+        elif positions.size < budget.bit_length():
+            active, tried = _enumerate(merits, positions.shape), 2**positions.size
+        else:
+            active, tried = _anneal(merits, alone, -(-budget // AT_A_TIME), key), budget
+        return with_placement(self._evaluate(problem, active), Placement(positions, jnp.int32(tried)))
+
+    def rescore(self, problem: Problem, solution: Solution) -> Solution:
+        placement = Placement(solution.positions, solution.placement_iterations)
+        return with_placement(self._evaluate(problem, solution.active), placement)
+
+    def _evaluate(self, problem: Problem, active: Any) -> Solution:
+        switched, positions = self._switched(problem)
+        return switched.replace_unchecked(active=active).evaluate(positions)
+
+    def _switched(self, problem: Problem) -> tuple[Problem, Float[Array, "K C"]]:
+        system, positions = with_candidates(problem.system, self.candidates_m)
+        return problem.replace_unchecked(system=system), positions
+
+
+def _enumerate(merits: Any, shape: tuple[int, ...]) -> Pattern:
+    count = math.prod(shape)
+    size = min(AT_A_TIME, 2**count)
+
+    def keep_best(block: Int[Array, ""], best: tuple[Array, Array]) -> tuple[Array, Array]:
+        patterns = (
+            ((block * size + jnp.arange(size))[:, None] >> jnp.arange(count) & 1).astype(bool).reshape(-1, *shape)
+        )
+        ranks = merits(patterns)
+        return select(ranks.max() > best[1], (patterns[ranks.argmax()], ranks.max()), best)
+
+    return jax.lax.fori_loop(0, 2**count // size, keep_best, (jnp.ones(shape, bool), jnp.array(-jnp.inf)))[0]
+
+
+def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyArray) -> Pattern:
+    """In each round a chain takes the best of a few proposals, by the Metropolis rule."""
+    num_users, num_waveguides, count = alone.shape
+    proposals_a_chain, chains = AT_A_TIME // CHAINS, jnp.arange(CHAINS)
+
+    def first_pattern(key: PRNGKeyArray) -> Pattern:
+        """Each waveguide serves one user, and no two the same while there are others."""
+        users = jnp.resize(jax.random.permutation(key, num_users), num_waveguides)
+        return alone[users, jnp.arange(num_waveguides)]
+
+    def neighbour(active: Pattern, key: PRNGKeyArray) -> Pattern:
+        """On one waveguide: switch an antenna, swap one that is on for any, or leave just one on."""
+        pick_key, kind_key = jax.random.split(key)
+        waveguide, other, kind = jax.random.randint(kind_key, (3,), 0, jnp.array([num_waveguides, count, 8]))
+        row, places = active[waveguide], jnp.arange(count)
+        without = row & (places != jnp.where(row, jax.random.uniform(pick_key, (count,)), -1).argmax())
+        options = [row ^ (places == other), without | (places == other), without, places == other]
+        return active.at[waveguide].set(jnp.stack(options)[jnp.array([0, 0, 0, 1, 1, 1, 2, 3])[kind]])
+
+    def one_round(index: Int[Array, ""], state: Any) -> Any:
+        active, values, best = state
+        move_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
+        keys = jax.random.split(move_key, (CHAINS, proposals_a_chain))
+        options = jax.vmap(jax.vmap(neighbour, (None, 0)))(active, keys)
+        options = jnp.where(index == 0, jax.vmap(jax.vmap(first_pattern))(keys), options)
+        ranks = merits(jax.lax.collapse(options, 0, 2)).reshape(CHAINS, -1)
+        proposed, new = options[chains, ranks.argmax(axis=1)], ranks.max(axis=1)
+        best = select(new.max() > best[1], (proposed[new.argmax()], new.max()), best)
+        temperature = FIRST_TEMPERATURE * (1 - index / rounds) * abs(new)
+        accepts = new > values + temperature * jnp.log(jax.random.uniform(accept_key, (CHAINS,)))
+        return jnp.where(accepts[:, None, None], proposed, active), jnp.where(accepts, new, values), best
+
+    start = (jnp.ones((CHAINS, *alone.shape[1:]), bool), jnp.full(CHAINS, -jnp.inf), (alone[0], jnp.array(-jnp.inf)))
+    return jax.lax.fori_loop(0, rounds, one_round, start)[2][0]

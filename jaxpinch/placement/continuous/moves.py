@@ -1,0 +1,75 @@
+"""Moves of one antenna at a time, to samples from a span that shrinks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine.arithmetic import root, short_sum
+from jaxpinch.radio.links import link_gains, on_waveguide, radiated_shares
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.spacing import has_room, with_antenna_at
+from jaxpinch.scene.system import System
+
+
+class Stage(NamedTuple):
+    """Sweeps over all antennas, sampling within a span that shrinks geometrically.
+
+    Spans are half-widths, as shares of the waveguide's length.
+    """
+
+    sweeps: int
+    first_span: float
+    last_span: float
+
+    def moves(self, num_antennas: int, shape: tuple[int, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        """Each move's antenna, span, and draws in [0, 1) that are spread evenly along the last axis."""
+        antennas = jnp.tile(jnp.arange(num_antennas), self.sweeps)
+        spans = jnp.repeat(jnp.geomspace(self.first_span, self.last_span, self.sweeps), num_antennas)
+        shifts = jax.random.uniform(key, (len(antennas), *shape[:-1], 1))
+        return antennas, spans, (shifts + jnp.arange(shape[-1])) / shape[-1]
+
+
+def sample_near(
+    system: System,
+    positions: Float[Array, "K ..."],
+    antenna: Int[Array, ""],
+    span: Float[Array, ""],
+    draws: Float[Array, " C"],
+    *,
+    stay: bool = False,
+) -> Float[Array, " options"]:
+    """New positions for one antenna. With `stay`, its present one comes first."""
+    now_m = positions.ravel()[antenna]
+    length_m = jnp.asarray(system.lengths_m)[antenna // system.antennas_per_waveguide]
+    low_m = jnp.maximum(now_m - span * length_m, 0)
+    options_m = low_m + draws * (jnp.minimum(now_m + span * length_m, length_m) - low_m)
+    return jnp.concatenate([now_m[None], options_m]) if stay else options_m
+
+
+def placements_with(
+    system: System, positions: Float[Array, "K ..."], antenna: Int[Array, ""], options_m: Float[Array, " C"]
+) -> Float[Array, "C K ..."]:
+    """`positions` with one antenna at each option, or where it is if the option crowds another."""
+    options_m = jnp.where(has_room(system, positions, antenna, options_m), options_m, positions.ravel()[antenna])
+    return jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, options_m)
+
+
+def candidate_channels(
+    system: System,
+    drop: Drops,
+    positions: Float[Array, "K ..."],
+    antenna: Int[Array, ""],
+    options_m: Float[Array, " C"],
+) -> Complex[Array, "M C"]:
+    """The gains of the antenna's waveguide with that antenna at each option, up to a common factor."""
+    waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
+    row_m, slots = jnp.atleast_1d(positions[waveguide]), jnp.arange(system.antennas_per_waveguide)
+    siblings = jnp.where(slots == slot, 0, link_gains(system, drop, on_waveguide(system, waveguide, row_m, slots)))
+    moved = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
+    if system.coupled_share is None:
+        return moved + short_sum(siblings, 1)[:, None]
+    rows_m = jnp.where(slots == slot, options_m[:, None], row_m)
+    amplitudes = root(radiated_shares(system, rows_m, jnp.ones(rows_m.shape, bool)))
+    return moved * amplitudes[:, slot] + short_sum(siblings[:, None] * amplitudes, 2)

@@ -1,0 +1,57 @@
+"""The search for a linear downlink that keeps its own powers, with perfect knowledge."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpinch.engine.arithmetic import select
+from jaxpinch.placement.continuous.moves import Stage, placements_with, sample_near
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement
+from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
+
+CANDIDATES = 32
+SCOUTING = Stage(sweeps=3, first_span=1.0, last_span=1.0)
+REFINING = Stage(sweeps=10, first_span=0.3, last_span=2e-4)
+FINALIST_SHARE = 0.25
+POLISHING = Stage(sweeps=2, first_span=1e-2, last_span=2e-4)
+CROWDED_POLISHING = Stage(sweeps=12, first_span=2.0, last_span=2e-4)
+SCORED_DIRECTLY = Stage(sweeps=10, first_span=1.0, last_span=2e-4)
+
+
+def search_sum_rate(
+    problem: Problem, starts: Float[Array, "starts K ..."], explore_key: PRNGKeyArray, polish_key: PRNGKeyArray
+) -> Placement:
+    if not suits_rank_one(problem):
+        return Placement(polish(problem, starts, SCORED_DIRECTLY, polish_key), SCORED_DIRECTLY.sweeps)
+    scouting, refining = (SCOUTING, len(starts)), (REFINING, math.ceil(FINALIST_SHARE * len(starts)))
+    plan = (scouting, refining) if problem.start is None else (refining,)
+    ends = explore(problem, starts, plan, CANDIDATES, explore_key)
+    # The first start stays in the running, so the result is never worse than it.
+    finalists = jnp.concatenate([starts[:1], ends[: max(1, len(starts) - 1)]])
+    last = CROWDED_POLISHING if is_crowded(problem) else POLISHING
+    sweeps = sum(stage.sweeps for stage, _ in plan) + last.sweeps
+    return Placement(polish(problem, finalists, last, polish_key), sweeps)
+
+
+def polish(
+    problem: Problem, starts: Float[Array, "starts K ..."], stage: Stage, key: PRNGKeyArray
+) -> Float[Array, "K ..."]:
+    """Pick the best start by the beamformer's own score, and sweep it through `stage`."""
+
+    def keep_best(best: tuple[Array, Array], move: Any) -> Any:
+        (positions, merit), (index, settings) = best, move
+        moved = placements_with(
+            problem.system, positions, settings[0], sample_near(problem.system, positions, *settings)
+        )
+        # The starts go through the same call as the moves, so the beamformer compiles once.
+        options = jnp.where(index == 0, starts, moved)
+        merits = jax.vmap(problem.merit)(options)
+        return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best), None
+
+    moves = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), stage.moves(starts[0].size, (len(starts),), key))
+    (positions, _), _ = jax.lax.scan(keep_best, (starts[0], jnp.array(-jnp.inf)), (jnp.arange(len(moves[0])), moves))
+    return positions

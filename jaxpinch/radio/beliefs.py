@@ -1,0 +1,82 @@
+"""The truth and what the designer believes, in a system with an `Uncertainty`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System, error_sources
+
+ChannelAt = Callable[[Drops, Float[Array, "..."]], Complex[Array, "K M"]]
+
+_STREAMS = (2, 3, 4)
+"""Of a drop's key. Blockage and fading have the first two."""
+
+
+class Errors(NamedTuple):
+    """Standard normal draws."""
+
+    antenna: Float[Array, "..."]
+    user: Float[Array, "M 2"]
+    channel: Float[Array, "2 K M"]
+
+
+def true_errors(system: System, drop: Drops, position_shape: tuple[int, ...]) -> Errors:
+    key = jax.random.wrap_key_data(drop.key)
+    pairs = zip(_STREAMS, _shapes(system, drop, position_shape), strict=True)
+    return Errors(*(jax.random.normal(jax.random.fold_in(key, stream), shape) for stream, shape in pairs))
+
+
+def imagined_errors(
+    system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray, count: int
+) -> Errors:
+    """`count` draws along a first axis. They form a Latin hypercube, whose means are steadier than those of chance."""
+    quantiles = jax.scipy.special.ndtri((jnp.arange(count) + 0.5) / count)
+    pairs = zip(jax.random.split(key, 3), _shapes(system, drop, position_shape), strict=True)
+    orders = (jax.random.uniform(key, (count, *shape)).argsort(axis=0) for key, shape in pairs)
+    return Errors(*(quantiles[order] / quantiles.std() for order in orders))
+
+
+def _shapes(system: System, drop: Drops, position_shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    return position_shape, drop.users.shape, (2, system.num_waveguides, drop.num_users)
+
+
+def displaced_users(system: System, drop: Drops, errors: Errors) -> Drops:
+    if system.uncertainty is None or "user" not in error_sources(system):
+        return drop
+    return drop.replace_unchecked(users=drop.users + system.uncertainty.user_m * errors.user)
+
+
+def believed_drop(system: System, drop: Drops) -> Drops:
+    """The drop with its users where the designer takes them to be."""
+    return displaced_users(system, drop, true_errors(system, drop, ())) if "user" in error_sources(system) else drop
+
+
+def displaced_antennas(system: System, positions: Float[Array, "..."], errors: Errors) -> Float[Array, "..."]:
+    if system.uncertainty is None or "antenna" not in error_sources(system):
+        return positions
+    return jnp.clip(positions + system.uncertainty.antenna_m * errors.antenna, 0, system.far_ends_m)
+
+
+def actual_positions(system: System, drop: Drops, positions: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Where antennas that are sent to `positions` end up."""
+    if "antenna" not in error_sources(system):
+        return positions
+    return displaced_antennas(system, positions, true_errors(system, drop, positions.shape))
+
+
+def true_and_known(
+    system: System, channel_at: ChannelAt, truth: Drops, belief: Drops, positions: Float[Array, "..."], errors: Errors
+) -> tuple[Complex[Array, "K M"], Complex[Array, "K M"]]:
+    """The channel, and the beamformer's picture of it: the very same array if that has no error."""
+    positions = displaced_antennas(system, positions, errors)
+    channel = known = channel_at(truth, positions)
+    if "user" in error_sources(system):
+        known = channel_at(belief, positions)
+    if system.uncertainty is not None and system.uncertainty.channel_db is not None:
+        known = known * (1 + from_db(system.uncertainty.channel_db / 2) * jax.lax.complex(*errors.channel) / 2**0.5)
+    return channel, known
