@@ -27,6 +27,13 @@ LONE_STUDY = {
     "methods": ["closest"],
     "beamformer": "mrc",
 }
+SMALL_METHODS = {
+    "ddpg": jp.DDPG(steps=2, hidden=(4,)),
+    "ddpg-solver": jp.DDPGSolver(steps=2, hidden=(4,)),
+    "exhaustive": jp.Exhaustive(candidates=3),
+    "random-search": jp.RandomSearch(64),
+    "activation": jp.Activation([2, 6, 10]),
+}
 
 
 def slow(*values):

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 import pytest
 
+import jaxpinch as jp
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse, solve_with_noise
 from jaxpinch.beamforming.kernels.unrolled import reroll, unroll
 from jaxpinch.beamforming.kernels.unrolled_beams import conjugate_by_user, unrolled_beams
 from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.beamforming.wmmse import algorithm_3
 from jaxpinch.radio.rates import rate, sinr
 from tests.support import delivered_rates, rayleigh, slow
 
@@ -44,6 +46,14 @@ def test_unrolled_beams_equal_the_plain_form(shape):
         return got, [plain.matrix, plain.inverse_norms, plain.own, plain.leakage(weights)]
 
     chex.assert_trees_all_close(*both(rayleigh(3, *shape), *np.random.default_rng(3).random((2, shape[1]))), rtol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), slow((4, 4)), slow((2, 5)), slow((6, 6)), slow((9, 4)), slow((16, 16))])
+def test_the_tuned_wmmse_takes_the_steps_of_algorithm_3(shape):
+    h = rayleigh(7, 6, *shape) * np.geomspace(0.3, 1e3, 6)[:, None, None]
+    h[0, :, 0] = 0
+    plain = np.asarray(jax.jit(jax.vmap(lambda h: algorithm_3(h, 5)))(h))
+    np.testing.assert_allclose(jp.precode(h, 1, 1, jp.WMMSE(iterations=5, qos=False)), plain, atol=1e-7)
 
 
 class TestPlainMaths(chex.TestCase):

@@ -11,17 +11,11 @@ import pytest
 import jaxpinch as jp
 from jaxpinch.engine import devices, iteration
 from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
-from tests.support import KEY, delivered_rates, random_scene, slow
-
-SETTINGS = {
-    "ddpg": jp.DDPG(steps=2, hidden=(4,)),
-    "ddpg-solver": jp.DDPGSolver(steps=2, hidden=(4,)),
-    "exhaustive": jp.Exhaustive(candidates=3),
-}
+from tests.support import KEY, SMALL_METHODS, delivered_rates, random_scene, slow
 
 
 def cheapest(name):
-    return "rzf" if uses_beamformer(resolve_method(name)) else "wmmse"
+    return "rzf" if uses_beamformer(resolve_method(SMALL_METHODS.get(name, name))) else "wmmse"
 
 
 HOT = {
@@ -30,11 +24,15 @@ HOT = {
     "gradient of batch_sumrate": lambda system, drops, x: jax.grad(lambda x: jp.batch_sumrate(system, drops, x).sum())(
         x
     ),
+    "max-min": lambda *scene: jp.evaluate(*scene, objective="max-min").value,
+    "efficiency": lambda *scene: jp.evaluate(*scene, "uplink-sic", objective="energy-efficiency").value,
     "zf": lambda *scene: jp.batch_sumrate(*scene, "zf"),
     "rollout": lambda system, drops, _: jp.rollout(system, drops, "closest", "rzf").outage,
     "sightline": lambda system, *_: jp.train(jp.Env(system, 2), jp.Sightline(steps=2, rounds=1), KEY).policy.weights,
 } | {
-    name: lambda system, drops, _, name=name: jp.solve(system, drops, SETTINGS.get(name, name), cheapest(name)).rates
+    name: lambda system, drops, _, name=name: (
+        jp.solve(system, drops, SMALL_METHODS.get(name, name), cheapest(name)).rates
+    )
     for name in METHODS
 }
 

@@ -89,3 +89,12 @@ def test_the_gymnax_adapter_runs_under_vmap(env, length):
         )
         np.testing.assert_allclose(rewards, expected, rtol=1e-6)
         assert ((terminated | truncated) == (count == length)).all()
+
+
+def test_an_objective_sets_the_reward_and_a_region_the_users():
+    env = jp.Env(jp.System(2), 2, beamformer="zf", objective="min-power", region=jp.Disc((9, 9), 2))
+    observation, state = jax.jit(env.reset)(KEY)
+    step = jax.jit(env.step)(KEY, state, np.array([8.0, 10.0]))
+    assert np.linalg.norm(observation[:4].reshape(2, 2) - 9, axis=1).max() <= 2
+    assert np.asarray(step.info["rates"]) == pytest.approx(0.5)
+    assert step.reward == pytest.approx(-10 * np.log10(step.info["power_w"]) - 2 * 10 * 0.01 * np.log(2))
