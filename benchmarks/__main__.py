@@ -3,7 +3,7 @@
 import argparse
 import ctypes
 
-from benchmarks import continuous, discrete, optima, precision, release, resources, rooms, scoring
+from benchmarks import continuous, discrete, optima, peer, precision, release, resources, rooms, scoring
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -11,7 +11,8 @@ BENCHMARKS = {
     "sizes": scoring.larger_systems,
     "optima": optima.without_target,
     "optima-target": optima.with_target,
-    "release": release.default_wmmse,
+    "release": release.against_release,
+    "peer": peer.against_torch,
     "bcd": discrete.against_numpy,
     "bcd-scaling": discrete.scaling,
     "discrete": discrete.all_methods,

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
-from jaxpinch.beamforming.kernels.unrolled import Vector
 from jaxpinch.engine.arithmetic import inverse, power_of
 
 
@@ -18,7 +17,7 @@ class PlainBeams(NamedTuple):
     own: Float[Array, " M"]
     cross: Float[Array, "M M"]
 
-    def leakage(self, weights: Vector) -> Float[Array, " M"]:
+    def leakage(self, weights: Float[Array, " M"]) -> Float[Array, " M"]:
         """Σ_{i≠m} |h_mᵀ v_i|²·weights_i."""
         return (self.cross * weights).sum(axis=1)
 
@@ -30,6 +29,6 @@ def plain_beams(channel: Complex[Array, "K M"], uplink: Float[Array, " M"]) -> P
     return PlainBeams(matrix, inverse(power_of(matrix).sum(axis=0)), jnp.diagonal(received), cross)
 
 
-def uplink_gains(beams: Any, uplink: Vector) -> Vector:
+def uplink_gains(beams: Any, uplink: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
     """Each user's SINR in the dual uplink, per unit of its own power. The beams may be in either form."""
     return beams.own * beams.inverse_norms / (beams.leakage(uplink) * beams.inverse_norms + 1)

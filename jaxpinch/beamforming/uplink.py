@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
-from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers
 from jaxpinch.beamforming.scheme import (
@@ -71,7 +71,7 @@ def mmse_network(known: Matrix, limits: Array, cancelled: Cancelled = None) -> N
 
 def mmse_receivers(known: Matrix, cancelled: Cancelled, powers: Powers) -> Matrix:
     if cancelled is None:
-        return of_unit_length(plain_beams(known, powers).matrix)
+        return of_unit_length(beam_matrix(known, powers))
 
     def receiver(user: Array, heard: Powers) -> Array:
         return solve_with_noise(product(known.conj() * heard, known.T), user.conj()[:, None])[:, 0]

@@ -1,20 +1,26 @@
 """WMMSE beamforming: the paper's Algorithm 3."""
 
-import jax
+import functools
+from typing import Any
+
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.dual_ascent import dual_ascent
-from jaxpinch.beamforming.kernels.wmmse import tuned_wmmse
+from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
 from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf
+from jaxpinch.beamforming.optimum import at_optimum
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.result import Beamforming
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root
+from jaxpinch.engine import checks, loops
+from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select
+from jaxpinch.engine.implicit import with_derivatives_of
 from jaxpinch.engine.records import Record, static
+from jaxpinch.radio.rates import required_sinr, sinr
 
 
 def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Array, "K M"]:
-    """The iteration with no target, as the paper writes it. `tuned_wmmse` takes the same steps."""
+    """The iteration with no target, as the paper writes it. `TunedWMMSE` takes the same steps."""
 
     def update(_: int, precoder: Complex[Array, "K M"]) -> Complex[Array, "K M"]:
         u, e = receivers_and_errors(channel, precoder)
@@ -24,7 +30,7 @@ def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Arra
         precoder = plain_beams(channel, w * power_of(u) * inverse(lam)).matrix * u * w  # ∝ (H·U·W·Uᴴ·Hᴴ + λI)⁻¹·H·U·W
         return precoder * root(reciprocal(power_of(precoder).sum()))
 
-    return jax.lax.fori_loop(0, iterations, update, regularised_zf(channel))
+    return loops.fori_loop(0, iterations, update, regularised_zf(channel))
 
 
 class WMMSE(Record):
@@ -69,4 +75,18 @@ class WMMSE(Record):
         stops_early = self.iterations is None
         if self.rule == "printed":
             return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
-        return tuned_wmmse(channel, target_rate, self.tolerance, limit, stops_early, self.qos, self.max_iterations)
+        tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)
+        iterations = self.iterations
+
+        def plain(outcome: Outcome, channel: Array, target_sinr: Array, _: Array) -> Any:
+            """A fixed count is differentiated step by step, and what has converged where it ended."""
+            optimum = functools.partial(at_optimum, channel, target_sinr, outcome.best, outcome.is_bound)
+            if iterations is None:
+                return optimum()
+            precoder = algorithm_3(channel, iterations)
+            stepwise = precoder, sinr(channel, precoder)
+            return stepwise if tuned.target_limit is None else select(outcome.is_bound, optimum(), stepwise)
+
+        settings = (jnp.asarray(value, float) for value in (required_sinr(target_rate), self.tolerance))
+        (precoder, delivered), outcome = with_derivatives_of(plain, tuned)(channel, *settings)
+        return Beamforming(precoder, outcome.iterations, outcome.converged, delivered)

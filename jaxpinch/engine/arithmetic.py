@@ -62,8 +62,8 @@ def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, ".
     return short_reduce(jnp.add, values, axis)
 
 
-def short_reduce(combine: Any, values: Array, axis: int = 0) -> Array:
-    if values.shape[axis] > SHORT_AXIS:
+def short_reduce(combine: Any, values: Array, axis: int = 0, longest: int = SHORT_AXIS) -> Array:
+    if values.shape[axis] > longest:
         return combine.reduce(values, axis=axis)
     return functools.reduce(combine, jnp.unstack(values, axis=axis))
 

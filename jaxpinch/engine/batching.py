@@ -4,7 +4,6 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,12 +12,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, concurrent_chunks
+from jaxpinch.engine.devices import chunk_drops, concurrent_chunks, run_in_threads
 from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for, is_transformed
-from jaxpinch.engine.snapshots import Snapshot, own_code_in
+from jaxpinch.engine.snapshots import fresh_jit, own_code_of
 from jaxpinch.engine.versions import jax_settings
 from jaxpinch.errors import InputError
 
+MOST_TAKEN_SINGLY = 4
 SMALLEST_CHUNK = 128
 FEWEST_FULL_CHUNKS = 4
 """A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
@@ -52,28 +52,31 @@ def map_drops(
             f"one drop would need about {bytes_per_drop / 2**30:,.0f} GiB, and the limit is "
             f"{MAX_BYTES_PER_DROP // 2**30}; lower the counts or the method's effort"
         )
-    size = max(leaf.shape[0] for leaf in jax.tree.leaves(per_drop))
-    devices = jax.local_devices()
+    # One snapshot of a user's code serves the whole call, even if tracing that code changes its state.
+    leaves, structure = jax.tree.flatten((shared, per_drop))
+    num_shared = structure.children()[0].num_leaves
+    size = max(leaf.shape[0] for leaf in leaves[num_shared:])
+    # Inside a caller's transformation, placing the data is the caller's business.
+    transformed = is_transformed(leaves)
+    devices = tuple(jax.local_devices()[: 1 if transformed or size <= MOST_TAKEN_SINGLY else None])
     share = -(-size // len(devices))
-    transformed = is_transformed((shared, per_drop))
     if chunk_size is not None:
         chunk = min(checks.count("chunk_size", chunk_size), share)
     else:
         chunk = chunk_drops(bytes_per_drop, devices[0])
         if transformed:
-            chunk = min(chunk, share)
+            chunk = -(-size // -(-size // chunk))  # Even chunks waste nothing.
         elif share < FEWEST_FULL_CHUNKS * chunk:
-            chunk = min(chunk, _chunk_for_few(share))
-    # One snapshot of a user's code serves the whole call, even if tracing that code changes its state.
-    shared = jax.tree.map(lambda leaf: leaf, shared)
+            chunk = min(chunk, _chunk_for_few(size if size <= MOST_TAKEN_SINGLY else max(share, SMALLEST_CHUNK)))
     if transformed:
-        devices = devices if size > chunk else devices[:1]
-        return _map_traced(one_drop, tuple(devices), size, chunk, own_code_in((shared, per_drop)), shared, per_drop)
-    return _map_concrete(one_drop, devices, size, chunk, shared, per_drop, inspect)
+        return _map_traced(*structure.unflatten(leaves), one_drop=one_drop, size=size, chunk=chunk)
+    return _map_concrete(one_drop, devices, size, chunk, structure, leaves[:num_shared], leaves[num_shared:], inspect)
 
 
 def _chunk_for_few(size: int) -> int:
     """One of a few sizes, so that a new batch size seldom compiles anew."""
+    if size <= MOST_TAKEN_SINGLY:
+        return 1
     chunk = SMALLEST_CHUNK
     while 16 * chunk <= size:
         chunk *= 16
@@ -88,41 +91,46 @@ def _over_chunk(one_drop: Callable[..., Any], devices: tuple[jax.Device, ...]) -
     return jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, _BY_DROP), out_specs=_BY_DROP, check_vma=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
-def _map_traced(
-    one_drop: Callable[..., Any],
-    devices: tuple[jax.Device, ...],
-    size: int,
-    chunk: int,
-    _own_code: Snapshot | None,
-    shared: Any,
-    per_drop: Any,
-) -> Any:
+@functools.partial(fresh_jit, static_argnames=("one_drop", "size", "chunk"))
+def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], size: int, chunk: int) -> Any:
     """Under a caller's transformation, the loop over chunks is part of the program."""
-    step = chunk * len(devices)
 
     def run(start: Any) -> Any:
-        rows = start + jnp.arange(step)
-        part = jax.tree.map(lambda leaf: jnp.take(leaf, rows, axis=0, mode="clip"), per_drop)
-        return _over_chunk(one_drop, devices)(shared, part)
+        part = jax.tree.map(lambda leaf: jnp.take(leaf, start + jnp.arange(chunk), axis=0, mode="clip"), per_drop)
+        return jax.vmap(one_drop, in_axes=(None, 0))(shared, part)
 
-    if size == step:
+    if size == chunk:
         return run(0)
-    chunks = jax.lax.map(jax.checkpoint(run), jnp.arange(0, size, step))
+    chunks = jax.lax.map(jax.checkpoint(run), jnp.arange(0, size, chunk))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], chunks)
 
 
 @functools.lru_cache(maxsize=512)
 def _compile(
-    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, shapes: Any, *_also_depends_on: Any
+    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, kinds: Any, *_also_depends_on: Any
 ) -> tuple[Any, bool]:
-    """The program for one chunk, and whether it calls LAPACK on a batch."""
+    """The program for one chunk, and whether it calls LAPACK on a batch.
+
+    Each argument costs tens of microseconds a call, so plain numbers, whose kind is None, travel in one array.
+    """
+
+    def program(packed: Any, rows: list[Any]) -> Any:
+        numbers, arrays = map(iter, packed)
+        leaves = [next(numbers if kind is None else arrays) for kind in kinds[0]]
+        return _over_chunk(one_drop, devices)(*structure.unflatten(leaves + rows))
+
+    def specs(kinds: Any) -> list[Any]:
+        canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+        return [jax.ShapeDtypeStruct(kind[0], canonical(kind[1])) for kind in kinds if kind is not None]
+
+    program.__name__ = one_drop.__name__
     shardings: dict[str, Any] = {}
     if len(devices) > 1:
         mesh = Mesh(devices, ("drops",))
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
     started = time.perf_counter()
-    lowered = jax.jit(_over_chunk(one_drop, devices), **shardings).lower(*structure.unflatten(shapes))
+    packed = (*specs([((kinds[0].count(None),), float)]), specs(kinds[0]))
+    lowered = jax.jit(program, **shardings).lower(packed, specs(kinds[1]))
     compiled = compile_for(lowered, devices[0])
     _clock.seconds = compile_seconds() + time.perf_counter() - started
     return compiled, calls_batched_lapack(lowered.as_text())
@@ -135,47 +143,53 @@ def compile_seconds() -> float:
 
 def _map_concrete(
     one_drop: Callable[..., Any],
-    devices: list[jax.Device],
+    devices: tuple[jax.Device, ...],
     size: int,
     chunk: int,
-    shared: Any,
-    per_drop: Any,
+    structure: Any,
+    shared: list[Any],
+    per_drop: list[Any],
     inspect: Callable[[Any], None] | None,
 ) -> Any:
     """Outside any transformation, threads feed chunks to one compiled program."""
-    step = chunk * len(devices)
-    on_host = jax.tree.map(np.asarray, per_drop)
-    shared = jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), shared)
+    step, on_host = chunk * len(devices), list(map(np.asarray, per_drop))
+    shared = [leaf if type(leaf) is float or _is_usable(leaf, devices) else _on_host(leaf) for leaf in shared]
+    numbers = np.array([leaf for leaf in shared if type(leaf) is float], jax.dtypes.canonicalize_dtype(float))
+    packed = (numbers, [leaf for leaf in shared if type(leaf) is not float])
+    kinds = (
+        tuple(None if type(leaf) is float else (leaf.shape, leaf.dtype) for leaf in shared),
+        tuple(((step, *leaf.shape[1:]), leaf.dtype) for leaf in on_host),
+    )
+    x64 = jax.config.read("jax_enable_x64")
+    compiled, calls_lapack = _compile(one_drop, devices, structure, kinds, jax_settings(), own_code_of(structure))
+    outputs, result_structure = jax.tree.flatten(compiled.out_info)
+    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in outputs]
 
-    def rows_from(start: int) -> Any:
-        def cut(leaf: np.ndarray) -> np.ndarray:
-            if start + step <= len(leaf):
-                return leaf[start : start + step]
-            return leaf[np.minimum(np.arange(start, start + step), len(leaf) - 1)]
-
-        return jax.tree.map(cut, on_host)
-
-    leaves, structure = jax.tree.flatten((shared, rows_from(0)))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) for leaf in leaves)
-    x64, own_code = jax.config.read("jax_enable_x64"), own_code_in((shared, per_drop))
-    compiled, calls_lapack = _compile(one_drop, tuple(devices), structure, shapes, jax_settings(), own_code)
-    results = jax.tree.map(lambda out: np.empty((size, *out.shape[1:]), out.dtype), compiled.out_info)
+    def cut(leaf: np.ndarray, start: int) -> np.ndarray:
+        if start + step <= len(leaf):
+            return leaf[start : start + step]
+        return leaf[np.arange(start, start + step) % len(leaf)]
 
     def run(start: int) -> None:
         # A new thread does not inherit the caller's `jax.enable_x64` block.
         with jax.enable_x64(x64):
-            part = jax.tree.map(lambda leaf: np.asarray(leaf)[: size - start], compiled(shared, rows_from(start)))
+            pieces = jax.tree.leaves(compiled(packed, [cut(leaf, start) for leaf in on_host]))
+        pieces = [np.asarray(piece)[: size - start] for piece in pieces]
         if inspect is not None:
-            inspect(part)
-        for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            inspect(result_structure.unflatten(pieces))
+        for whole, piece in zip(results, pieces, strict=True):
             whole[start : start + step] = piece
 
-    if size <= step:
-        run(0)
-    else:
-        pool = ThreadPoolExecutor(concurrent_chunks(devices, calls_lapack))
-        try:
-            list(pool.map(run, range(0, size, step)))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return jax.device_put(results)
+    run_in_threads(run, range(0, size, step), concurrent_chunks(devices, calls_lapack))
+    return result_structure.unflatten(jax.device_put(results))
+
+
+def _is_usable(leaf: Any, devices: tuple[jax.Device, ...]) -> bool:
+    """An array that the caller has pinned to another device would be refused."""
+    return isinstance(leaf, jax.Array) and (not leaf.committed or (len(devices) == 1 and leaf.devices() == {*devices}))
+
+
+def _on_host(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(np.asarray(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf)

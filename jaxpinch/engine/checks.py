@@ -1,5 +1,6 @@
 """Checks at the door. Shapes are always checked; values only where they are concrete."""
 
+import functools
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -56,6 +57,8 @@ def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array
     if is_traced(value):
         return jnp.asarray(value, dtype=jnp.result_type(dtype))
     values = _concrete(name, value, "iufc" if dtype is complex else "iuf", **bounds)
+    if isinstance(value, jax.Array) and value.dtype == jnp.result_type(dtype) and not value.weak_type:
+        return value
     # Stay concrete under a caller's jit, so that later checks still see the values.
     with jax.ensure_compile_time_eval():
         # A copy, or JAX might share the memory of an array that the caller goes on to change.
@@ -130,13 +133,19 @@ def instance(name: str, value: Any, kind: type) -> None:
 def random_key(key: Any) -> PRNGKeyArray:
     """One typed key, from a typed or a legacy key. None stands for `jax.random.key(0)`."""
     if key is None:
-        return jax.random.key(0)
+        return _first_key(jax.config.jax_default_prng_impl)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype is not None and shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
+
+
+@functools.cache
+def _first_key(generator: str) -> PRNGKeyArray:
+    with jax.ensure_compile_time_eval():
+        return jax.random.key(0, impl=generator)
 
 
 def flag_fields(record: Record, *names: str) -> None:

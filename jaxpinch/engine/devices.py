@@ -1,6 +1,10 @@
 """How much work each device gets at a time."""
 
+import functools
 import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
@@ -26,7 +30,7 @@ def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
     return 1 << (fitting.bit_length() - 1)
 
 
-def concurrent_chunks(devices: list[jax.Device], calls_lapack: bool) -> int:
+def concurrent_chunks(devices: tuple[jax.Device, ...], calls_lapack: bool) -> int:
     """Chunks in flight. A CPU is one JAX device however many cores it has, so threads feed it."""
     if devices[0].platform != "cpu":
         return 2 if len(devices) == 1 else 1
@@ -34,3 +38,29 @@ def concurrent_chunks(devices: list[jax.Device], calls_lapack: bool) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // len(devices))
+
+
+def run_in_threads(work: Callable[[int], None], items: Sequence[int], count: int) -> None:
+    """The caller's own thread is one of the `count`. After a failure or an interrupt, no new item is begun."""
+    waiting, failed = iter(items), threading.Event()
+
+    def work_through() -> None:
+        try:
+            for item in waiting:
+                if not failed.is_set():
+                    work(item)
+        except BaseException:
+            failed.set()
+            raise
+
+    helpers = [_pool(os.getpid()).submit(work_through) for _ in range(min(count, len(items)) - 1)]
+    work_through()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@functools.cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as a small batch does, so they are kept. A forked process needs its own."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jaxpinch")

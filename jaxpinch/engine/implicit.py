@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float
 
 from jaxpinch.engine.small_systems import invert
@@ -17,7 +18,8 @@ Residual = Callable[[Any, Float[Array, " n"]], Float[Array, " n"]]
 def as_root(residual: Residual, parameters: Any, root: Float[Array, " n"]) -> Float[Array, " n"]:
     """`root` itself, with the derivatives of every order that keep `residual(parameters, root)` constant.
 
-    `residual` must get every traced value through its arguments. Undifferentiated, it is never called.
+    `residual` must get every traced value through its arguments. Undifferentiated, it is never called. `root`
+    must be computed from the parameters, even if it is zero, or `vmap` would give it fewer axes than its derivative.
     """
     return root
 
@@ -28,3 +30,20 @@ def _(residual: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = invert(jax.jacfwd(residual, 1)(parameters, root))
     _, change = jax.jvp(lambda parameters: residual(parameters, root), (parameters,), (tangents[0],))
     return root, -(jnp.where(jnp.isfinite(inverse), inverse, 0) * change).sum(axis=1)
+
+
+def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
+    """`fast(*arguments)` gives values and some details. `plain(details, *arguments)` gives the values' derivatives."""
+
+    @jax.custom_jvp
+    def function(*arguments: Any) -> Any:
+        return fast(*arguments)
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        values, details = function(*primals)
+        details = jax.lax.stop_gradient(details)
+        changes = jax.jvp(functools.partial(plain, details), primals, tangents)[1]
+        return (values, details), (changes, zero_from_primal(details))
+
+    return function

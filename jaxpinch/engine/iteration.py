@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import in_single_kernel
@@ -31,22 +32,24 @@ def iterate(
     *,
     max_rounds: int,
     cpu_tile: int = CPU_TILE,
-    tuned: Callable[[Any, State], State] | None = None,
+    as_one_kernel: bool = False,
 ) -> State:
     """Repeat `state = advance(constants, state)` until `state.done`, which must come within `max_rounds`.
 
-    `advance` handles one drop, and must get every traced value through its arguments. The state
-    is a named tuple. `tuned` is a faster `advance` made of scalar operations alone. It gives the
-    values, and `advance` the derivatives, since those of unrolled code take minutes to compile.
+    `advance` handles one drop, and must get every traced value through its arguments. The state is a named tuple.
+    `as_one_kernel` suits an `advance` of many small operations, with no sort, scatter or matrix product.
     """
     # Jitted so that it is traced once, however many vmaps are around it.
-    advance_tile = _as_single_kernel(tuned) if tuned and on_cpu() else jax.jit(jax.vmap(tuned or advance))
-    drain = _merge_batch_axes(functools.partial(_drain, advance_tile, cpu_tile if on_cpu() else None))
+    advance_tile = _one_kernel(advance) if as_one_kernel and on_cpu() else jax.jit(jax.vmap(advance))
+
+    @merge_batch_axes
+    def drain_all(constants: Any, states: Any) -> Any:
+        return drain(advance_tile, min(cpu_tile, len(states.done)), constants, states)
 
     @jax.custom_jvp
     def run(constants: Any, state: State) -> State:
         batch_of_one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (constants, state))
-        return jax.tree.map(lambda leaf: leaf[0], drain(*batch_of_one))
+        return jax.tree.map(lambda leaf: leaf[0], drain_all(*batch_of_one))
 
     @run.defjvp
     def _(primals: Any, tangents: Any) -> Any:
@@ -56,7 +59,7 @@ def iterate(
 
 
 @functools.lru_cache(maxsize=32)
-def _as_single_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
+def _one_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
     advance_tile = jax.jit(jax.vmap(advance))
 
     def hinted(constants: Any, states: Any) -> Any:
@@ -67,7 +70,7 @@ def _as_single_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
     return hinted
 
 
-def _merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
+def merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` lengthen the function's one batch axis instead of adding another."""
     merged = custom_vmap(batched)
 
@@ -83,45 +86,35 @@ def _merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
     return merged
 
 
-def drops_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` give every argument and result of `function` one more axis at the end.
-
-    Vector units work along the last axis, and the axes of one drop are too short for them.
-    """
-    wrapped = custom_vmap(function)
-
-    @wrapped.def_vmap
-    def _(size: int, is_mapped: Any, *operands: Any) -> Any:
-        def to_end(leaf: Array, mapped: bool) -> Array:
-            return jnp.moveaxis(leaf if mapped else lax.broadcast(leaf, (size,)), 0, -1)
-
-        result = wrapped(*jax.tree.map(to_end, list(operands), list(is_mapped)))
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result), jax.tree.map(lambda _: True, result)
-
-    return wrapped
-
-
 class _Queue(NamedTuple):
     rows: Int[Array, " n"]
     head: Int[Array, ""]
     length: Int[Array, ""]
 
 
-def _drain(advance_tile: Callable[..., Any], tile: int | None, constants: Any, states: Any) -> Any:
-    """Keep the unfinished drops in a circular queue: pop a tile, advance it, push back the rest."""
+def drain(advance_tile: Callable[..., Any], cpu_tile: int, constants: Any, states: Any) -> Any:
+    """Keep the unfinished rows in a circular queue: pop a tile, advance it, push back the rest.
+
+    If there are more states than rows of constants, those repeat.
+    """
     size = states.done.shape[0]
-    lanes = jnp.arange(min(tile or size, size), dtype=jnp.int32)
+    lanes = jnp.arange(cpu_tile if on_cpu() else size, dtype=jnp.int32)
 
     def push(queue: _Queue, rows: Int[Array, " lanes"], unfinished: Bool[Array, " lanes"]) -> _Queue:
         ranks = jnp.cumsum(unfinished, dtype=jnp.int32)
         slots = jnp.where(unfinished, (queue.head + queue.length + ranks - 1) % size, size)
         return _Queue(queue.rows.at[slots].set(rows, mode="drop"), queue.head, queue.length + ranks[-1])
 
+    def rows_of(values: Array, rows: Int[Array, " lanes"]) -> Array:
+        return values.at[lax.rem(rows, jnp.int32(len(values)))].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
     def one_tile(carry: tuple[_Queue, Any]) -> tuple[_Queue, Any]:
         queue, states = carry
-        # Spare lanes point out of range, so they are read clipped and never written.
+        # Spare lanes point out of range, so they are read as some other row and never written.
         rows = jnp.where(lanes < queue.length, queue.rows[(queue.head + lanes) % size], size)
-        advanced = advance_tile(*jax.tree.map(lambda x: x.at[rows].get(mode="clip"), (constants, states)))
+        advanced = advance_tile(*jax.tree.map(lambda x: rows_of(x, rows), (constants, states)))
         states = jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), states, advanced)
         popped = jnp.minimum(queue.length, len(lanes))
         queue = _Queue(queue.rows, (queue.head + popped) % size, queue.length - popped)
@@ -129,7 +122,7 @@ def _drain(advance_tile: Callable[..., Any], tile: int | None, constants: Any, s
 
     empty = _Queue(jnp.zeros(size, jnp.int32), jnp.int32(0), jnp.int32(0))
     queue = push(empty, jnp.arange(size, dtype=jnp.int32), ~states.done)
-    return lax.while_loop(lambda carry: carry[0].length > 0, one_tile, (queue, states))[1]
+    return loops.while_loop(lambda carry: carry[0].length > 0, one_tile, (queue, states))[1]
 
 
 def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state: Any) -> Any:
@@ -142,7 +135,7 @@ def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state:
 
         return lax.cond(_in_every_drop(state.done), lambda: state, work), None
 
-    return lax.scan(one_round, state, length=max_rounds)[0]
+    return loops.scan(one_round, state, length=max_rounds)[0]
 
 
 @custom_vmap

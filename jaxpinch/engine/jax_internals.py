@@ -9,7 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-VECTOR_WIDTH_FLAG = "xla_cpu_prefer_vector_width"
+CPU_OPTIONS: dict[str, Any] = {
+    # XLA leaves half of an AVX-512 register unused unless asked.
+    "xla_cpu_prefer_vector_width": 512,
+    # The older code generator, which JAX 0.10 still has, takes two thirds of the time for code as fast.
+    "xla_cpu_use_fusion_emitters": False,
+}
+_refused: set[str] = set()
 
 
 def _trace_state() -> Any:
@@ -46,6 +52,8 @@ def in_single_kernel(output: Array) -> Array:
     """Ask XLA to emit the call that made `output` as one kernel, as launching its operations costs more than they do.
 
     It is only a hint, which JAX 0.12 mostly infers and JAX 0.10 does not. Without it the numbers are the same.
+    XLA aborts on such a call with an operand that is not used, and may refuse a sort, a scatter, a matrix product or
+    a long reduction.
     """
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
@@ -55,11 +63,23 @@ def in_single_kernel(output: Array) -> Array:
 
 
 def compile_for(lowered: Any, device: Any) -> Any:
-    """XLA leaves half of an AVX-512 register unused unless asked. A user's own flag wins, and so does a refusal."""
-    if device.platform == "cpu" and VECTOR_WIDTH_FLAG not in os.environ.get("XLA_FLAGS", ""):
-        try:
-            return lowered.compile({VECTOR_WIDTH_FLAG: 512})
-        except jax.errors.JaxRuntimeError as error:
-            if VECTOR_WIDTH_FLAG not in str(error):
-                raise
-    return lowered.compile()
+    """With those of `CPU_OPTIONS` that this JAX knows and the user has not set in `XLA_FLAGS`."""
+    wanted = CPU_OPTIONS.keys() - _refused if device.platform == "cpu" else ()
+    options = {name: CPU_OPTIONS[name] for name in sorted(wanted) if name not in os.environ.get("XLA_FLAGS", "")}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if not (unknown := {name for name in options if name in str(error)}):
+            raise
+    _refused.update(unknown)
+    return compile_for(lowered, device)
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """The axes of a caller's `shard_map` along which any of these arrays or types differs between devices.
+
+    JAX has moved this attribute before. If it is gone, none are found, and the caller needs `check_vma=False`.
+    """
+    types = (leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    sets = (kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", ()) for kind in types)
+    return frozenset().union(*sets)

@@ -1,9 +1,9 @@
 """Small real linear systems by Gauss-Jordan elimination, which unlike LAPACK is safe in a batch."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import negligible
 
 
@@ -20,7 +20,7 @@ def solve_dominant(
         rows, all_positive = state
         return _eliminate(rows, j, jnp.maximum(abs(rows[j, j]), floors[j])), all_positive & (rows[j, j] > 0)
 
-    rows, all_positive = jax.lax.fori_loop(0, len(matrix), step, (jnp.hstack([matrix, columns]), jnp.array(True)))
+    rows, all_positive = loops.fori_loop(0, len(matrix), step, (jnp.hstack([matrix, columns]), jnp.array(True)))
     return rows[:, len(matrix) :], all_positive
 
 
@@ -33,7 +33,7 @@ def invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         rows = rows[jnp.where(places == j, best, jnp.where(places == best, j, places))]
         return _eliminate(rows, j, jnp.where(abs(rows[j, j]) > negligible(rows), rows[j, j], jnp.inf))
 
-    return jax.lax.fori_loop(0, size, step, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[:, size:]
+    return loops.fori_loop(0, size, step, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[:, size:]
 
 
 def _eliminate(rows: Float[Array, "n width"], j: Int[Array, ""], pivot: Float[Array, ""]) -> Float[Array, "n width"]:

@@ -40,7 +40,11 @@ class Snapshot:
 
 def own_code_in(tree: Any) -> Snapshot | None:
     """A snapshot of the user's own pytree classes in `tree`, apart from their leaves; None if there are none."""
-    nodes = [node for node in _nodes(jax.tree.structure(tree)) if _is_own(node[0])]
+    return own_code_of(jax.tree.structure(tree))
+
+
+def own_code_of(structure: Any) -> Snapshot | None:
+    nodes = [node for node in _nodes(structure) if _is_own(node[0])]
     return Snapshot(nodes) if nodes else None
 
 
@@ -61,6 +65,7 @@ def _nodes(structure: Any) -> Iterator[tuple[type, Any]]:
             yield from _nodes(child)
 
 
+@functools.lru_cache(maxsize=1024)
 def _is_own(kind: type) -> bool:
     """JAX's `Partial` counts, since it holds a function."""
     return _package(kind) not in LIBRARIES or issubclass(kind, functools.partial)

@@ -19,8 +19,7 @@ SWAYING_SETTINGS = (
 
 def jax_settings() -> tuple[object, ...]:
     """The present values of JAX's settings that a compiled program depends on."""
-    values = jax.config.values
-    return tuple(values.get(name) for name in SWAYING_SETTINGS)
+    return tuple(getattr(jax.config, name, None) for name in SWAYING_SETTINGS)
 
 
 def numerics() -> str:

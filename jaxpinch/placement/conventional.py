@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.time_sharing import TimeSharing
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import Record, static
 from jaxpinch.placement.continuous.moves import Stage, candidate_channels, sample_near
@@ -99,7 +99,7 @@ class TDMA(Record):
                 best = jnp.where(has_room(system, positions, antenna, options_m), powers, -1).argmax()
                 return with_antenna_at(positions, antenna, options_m[best]), None
 
-            return jax.lax.scan(move, cluster_at(system, nearest_m), moves)[0]
+            return loops.scan(move, cluster_at(system, nearest_m), moves)[0]
 
         nearest_m, _ = nearest_positions(system, drop.users)
         return _in_turns(problem, jax.vmap(aim_at)(jnp.arange(drop.num_users), nearest_m.T))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.records import Record, static
@@ -142,7 +142,7 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     walkers = mobility.begin(drop)
     plan = plan_for(with_users(walkers.users))
     travels = reach_m is not None and plan.positions.shape == system.position_shape
-    _, later = jax.lax.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
+    _, later = loops.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
     start = (walkers.users, plan, plan.positions)
     users, plans, positions = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
     solution = jax.vmap(lambda users, plan, at_m: _transmit(with_users(users), plan, at_m, travels))(

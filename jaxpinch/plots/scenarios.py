@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
 from jaxpinch.errors import InputError
 from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.conventional import TDMA, ConventionalArray
@@ -40,7 +41,8 @@ def plot_each_method(scenario: Scenario) -> Figure:
 
 def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
     figure, ax = figure_and_axes(ax, room_size_in(setup.system))
-    drops = setup.drops(0, 1)
+    # Enough drops to share the program that the study compiled.
+    drops = setup.drops(0, min(setup.point.num_drops, MOST_TAKEN_SINGLY + 1))
     plot_drop(
         setup.system,
         drops,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.placement.problem import Problem
@@ -79,5 +80,5 @@ class DDPGSolver(Record):
 
         nothing = (jnp.zeros(system.position_shape), jnp.array(-jnp.inf))
         start = (agent.first_state(actor, init_key, stored_features=0), nothing)
-        (_, (positions, _)), _ = jax.lax.scan(one_step, start, jnp.arange(self.steps, dtype=jnp.int32))
+        (_, (positions, _)), _ = loops.scan(one_step, start, jnp.arange(self.steps, dtype=jnp.int32))
         return Placement(positions, self.steps)

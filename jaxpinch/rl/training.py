@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.snapshots import fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env
@@ -57,4 +57,4 @@ def advance(env: Env, agent: Any, state: Any, key: PRNGKeyArray, first_step: Int
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         return agent.update(env, state, step, jax.random.fold_in(key, step))
 
-    return jax.lax.scan(one_step, state, first_step + jnp.arange(steps, dtype=jnp.int32))
+    return loops.scan(one_step, state, first_step + jnp.arange(steps, dtype=jnp.int32))

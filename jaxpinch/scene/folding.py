@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxpinch.engine import loops
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
 
 Total = TypeVar("Total")
@@ -19,7 +19,7 @@ def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, o
     """Fold `combine` over one drop's obstacles, one at a time."""
     for group in shapes_of(obstacles):
         if group.count:
-            total, _ = jax.lax.scan(lambda t, one: (combine(t, one), None), total, group, unroll=FUSED_OBSTACLES)
+            total, _ = loops.scan(lambda t, one: (combine(t, one), None), total, group, unroll=FUSED_OBSTACLES)
     return total
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.plugins import as_pytree, resolve
@@ -150,7 +150,7 @@ def _draw_free_points(
         return tries + 1, kept, is_occupied(obstacles, in_metres(kept)) | ~is_inside(system, in_metres(kept))
 
     start = (jnp.array(0), jnp.zeros((count, 2)), jnp.ones(count, bool))
-    _, kept, rejected = jax.lax.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)
+    _, kept, rejected = loops.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)
     return in_metres(kept), ~rejected.any()
 
 

@@ -7,8 +7,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse, solve_with_noise
-from jaxpinch.beamforming.kernels.unrolled import reroll, unroll
-from jaxpinch.beamforming.kernels.unrolled_beams import conjugate_by_user, unrolled_beams
+from jaxpinch.beamforming.kernels.planes import beams_in_planes, compressed
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.wmmse import algorithm_3
 from jaxpinch.radio.rates import rate, sinr
@@ -37,18 +36,27 @@ def test_the_solves_equal_lapacks(shape):
     assert_same_with_derivatives(pseudo_inverse, jax.numpy.linalg.pinv, h)
 
 
-@pytest.mark.parametrize("shape", [slow((4, 4)), (2, 5), slow((5, 2)), (3, 2), (1, 1)])
-def test_unrolled_beams_equal_the_plain_form(shape):
-    @jax.jit
-    def both(h, uplink, weights):
-        plain, tuned = plain_beams(h, uplink), unrolled_beams(conjugate_by_user(h), unroll(uplink))
-        got = reroll([tuned.matrix, tuned.inverse_norms, tuned.own, tuned.leakage(unroll(weights))])
-        return got, [plain.matrix, plain.inverse_norms, plain.own, plain.leakage(weights)]
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("shape", [(2, 5), (7, 2), (1, 1), slow((12, 12))])
+def test_beams_in_planes_equal_numpys_even_when_compressed(shape, x64):
+    h, uplink = rayleigh(3, *shape), np.random.default_rng(3).random(shape[1])
+    h[:, -1] = h[:, 0]
+    beams = np.linalg.solve(np.eye(shape[0]) + (h.conj() * uplink) @ h.T, h.conj())
+    received = np.abs(h.T @ beams) ** 2
+    expected = (1 / (np.abs(beams) ** 2).sum(0), received.diagonal(), received - np.diag(received.diagonal()))
+    for form in (lambda planes: planes, compressed):
+        with jax.enable_x64(x64):
+            got = jax.jit(lambda h, q, form=form: beams_in_planes(form((h.real, -h.imag)), q))(
+                h[..., None], uplink[:, None]
+            )
+        for part, reference in zip(got, expected, strict=True):
+            np.testing.assert_allclose(np.asarray(part)[..., 0], reference, rtol=1e-10 if x64 else 2e-3)
 
-    chex.assert_trees_all_close(*both(rayleigh(3, *shape), *np.random.default_rng(3).random((2, shape[1]))), rtol=1e-12)
 
-
-@pytest.mark.parametrize("shape", [(2, 2), slow((4, 4)), slow((2, 5)), slow((6, 6)), slow((9, 4)), slow((16, 16))])
+@pytest.mark.parametrize(
+    "shape",
+    [(2, 2), slow((4, 4)), slow((2, 5)), slow((6, 6)), slow((9, 4)), slow((16, 16)), slow((32, 30)), slow((35, 35))],
+)
 def test_the_tuned_wmmse_takes_the_steps_of_algorithm_3(shape):
     h = rayleigh(7, 6, *shape) * np.geomspace(0.3, 1e3, 6)[:, None, None]
     h[0, :, 0] = 0

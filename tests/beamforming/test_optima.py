@@ -79,7 +79,7 @@ def test_the_polynomial_gives_the_uplink_sinr(size):
     rng = np.random.default_rng(0)
     h, powers = 30 * rng.normal(size=(*size, 2)) @ [1, 1j], rng.random((size[1], 3))
     h[:, -1] = 2j * h[:, 0]
-    gains = jax.jit(lambda h: gains_from_minors(gram_minors(h), jnp.asarray(powers)))(h)
+    gains = jax.jit(lambda h: gains_from_minors(gram_minors(h.real, h.imag), jnp.asarray(powers)))(h)
     np.testing.assert_allclose(powers * gains, np.transpose([uplink_sinr(h, q) for q in powers.T]), rtol=1e-8)
 
 
@@ -87,7 +87,9 @@ def test_the_polynomial_stays_finite_at_any_snr():
     h = np.random.default_rng(0).normal(size=(5, 5, 2)) @ [1, 1j] * np.array([0, 1e-9, 1e4, 1e17])[:, None, None]
     for use_float64 in (True, False):
         with jax.enable_x64(use_float64):
-            chex.assert_tree_all_finite(jax.jit(jax.vmap(lambda h: gains_from_minors(gram_minors(h), jnp.eye(5))))(h))
+            chex.assert_tree_all_finite(
+                jax.jit(jax.vmap(lambda h: gains_from_minors(gram_minors(h.real, h.imag), jnp.eye(5))))(h)
+            )
 
 
 def test_the_local_search_nears_the_best_subset():

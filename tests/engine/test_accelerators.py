@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from jaxpinch.engine import devices, iteration
+from jaxpinch.engine import devices
 from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
 from tests.support import KEY, SMALL_METHODS, delivered_rates, random_scene, slow
 
@@ -39,7 +39,7 @@ HOT = {
 
 @pytest.fixture
 def as_if_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(iteration, "on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
 @pytest.mark.parametrize("name", [name if name in ("evaluate", "bcd-ao") else slow(name) for name in HOT])
@@ -56,7 +56,7 @@ def test_it_lowers_for_cuda_with_no_host_callback(name, as_if_on_a_gpu):
 def test_the_loop_that_a_gpu_runs_gives_the_same_numbers(monkeypatch):
     scene, beamformer = random_scene(1, 100, 2, 2, noise_dbm=-60), jp.WMMSE(qos=False)
     expected = jp.batch_sumrate(*scene, beamformer)
-    monkeypatch.setattr(iteration, "on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     np.testing.assert_allclose(jp.batch_sumrate(*scene, beamformer, chunk_size=37), expected, rtol=1e-9)
 
 

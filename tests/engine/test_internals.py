@@ -21,7 +21,7 @@ def test_without_the_trace_state_transformations_still_work(monkeypatch):
     monkeypatch.setattr(jax_internals, "_trace_state", lambda: None)
     assert not jax_internals.is_transformed(positions)
     np.testing.assert_allclose(jax.grad(total)(positions), expected[1])
-    assert jax.jit(lambda: total(positions))() == pytest.approx(expected[0])
+    assert jax.jit(lambda: total(positions))() == pytest.approx(float(expected[0]))
 
 
 def test_a_batched_lapack_call_is_found_even_in_a_new_format():
@@ -32,6 +32,6 @@ def test_a_batched_lapack_call_is_found_even_in_a_new_format():
 
 def test_hints_that_jax_drops_are_done_without(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    monkeypatch.setattr(jax_internals, "VECTOR_WIDTH_FLAG", "xla_cpu_no_such_option")
+    monkeypatch.setitem(jax_internals.CPU_OPTIONS, "xla_cpu_no_such_option", 1)
     lowered = jax.jit(lambda x: jax_internals.in_single_kernel(2 * x)).lower(1.0)
     assert jax_internals.compile_for(lowered, jax.devices("cpu")[0])(2.0) == 4

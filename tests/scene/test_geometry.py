@@ -63,7 +63,7 @@ def test_a_waveguides_ends_have_a_derivative():
         system = jp.System(waveguides=jp.Waveguides([[0, 5]], [[30, end_y_m]]))
         return jp.batch_sumrate(system, jp.Drops([[[12, 14]]]), [10], "mrc")[0]
 
-    assert jax.jit(jax.grad(gain))(8.0) == pytest.approx((gain(8.001) - gain(7.999)) / 0.002, rel=1e-5)
+    assert jax.jit(jax.grad(gain))(8.0) == pytest.approx(float(gain(8.001) - gain(7.999)) / 0.002, rel=1e-5)
 
 
 def test_each_user_follows_its_own_region():

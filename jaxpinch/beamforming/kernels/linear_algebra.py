@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.devices import on_cpu
 
 SMALLEST_PANEL = 4
@@ -66,7 +67,7 @@ def _factor(rows: Complex[Array, "n width"], floor: Float[Array, " n"], panel: i
         later = jnp.arange(size) > j
         return _pivot_on(j, rows, row, (row[0][:size] * later, -row[1][:size] * later))
 
-    return lax.complex(*lax.fori_loop(0, size, eliminate, (rows.real, rows.imag)))
+    return lax.complex(*loops.fori_loop(0, size, eliminate, (rows.real, rows.imag)))
 
 
 def _back_substitute(upper: Complex[Array, "n n"], columns: Complex[Array, "n M"], panel: int) -> Complex[Array, "n M"]:
@@ -83,7 +84,7 @@ def _back_substitute(upper: Complex[Array, "n n"], columns: Complex[Array, "n M"
         j = size - 1 - step
         return _pivot_on(j, rows, (rows[0][j] / diagonal[j], rows[1][j] / diagonal[j]), (above_re[j], above_im[j]))
 
-    return lax.complex(*lax.fori_loop(0, size, substitute, (columns.real, columns.imag)))
+    return lax.complex(*loops.fori_loop(0, size, substitute, (columns.real, columns.imag)))
 
 
 def _pivot_on(j: Int[Array, ""], rows: Planes, row: Planes, multiples: Planes) -> Planes:

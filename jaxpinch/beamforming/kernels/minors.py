@@ -12,32 +12,33 @@ import math
 
 import jax.numpy as jnp
 from jax.lax import optimization_barrier as stored
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from jaxpinch.engine.arithmetic import negligible, power_of, short_reduce, short_sum
+from jaxpinch.beamforming.kernels.planes import total
+from jaxpinch.engine.arithmetic import negligible, short_reduce
 
 
-def gram_minors(channel: Complex[Array, "K M ..."]) -> Float[Array, "subsets ..."]:
+def gram_minors(re: Float[Array, "K M ..."], im: Float[Array, "K M ..."]) -> Float[Array, "subsets ..."]:
     """det(G_T) for every T, up to a common factor. The first user is the highest bit of T.
 
     By Gram-Schmidt, which leaves far less of a dependent channel than eliminating in the Gram matrix does.
     """
     # The products need the whole range of floats. Past that, or where rounding drowns the noise, the SNR is lowered.
-    limits, rank = jnp.finfo(channel.dtype), min(channel.shape[:2])
+    limits, rank = jnp.finfo(re.dtype), min(re.shape[:2])
     smallest = 1e8 * float(limits.tiny)
     most_snr = min(
         1e-2 / float(limits.eps) ** 2, 2 ** min((math.log2(limits.max) - math.log2(smallest)) / rank - 2, 200)
     )
-    loading = jnp.sqrt(jnp.maximum(short_reduce(jnp.maximum, short_sum(power_of(channel))) / most_snr, 1))
+    loading = jnp.sqrt(jnp.maximum(short_reduce(jnp.maximum, total(re * re + im * im)) / most_snr, 1))
     # What is left of each user who is still to come, once the users of a subset are projected out.
-    re, im = (channel.real / loading)[:, :, None], (channel.imag / loading)[:, :, None]
+    re, im = (re / loading)[:, :, None], (im / loading)[:, :, None]
     minors = jnp.full_like(re[0, 0], smallest)
-    for _ in range(channel.shape[1]):
+    for _ in range(re.shape[1]):
         re, im, minors = stored((re, im, minors))
         (a, b), re, im = (re[:, -1:], im[:, -1:]), re[:, :-1], im[:, :-1]
-        left = short_sum(a * a + b * b)
+        left = total(a * a + b * b)
         minors = jnp.concatenate([minors, minors * left[0]])
-        x, y = (short_sum(overlap) / (left + negligible(left)) for overlap in (a * re + b * im, a * im - b * re))
+        x, y = (total(overlap) / (left + negligible(left)) for overlap in (a * re + b * im, a * im - b * re))
         re, im = jnp.concatenate([re, re - a * x + b * y], 2), jnp.concatenate([im, im - a * y - b * x], 2)
     return stored(minors)
 

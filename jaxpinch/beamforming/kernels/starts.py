@@ -8,25 +8,27 @@ share the power equally, and the others get just enough for the target, which wi
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxpinch.beamforming.kernels.beams import TILE
 from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
+from jaxpinch.beamforming.kernels.planes import Planes, beams_in_planes, can_fuse
 from jaxpinch.beamforming.kernels.subset_search import good_subset
-from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
+from jaxpinch.beamforming.plain_beams import uplink_gains
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
-from jaxpinch.engine.iteration import CPU_TILE, drops_last, iterate
+from jaxpinch.engine.tiles import drops_last, in_tiles
 
 MAX_ENUMERATED_USERS = 8
 """With more users, a local search proposes the subsets."""
 CPU_TILE_TERMS = 2**18
 THINNED_SUBSETS = 8
 POWER_UPDATES = 3
-START_BITS = 4
 CLOSE_CALL = 0.1
 """A runner-up is worth a run of its own if it is within this many bit/s/Hz of the best."""
 CROWDED_CLOSE_CALL = 1.0
@@ -36,83 +38,88 @@ CROWDED_CLOSE_CALL = 1.0
 class Starts(NamedTuple):
     """Uplink powers to start from, the most promising first, and which of them are worth running."""
 
-    uplink: Float[Array, "starts M"]
-    worthwhile: Bool[Array, " starts"]
-    done: Bool[Array, ""]
+    uplink: Float[Array, "starts M T"]
+    worthwhile: Bool[Array, "starts T"]
+    done: Bool[Array, " T"]
 
 
-def equal_start(
-    channel: Complex[Array, "K M"], target_sinr: Float[Array, ""] | None = None, *, skip: Bool[Array, ""] | bool = False
-) -> Starts:
-    """The paper's single start, in which all users have the same power."""
-    return Starts(jnp.full((1, channel.shape[1]), 1 / channel.shape[1]), ~jnp.array([skip]), jnp.array(True))
+def equal_starts(num_users: int, skip: Bool[Array, " T"], count: int = 1) -> Starts:
+    """The paper's start, in which all users have the same power."""
+    return Starts(jnp.full((count, num_users, len(skip)), 1 / num_users), jnp.tile(~skip, (count, 1)), skip)
 
 
-def best_starts(
-    channel: Complex[Array, "K M"], target_sinr: Float[Array, ""] | None = None, *, skip: Bool[Array, ""] | bool = False
-) -> Starts:
-    """The choice is discrete, so it has no derivative. Drops that `skip` it cost nothing and get equal powers."""
-    num_users, (count, _) = channel.shape[1], _finalists(channel, target_sinr)
-    equal = Starts(jnp.full((count, num_users), 1 / num_users), jnp.zeros(count, bool), jnp.asarray(skip))
-    choose = _among_all if num_users <= MAX_ENUMERATED_USERS else _among_proposed
-    tile = int(np.clip(CPU_TILE_TERMS // 4**num_users, 1, CPU_TILE)) if choose is _among_all else 8
-    return iterate(choose, jax.lax.stop_gradient((channel, target_sinr)), equal, max_rounds=1, cpu_tile=tile)
+def best_starts(conjugate: Planes, target_sinr: Float[Array, " T"], has_target: Any, skip: Bool[Array, " T"]) -> Starts:
+    """`has_target` is one flag for all drops. Those that `skip` the choice cost nothing."""
+    num_waveguides, num_users, _ = conjugate[0].shape
+    equal = equal_starts(num_users, skip, 2 + (num_users > num_waveguides))
+    if num_users > MAX_ENUMERATED_USERS:
+        return in_tiles(
+            _among_proposed, has_target, (conjugate, target_sinr), equal, tile=min(8, len(skip)), fuse=False
+        )
+    tile = int(np.clip(CPU_TILE_TERMS // 4**num_users, 1, TILE))
+    return in_tiles(_among_all, has_target, (conjugate, target_sinr), equal, tile=tile, fuse=can_fuse(conjugate))
 
 
 def most_promising(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]) -> Float[Array, " M"]:
-    """The uplink powers that WMMSE would try first. The target may be zero."""
-    return best_starts(channel, target_sinr).uplink[0]
+    """The uplink powers that WMMSE would try first. The target may be zero. The choice has no derivative."""
+
+    @drops_last
+    def first(conjugate: Planes, target_sinr: Float[Array, " T"]) -> Float[Array, "M T"]:
+        return best_starts(conjugate, target_sinr, jnp.array(True), jnp.zeros(target_sinr.shape, bool)).uplink[0]
+
+    return first(*jax.lax.stop_gradient(((channel.real, -channel.imag), target_sinr)))
 
 
-def _finalists(channel: Complex[Array, "K M ..."], target_sinr: Float[Array, "..."] | None) -> tuple[int, float]:
-    """How many starts may be run, and how close to the best they must be."""
-    is_crowded = target_sinr is not None and channel.shape[1] > channel.shape[0]
-    return (3, CROWDED_CLOSE_CALL) if is_crowded else (2, CLOSE_CALL)
+def _close_call(conjugate: Planes, has_target: Any) -> Float[Array, ""]:
+    return jnp.where(has_target & (conjugate[0].shape[1] > len(conjugate[0])), CROWDED_CLOSE_CALL, CLOSE_CALL)
 
 
-def _among_all(constants: tuple[Complex[Array, "K M"], Float[Array, ""] | None], _: Starts) -> Starts:
-    uplink, worthwhile = _try_all(*constants)
-    return Starts(uplink, worthwhile, jnp.array(True))
-
-
-@drops_last
-def _try_all(channel: Complex[Array, "K M ..."], target_sinr: Float[Array, "..."] | None) -> tuple[Array, Array]:
+def _among_all(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], equal: Starts) -> Starts:
     """Everyone together, and every subset that the waveguides could keep apart."""
-    num_waveguides, num_users, *drop_axes = channel.shape
+    conjugate, target_sinr = constants
+    num_waveguides, num_users, _ = conjugate[0].shape
     everyone, *others = itertools.product((True, False), repeat=num_users)
-    subsets = np.array([everyone, *(subset for subset in others if 0 < sum(subset) <= num_waveguides)]).T
-    subsets = subsets.reshape(*subsets.shape, *[1] * len(drop_axes))
-    gains_for = functools.partial(gains_from_minors, gram_minors(channel))
-    return _best(*_try(gains_for, subsets, target_sinr, tuple(drop_axes)), *_finalists(channel, target_sinr))
+    subsets = np.array([everyone, *(subset for subset in others if 0 < sum(subset) <= num_waveguides)]).T[..., None]
+    tried = _try(functools.partial(gains_from_minors, gram_minors(*conjugate)), subsets, target_sinr, has_target)
+    return Starts(*_best(*tried, len(equal.uplink), _close_call(conjugate, has_target)), jnp.ones_like(equal.done))
 
 
-def _among_proposed(constants: tuple[Complex[Array, "K M"], Float[Array, ""] | None], equal: Starts) -> Starts:
+def _among_proposed(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], equal: Starts) -> Starts:
     """A good subset or, since users at the target need room, the best of its thinned-out forms.
 
     The search can miss, so equal powers are always run too.
     """
-    channel, target_sinr = constants
-    subsets = good_subset(channel, thinned=1 if target_sinr is None else THINNED_SUBSETS)
-    if target_sinr is None:
-        uplink, worthwhile = subsets.T / subsets.sum(dtype=float), ~subsets.all(axis=0)
-    else:
-        gains_for = jax.vmap(lambda uplink: uplink_gains(plain_beams(channel, uplink), uplink), 1, 1)
-        count, close_call = _finalists(channel, target_sinr)
-        uplink, worthwhile = _best(*_try(gains_for, subsets, target_sinr, ()), count - 1, close_call)
-    return Starts(equal.uplink.at[:-1].set(uplink), jnp.append(worthwhile, True), jnp.array(True))
+    (conjugate, target_sinr), count = constants, len(equal.uplink) - 1
+    subsets = jax.vmap(good_subset, (-1, None), -1)(jax.lax.complex(conjugate[0], -conjugate[1]), THINNED_SUBSETS)
+
+    def without_target() -> tuple[Array, Array]:
+        members = jnp.broadcast_to(subsets[:, 0], equal.uplink[:-1].shape)
+        return members / members.sum(axis=1, keepdims=True, dtype=float), ~members.all(axis=1) & (
+            jnp.arange(count) == 0
+        )[:, None]
+
+    def gains_for(uplink: Float[Array, "M C T"]) -> Float[Array, "M C T"]:
+        return jax.lax.map(
+            lambda one: uplink_gains(beams_in_planes(conjugate, one), one), uplink.swapaxes(0, 1)
+        ).swapaxes(0, 1)
+
+    def with_target() -> tuple[Array, Array]:
+        return _best(*_try(gains_for, subsets, target_sinr, True), count, _close_call(conjugate, True))
+
+    uplink, worthwhile = jax.lax.cond(has_target, with_target, without_target)
+    return Starts(equal.uplink.at[:-1].set(uplink), equal.worthwhile.at[:-1].set(worthwhile), jnp.ones_like(equal.done))
 
 
 def _try(
     gains_for: Callable[[Array], Array],
-    subsets: Bool[Array | np.ndarray, "M C ..."],
-    target_sinr: Float[Array, "..."] | None,
-    drop_axes: tuple[int, ...],
-) -> tuple[Float[Array, "M C ..."], Float[Array, "C ..."]]:
+    subsets: Bool[Array | np.ndarray, "M C #T"],
+    target_sinr: Float[Array, " T"],
+    has_target: Any,
+) -> tuple[Float[Array, "M C T"], Float[Array, "C T"]]:
     """Each subset's uplink powers, and about the sum rate that they lead to."""
     shares = jnp.asarray(subsets / subsets.sum(axis=0), float)
-    uplink = jnp.broadcast_to(shares, shares.shape[:2] + drop_axes)
-    if target_sinr is None:
-        return uplink, log2_product(1 + uplink * gains_for(shares))
+    uplink = jnp.broadcast_to(shares, shares.shape[:2] + target_sinr.shape)
+    target_sinr = jnp.where(has_target, target_sinr, 0)
 
     def hold_at_target(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         uplink, gains = state
@@ -121,24 +128,30 @@ def _try(
         return uplink, gains_for(uplink)
 
     # With infinite gains, the first round gives the others nothing and only finds their true gains.
-    uplink, gains = jax.lax.fori_loop(0, 1 + POWER_UPDATES, hold_at_target, (uplink, jnp.full_like(uplink, jnp.inf)))
+    start = (uplink, jnp.full_like(uplink, jnp.inf))
+    uplink, gains = loops.fori_loop(0, 1 + has_target * POWER_UPDATES, hold_at_target, start)
     # After so few updates some users are still short, and making that up will cost the others.
     attained = jnp.where(uplink * gains < target_sinr, uplink * gains * inverse(target_sinr) + 1e-4, 1)
-    # Rounded powers stay the same under a small change of the channel, so holding them fixed loses no derivative.
-    rounded = jax.lax.reduce_precision(uplink, jnp.finfo(uplink.dtype).nexp, START_BITS)
-    return rounded / short_sum(rounded), log2_product((1 + uplink * gains) * attained)
+    return uplink, log2_product((1 + uplink * gains) * attained)
 
 
 def _best(
-    uplink: Float[Array, "M C ..."], scores: Float[Array, "C ..."], count: int, close_call: float
+    uplink: Float[Array, "M C ..."], scores: Float[Array, "C ..."], count: int, close_call: Float[Array, ""]
 ) -> tuple[Float[Array, "count M ..."], Bool[Array, "count ..."]]:
     """The powers with the highest scores, and whether each is a close call. `lax.top_k` would not vectorise."""
-    places, least = jax.lax.broadcasted_iota(jnp.int32, scores.shape, 0), scores.max(axis=0) - close_call
-    chosen, is_close = [], []
-    for _ in range(count):
-        top = scores.max(axis=0)
-        first = jnp.where(scores == top, places, len(scores)).min(axis=0, keepdims=True)
-        chosen.append(jnp.take_along_axis(uplink, first[None], axis=1, mode="clip")[:, 0])
-        is_close.append(~(top < least))
-        scores = jnp.where(places == first, -jnp.inf, scores)
-    return jnp.stack(chosen), jnp.stack(is_close)
+    places = jax.lax.broadcasted_iota(jnp.int32, scores.shape, 0)
+
+    def take_best(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        top = _by_halves(jnp.maximum, left)
+        first = _by_halves(jnp.minimum, jnp.where(left == top, places, len(left)))
+        return jnp.where(places == first, -jnp.inf, left), (first, top)
+
+    firsts, tops = loops.scan(take_best, scores, length=count)[1]
+    return jnp.take_along_axis(uplink, firsts[None], axis=1, mode="clip").swapaxes(0, 1), ~(tops < tops[0] - close_call)
+
+
+def _by_halves(extreme: Any, values: Float[Array, "C T"]) -> Float[Array, " T"]:
+    """A reduction in elementwise steps, as a single kernel needs. The halves may overlap."""
+    while (half := (len(values) + 1) // 2) < len(values):
+        values = extreme(values[:half], values[-half:])
+    return values[0]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.kernels.linear_algebra import product
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, select
 from jaxpinch.radio.rates import rate
 
@@ -40,7 +41,7 @@ def good_subset(channel: Complex[Array, "K M"], thinned: int) -> Bool[Array, "M 
     first = strongest | (num_users <= num_waveguides)
     nobody = _Subset(first, jnp.zeros(num_users), jnp.zeros((num_users, num_users), channel.dtype))
     start = (nobody, first, jnp.int32(MOVES_A_USER * min(channel.shape)))
-    members, sinr, _ = jax.lax.while_loop(lambda state: state[2] > 0, move, start)[0]
+    members, sinr, _ = loops.while_loop(lambda state: state[2] > 0, move, start)[0]
     # One fewer at first, and then in growing steps.
     steps = jnp.arange(thinned)
     left_out = jnp.maximum(steps, members.sum() * steps**2 // thinned**2)

@@ -10,19 +10,18 @@ While those least powers exceed the budget, the same update is the classic minim
 iteration, which either reaches a feasible point or proves that there is none.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.beamforming.kernels.beams import Beams, iterate_on_beams
-from jaxpinch.beamforming.kernels.unrolled import Vector, each
+from jaxpinch.beamforming.kernels.ascent import Iterate, Run
+from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, total
 from jaxpinch.beamforming.plain_beams import uplink_gains
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
 from jaxpinch.radio import rates
 
-BURST = 8
 LEVEL_STEPS = 3
 TOP_UP_STEPS = 8
 FLOAT32_MARGIN = 2e-2
@@ -32,55 +31,20 @@ OVERSHOOT = 2e-3
 """After `PATIENCE` steps short of the target, each further one raises the aim by this share."""
 
 
-Iterate = tuple[Vector, Vector, Vector]
-"""Uplink powers, beam scales, and the SINRs they give."""
-
-
-class Constrained(NamedTuple):
-    """The current iterate, and the best so far that meets the target (until `found`, the start)."""
-
-    uplink: Vector
-    powers: Vector
-    sinr: Vector
-    best: Iterate
-    found: Bool[Array, ""]
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-    done: Bool[Array, ""]
-
-
-def is_settled(
-    channel: Complex[Array, "K M"], sinr: Float[Array, " M"], target_sinr: Float[Array, ""]
-) -> Bool[Array, ""]:
+def is_settled(conjugate: Planes, sinr: Vector, target_sinr: Float[Array, " T"]) -> Bool[Array, " T"]:
     """Whether these SINRs meet the target already, or a user is out of reach so that nothing does."""
-    return (sinr >= _aim_and_enough(channel, target_sinr)[1]).all() | (channel == 0).all(axis=0).any()
+    reachable = total(abs(conjugate[0]) + abs(conjugate[1])) > 0
+    return _for_all(sinr >= _aim_and_enough(target_sinr)[1]) | ~_for_all(reachable)
 
 
-def enforce_target(
-    channel: Complex[Array, "K M"],
-    unconstrained: Iterate,
-    target_sinr: Float[Array, ""],
-    least_gain: Float[Array, ""],
-    limit: int,
-    is_chosen: bool,
-    uplink: Float[Array, " M"],
-    skip: Bool[Array, ""],
-) -> Constrained:
-    """Solve with ν, starting from these `uplink` powers. Where nothing meets the target, keep `unconstrained`.
-
-    A start that `is_chosen` favours some users, and needs two aids. The downlink first gets the powers that are dual
-    to it, or it might come to favour others. And since the rest can creep up on the target without ever reaching it,
-    the aim rises until they do.
-    """
-    start = Constrained(uplink, uplink, unconstrained[2], unconstrained, jnp.array(False), jnp.int32(0), skip, skip)
-    settings = (*_aim_and_enough(channel, target_sinr), least_gain, jnp.int32(limit), jnp.array(is_chosen))
-    return iterate_on_beams(_step, channel, settings, start, max_steps=limit, burst=BURST)
-
-
-def _aim_and_enough(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]) -> tuple[Array, Array]:
+def _aim_and_enough(target_sinr: Float[Array, " T"]) -> tuple[Array, Array]:
     """Aim a little high: iterates approach their aim from both sides, and the rates are rounded."""
-    margin = 1e-5 if channel.dtype == jnp.complex128 else FLOAT32_MARGIN
+    margin = 1e-5 if target_sinr.dtype == jnp.float64 else FLOAT32_MARGIN
     return target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
+
+
+def _for_all(holds: Bool[Array, "M T"]) -> Bool[Array, " T"]:
+    return fold(jnp.logical_and, holds)
 
 
 def topped_up(
@@ -96,48 +60,53 @@ def topped_up(
         precoder *= jnp.sqrt(jnp.clip(shortfall, 1, 2))
         return precoder * jnp.sqrt(inverse(power_of(precoder).sum()))
 
-    return jax.lax.fori_loop(0, TOP_UP_STEPS, top_up, precoder)
+    return loops.fori_loop(0, TOP_UP_STEPS, top_up, precoder)
 
 
-def _step(beams: Beams, settings: tuple[Array, ...], state: Constrained) -> Constrained:
-    aim, enough, least_gain, limit, is_chosen = settings
-    aim *= 1 + jnp.where(state.found | ~is_chosen, 0, OVERSHOOT * jnp.maximum(state.iterations - PATIENCE, 0))
-    scales = state.powers * beams.inverse_norms
+def hold_target(
+    beams: Beams, run: Run, least_gain: Float[Array, " T"], target_sinr: Float[Array, " T"], limit: int, is_chosen: bool
+) -> Run:
+    """One step with ν. Here `now.scales` are the downlink's powers, and `best` is the best that meets the target.
+
+    A start that `is_chosen` favours some users, and needs two aids. The downlink first gets the powers that are dual
+    to it, or it might come to favour others. And since the rest can creep up on the target without ever reaching it,
+    the aim rises until they do.
+    """
+    (uplink, powers, last_sinr), (aim, enough) = run.now, _aim_and_enough(target_sinr)
+    aim *= 1 + jnp.where(run.found | (not is_chosen), 0, OVERSHOOT * jnp.maximum(run.iterations - PATIENCE, 0))
+    scales = powers * beams.inverse_norms
     # Each user's SINR per unit of its own power, in both directions.
     downlink_gain = beams.own * beams.inverse_norms / (beams.leakage(scales) + 1)
-    uplink_gain = uplink_gains(beams, state.uplink)
-    sinr = downlink_gain * state.powers
+    uplink_gain = uplink_gains(beams, uplink)
+    sinr = downlink_gain * powers
     wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
-    least_uplink = each(inverse, uplink_gain) * aim
-    powers = allocate(state.powers, each(inverse, downlink_gain) * aim, wish * uplink_gain)
-    uplink = allocate(state.uplink, least_uplink, wish * downlink_gain)
-    dual = state.uplink * uplink_gain * each(inverse, downlink_gain)
-    matches_first = is_chosen & (state.iterations < MATCHING_STEPS)
-    uplink, powers = select(matches_first, (state.uplink, dual * inverse(dual.sum())), (uplink, powers))
+    gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
+    least = aim / (gains + negligible(aim))
+    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1])
+    dual = uplink * uplink_gain * inverse(downlink_gain)
+    matches_first = is_chosen & (run.iterations < MATCHING_STEPS)
+    now = Iterate(*select(matches_first, (uplink, dual * inverse(total(dual))), (moved[:, 0], moved[:, 1])), sinr)
 
-    feasible = (sinr >= enough).all()
-    better = feasible & (~state.found | (((sinr + 1) / (state.best[2] + 1)).prod() > 1))
-    best = select(better, (state.uplink, scales, sinr), state.best)
-    change = (sinr + 1) / (state.sinr + 1)
-    settled = (
-        feasible
-        & ~(is_chosen & (state.iterations <= MATCHING_STEPS))
-        & ((change < least_gain) & (change * least_gain > 1)).all()
-    )
+    feasible = _for_all(sinr >= enough)
+    better = feasible & (~run.found | (fold(jnp.multiply, (sinr + 1) / (run.best.sinr + 1)) > 1))
+    change = (sinr + 1) / (last_sinr + 1)
+    is_still = _for_all((change < least_gain) & (change * least_gain > 1))
+    settled = feasible & is_still & ~(is_chosen & (run.iterations <= MATCHING_STEPS))
     # With the whole budget in the uplink, no allocation lifts all users if each is short now.
-    hopeless = (least_uplink * enough > state.uplink * aim).all() & ~state.found & ~feasible
-    converged = settled | hopeless
-    done = converged | (state.iterations + 1 >= limit)
-    return Constrained(uplink, powers, sinr, best, state.found | feasible, state.iterations + 1, converged, done)
+    hopeless = _for_all(least[:, 0] * enough > uplink * aim) & ~run.found & ~feasible
+    best, converged = select(better, Iterate(uplink, scales, sinr), run.best), settled | hopeless
+    return Run(
+        now, best, run.found | feasible, run.iterations + 1, converged, converged | (run.iterations + 1 >= limit)
+    )
 
 
-def allocate(current: Any, least: Any, wish: Any) -> Any:
+def allocate(current: Float[Array, "M ..."], least: Float[Array, "M ..."], wish: Float[Array, "M ..."]) -> Any:
     """Move towards max(least, level·wish), with the level at which the powers sum to 1."""
-    level = inverse(wish.sum())
+    level = inverse(total(wish))
     for _ in range(LEVEL_STEPS):
         held = least > wish * level
-        spare = jnp.maximum(1 - each(jnp.where, held, least, 0).sum(), 0)
-        level = spare / (each(jnp.where, held, 0, wish).sum() + negligible(spare))
+        spare = jnp.maximum(1 - total(jnp.where(held, least, 0)), 0)
+        level = spare / (total(jnp.where(held, 0, wish)) + negligible(spare))
     # Half a step on a log scale: two users who share an antenna would swap powers for ever.
-    powers = each(jnp.sqrt, current * each(jnp.maximum, least, wish * level) + negligible(level) ** 1.5)
-    return powers / powers.sum()
+    powers = jnp.sqrt(current * jnp.maximum(least, wish * level) + negligible(level) ** 1.5)
+    return powers / total(powers)

@@ -1,23 +1,25 @@
-"""`plain_beams` spelled out in real scalars, which is far faster for small systems.
+"""A fixed count of `ascend` spelled out entry by entry. For small systems it runs twice as fast, and compiles slower.
 
 XLA recomputes a cheap intermediate in every kernel that reads it, but stores a quotient. So each
 shared value here ends in a division. Multiplying by reciprocals instead is several times slower.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
+from jaxpinch.beamforming.kernels.ascent import Iterate
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
-from jaxpinch.beamforming.kernels.unrolled import Unrolled, Vector
-from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.beamforming.kernels.planes import Planes, Vector
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import inverse, negligible, select
 
-Real = Float[Array, ""]
+Real = Float[Array, " T"]
 
 
 class Entry(NamedTuple):
@@ -56,54 +58,47 @@ def _complex_total(terms: Iterable[Entry]) -> Entry:
     return Entry(*map(_total, zip(*terms, strict=True)))
 
 
-class UnrolledBeams(NamedTuple):
-    """The counterpart of `PlainBeams`."""
+def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector]:
+    """The last iterate from regularised ZF, and the SINRs of the one before."""
+    users = [list(map(Entry, re, im)) for re, im in zip(*(plane.swapaxes(0, 1) for plane in conjugate), strict=True)]
+    everyone = range(len(users))
 
-    columns: Rows
-    inverse_norms: Unrolled
-    own: Unrolled
-    cross: dict[tuple[int, int], Real]
+    def step(index: Array, state: Any) -> Any:
+        uplink, scales, last_sinr, _ = state
+        inverse_norms, own, cross = _gains(users, uplink)
+        first_scales = [jnp.where(value < 0.5 / negligible(value), value, 0) for value in inverse_norms]
+        scales = select(index == 0, first_scales, scales)
+        power = _total(map(operator.truediv, scales, inverse_norms)) + negligible(own[0])
+        scales = [scale / power for scale in scales]
+        quiet = [1 / _total([1, *(cross[m, i] * scales[i] for i in everyone if i != m)]) for m in everyone]
+        sinr = [own[m] * scales[m] * quiet[m] for m in everyone]
+        weights = [sinr[m] * quiet[m] / (sinr[m] + 1) for m in everyone]
+        price = _total(weights) + negligible(power)
+        following = [weight / price for weight in weights], list(map(operator.mul, sinr, quiet))
+        return *select(index < iterations, following, (uplink, scales)), sinr, last_sinr
 
-    @property
-    def matrix(self) -> Complex[Array, "K M"]:
-        return jnp.array([[lax.complex(*entry) for entry in column] for column in self.columns]).T
-
-    def leakage(self, weights: Vector) -> Unrolled:
-        totals = [jnp.zeros_like(weight) for weight in weights.entries]
-        for (m, i), gain in self.cross.items():
-            totals[m] += gain * weights.entries[i]
-            totals[i] += gain * weights.entries[m]
-        return Unrolled(tuple(totals))
-
-
-def conjugate_by_user(channel: Complex[Array, "K M"]) -> Rows:
-    """h_m* for each user m."""
-    return [list(map(Entry, re, im)) for re, im in zip(channel.real.T, -channel.imag.T, strict=True)]
+    equal = [jnp.full_like(conjugate[0][0, 0], 1 / len(users))] * len(users)
+    uplink, scales, sinr, last_sinr = loops.fori_loop(0, iterations + 1, step, (equal,) * 4)
+    return Iterate(*map(jnp.stack, (uplink, scales, sinr))), jnp.stack(last_sinr)
 
 
-def unrolled_beams(users: Rows, uplink: Unrolled) -> UnrolledBeams:
+def _gains(users: Rows, uplink: list[Real]) -> tuple[list[Real], list[Real], dict[tuple[int, int], Real]]:
     """With the covariance factored as L·Lᴴ and w = L⁻¹h*, the beams are L⁻ᴴw and hᵀv is wᴴw."""
     lower, diagonal = _cholesky(users, uplink)
     whitened = [_forward(lower, diagonal, user) for user in users]
-    columns = [_backward(lower, diagonal, column) for column in whitened]
-    return UnrolledBeams(
-        columns,
-        inverse_norms=Unrolled(tuple(inverse(_total(map(Entry.power, v))) for v in columns)),
-        own=Unrolled(tuple(_total(map(Entry.power, w)) ** 2 for w in whitened)),
-        cross={
-            (m, i): _complex_total(map(Entry.conj_times, whitened[m], whitened[i])).power()
-            for m in range(len(users))
-            for i in range(m)
-        },
-    )
+    inverse_norms = [inverse(_total(map(Entry.power, _backward(lower, diagonal, column)))) for column in whitened]
+    cross = {}
+    for m, i in itertools.combinations(range(len(users)), 2):
+        cross[m, i] = cross[i, m] = _complex_total(map(Entry.conj_times, whitened[m], whitened[i])).power()
+    return inverse_norms, [_total(map(Entry.power, w)) ** 2 for w in whitened], cross
 
 
-def _cholesky(users: Rows, uplink: Unrolled) -> tuple[Rows, list[Real]]:
+def _cholesky(users: Rows, uplink: list[Real]) -> tuple[Rows, list[Real]]:
     """The strict lower triangle of L, and its diagonal."""
     lower: Rows = []
     diagonal: list[Real] = []
     for a in range(len(users[0])):
-        weighted = [(h, h[a].scaled(q)) for h, q in zip(users, uplink.entries, strict=True)]
+        weighted = [(h, h[a].scaled(q)) for h, q in zip(users, uplink, strict=True)]
         row: list[Entry] = []
         for b in range(a):
             entry = _complex_total(h[b].conj_times(scaled) for h, scaled in weighted)

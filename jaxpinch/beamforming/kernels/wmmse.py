@@ -1,114 +1,136 @@
-"""`algorithm_3` on the powers of the dual uplink alone, from the best starts, with the target's stage after it."""
+"""`algorithm_3` on the powers of the dual uplink alone, from the best starts, with the target's stage after it.
 
+The two stages are turns of one loop, so that all they share compiles once.
+"""
+
+import dataclasses
 import functools
-import operator
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.beams import Beams, iterate_on_beams, precoder_of
-from jaxpinch.beamforming.kernels.starts import Starts, best_starts, equal_start
-from jaxpinch.beamforming.kernels.target_rate import enforce_target, is_settled, topped_up
-from jaxpinch.beamforming.kernels.unrolled import Vector, each
-from jaxpinch.beamforming.result import Beamforming
-from jaxpinch.engine.arithmetic import inverse, negligible, select
+from jaxpinch.beamforming.kernels.ascent import Iterate, Run, ascend
+from jaxpinch.beamforming.kernels.beams import precoder_of, tile_for
+from jaxpinch.beamforming.kernels.planes import Planes, beams_in_planes, can_fuse, compressed
+from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
+from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
+from jaxpinch.beamforming.kernels.unrolled_beams import unrolled_ascent
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.tiles import drops_last, in_tiles, map_tiles
 from jaxpinch.radio.objectives import sum_rate_of_sinr
-from jaxpinch.radio.rates import required_sinr
 
-BURST = 3
+BURSTS = (2, 8)
+"""In each stage, finished runs leave their tile after this many steps."""
 SAME_OPTIMUM = 1e-3
 """In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
-Run = TypeVar("Run")
+MAX_UNROLLED_TERMS = 256
+"""Compile time grows with K·M·(K + M)."""
+UNROLLED_TILE = 64
 
 
-def tuned_wmmse(
-    channel: Complex[Array, "K M"],
-    target_rate: Float[Array, ""],
-    tolerance: float,
-    limit: int,
-    stops_early: bool,
-    qos: bool,
-    target_limit: int,
-) -> Beamforming:
-    least_gain = jnp.exp2(tolerance)
-    starts_for = best_starts if stops_early else equal_start
-    free = _best_run(
-        functools.partial(ascend, channel, least_gain, limit, stops_early),
-        starts_for(channel),
-        lambda runs: runs.sinr,
-    )
-    if not qos:
-        return Beamforming(precoder_of(channel, *free[:2]), free.iterations, free.converged, free.sinr)
-    target_sinr = required_sinr(target_rate)
-    bound = _best_run(
-        functools.partial(enforce_target, channel, free[:3], target_sinr, least_gain, target_limit, stops_early),
-        starts_for(channel, target_sinr, skip=is_settled(channel, free.sinr, target_sinr)),
-        lambda runs: runs.found[:, None] * runs.best[2],
-    )
-    uplink, scales, sinr = bound.best
-    precoder = precoder_of(channel, uplink, scales)
-    if channel.dtype == jnp.complex64:
-        precoder = jnp.where(bound.found, topped_up(channel, precoder, target_sinr), precoder)
-    converged = bound.converged & (bound.found | free.converged)
-    return Beamforming(precoder, free.iterations + bound.iterations, converged, sinr)
+class Outcome(NamedTuple):
+    """`is_bound` says that `best` is from the target's stage."""
+
+    best: Iterate
+    is_bound: Bool[Array, "..."]
+    iterations: Int[Array, "..."]
+    converged: Bool[Array, "..."]
 
 
-def _best_run(run: Callable[[Array, Array], Run], starts: Starts, sinr_of: Callable[[Run], Array]) -> Run:
-    """`run(uplink, skip)` from each start, and keep the one with the highest sum rate."""
-    runs = jax.vmap(run)(starts.uplink, ~starts.worthwhile)
-    sum_rates = jnp.where(starts.worthwhile, sum_rate_of_sinr(sinr_of(runs).T), -1)
-    best = jax.tree.map(operator.itemgetter(0), runs)
+@dataclasses.dataclass(frozen=True)
+class TunedWMMSE:
+    """`target_limit` is None for no such stage. Equal ones share their traced kernels."""
+
+    limit: int
+    stops_early: bool
+    target_limit: int | None
+
+    def __call__(self, channel: Complex[Array, "K M"], target_sinr: Any, tolerance: Any) -> tuple[Any, Outcome]:
+        """The precoder and its SINRs, and how they came about."""
+        outcome = drops_last(self._solve)((channel.real, -channel.imag), jnp.exp2(tolerance), target_sinr)
+        precoder = precoder_of(channel, outcome.best.uplink, outcome.best.scales)
+        if channel.dtype == jnp.complex64 and self.target_limit is not None:
+            precoder = jnp.where(outcome.is_bound, topped_up(channel, precoder, target_sinr), precoder)
+        return (precoder, outcome.best.sinr), outcome
+
+    def _solve(self, conjugate: Planes, least_gain: Float[Array, " n"], target_sinr: Float[Array, " n"]) -> Outcome:
+        num_waveguides, num_users, size = conjugate[0].shape
+        if num_waveguides > num_users + 2:
+            conjugate = compressed(conjugate)
+        tile = tile_for(len(conjugate[0]), size)
+
+        def stage(has_target: Bool[Array, ""], before: Outcome) -> Outcome:
+            skip = has_target & is_settled(conjugate, before.best.sinr, target_sinr)
+            starts = (
+                best_starts(conjugate, target_sinr, has_target, skip)
+                if self.stops_early
+                else equal_starts(num_users, skip)
+            )
+            uplink, idle = jax.lax.collapse(starts.uplink.swapaxes(0, 1), 1), ~starts.worthwhile.ravel()
+            first, never = Iterate(uplink, uplink, jnp.zeros_like(uplink)), jnp.zeros_like(idle)
+            runs = Run(first, first, never, jnp.zeros(idle.shape, jnp.int32), idle, idle)
+            runs = in_tiles(
+                _bound(TunedWMMSE._burst, self),
+                has_target,
+                (conjugate, least_gain, target_sinr),
+                runs,
+                tile=tile,
+                fuse=can_fuse(conjugate),
+            )
+            run = _best_run(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, size), runs))
+            converged = run.converged & (run.found | before.converged)
+            best = select(run.found, run.best, before.best)
+            return Outcome(best, has_target & run.found, before.iterations + run.iterations, converged)
+
+        zeros, never = jnp.zeros((num_users, size)), jnp.zeros(size, bool)
+        first, outcome = 0, Outcome(Iterate(zeros, zeros, zeros), never, jnp.zeros(size, jnp.int32), ~never)
+        if self._unrolls(conjugate):
+            best, before = map_tiles(_bound(TunedWMMSE._unrolled, self), conjugate, tile=UNROLLED_TILE, fuse=True)
+            converged = (((best.sinr + 1) / (before + 1)).prod(axis=0) < least_gain) & (self.limit > 0)
+            first, outcome = 1, Outcome(best, never, outcome.iterations + self.limit, converged)
+        stages = 1 + (self.target_limit is not None)
+        if first == stages:
+            return outcome
+        return loops.fori_loop(first, stages, lambda index, before: stage(index == 1, before), outcome)
+
+    def _unrolled(self, conjugate: Planes) -> Any:
+        return unrolled_ascent(conjugate, self.limit)
+
+    def _unrolls(self, conjugate: Planes) -> bool:
+        """Only a fixed count of iterations is enough work to repay the compiling. Float32 needs Gram-Schmidt."""
+        num_waveguides, num_users, _ = conjugate[0].shape
+        terms = num_waveguides * num_users * (num_waveguides + num_users)
+        return not self.stops_early and terms <= MAX_UNROLLED_TERMS and conjugate[0].dtype == jnp.float64
+
+    def _burst(self, has_target: Bool[Array, ""], constants: Any, run: Run) -> Run:
+        conjugate, least_gain, target_sinr = constants
+
+        def one_step(_: Array, run: Run) -> Run:
+            beams = beams_in_planes(conjugate, run.now.uplink)
+            free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
+            if self.target_limit is None:
+                return select(run.done, run, free()) if self.stops_early else free()
+            bound = functools.partial(
+                hold_target, beams, run, least_gain, target_sinr, self.target_limit, self.stops_early
+            )
+            return select(run.done, run, jax.lax.cond(has_target, bound, free))
+
+        steps = BURSTS[0] if self.stops_early else self.limit + 1
+        return loops.fori_loop(0, jnp.where(has_target, BURSTS[1], steps), one_step, run)
+
+
+def _best_run(runs: Run) -> Run:
+    """Over the last axis but one."""
+    sum_rates = jnp.where(runs.found, sum_rate_of_sinr(runs.best.sinr), -1)
+    best = jax.tree.map(lambda leaf: leaf[..., 0, :], runs)
     for index in range(1, len(sum_rates)):
-        best = select(
-            sum_rates[index] > sum_rates[:index].max() + SAME_OPTIMUM,
-            jax.tree.map(operator.itemgetter(index), runs),
-            best,
-        )
+        is_better = sum_rates[index] > sum_rates[:index].max(axis=0) + SAME_OPTIMUM
+        best = select(is_better, jax.tree.map(lambda leaf, index=index: leaf[..., index, :], runs), best)
     return best
 
 
-class Ascent(NamedTuple):
-    """An iterate. `sinr` describes it once `done`, and the one before it until then."""
-
-    uplink: Vector
-    scales: Vector
-    sinr: Vector
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-    done: Bool[Array, ""]
-
-
-def ascend(
-    channel: Complex[Array, "K M"],
-    least_gain: Float[Array, ""],
-    limit: int,
-    stops_early: bool,
-    powers: Float[Array, " M"],
-    skip: Bool[Array, ""],
-) -> Ascent:
-    """WMMSE without a target rate, from regularised ZF with these `powers`."""
-    start = Ascent(powers, powers, powers, jnp.int32(0), jnp.array(False), skip)
-    burst = BURST if stops_early else limit + 1
-    return iterate_on_beams(
-        _step, channel, (least_gain, jnp.int32(limit), jnp.array(stops_early)), start, max_steps=limit + 1, burst=burst
-    )
-
-
-def _step(beams: Beams, settings: tuple[Array, Array, Array], state: Ascent) -> Ascent:
-    least_gain, limit, stops_early = settings
-    first = state.iterations == 0
-    reachable = beams.inverse_norms < 0.5 / negligible(least_gain)
-    scales = each(jnp.where, first, each(jnp.where, reachable, beams.inverse_norms, 0), 1) * state.scales
-    scales = scales * inverse((scales * each(inverse, beams.inverse_norms)).sum())
-    inverse_disturbance = each(inverse, beams.leakage(scales) + 1)
-    sinr = beams.own * scales * inverse_disturbance
-    next_scales = sinr * inverse_disturbance  # |w·u|²
-    weights = next_scales / (sinr + 1)  # w·|u|²
-
-    converged = ~first & (((sinr + 1) / (state.sinr + 1)).prod() < least_gain)
-    done = (state.iterations >= limit) | (converged & stops_early)
-    uplink, scales = select(done, (state.uplink, scales), (weights * inverse(weights.sum()), next_scales))
-    return Ascent(uplink, scales, sinr, state.iterations + ~done, converged, done)
+_bound = functools.lru_cache(maxsize=64)(functools.partial)
+"""Bound methods compare by the identity of their object, so JAX would trace each anew."""

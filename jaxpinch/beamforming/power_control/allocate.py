@@ -15,6 +15,7 @@ from jaxpinch.beamforming.power_control.network import (
     sinr_at,
     surplus_map,
 )
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select
 from jaxpinch.radio.objectives import Goal
 
@@ -78,7 +79,7 @@ def _starts(
     def favour(subset: Bool[Array, " M"]) -> tuple[Powers, Float[Array, ""]]:
         surplus = network.at_limit(subset.astype(float))
         start = (surplus, jnp.zeros(()))
-        return jax.lax.fori_loop(0, ROUNDS, lambda _, last: shared_out(network, goal, sinr, surplus, last[0]), start)
+        return loops.fori_loop(0, ROUNDS, lambda _, last: shared_out(network, goal, sinr, surplus, last[0]), start)
 
     powers, scores = jax.vmap(favour)(subsets_to_try(network, goal, separable))
     best = jnp.argsort(-scores)[:STARTS]

@@ -43,7 +43,7 @@ def balance(network: Network, enough_sinr: Float[Array, ""], near: Powers | None
     first = network.at_limit(jnp.ones(network.limits.shape[1]) if near is None else near + negligible(near) ** 0.5)
     state = _State(jax.lax.stop_gradient(first), jnp.array(False), jnp.zeros(()), jnp.int32(0), jnp.array(False))
     state = iterate(_step, constants, state, max_rounds=MAX_STEPS) if near is None else _step(constants, state)
-    growth = as_root(_imbalance, (network, enough_sinr, state), jnp.zeros_like(first))
+    growth = as_root(_imbalance, (network, enough_sinr, state), 0 * state.powers)
     return Allocation(state.powers * jnp.exp(growth), state.steps, state.steps < MAX_STEPS, state.powers)
 
 

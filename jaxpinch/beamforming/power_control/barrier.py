@@ -62,7 +62,7 @@ def climb(network: Network, goal: Goal, least_sinr: Float[Array, ""], start: Pow
 
 def with_derivative(network: Network, goal: Goal, least_sinr: Float[Array, ""], end: Climb) -> Powers:
     task = Task(network, goal, least_sinr, end.scale)
-    return end.powers * jnp.exp(as_root(_slopes, (task, end), jnp.zeros_like(end.powers)))
+    return end.powers * jnp.exp(as_root(_slopes, (task, end), 0 * end.powers))
 
 
 def _step(constants: tuple[Network, Goal, Float[Array, ""]], state: Climb) -> Climb:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
@@ -105,7 +105,7 @@ def _enumerate(merits: Any, shape: tuple[int, ...]) -> Pattern:
         ranks = merits(patterns)
         return select(ranks.max() > best[1], (patterns[ranks.argmax()], ranks.max()), best)
 
-    return jax.lax.fori_loop(0, 2**count // size, keep_best, (jnp.ones(shape, bool), jnp.array(-jnp.inf)))[0]
+    return loops.fori_loop(0, 2**count // size, keep_best, (jnp.ones(shape, bool), jnp.array(-jnp.inf)))[0]
 
 
 def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyArray) -> Pattern:
@@ -141,4 +141,4 @@ def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyA
         return jnp.where(accepts[:, None, None], proposed, active), jnp.where(accepts, new, values), best
 
     start = (jnp.ones((CHAINS, *alone.shape[1:]), bool), jnp.full(CHAINS, -jnp.inf), (alone[0], jnp.array(-jnp.inf)))
-    return jax.lax.fori_loop(0, rounds, one_round, start)[2][0]
+    return loops.fori_loop(0, rounds, one_round, start)[2][0]

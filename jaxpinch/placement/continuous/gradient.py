@@ -13,7 +13,7 @@ from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
 from jaxpinch.beamforming.serving import keeps_own_powers
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
@@ -96,7 +96,7 @@ class Gradient(Record):
 
         first = self.start(problem, key) if problem.start is None else problem.start
         first = make_legal(system, getattr(first, "positions", first).astype(float))
-        _, path = jax.lax.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
+        _, path = loops.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])
         scored = jax.vmap(problem.evaluate)(path)
         is_no_worse = score(scored.value) >= score(scored.value[0])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import Record, static
@@ -71,6 +71,6 @@ class Grid(Record):
             merits = jnp.where(allowed, jax.vmap(problem.merit)(options), -jnp.inf)
             return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best)
 
-        positions, merit = jax.lax.fori_loop(0, progress.positions.size, move, progress[:2])
+        positions, merit = loops.fori_loop(0, progress.positions.size, move, progress[:2])
         passes, settled = progress.passes + 1, (positions == progress.positions).all()
         return _Progress(positions, merit, passes, settled, settled | (passes >= self.max_passes))

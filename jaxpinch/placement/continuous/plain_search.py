@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.placement.continuous.moves import Stage, placements_with, sample_near
 from jaxpinch.placement.problem import Problem
@@ -45,7 +46,7 @@ def run_chains(problem: Problem, starts: Float[Array, "chains K ..."], key: PRNG
             return options[jax.vmap(near.merit)(options).argmax()], None
 
         moves = Stage(1, 1.0, 1.0).moves(num_antennas, (CANDIDATES,), key)
-        return chain._replace(positions=jax.lax.scan(move, chain.positions, moves)[0])
+        return chain._replace(positions=loops.scan(move, chain.positions, moves)[0])
 
     def score_and_sweep(chain: _Chain, index: Array, key: PRNGKeyArray) -> _Chain:
         merit, near = problem.survey(chain.positions)
@@ -60,5 +61,5 @@ def run_chains(problem: Problem, starts: Float[Array, "chains K ..."], key: PRNG
         restarts = (places == chains.best_merit.argmin()) & (index >= FIRST_MERGE)
         return jax.tree.map(lambda leaf: leaf[jnp.where(restarts, chains.best_merit.argmax(), places)], chains)
 
-    chains = jax.lax.fori_loop(0, SWEEPS + 1, one_round, _Chain(starts, starts, jnp.full(len(starts), -jnp.inf)))
+    chains = loops.fori_loop(0, SWEEPS + 1, one_round, _Chain(starts, starts, jnp.full(len(starts), -jnp.inf)))
     return chains.best[chains.best_merit.argmax()]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.placement.continuous.simple import RandomPositions
@@ -45,4 +45,4 @@ class RandomSearch(Record):
             return select(merits.max() > best[1], (options[merits.argmax()], merits.max()), best)
 
         nothing = (jnp.zeros(problem.system.position_shape), jnp.array(-jnp.inf))
-        return Placement(jax.lax.fori_loop(0, -(-self.evaluations // size), keep_best, nothing)[0], self.evaluations)
+        return Placement(loops.fori_loop(0, -(-self.evaluations // size), keep_best, nothing)[0], self.evaluations)

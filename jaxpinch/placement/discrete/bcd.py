@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import static
@@ -97,7 +97,7 @@ class BCDAO(DiscreteMethod):
             has_start = attainment(choice.sinr, constants[1]) >= 1
         history = jnp.full(self.max_sweeps + 1, sum_rate_of_sinr(choice.sinr))
         start = _Progress(choice, history, jnp.zeros(()), jnp.int32(0), jnp.array(False), jnp.array(False))
-        end = jax.lax.while_loop(lambda now: ~now.done, lambda now: self._round(constants, now), start)
+        end = loops.while_loop(lambda now: ~now.done, lambda now: self._round(constants, now), start)
         placement = Placement(self._along_m(problem, end.choice.slots), end.sweeps, end.settled & has_start)
         return discrete_solution(problem, placement, end.choice.user_of, history=end.history)
 
@@ -105,7 +105,7 @@ class BCDAO(DiscreteMethod):
         """Algorithm 2 to its end, then the assignment."""
         table, target_sinr = constants
         # A CPU takes drops singly: one table fits its cache, and the candidates fill its vectors.
-        progress = iterate(self._descend, constants, progress, max_rounds=1, cpu_tile=1, tuned=self._descend)
+        progress = iterate(self._descend, constants, progress, max_rounds=1, cpu_tile=1, as_one_kernel=True)
         old = progress.choice
         new = old._replace(user_of=assign(old.gains, old.user_of < len(table)))
         # The Hungarian step is blind to the target, so it may not give up feasibility. And since
@@ -122,12 +122,12 @@ class BCDAO(DiscreteMethod):
         )
 
     def _descend(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
-        return jax.lax.while_loop(lambda now: ~now.done, lambda now: self._sweep(constants, now), progress)
+        return loops.while_loop(lambda now: ~now.done, lambda now: self._sweep(constants, now), progress)
 
     def _sweep(self, constants: tuple[Table, Float[Array, ""]], progress: _Progress) -> _Progress:
         table, target_sinr = constants
         before = progress.choice
-        choice = jax.lax.fori_loop(0, table.shape[1], lambda k, now: self._move(table, target_sinr, now, k), before)
+        choice = loops.fori_loop(0, table.shape[1], lambda k, now: self._move(table, target_sinr, now, k), before)
         sweeps, settled = progress.sweeps + 1, (choice.slots == before.slots).all()
         history = jnp.where(jnp.arange(self.max_sweeps + 1) >= sweeps, sum_rate_of_sinr(choice.sinr), progress.history)
         return _Progress(choice, history, progress.record, sweeps, settled, settled | (sweeps >= self.max_sweeps))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.model import (
@@ -76,6 +77,6 @@ class Exhaustive(DiscreteMethod):
             ranks, _ = jax.vmap(best_of_case)(indices)
             return select(ranks.max() > best[0], (ranks.max(), indices[ranks.argmax()]), best)
 
-        _, case = jax.lax.fori_loop(0, -(-math.prod(cases) // BLOCK), keep_best, (-jnp.inf, jnp.array(0)))
+        _, case = loops.fori_loop(0, -(-math.prod(cases) // BLOCK), keep_best, (-jnp.inf, jnp.array(0)))
         slots, user_of, _ = best_of_case(case)[1]
         return discrete_solution(problem, Placement(self._along_m(problem, slots)), user_of)

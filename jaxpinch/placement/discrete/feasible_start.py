@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import near_argmax, select
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.model import Choice, Table, attainment, chosen_gains, moved, sinr_if_moved
@@ -40,9 +41,9 @@ def feasible_start(table: Table, target_sinr: Float[Array, ""], first: Choice, k
         choice = _descend(table, target_sinr, choice, jax.random.fold_in(key, DRAWS + DESCENTS + count))
         return count + 1, draw(DRAWS + count), select(attained(choice) > attained(best), choice, best)
 
-    fairest = jax.lax.fori_loop(1, DRAWS, keep_fairest, first)
+    fairest = loops.fori_loop(1, DRAWS, keep_fairest, first)
     start = (jnp.int32(0), fairest, fairest)
-    return jax.lax.while_loop(lambda state: (state[0] < DESCENTS) & (attained(state[2]) < 1), descend, start)[2]
+    return loops.while_loop(lambda state: (state[0] < DESCENTS) & (attained(state[2]) < 1), descend, start)[2]
 
 
 def _descend(table: Table, target_sinr: Float[Array, ""], choice: Choice, key: PRNGKeyArray) -> Choice:
@@ -56,4 +57,4 @@ def _descend(table: Table, target_sinr: Float[Array, ""], choice: Choice, key: P
             attainment(choice.sinr, target_sinr) < 1, moved(choice, waveguide, slot, table[:, waveguide]), choice
         )
 
-    return jax.lax.fori_loop(0, SWEEPS * len(ties), move, choice)
+    return loops.fori_loop(0, SWEEPS * len(ties), move, choice)

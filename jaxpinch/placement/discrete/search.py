@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import near_argmax, select
 from jaxpinch.engine.records import static
 from jaxpinch.placement.discrete.model import (
@@ -103,8 +103,8 @@ class DiscreteSearch(DiscreteMethod):
             jax.random.uniform(draws_key, (self._rounds, CHAINS, 6 + num_users)),
             jax.random.uniform(order_key, (self._rounds, num_waveguides)).argsort(axis=1),
         )
-        (_, (best, _)), _ = jax.lax.scan(one_round, (chains, (_pick(chains, 0), -jnp.inf)), inputs)
-        best = jax.lax.fori_loop(0, POLISHING_SWEEPS * num_waveguides, polish, best)
+        (_, (best, _)), _ = loops.scan(one_round, (chains, (_pick(chains, 0), -jnp.inf)), inputs)
+        best = loops.fori_loop(0, POLISHING_SWEEPS * num_waveguides, polish, best)
         return discrete_solution(problem, Placement(self._along_m(problem, best.slots), self._rounds), best.user_of)
 
 
@@ -135,7 +135,7 @@ def _propose(
     user_of = swapped(choice.user_of, first, second)
     user_of = jnp.where(draws[3] < THIRD_WAVEGUIDE_CHANCE, swapped(user_of, first, third), user_of)
     shielded = draws[6:] < MOST_SHIELDED_SHARE * draws[4]
-    proposal = jax.lax.fori_loop(0, 2 * len(order), move, choice._replace(user_of=user_of))
+    proposal = loops.fori_loop(0, 2 * len(order), move, choice._replace(user_of=user_of))
 
     if is_plain:
         old, new = (penalised_sum_rate(one.sinr, target_sinr, penalty) for one in (choice, proposal))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.placement.discrete.model import (
     DiscreteMethod,
     chosen_gains,
@@ -44,5 +45,5 @@ class SwapMatching(DiscreteMethod):
 
         start = self._random_slots_and_users(problem, key)[1]
         state = (start, score(start), jnp.int32(0), jnp.array(True))
-        user_of, _, swaps, _ = jax.lax.while_loop(lambda state: state[3], best_swap, state)
+        user_of, _, swaps, _ = loops.while_loop(lambda state: state[3], best_swap, state)
         return discrete_solution(problem, Placement(nearest_m[jnp.arange(count), user_of], swaps), user_of)

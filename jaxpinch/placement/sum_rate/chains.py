@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
 from jaxpinch.placement.continuous.moves import Stage, sample_near
 from jaxpinch.placement.problem import Problem
@@ -115,7 +116,7 @@ def explore(
         chains = jax.tree.map(lambda leaf, width=width: leaf[:width], chains)
         is_scouting = stage.last_span >= 1 and not is_crowded(problem)
         moves = stage.moves(starts[0].size, (width, candidates - 1), stage_key)
-        chains, _ = jax.lax.scan(functools.partial(move_all, SCOUTING_SINR * is_scouting), chains, moves)
+        chains, _ = loops.scan(functools.partial(move_all, SCOUTING_SINR * is_scouting), chains, moves)
         order = jnp.argsort(-log2_product(worth(chains.sinr.T)))
         chains = jax.tree.map(lambda leaf, order=order: leaf[order], chains)
     return jnp.concatenate([chains.positions, retired])

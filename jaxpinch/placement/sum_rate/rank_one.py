@@ -5,11 +5,11 @@ total power. User m's MSE there is entry (m, m) of E = (I + Σ_k a_k·a_kᴴ)⁻
 the channel times √q. Moving an antenna changes one a_k, which is a rank-one update of E.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxpinch.beamforming.kernels.target_rate import allocate
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, power_of, short_sum
 
 Errors = Complex[Array, "M M"]
@@ -24,7 +24,7 @@ def with_row(errors: Errors, row: Complex[Array, " M"]) -> Errors:
 def errors_without(rows: Complex[Array, "K M"], waveguide: Int[Array, ""] | int) -> Errors:
     """E for all rows but one. It is built afresh, since taking a row out again would cancel."""
     others = jnp.roll(rows, -waveguide, axis=0)[1:]
-    return jax.lax.scan(lambda e, row: (with_row(e, row), None), jnp.eye(rows.shape[1], dtype=rows.dtype), others)[0]
+    return loops.scan(lambda e, row: (with_row(e, row), None), jnp.eye(rows.shape[1], dtype=rows.dtype), others)[0]
 
 
 def sinr_with_each(errors: Errors, rows: Complex[Array, "M C"]) -> Float[Array, "M C"]:

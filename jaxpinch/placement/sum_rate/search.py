@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.placement.continuous.moves import Stage, placements_with, sample_near
 from jaxpinch.placement.problem import Problem
@@ -53,5 +54,5 @@ def polish(
         return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best), None
 
     moves = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), stage.moves(starts[0].size, (len(starts),), key))
-    (positions, _), _ = jax.lax.scan(keep_best, (starts[0], jnp.array(-jnp.inf)), (jnp.arange(len(moves[0])), moves))
+    (positions, _), _ = loops.scan(keep_best, (starts[0], jnp.array(-jnp.inf)), (jnp.arange(len(moves[0])), moves))
     return positions

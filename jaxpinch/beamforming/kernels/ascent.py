@@ -1,0 +1,43 @@
+"""One iteration of `algorithm_3`, on the powers of the dual uplink."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpinch.beamforming.kernels.planes import Beams, Vector, fold, total
+from jaxpinch.engine.arithmetic import negligible
+
+
+class Iterate(NamedTuple):
+    uplink: Vector
+    scales: Vector
+    sinr: Vector
+
+
+class Run(NamedTuple):
+    """Where one start has got to. `best` is its result, once it has `found` one."""
+
+    now: Iterate
+    best: Iterate
+    found: Bool[Array, " T"]
+    iterations: Int[Array, " T"]
+    converged: Bool[Array, " T"]
+    done: Bool[Array, " T"]
+
+
+def ascend(beams: Beams, run: Run, least_gain: Float[Array, " T"], limit: int, stops_early: bool) -> Run:
+    """A run starts from regularised ZF, with `now.scales` for its powers."""
+    is_first = run.iterations == 0
+    reachable = beams.inverse_norms < 0.5 / negligible(least_gain)
+    scales = jnp.where(is_first, jnp.where(reachable, beams.inverse_norms, 0), 1) * run.now.scales
+    scales = scales / (total(scales / beams.inverse_norms) + negligible(scales))
+    disturbance = beams.leakage(scales) + 1
+    sinr = beams.own * scales / disturbance
+    next_scales = sinr / disturbance  # |w·u|²
+    weights = next_scales / (sinr + 1)  # w·|u|²
+
+    converged = ~is_first & (fold(jnp.multiply, (sinr + 1) / (run.now.sinr + 1)) < least_gain)
+    done = (run.iterations >= limit) | (converged & stops_early)
+    now = Iterate(weights / (total(weights) + negligible(weights)), next_scales, sinr)
+    return Run(now, Iterate(run.now.uplink, scales, sinr), jnp.ones_like(done), run.iterations + ~done, converged, done)

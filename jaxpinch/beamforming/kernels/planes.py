@@ -1,0 +1,132 @@
+"""`plain_beams` for a tile of drops, in real and imaginary planes, as XLA's complex type defeats vector units.
+
+Every optimal downlink beam has the direction (I + Σ_i q_i h_i* h_iᵀ)⁻¹ h_m* for some q ≥ 0 that sums to 1, the
+powers of a dual uplink. So the iterations carry only q and one scale for each beam. T is the axis of drops.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import inverse, negligible, short_reduce
+
+Plane = Float[Array, "K M T"]
+Planes = tuple[Plane, Plane]
+Vector = Float[Array, "M T"]
+
+LONGEST_SPELLED_SUM = 64
+
+
+class Beams(NamedTuple):
+    """The counterpart of `PlainBeams`."""
+
+    inverse_norms: Vector
+    own: Vector
+    cross: Float[Array, "M M T"]
+
+    def leakage(self, weights: Vector) -> Vector:
+        return total(self.cross * weights, 1)
+
+
+def can_fuse(conjugate: Planes) -> bool:
+    """Whether every sum is spelled out, as a single kernel needs."""
+    return 2 * max(conjugate[0].shape[:2]) <= LONGEST_SPELLED_SUM
+
+
+def fold(combine: Any, values: Array, axis: int = 0) -> Array:
+    return short_reduce(combine, values, axis, LONGEST_SPELLED_SUM)
+
+
+def total(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    return fold(jnp.add, values, axis)
+
+
+def solve_in_planes(conjugate: Planes, uplink: Vector) -> Planes:
+    """`conjugate` is H*."""
+    return (_by_elimination if uplink.dtype == jnp.float64 else _by_gram_schmidt)(conjugate, uplink)
+
+
+def beams_in_planes(conjugate: Planes, uplink: Vector) -> Beams:
+    matrix = solve_in_planes(conjugate, uplink)
+    re, im = _inner_products(conjugate, matrix)
+    received, is_own = re * re + im * im, np.eye(len(uplink), dtype=bool)[:, :, None]
+    own = total(conjugate[0] * matrix[0] + conjugate[1] * matrix[1]) ** 2
+    return Beams(inverse(total(matrix[0] ** 2 + matrix[1] ** 2)), own, jnp.where(is_own, 0, received))
+
+
+def _inner_products(left: Planes, right: Planes) -> Planes:
+    """leftᴴ·right."""
+    (a, b), (x, y) = (plane[:, :, None] for plane in left), (plane[:, None] for plane in right)
+    return total(a * x + b * y), total(a * y - b * x)
+
+
+def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
+    """Gauss-Jordan on [covariance | H*], in a loop, so that the code does not grow with K."""
+    (re, im), size = conjugate, len(conjugate[0])
+    a, b = (re * uplink)[:, None], (im * uplink)[:, None]
+    floor = noise_floor(total(uplink * (re * re + im * im), 1), size)
+    covariance = total(a * re + b * im, 2) + np.eye(size)[:, :, None] * floor, total(b * re - a * im, 2)
+
+    def eliminate(j: Int[Array, ""], halves: tuple[Planes, Planes]) -> tuple[Planes, Planes]:
+        x, y = (_at(plane, j, 1)[:, None] for plane in halves[0])
+        scale = 1 / jnp.maximum(_at(x, j), _at(floor, j))
+        here = (jnp.arange(size) == j)[:, None, None]
+
+        def reduced(re: Plane, im: Plane) -> Planes:
+            a, b = _at(re, j) * scale, _at(im, j) * scale
+            return jnp.where(here, a, re - x * a + y * b), jnp.where(here, b, im - x * b - y * a)
+
+        return reduced(*halves[0]), reduced(*halves[1])
+
+    return loops.fori_loop(0, size, eliminate, (covariance, conjugate))[1]
+
+
+def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:
+    """Orthonormalising the rows of [H*·√Q | I] whitens without squaring the condition number, which float32 needs."""
+    size, num_users, width = conjugate[0].shape
+    eye = jnp.broadcast_to(jnp.eye(size, dtype=uplink.dtype)[:, :, None], (size, size, width))
+    start = jnp.concatenate([conjugate[0], eye], 1), jnp.concatenate([conjugate[1], 0 * eye], 1)
+    rows = _orthonormal_rows(start, jnp.concatenate([uplink, jnp.ones_like(eye[0])]))
+    return _inner_products(
+        (rows[0][:, num_users:], rows[1][:, num_users:]), (rows[0][:, :num_users], rows[1][:, :num_users])
+    )
+
+
+def _orthonormal_rows(rows: Planes, weights: Float[Array, "columns T"]) -> Planes:
+    places = jnp.arange(len(rows[0]))[:, None, None]
+
+    def project_out(j: Int[Array, ""], rows: Planes) -> Planes:
+        re, im = rows
+        a, b = _at(re, j), _at(im, j)
+        scale = jax.lax.rsqrt(total(weights * (a * a + b * b)) + negligible(weights))
+        a, b = a * scale, b * scale
+        x, y = (
+            jnp.where(places > j, total(part * weights, 1)[:, None], 0) for part in (re * a + im * b, im * a - re * b)
+        )
+        x, y = jax.lax.optimization_barrier((x, y))
+        return jnp.where(places == j, a, re - x * a + y * b), jnp.where(places == j, b, im - x * b - y * a)
+
+    return loops.fori_loop(0, len(places), project_out, rows)
+
+
+def compressed(conjugate: Planes) -> Planes:
+    """M rows with the same inner products between columns, which are all that the rates depend on: R of H* = Q·R."""
+
+    def project_out(columns: Planes, j: Int[Array, ""]) -> tuple[Planes, Planes]:
+        re, im = columns
+        a, b = _at(re, j, 1)[:, None], _at(im, j, 1)[:, None]
+        scale = jax.lax.rsqrt(total(a * a + b * b) + negligible(a))
+        x, y = total(a * re + b * im) * scale, total(a * im - b * re) * scale
+        remains = (jnp.arange(len(x)) > j)[:, None]
+        return ((re - (a * x - b * y) * scale) * remains, (im - (a * y + b * x) * scale) * remains), (x, y)
+
+    return loops.scan(project_out, conjugate, jnp.arange(conjugate[0].shape[1]))[1]
+
+
+def _at(values: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+    return jax.lax.dynamic_index_in_dim(values, index, axis, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,105 @@
+"""How a local optimum of the sum rate moves with the channel and the target: the derivative of a converged WMMSE.
+
+At the optimum the downlink has the rates of its dual uplink, −log E_mm with E = (I + √Q·HᴴH·√Q)⁻¹, and the uplink's
+powers make the Lagrangian stationary. Differentiating that condition costs a few M × M solves, however many
+iterations it took to get there. Rates are in nats, and the unknowns are the logarithms of the powers.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxpinch.beamforming.best_linear import downlink_powers
+from jaxpinch.beamforming.kernels.ascent import Iterate
+from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
+from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.beamforming.scheme import of_unit_length
+from jaxpinch.engine.arithmetic import inverse, power_of, root, short_sum
+from jaxpinch.engine.implicit import as_root
+from jaxpinch.engine.small_systems import solve_dominant
+
+Vector = Float[Array, " M"]
+Square = Complex[Array, "M M"]
+
+HELD_WITHIN = 1.003
+"""Users whom the target holds share the lowest SINR, to this factor."""
+HIGHEST_AIM = 1.5
+CLEAR_PRICE = 0.02
+"""The iteration may raise its aim that far above the target. There, only such a price shows that a user is held."""
+
+
+class _Point(NamedTuple):
+    uplink: Vector
+    held: Bool[Array, " M"]
+    prices: Vector
+    offsets: Vector
+
+
+def at_optimum(
+    channel: Complex[Array, "K M"], target_sinr: Float[Array, ""], found: Iterate, is_bound: Bool[Array, ""]
+) -> tuple[Complex[Array, "K M"], Vector]:
+    """The precoder and the SINRs, as functions of the first two arguments, near the optimum that WMMSE found."""
+    gram, target = short_sum(channel.conj()[:, :, None] * channel[:, None]), jnp.log1p(target_sinr)
+    uplink, _, sinr = found
+    lowest = sinr.min()
+    held = is_bound & (sinr < HELD_WITHIN * lowest) & (lowest < HIGHEST_AIM * target_sinr)
+    least_price = jnp.where(lowest < HELD_WITHIN * target_sinr, 0, CLEAR_PRICE)
+    point = _with_prices(*jax.lax.stop_gradient((gram, target, uplink, held, least_price)))
+    powers = _moved(point.uplink, as_root(_stationarity, (gram, target, point), 0 * point.uplink))
+    rates = jnp.where(point.held, target, -jnp.log(_errors(gram, powers).diagonal().real))
+    beams = of_unit_length(plain_beams(channel, powers).matrix)
+    gains = power_of(jnp.matmul(channel.T, beams, precision="highest"))
+    return beams * root(downlink_powers(gains, powers)), (1 + sinr) * jnp.exp(rates - jax.lax.stop_gradient(rates)) - 1
+
+
+def _moved(uplink: Vector, growth: Vector) -> Vector:
+    powers = uplink * jnp.exp(growth)
+    return powers * inverse(short_sum(powers))
+
+
+def _errors(gram: Square, uplink: Vector) -> Square:
+    return _inverse_of_one_plus(root(uplink)[:, None] * gram * root(uplink))
+
+
+@jax.custom_jvp
+def _inverse_of_one_plus(matrix: Square) -> Square:
+    return solve_with_noise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@_inverse_of_one_plus.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverted = _inverse_of_one_plus(*primals)
+    return inverted, -_times(_times(inverted, tangents[0]), inverted)
+
+
+def _times(left: Square, right: Square) -> Square:
+    return short_sum(left[:, :, None] * right, 1)
+
+
+def _rates_and_slopes(errors: Square, uplink: Vector) -> tuple[Vector, Float[Array, "M M"]]:
+    """Entry (m, i) is the slope of user m's rate in user i's logarithm, with the total power held."""
+    mse = errors.diagonal().real
+    slopes = jnp.eye(len(mse)) - power_of(errors) / mse[:, None]
+    return -jnp.log(mse), slopes - short_sum(slopes, 1)[:, None] * uplink
+
+
+def _stationarity(parameters: Any, growth: Vector) -> Vector:
+    """Stiff prices hold users at the target. The last terms fix the scale of the powers, and idle users' logarithms."""
+    gram, target, point = parameters
+    uplink, eps = _moved(point.uplink, growth), jnp.finfo(growth.dtype).eps
+    rates, slopes = _rates_and_slopes(_errors(gram, uplink), uplink)
+    weights = 1 + point.held * (point.prices - eps**-0.5 * (rates - target - point.offsets))
+    return short_sum(weights[:, None] * slopes) - point.uplink * short_sum(point.uplink * growth) - eps**0.5 * growth
+
+
+def _with_prices(
+    gram: Square, target: Float[Array, ""], uplink: Vector, held: Bool[Array, " M"], least_price: Float[Array, ""]
+) -> _Point:
+    """The held users' multipliers that come closest to making these powers stationary."""
+    rates, slopes = _rates_and_slopes(_errors(gram, uplink), uplink)
+    rows = held[:, None] * slopes
+    normal = short_sum(rows[:, None] * rows, 2) + jnp.diag(~held)
+    prices = solve_dominant(normal, -short_sum(rows * short_sum(slopes), 1)[:, None])[0][:, 0]
+    return _Point(uplink, held & (prices > least_price), prices, rates - target)
