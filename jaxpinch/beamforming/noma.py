@@ -9,7 +9,7 @@ from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_order, decoding_ranks, transmission
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.radio.objectives import Goal
@@ -49,7 +49,7 @@ class NOMA(Scheme):
     def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
         ranks = self._ranks(known)
         is_later = ranks >= ranks[:, None]
-        return is_later * jnp.where(is_later, power_of(channel[0]), jnp.inf).min(axis=1, keepdims=True)
+        return is_later * lowest(jnp.where(is_later, power_of(channel[0]), jnp.inf))[:, None]
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         beams = jnp.ones_like(known)

@@ -65,7 +65,8 @@ def _errors(gram: Square, uplink: Vector) -> Square:
 
 @jax.custom_jvp
 def _inverse_of_one_plus(matrix: Square) -> Square:
-    return solve_with_noise(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    # Under `shard_map`, the right-hand side must vary between devices as the matrix does.
+    return solve_with_noise(matrix, jnp.eye(len(matrix)) + 0 * matrix)
 
 
 @_inverse_of_one_plus.defjvp

@@ -68,6 +68,11 @@ def short_reduce(combine: Any, values: Array, axis: int = 0, longest: int = SHOR
     return functools.reduce(combine, jnp.unstack(values, axis=axis))
 
 
+def lowest(values: Float[Array, "... N"]) -> Float[Array, "..."]:
+    """`values.min(-1)`, whose own derivative is NaN if XLA computes the values twice and rounds them differently."""
+    return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
 def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse, log2_product, negligible, short_sum
+from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, negligible, short_sum
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
@@ -111,7 +111,7 @@ class MaxMin(Objective):
     power_rule = "balance"
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
-        return rates.min()
+        return lowest(rates)
 
 
 class MinPower(Objective):

@@ -68,13 +68,13 @@ def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector
         inverse_norms, own, cross = _gains(users, uplink)
         first_scales = [jnp.where(value < 0.5 / negligible(value), value, 0) for value in inverse_norms]
         scales = select(index == 0, first_scales, scales)
-        power = _total(map(operator.truediv, scales, inverse_norms)) + negligible(own[0])
-        scales = [scale / power for scale in scales]
+        to_budget = inverse(_total(map(operator.truediv, scales, inverse_norms)))
+        scales = [scale * to_budget for scale in scales]
         quiet = [1 / _total([1, *(cross[m, i] * scales[i] for i in everyone if i != m)]) for m in everyone]
         sinr = [own[m] * scales[m] * quiet[m] for m in everyone]
         weights = [sinr[m] * quiet[m] / (sinr[m] + 1) for m in everyone]
-        price = _total(weights) + negligible(power)
-        following = [weight / price for weight in weights], list(map(operator.mul, sinr, quiet))
+        to_shares = inverse(_total(weights))
+        following = [weight * to_shares for weight in weights], list(map(operator.mul, sinr, quiet))
         return *select(index < iterations, following, (uplink, scales)), sinr, last_sinr
 
     equal = [jnp.full_like(conjugate[0][0, 0], 1 / len(users))] * len(users)

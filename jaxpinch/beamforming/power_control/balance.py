@@ -19,7 +19,7 @@ from jaxpinch.beamforming.power_control.network import (
     least_powers,
     sinr_at,
 )
-from jaxpinch.engine.arithmetic import negligible
+from jaxpinch.engine.arithmetic import lowest, negligible
 from jaxpinch.engine.implicit import as_root
 from jaxpinch.engine.iteration import iterate
 
@@ -50,14 +50,14 @@ def balance(network: Network, enough_sinr: Float[Array, ""], near: Powers | None
 def _step(constants: tuple[Network, Float[Array, ""]], state: _State) -> _State:
     network, enough_sinr = constants
     gains = network.gains_at(state.powers)
-    lowest = jnp.where(is_reachable(gains), sinr_at(gains, state.powers), jnp.inf).min()
-    has_enough = state.has_enough | (lowest >= enough_sinr)
-    least, slope, exists = least_powers(gains, jnp.where(has_enough, enough_sinr, lowest), state.powers)
+    worst = jnp.where(is_reachable(gains), sinr_at(gains, state.powers), jnp.inf).min()
+    has_enough = state.has_enough | (worst >= enough_sinr)
+    least, slope, exists = least_powers(gains, jnp.where(has_enough, enough_sinr, worst), state.powers)
     raised = network.at_limit(least + jnp.maximum(network.room(least, slope), 0) * slope)
     powers = jnp.where(has_enough, least, raised)
     usable = exists & jnp.isfinite(powers).all() & is_reachable(gains).any()
     # First the lowest SINR rises, and then the power falls.
-    progress = jnp.where(has_enough, 1 / powers.sum(), lowest)
+    progress = jnp.where(has_enough, 1 / powers.sum(), worst)
     is_stuck = (has_enough == state.has_enough) & (
         progress <= state.progress * (1 + jnp.finfo(progress.dtype).eps ** 0.7)
     )
@@ -74,6 +74,6 @@ def _imbalance(parameters: Any, growth: Float[Array, " M"]) -> Float[Array, " M"
     levels = jnp.log(jnp.where(served, sinr, 1))
     mean = levels.sum() / jnp.maximum(served.sum(), 1)
     aim = jnp.where(
-        state.has_enough, jnp.log(jnp.clip(enough_sinr, 1e-30, 1e30)), mean - jnp.log(network.loads(powers).max())
+        state.has_enough, jnp.log(jnp.clip(enough_sinr, 1e-30, 1e30)), mean - jnp.log(-lowest(-network.loads(powers)))
     )
     return jnp.where(served, levels - aim, growth)
