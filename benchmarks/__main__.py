@@ -3,7 +3,7 @@
 import argparse
 import ctypes
 
-from benchmarks import continuous, discrete, optima, peer, precision, release, resources, rooms, scoring
+from benchmarks import continuous, discrete, optima, peer, precision, problems, release, resources, rooms, scoring
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "bcd-scaling": discrete.scaling,
     "discrete": discrete.all_methods,
     "continuous": continuous.all_methods,
+    "problems": problems.searches,
     "environment": continuous.environment,
     "ddpg": continuous.ddpg,
     "solver": continuous.solver,

@@ -19,6 +19,7 @@ from .files.floor_plans import load_obstacles as load_obstacles
 from .placement.activation.method import Activation as Activation
 from .placement.continuous.gradient import Gradient as Gradient
 from .placement.continuous.grid import Grid as Grid
+from .placement.continuous.lookahead import Lookahead as Lookahead
 from .placement.continuous.random_search import RandomSearch as RandomSearch
 from .placement.continuous.search import Search as Search
 from .placement.continuous.simple import Closest as Closest
@@ -57,9 +58,11 @@ from .rl.ddpg import DDPG as DDPG
 from .rl.ddpg_solver import DDPGSolver as DDPGSolver
 from .rl.environment import Env as Env
 from .rl.environment import PenalizedSumRate as PenalizedSumRate
+from .rl.generalist import Generalist as Generalist
 from .rl.mobile_environment import MobileEnv as MobileEnv
 from .rl.policy import Policy as Policy
 from .rl.policy import load_policy as load_policy
+from .rl.ppo import PPO as PPO
 from .rl.sightline import Sightline as Sightline
 from .rl.training import train as train
 from .scene.boxes import Boxes as Boxes

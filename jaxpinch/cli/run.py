@@ -16,7 +16,8 @@ def run(
     drops: Annotated[int | None, Option(help="Number of drops; the most, with --ci. [default: 1000]")] = None,
     seed: options.Seed = None,
     method: Annotated[
-        list[str] | None, Option(help="A method's name, 'policy', or a policy's .npz. Repeatable. [default: search]")
+        list[str] | None,
+        Option(help="A method, a shipped policy (policy, general, mobile) or a .npz. Repeatable. [default: search]"),
     ] = None,
     beamformer: options.Beamformer = None,
     waveguides: Annotated[int | None, Option("--waveguides", "--num-waveguides", help="K. [default: 4]")] = None,
@@ -98,4 +99,8 @@ def run(
 
 
 def _method(name: str) -> Any:
-    return {"name": "policy", "path": name, "label": Path(name).stem} if name.endswith(".npz") else name
+    return (
+        {"name": "policy", "path": name, "label": Path(name).stem}
+        if name.endswith(".npz") or name in ("general", "mobile")
+        else name
+    )

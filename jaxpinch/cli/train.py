@@ -12,7 +12,7 @@ from jaxpinch.errors import InputError
 def train(
     scenario: options.ScenarioFile = None,
     agent: Annotated[
-        str, typer.Option(help="ddpg, the paper's, or sightline, which made the shipped policy.")
+        str, typer.Option(help="ddpg, the paper's; sightline; general, for any size; or ppo, which also learns walks.")
     ] = "ddpg",
     steps: Annotated[int | None, typer.Option(help="Training steps. [default: the agent's]")] = None,
     seed: options.Seed = None,

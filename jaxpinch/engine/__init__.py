@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from jaxpinch.engine import jax_internals  # noqa: F401  It must be watching before any fork.
+
 # Link SNR is near 75 dB and phases reach 46,000 rad, which float32 barely resolves.
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

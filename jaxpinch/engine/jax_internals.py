@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 from typing import Any
 
 import jax
@@ -83,3 +84,22 @@ def varying_axes(tree: Any) -> frozenset[str]:
     types = (leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
     sets = (kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", ()) for kind in types)
     return frozenset().union(*sets)
+
+
+_forks = {"backend_was_running": False, "is_child": False}
+
+
+def _before_fork() -> None:
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forks["backend_was_running"] = getattr(bridge, "backends_are_initialized", lambda: True)()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_child=lambda: _forks.update(is_child=_forks["backend_was_running"])
+    )
+
+
+def lost_its_threads() -> bool:
+    """Whether this process was forked from one where JAX had begun to compute. It would hang. If in doubt, yes."""
+    return _forks["is_child"]

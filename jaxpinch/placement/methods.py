@@ -12,6 +12,7 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.continuous.gradient import Gradient
 from jaxpinch.placement.continuous.grid import Grid
+from jaxpinch.placement.continuous.lookahead import Lookahead
 from jaxpinch.placement.continuous.random_search import RandomSearch
 from jaxpinch.placement.continuous.search import Search
 from jaxpinch.placement.continuous.simple import Closest, Fixed, RandomPositions
@@ -33,6 +34,7 @@ METHODS: dict[str, type | str] = {
     "grid": Grid,
     "gradient": Gradient,
     "search": Search,
+    "lookahead": Lookahead,
     # Found by name when asked for: `rl` builds on this folder, and Flax is slow to import.
     "ddpg": "jaxpinch.rl.ddpg:DDPG",
     "ddpg-solver": "jaxpinch.rl.ddpg_solver:DDPGSolver",

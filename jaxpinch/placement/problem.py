@@ -34,6 +34,8 @@ class Problem(Record):
         active: Which antennas are switched on, or None for all.
         imagination: The key of the imagined errors, or None for the true ones.
         near: Set by `survey`.
+        now: Where the antennas are, if they move at a limited speed. Otherwise None.
+        reach_m: How far each then gets in a step.
     """
 
     system: System
@@ -45,6 +47,8 @@ class Problem(Record):
     active: Bool[Array, "K ..."] | None = None
     imagination: PRNGKeyArray | None = None
     near: Any = None
+    now: Float[Array, "K ..."] | None = None
+    reach_m: Any = None
 
     @property
     def goal(self) -> Goal:

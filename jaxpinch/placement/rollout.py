@@ -134,8 +134,10 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         before, old_plan, positions = state
         walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
-        plan = plan_for(with_users(walkers.users).replace_unchecked(start=old_plan.positions))
-        plan = select((walkers.users == before.users).all(), old_plan, plan)
+        limits = {"now": positions, "reach_m": reach_m} if travels else {}
+        plan = plan_for(with_users(walkers.users).replace_unchecked(start=old_plan.positions, **limits))
+        if not (travels and getattr(method, "plans_within_reach", False)):
+            plan = select((walkers.users == before.users).all(), old_plan, plan)
         positions = travel(system, positions, plan.positions, reach_m) if travels else plan.positions
         return (walkers, plan, positions), (walkers.users, plan, positions)
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
@@ -29,10 +31,7 @@ def save_animation(
         raise InputError(f"{path}: animations are saved as gif")
     users, solution = jax.tree.map(lambda leaf: np.asarray(leaf[index]), (walk.users, walk.solution))
     frames = drops[np.full(len(users), index)].replace_unchecked(users=users)
-    figure, ax = figure_and_axes(None, floor.room_size_in(system))
-    # A layout engine would shift the room whenever the legend changes.
-    figure.set_layout_engine("none")
-    ax.set_position((0.08, 0.24, 0.89, 0.69))
+    figure, ax = steady_axes(system)
     writer = PillowWriter(fps=checks.number("fps", fps, above=0))
     with atomic_path(Path(path)) as scratch, writer.saving(figure, scratch, DPI):
         for step in range(len(users)):
@@ -41,3 +40,11 @@ def save_animation(
             ax.plot(*users[max(0, step - TRAIL_STEPS) : step + 1].transpose(2, 0, 1), color="black", linewidth=0.8)
             ax.set_title(f"Step {step}: sum rate {solution.sum_rate[step]:.1f} bit/s/Hz", fontsize=10)
             writer.grab_frame()
+
+
+def steady_axes(system: System) -> tuple[Figure, Axes]:
+    """A layout engine would shift the room whenever the legend changes."""
+    figure, ax = figure_and_axes(None, floor.room_size_in(system))
+    figure.set_layout_engine("none")
+    ax.set_position((0.08, 0.24, 0.89, 0.69))
+    return figure, ax

@@ -32,7 +32,7 @@ class ActivationEnv(Env):
     def highest_action(self) -> Any:
         return np.ones((self.system.num_waveguides, self.candidates_m.shape[-1]))
 
-    def _serve(self, problem: Problem, action: Any) -> Solution:
+    def serve(self, problem: Problem, action: Any) -> Solution:
         system, positions = with_candidates(self.system, self.candidates_m)
         active = self._checked(jnp.asarray(action, float)) > 0.5
         return problem.replace_unchecked(system=system, active=active).evaluate(positions)

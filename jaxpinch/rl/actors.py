@@ -1,4 +1,4 @@
-"""The two kinds of network that choose positions, each described by a few plain settings."""
+"""The networks that place antennas in one pass, each described by a few plain settings."""
 
 import dataclasses
 import math
@@ -11,11 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
+from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.links import link_powers, on_waveguide
 from jaxpinch.rl.environment import observe
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.sightline_network import SightlineNetwork
 from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
 
 
@@ -28,6 +31,8 @@ class DenseActor:
     observation_size: int
     hidden: tuple[int, ...]
     order_users: bool
+    obstacles: str | None = None
+    """From `describe_obstacles`. Policies of format 1 do not have it."""
 
     def build(self, rngs: nnx.Rngs) -> MLP:
         return MLP((self.observation_size, *self.hidden, math.prod(self.position_shape)), rngs, last_scale=0.01)
@@ -50,11 +55,13 @@ class DenseActor:
     def act(self, weights: Weights, features: Float[Array, "... features"]) -> Float[Array, "... antennas"]:
         return jnp.tanh(with_weights(self.build, weights)(features))
 
-    def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, "K ..."]:
-        return self.to_metres(system, self.act(weights, self.features(system, drop)))
+    def positions(self, weights: Weights, problem: Problem) -> Float[Array, "K ..."]:
+        return self.to_metres(problem.system, self.act(weights, self.features(problem.system, problem.drop)))
 
     def check(self, system: System, drops: Drops) -> None:
         _require_counts(self.position_shape, self.num_users, system, drops)
+        if self.obstacles not in (None, given := describe_obstacles(drops.obstacles)):
+            raise InputError(f"the policy was trained on other obstacles: it reads {self.obstacles}, got {given}")
         size = jax.eval_shape(lambda batch: observe(one_drop(batch)), drops).size
         if size != self.observation_size:
             raise InputError(
@@ -65,10 +72,13 @@ class DenseActor:
 
 @dataclasses.dataclass(frozen=True)
 class SightlineActor:
-    """Picks one of `candidates` points on each waveguide, from how well each point reaches each user."""
+    """Picks one of `candidates` points on each waveguide, from how well each point reaches each user.
 
-    position_shape: tuple[int, ...]
-    num_users: int
+    With None for the counts, it was trained for any.
+    """
+
+    position_shape: tuple[int, ...] | None
+    num_users: int | None
     candidates: int
     width: int
     rounds: int
@@ -85,15 +95,24 @@ class SightlineActor:
         powers = link_powers(system, drop, antennas) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
         return jnp.sqrt(powers.astype(jnp.float32))
 
-    def positions(self, weights: Weights, system: System, drop: Drops) -> Float[Array, " K"]:
-        logits = with_weights(self.build, weights)(self.features(system, drop))
-        return self.points_m(system)[jnp.arange(len(logits)), near_argmax(logits)]
+    def positions(self, weights: Weights, problem: Problem) -> Float[Array, "K ..."]:
+        system = problem.system
+        logits = with_weights(self.build, weights)(self.features(system, problem.drop))
+        return cluster_at(system, self.points_m(system)[jnp.arange(len(logits)), near_argmax(logits)])
 
     def check(self, system: System, drops: Drops) -> None:
-        _require_counts(self.position_shape, self.num_users, system, drops)
+        if self.position_shape is not None and self.num_users is not None:
+            _require_counts(self.position_shape, self.num_users, system, drops)
 
 
-ACTORS = {"dense": DenseActor, "sightline": SightlineActor}
+def describe_obstacles(obstacles: Any) -> str:
+    """What the numbers of an observation stand for, such as "4 Cylinders (centers, radii)"."""
+    groups = [group for group in shapes_of(obstacles) if group.count]
+    fields = [", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group)) for group in groups]
+    return (
+        " and ".join(f"{g.count} {type(g).__name__} ({names})" for g, names in zip(groups, fields, strict=True))
+        or "none"
+    )
 
 
 def _require_counts(position_shape: tuple[int, ...], num_users: int, system: System, drops: Drops) -> None:

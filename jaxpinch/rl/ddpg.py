@@ -10,11 +10,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
 from jaxpinch.radio.beliefs import believed_drop
-from jaxpinch.rl.actors import DenseActor
+from jaxpinch.rl.actors import DenseActor, describe_obstacles
 from jaxpinch.rl.environment import Env
-from jaxpinch.rl.networks import MLP, Builder, Learner, Weights, with_weights
+from jaxpinch.rl.networks import MLP, Builder, Learner, Weights, layer_sizes, with_weights
 from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.training import train
 from jaxpinch.scene.drops import Drops
@@ -68,9 +67,7 @@ class DDPG(Record):
         checks.number_fields(self, "learning_rate", above=0)
         checks.number_fields(self, "first_noise", "last_noise", at_least=0)
         checks.flag_fields(self, "order_users")
-        if not isinstance(self.hidden, tuple | list | range) and getattr(self.hidden, "ndim", None) != 1:
-            raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {self.hidden!r}")
-        self.set_checked(hidden=tuple(checks.count("hidden", size, at_most=2**14) for size in self.hidden))
+        self.set_checked(hidden=layer_sizes(self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)
 
     def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Policy:
@@ -156,7 +153,9 @@ class DDPG(Record):
         return Policy(state.actor.weights, self._actor(env))
 
     def _actor(self, env: Env) -> DenseActor:
-        return DenseActor(env.system.position_shape, env.num_users, env.observation_size, self.hidden, self.order_users)
+        observation, drop = jax.eval_shape(lambda env: env.reset(jax.random.key(0)), env)
+        counts = (env.system.position_shape, env.num_users, observation.size)
+        return DenseActor(*counts, self.hidden, self.order_users, describe_obstacles(drop.obstacles))
 
     def _critic(self, actor: DenseActor) -> Builder:
         def build(rngs: nnx.Rngs) -> MLP:

@@ -13,8 +13,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solve import place
 from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.radio.objectives import Goal, resolve_objective, sum_rate
 from jaxpinch.radio.rates import soft_shortfall
@@ -23,6 +25,10 @@ from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.sampling import Recipe, draw_drop, make_recipe
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
+
+HIGHEST_OBSERVED = 1e3
+"""Stands for an infinite loss."""
+INFO = ("sum_rate", "rates", "feasible", "value", "power_w", "positions")
 
 
 class PenalizedSumRate(Record):
@@ -68,7 +74,9 @@ class Step(NamedTuple):
 def observe(drop: Drops) -> Float[Array, " features"]:
     """The paper's state, in metres: the users, then the obstacles' centres, then their sizes."""
     parts = jax.tree.leaves((drop.users, drop.obstacles))
-    return jnp.nan_to_num(jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32), posinf=1e3)
+    return jnp.nan_to_num(
+        jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32), posinf=HIGHEST_OBSERVED
+    )
 
 
 class Env(Record):
@@ -126,16 +134,24 @@ class Env(Record):
     @property
     def observation_size(self) -> int:
         """The length of an observation."""
-        return jax.eval_shape(self.reset, jax.random.key(0))[0].size
+        return jax.eval_shape(lambda env: env.reset(jax.random.key(0)), self)[0].size
 
     @property
     def highest_action(self) -> Any:
         """An action's entries run from 0 to these, which have its shape."""
         return self.system.far_ends_m * np.ones(self.system.position_shape)
 
-    def problem(self, drop: Drops, key: PRNGKeyArray) -> Problem:
-        """The true problem of an episode's drop."""
-        return Problem(self.system, drop, self.beamformer, key, objective=self.objective)
+    def problem(self, state: Any, key: PRNGKeyArray) -> Problem:
+        """The true problem in this state of an episode."""
+        return Problem(self.system, state, self.beamformer, key, objective=self.objective)
+
+    def act(self, method: Any, state: Any, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+        """The action that a method or a policy takes in this state."""
+        method, problem = resolve_method(method), self.problem(state, key)
+        if hasattr(method, "check"):
+            method.check(self.system, jax.tree.map(lambda leaf: leaf[None], problem.drop))
+        plan = place(problem, method, key)
+        return plan.positions if getattr(plan, "active", None) is None else plan.active  # type: ignore[union-attr, return-value]
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], Any]:
         """The first observation and the state of a new episode."""
@@ -146,9 +162,9 @@ class Env(Record):
         """Put the antennas at `action`, in metres. It does not reset when the episode is done.
 
         Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates`, `feasible`,
-        `value` and `power_w`.
+        `value`, `power_w` and `positions`.
         """
-        reward, info = self._score(self._serve(self.problem(state, key), action))
+        reward, info = self._score(self.serve(self.problem(state, key), action))
         return Step(observe(believed_drop(self.system, state)), state, reward, jnp.array(True), info)
 
     def _draw(self, key: PRNGKeyArray) -> Drops:
@@ -165,9 +181,9 @@ class Env(Record):
             raise InputError(f"action must have shape {self.highest_action.shape}, got {action.shape}")
         return action
 
-    def _serve(self, problem: Problem, action: Any) -> Solution:
+    def serve(self, problem: Problem, action: Any) -> Solution:
         return problem.evaluate(make_legal(self.system, self._checked(action)))
 
     def _score(self, solution: Solution) -> tuple[Array, dict[str, Array]]:
-        info = {name: getattr(solution, name) for name in ("sum_rate", "rates", "feasible", "value", "power_w")}
+        info = {name: getattr(solution, name) for name in INFO}
         return reward_of(self.reward, goal_of(self.system, self.objective), solution.rates, solution.value), info

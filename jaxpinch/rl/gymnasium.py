@@ -1,122 +1,174 @@
-"""Gymnasium adapters for `Env` and `MobileEnv`. They need the `gymnasium` extra."""
+"""Gymnasium adapters. Importing this module registers the tasks. It needs the `gymnasium` extra."""
 
+import inspect
+import time
 from typing import Any, ClassVar
 
-import gymnasium
-import jax
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
-from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.snapshots import fresh_jit
-from jaxpinch.errors import InputError, warn
+from jaxpinch.errors import InputError, missing_extra, warn
+from jaxpinch.rl.bounds import observation_bounds
 from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
+from jaxpinch.rl.episodes import Episodes, Mask
+from jaxpinch.rl.tasks import TASKS, make_task
 
+with missing_extra("gymnasium"):
+    import gymnasium
+    from gymnasium.vector import AutoresetMode, VectorEnv
+    from gymnasium.vector.utils import batch_space
+    from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
-@fresh_jit
-def _reset(env: Env, seeds: Any) -> Any:
-    return jax.vmap(lambda seed: env.reset(_key(seed)))(seeds)
-
-
-@fresh_jit
-def _step(env: Env, seeds: Any, states: Any, actions: Any) -> Any:
-    return jax.vmap(lambda seed, *rest: env.step(_key(seed), *rest))(seeds, states, actions)
-
-
-def _key(seed: Any) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(seed)
-
-
-def _checked_seed(seed: Any, options: dict[str, Any] | None) -> int | None:
-    if options:
-        warn(f"reset takes no options, so it ignores {', '.join(map(str, options))}")
-    return None if seed is None else checks.count("seed", seed, at_least=0)
-
-
-class _Episodes:
-    """A batch of episodes that start and end together, with NumPy in and out."""
-
-    def __init__(self, env: Env | None, count: int) -> None:
-        self.env, self.count, self.states = Env() if env is None else env, count, None
-        checks.instance("env", self.env, Env)
-        largest = np.finfo(np.float32).max
-        self.observation_space = gymnasium.spaces.Box(-largest, largest, (self.env.observation_size,), np.float32)
-        self.action_space = gymnasium.spaces.Box(0, np.asarray(self.env.highest_action, np.float32), dtype=np.float32)
-
-    def reset(self, generator: np.random.Generator) -> np.ndarray:
-        observations, self.states = _reset(self.env, self._seeds(generator))
-        return np.array(observations)
-
-    def step(self, generator: np.random.Generator, actions: Any) -> tuple[Any, ...]:
-        if self.states is None:
-            raise gymnasium.error.ResetNeeded("call reset before step")
-        actions = checks.array("action", actions)
-        if actions.shape[:1] != (self.count,):
-            raise InputError(f"actions must have a first axis of {self.count}, got shape {actions.shape}")
-        step = _step(self.env, self._seeds(generator), self.states, actions)
-        self.states = step.state
-        observations, rewards, done, info = jax.tree.map(
-            np.array, (step.observation, step.reward, step.done, step.info)
-        )
-        # A walk does not end of itself; it is only cut off.
-        cut_off = isinstance(self.env, MobileEnv)
-        return observations, rewards, done & (not cut_off), done & cut_off, info
-
-    def _seeds(self, generator: np.random.Generator) -> np.ndarray:
-        return generator.integers(2**32, size=(self.count, 2), dtype=np.uint32)
+_METADATA = {"render_modes": ["rgb_array"], "render_fps": 5}
+_MISCOUNTS_SAME_STEP = tuple(map(int, gymnasium.__version__.split(".")[:2])) < (1, 4)
 
 
 class GymnasiumEnv(gymnasium.Env):
     """One environment. Actions are positions in metres; `RescaleAction` maps [−1, 1] onto them."""
 
-    def __init__(self, env: Env | None = None) -> None:
-        self._episodes = _Episodes(env, 1)
-        self.observation_space, self.action_space = self._episodes.observation_space, self._episodes.action_space
+    metadata: ClassVar[dict[str, Any]] = _METADATA  # type: ignore[misc]
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    def __init__(self, env: Env | None = None, render_mode: str | None = None) -> None:
+        self._episodes, self.render_mode = Episodes(env, 1), _checked_mode(render_mode)
+        self.observation_space, self.action_space = _spaces(self._episodes.env)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode."""
         super().reset(seed=_checked_seed(seed, options))
         return self._episodes.reset(self.np_random)[0], {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Act once."""
-        batch = self._episodes.step(self.np_random, np.asarray(action)[None])
-        observation, reward, terminated, truncated, info = jax.tree.map(lambda values: values[0], batch)
-        return observation, float(reward), bool(terminated), bool(truncated), info
+        *batch, info = _started(self._episodes).step(self.np_random, np.asarray(action)[None])
+        observation, reward, terminated, truncated = (values[0] for values in batch)
+        return observation, float(reward), bool(terminated), bool(truncated), {name: x[0] for name, x in info.items()}
+
+    def render(self) -> Any:
+        """The room from above, if `render_mode` is "rgb_array"."""
+        return _started(self._episodes).frame(0) if self.render_mode else None
 
 
 class GymnasiumVectorEnv(VectorEnv):
-    """`num_envs` environments in one compiled call. They reset in the step that ends them."""
+    """`num_envs` environments in one compiled call.
 
-    metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.SAME_STEP}  # type: ignore[misc]
+    Built directly, they reset in the step that ends them. From `gymnasium.make_vec` they do so in the next step, as
+    Gymnasium's own do and some of its wrappers need. `autoreset_mode` chooses either, or none.
+    """
 
-    def __init__(self, env: Env | None = None, num_envs: int = 64) -> None:
+    metadata: ClassVar[dict[str, Any]] = _METADATA | {"autoreset_mode": AutoresetMode.SAME_STEP}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        env: Env | None = None,
+        num_envs: int = 64,
+        render_mode: str | None = None,
+        autoreset_mode: Any = AutoresetMode.SAME_STEP,
+    ) -> None:
         self.num_envs = num_envs = checks.count("num_envs", num_envs)
-        self._episodes = _Episodes(env, num_envs)
-        self.single_observation_space = self._episodes.observation_space
-        self.single_action_space = self._episodes.action_space
+        self._episodes, self.render_mode = Episodes(env, num_envs), _checked_mode(render_mode)
+        checks.choice(
+            "autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode), (m.value for m in AutoresetMode)
+        )
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = _METADATA | {"autoreset_mode": self.autoreset_mode}  # type: ignore[misc]
+        self.single_observation_space, self.single_action_space = _spaces(self._episodes.env)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+        self._ended = np.zeros(num_envs, bool)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start all episodes."""
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start all episodes, or those where `options["reset_mask"]` is true. A list of seeds seeds them together."""
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans, got {mask.dtype} of shape {mask.shape}")
+        if np.ndim(seed):
+            seeds = [checks.count("seed", one, at_least=0) for one in seed if one is not None]
+            seed = np.random.SeedSequence(seeds).generate_state(1)[0] if seeds else None
         super().reset(seed=_checked_seed(seed, options))
-        return self._episodes.reset(self.np_random), {}
+        self._ended &= ~mask
+        return (self._episodes if mask.all() else _started(self._episodes)).reset(self.np_random, mask), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Act once in each."""
-        observations, rewards, terminated, truncated, info = self._episodes.step(self.np_random, actions)
-        if (terminated | truncated).all():
-            info |= {"final_obs": observations, "final_info": self._with_masks(info)}
-            observations = self._episodes.reset(self.np_random)
-        return observations, rewards, terminated, truncated, self._with_masks(info)
+        episodes, restarts = _started(self._episodes), self._ended
+        if restarts.any() and self.autoreset_mode == AutoresetMode.DISABLED:
+            raise gymnasium.error.ResetNeeded("with autoreset disabled, reset the episodes that ended by a reset_mask")
+        observations, rewards, terminated, truncated, info = episodes.step(self.np_random, actions)
+        rewards, terminated, truncated = np.where(restarts, 0, rewards), terminated & ~restarts, truncated & ~restarts
+        self._ended, info = terminated | truncated, _with_masks(info, ~restarts)
+        if self.autoreset_mode == AutoresetMode.SAME_STEP:
+            _clear_recorded_episodes()
+            restarts, self._ended = self._ended, np.zeros(self.num_envs, bool)
+            if restarts.any():
+                info |= _with_masks({"final_obs": observations, "final_info": dict(info)}, restarts)
+        if restarts.any():
+            observations = episodes.reset(self.np_random, restarts)
+        return observations, rewards, terminated, truncated, info
 
-    def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:
-        return info | {f"_{name}": np.ones(self.num_envs, bool) for name in info}
+    def render(self) -> Any:
+        """Each room from above, if `render_mode` is "rgb_array"."""
+        return tuple(map(_started(self._episodes).frame, range(self.num_envs))) if self.render_mode else None
+
+
+def _clear_recorded_episodes() -> None:
+    """Before Gymnasium 1.4, `RecordEpisodeStatistics` drops the reward that follows a reset in the same step.
+
+    So if one is calling, do its clearing for it, and it has no cause to.
+    """
+    frame = inspect.currentframe() if _MISCOUNTS_SAME_STEP else None
+    while frame := frame and frame.f_back:
+        if frame.f_code is RecordEpisodeStatistics.step.__code__:
+            recorder = frame.f_locals["self"]
+            recorder.episode_returns[recorder.prev_dones] = recorder.episode_lengths[recorder.prev_dones] = 0
+            recorder.episode_start_times[recorder.prev_dones] = time.perf_counter()
+            recorder.prev_dones = np.zeros_like(recorder.prev_dones)
+
+
+def _with_masks(info: dict[str, Any], mask: Mask) -> dict[str, Any]:
+    return info | {f"_{name}": mask.copy() for name in info} if mask.any() else {}
+
+
+def _spaces(env: Env) -> tuple[Any, Any]:
+    highest = np.asarray(env.highest_action, np.float32)
+    return gymnasium.spaces.Box(*observation_bounds(env)), gymnasium.spaces.Box(np.zeros_like(highest), highest)
+
+
+def _started(episodes: Episodes) -> Episodes:
+    if episodes.states is None:
+        raise gymnasium.error.ResetNeeded("call reset first")
+    return episodes
+
+
+def _checked_seed(seed: Any, options: dict[str, Any] | None) -> int | None:
+    if options:
+        warn(f"reset ignores the options {', '.join(map(str, options))}")
+    return None if seed is None else checks.count("seed", seed, at_least=0)
+
+
+def _checked_mode(render_mode: str | None) -> str | None:
+    if render_mode is not None:
+        checks.choice("render_mode", render_mode, ("rgb_array",))
+    return render_mode
+
+
+def make(task: str, render_mode: str | None = None, **settings: Any) -> GymnasiumEnv:
+    return GymnasiumEnv(make_task(task, **settings), render_mode)
+
+
+def make_vec(
+    task: str,
+    num_envs: int,
+    render_mode: str | None = None,
+    autoreset_mode: Any = AutoresetMode.NEXT_STEP,
+    **settings: Any,
+) -> GymnasiumVectorEnv:
+    if (steps := settings.pop("max_episode_steps", None)) is not None and "motion" in TASKS[task][1]:
+        settings["steps"] = steps
+    return GymnasiumVectorEnv(make_task(task, **settings), num_envs, render_mode, autoreset_mode)
+
+
+# Gymnasium looks here for the modes that it can build on "rgb_array", such as "human".
+make.metadata = _METADATA  # type: ignore[attr-defined]
+for _task in TASKS.keys() - gymnasium.registry.keys():
+    gymnasium.register(_task, f"{__name__}:make", vector_entry_point=f"{__name__}:make_vec", kwargs={"task": _task})

@@ -4,12 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 from flax import struct
-from gymnax.environments import environment, spaces
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
+from jaxpinch.errors import missing_extra
+from jaxpinch.rl.bounds import observation_bounds
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
+
+with missing_extra("gymnax"):
+    from gymnax.environments import environment, spaces
 
 
 @struct.dataclass
@@ -26,7 +30,7 @@ class GymnaxParams(environment.EnvParams):
 
 
 class GymnaxEnv(environment.Environment):
-    """Actions are positions in metres. gymnax resets an episode in the step that ends it."""
+    """Actions are positions in metres, and rewards are float32. gymnax resets an episode in the step that ends it."""
 
     def __init__(self, env: Env | None = None) -> None:
         super().__init__()
@@ -35,8 +39,7 @@ class GymnaxEnv(environment.Environment):
 
     @property
     def default_params(self) -> GymnaxParams:
-        steps = self._env.motion.steps if isinstance(self._env, MobileEnv) else 1
-        return GymnaxParams(max_steps_in_episode=steps, env=self._env)
+        return GymnaxParams(max_steps_in_episode=_steps(self._env), env=self._env)
 
     @property
     def num_actions(self) -> int:
@@ -49,11 +52,16 @@ class GymnaxEnv(environment.Environment):
     def step_env(self, key: PRNGKeyArray, state: GymnaxState, action: Any, params: GymnaxParams) -> tuple[Any, ...]:
         step = params.env.step(key, state.episode, action)
         state = GymnaxState(time=state.time + 1, episode=step.state, observation=step.observation)
-        return step.observation, state, step.reward, self.is_terminated(state, params), step.info
+        return step.observation, state, step.reward.astype(jnp.float32), self.is_terminated(state, params), step.info
 
     def is_terminated(self, state: GymnaxState, params: GymnaxParams) -> Array:
         """A walk does not end of itself; gymnax truncates it."""
-        return (state.time > 0) & (not isinstance(self._env, MobileEnv))
+        return (state.time > 0) & (not isinstance(params.env, MobileEnv))
+
+    def is_truncated(self, state: GymnaxState, params: GymnaxParams) -> Array:
+        """After `max_steps_in_episode` if that has been changed, and otherwise after the steps of `params.env`."""
+        is_changed = params.max_steps_in_episode != _steps(self._env)
+        return state.time >= jnp.where(is_changed, params.max_steps_in_episode, _steps(params.env))
 
     def get_obs(self, state: GymnaxState, params: Any = None, key: Any = None) -> Array:
         return state.observation
@@ -63,4 +71,11 @@ class GymnaxEnv(environment.Environment):
         return spaces.Box(0, highest, highest.shape, jnp.float32)
 
     def observation_space(self, params: GymnaxParams | None = None) -> spaces.Box:
-        return spaces.Box(-jnp.inf, jnp.inf, (self._env.observation_size,), jnp.float32)
+        env = (params or self.default_params).env
+        # Traced parameters have no bounds to read.
+        low, high = (-jnp.inf, jnp.inf) if checks.is_traced(env) else map(jnp.asarray, observation_bounds(env))
+        return spaces.Box(low, high, (env.observation_size,), jnp.float32)
+
+
+def _steps(env: Env) -> int:
+    return env.motion.steps if isinstance(env, MobileEnv) else 1

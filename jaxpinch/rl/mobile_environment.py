@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
+from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.rl.environment import Env, Step, observe
@@ -39,6 +40,11 @@ class MobileEnv(Env):
         checks.instance("motion", self.motion, Motion)
         self.motion.check(self.system)
 
+    def problem(self, state: MobileState, key: PRNGKeyArray) -> Problem:
+        """The true problem in this state of an episode."""
+        limits = {"start": state.positions, "now": state.positions, "reach_m": self.motion.reach_m}
+        return super().problem(state.drop, key).replace_unchecked(**limits)
+
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], MobileState]:
         """The first observation and the state of a new episode."""
         drop = self._draw(key)
@@ -53,7 +59,7 @@ class MobileEnv(Env):
         positions = travel(
             self.system, state.positions, make_legal(self.system, self._checked(action)), self.motion.reach_m
         )
-        reward, info = self._score(self.problem(state.drop, score_key).evaluate(positions))
+        reward, info = self._score(self.problem(state, score_key).evaluate(positions))
         step = state.step + 1
         walkers = self.motion.mobility.advance(
             self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key

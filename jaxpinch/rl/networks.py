@@ -10,6 +10,8 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine import checks
+from jaxpinch.errors import InputError
 from jaxpinch.files.archives import named_leaves
 
 Weights = dict[str, Array]
@@ -18,6 +20,7 @@ Builder = Callable[[nnx.Rngs], nnx.Module]
 WARM_UP_SHARE = 0.02
 
 _ADAM = optax.scale_by_adam()
+_CLIP = optax.clip_by_global_norm(1.0)
 
 
 class MLP(nnx.Module):
@@ -73,3 +76,13 @@ def warm_up_and_cosine(steps: int) -> optax.Schedule:
     """A factor on the learning rate that peaks at 1."""
     warm_up = round(WARM_UP_SHARE * steps)
     return optax.warmup_cosine_decay_schedule(1 / (1 + warm_up), 1.0, warm_up, steps)
+
+
+def clipped(gradient: Weights) -> Weights:
+    return _CLIP.update(gradient, _CLIP.init(gradient))[0]  # type: ignore[return-value]
+
+
+def layer_sizes(hidden: Any) -> tuple[int, ...]:
+    if not isinstance(hidden, tuple | list | range) and getattr(hidden, "ndim", None) != 1:
+        raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {hidden!r}")
+    return tuple(checks.count("hidden", size, at_most=2**14) for size in hidden)

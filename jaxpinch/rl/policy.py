@@ -15,17 +15,20 @@ from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import fill_like, read_archive, write_archive
 from jaxpinch.placement.problem import Problem
-from jaxpinch.rl.actors import ACTORS
+from jaxpinch.rl.actors import DenseActor, SightlineActor
 from jaxpinch.rl.networks import Weights, initial_weights
+from jaxpinch.rl.steering import SteeringActor
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
-KIND, FORMAT_VERSION = "jaxpinch policy", 1
+KIND, FORMAT_VERSION = "jaxpinch policy", 2
+ACTORS = {"dense": DenseActor, "sightline": SightlineActor, "steering": SteeringActor}
+SHIPPED = ("default", "general", "mobile")
 WORKING_BYTES = 2**17
 
 
 class Policy(Record):
-    """A trained network that places antennas in one forward pass. Give it to `solve` as the method.
+    """A trained network that places antennas. Give it to `solve`, `rollout` or `Env.act` as the method.
 
     Attributes:
         weights: Arrays by name.
@@ -38,13 +41,17 @@ class Policy(Record):
     provenance: str = static(default="{}")
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
-        return self.actor.positions(self.weights, problem.system, problem.drop)
+        return self.actor.positions(self.weights, problem)
+
+    @property
+    def plans_within_reach(self) -> bool:
+        return isinstance(self.actor, SteeringActor)
 
     def __repr__(self) -> str:
         return f"Policy({self.actor})"
 
     def check(self, system: System, drops: Drops) -> None:
-        """Refuse a scene of other counts than the policy was trained for."""
+        """Refuse a scene that the policy cannot read, and name what differs."""
         self.actor.check(system, drops)
 
     def working_bytes(self, system: System, drops: Drops) -> int:
@@ -60,9 +67,13 @@ class Policy(Record):
 
 
 def load_policy(path: str | os.PathLike[str]) -> Policy:
-    """Read a saved policy. "default" is the one shipped for four waveguides and four users."""
-    if path == "default":
-        with resources.as_file(resources.files("jaxpinch.rl") / "default_policy.npz") as shipped:
+    """Read a saved policy, or a shipped one.
+
+    "general" is for any numbers of waveguides and users, "default" for four of each, and "mobile" for walking users
+    and antennas of limited speed.
+    """
+    if path in SHIPPED:
+        with resources.as_file(resources.files("jaxpinch.rl") / f"{path}_policy.npz") as shipped:
             return load_policy(shipped)
     return _rebuild(*read_archive(Path(path), KIND, FORMAT_VERSION), Path(path))
 

@@ -1,8 +1,11 @@
-"""The agent behind the shipped policy. It learns from the simulator's model and needs no critic."""
+"""The agent behind the policy "default". It learns from the simulator's model and needs no critic."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import RZF, ZF
@@ -10,17 +13,15 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
+from jaxpinch.placement.sum_rate.rank_one import errors_without
 from jaxpinch.radio.beliefs import believed_drop
-from jaxpinch.radio.links import link_gains, on_waveguide, share_radiated_in_all
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.links import on_waveguide
 from jaxpinch.rl.actors import SightlineActor
-from jaxpinch.rl.environment import Env, reward_of
-from jaxpinch.rl.networks import Learner, Weights, warm_up_and_cosine, with_weights
+from jaxpinch.rl.environment import Env
+from jaxpinch.rl.estimates import equal_power_rows, estimated_rewards
+from jaxpinch.rl.networks import Learner, Weights, clipped, warm_up_and_cosine, with_weights
 from jaxpinch.rl.policy import Policy
 from jaxpinch.scene.system import error_sources
-
-_CLIP = optax.clip_by_global_norm(1.0)
 
 
 class Sightline(Record):
@@ -73,41 +74,37 @@ class Sightline(Record):
         self, env: Env, state: Learner, step: Int[Array, ""], key: PRNGKeyArray
     ) -> tuple[Learner, dict[str, Array]]:
         """One gradient step on fresh drops."""
-        actor, system, progress = self._actor(env), env.system, step / self.steps
-        waveguides = jnp.arange(system.num_waveguides)
+        entropy_weight = jnp.float32(self.entropy_weight * (1 - step / self.steps))
 
-        def loss(weights: Weights, key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
-            reset_key, choice_key = jax.random.split(key)
-            _, drop = env.reset(reset_key)
-            logs = jax.nn.log_softmax(
-                with_weights(actor.build, weights)(actor.features(system, believed_drop(system, drop)))
-            )
-            chosen = jax.random.categorical(choice_key, jax.lax.stop_gradient(logs))
-            antennas = on_waveguide(system, waveguides[:, None], actor.points_m(system))
-            rows = link_gains(system, drop, antennas) * jnp.sqrt(
-                system.transmit_snr * share_radiated_in_all(system) / env.num_users
-            )
-            goal = env.problem(drop, key).goal
-
-            def rewards_along(waveguide: Int[Array, ""], options: Array) -> Float[Array, " C"]:
-                sinr = sinr_with_each(errors_without(rows[:, waveguides, chosen].T, waveguide), options)
-                return jax.vmap(lambda rates: reward_of(env.reward, goal, rates, goal.value(rates, jnp.ones(()))))(
-                    rate(sinr).T
-                )
-
-            rewards = jax.vmap(rewards_along, (0, 1))(waveguides, rows).astype(jnp.float32)
-            obtained = rewards[0, chosen[0]]
-            bonus = jnp.float32(self.entropy_weight * (1 - progress)) * logs
-            return -(jnp.exp(logs) * (rewards - obtained - bonus)).sum(), obtained
-
-        def batch_loss(weights: Weights) -> tuple[Float[Array, ""], Float[Array, ""]]:
-            losses, rewards = jax.vmap(loss, (None, 0))(weights, jax.random.split(key, self.envs))
+        def mean_loss(weights: Weights) -> tuple[Float[Array, ""], Float[Array, ""]]:
+            network = with_weights(self._actor(env).build, weights)
+            losses, rewards = self._play(env, key, functools.partial(self._loss, network, entropy_weight))
             return losses.mean(), rewards.mean()
 
-        (actor_loss, reward), gradient = jax.value_and_grad(batch_loss, has_aux=True)(state.weights)
-        gradient, _ = _CLIP.update(gradient, _CLIP.init(gradient))
-        schedule = warm_up_and_cosine(self.steps)(step)
-        return state.descend(gradient, self.learning_rate * schedule), {"reward": reward, "actor_loss": actor_loss}
+        (actor_loss, reward), gradient = jax.value_and_grad(mean_loss, has_aux=True)(state.weights)
+        learning_rate = self.learning_rate * warm_up_and_cosine(self.steps)(step)
+        return state.descend(clipped(gradient), learning_rate), {"reward": reward, "actor_loss": actor_loss}
+
+    def _play(self, env: Env, key: PRNGKeyArray, loss: Callable[[Env, PRNGKeyArray], Any]) -> Any:
+        return jax.vmap(lambda key: loss(env, key))(jax.random.split(key, self.envs))
+
+    def _loss(self, network: Any, entropy_weight: Array, env: Env, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """In one drop, and the reward of the sampled points."""
+        actor, system, waveguides = self._actor(env), env.system, jnp.arange(env.system.num_waveguides)
+        reset_key, choice_key = jax.random.split(key)
+        problem = env.problem(env.reset(reset_key)[1], key)
+        logs = jax.nn.log_softmax(network(actor.features(system, believed_drop(system, problem.drop))))
+        chosen = jax.random.categorical(choice_key, jax.lax.stop_gradient(logs))
+        rows = equal_power_rows(problem, on_waveguide(system, waveguides[:, None], actor.points_m(system)))
+
+        def rewards_along(waveguide: Int[Array, ""], options: Array) -> Float[Array, " C"]:
+            return estimated_rewards(
+                problem, env.reward, errors_without(rows[:, waveguides, chosen].T, waveguide), options
+            )
+
+        rewards = jax.vmap(rewards_along, (0, 1))(waveguides, rows).astype(jnp.float32)
+        obtained = rewards[0, chosen[0]]
+        return -(jnp.exp(logs) * (rewards - obtained - entropy_weight * logs)).sum(), obtained
 
     def policy(self, env: Env, state: Learner) -> Policy:
         """The network, taking its likeliest points."""

@@ -1,7 +1,7 @@
 """The training loop that all agents share.
 
 An agent has `steps`, `init(env, key) -> state`, `update(env, state, step, key) -> (state, metrics)`
-and `policy(env, state)`. It may have `check(env)`.
+and `policy(env, state)`. It may have `check(env)`, and `environments`, the kinds that it can learn if not just `Env`.
 """
 
 import functools
@@ -37,8 +37,11 @@ def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
 
 def begin(env: Env, agent: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
     """The agent's first state, and the key for `advance`."""
-    if type(env) is not Env:
-        raise InputError(f"the built-in agents are one-step learners and need a jaxpinch.Env, got {type(env).__name__}")
+    if type(env) not in (kinds := getattr(agent, "environments", (Env,))):
+        raise InputError(
+            f"{type(agent).__name__} needs a jaxpinch.{' or '.join(kind.__name__ for kind in kinds)}, got "
+            f"{type(env).__name__}. DDPG and Sightline are one-step learners; PPO also learns a MobileEnv"
+        )
     if hasattr(agent, "check"):
         agent.check(env)
     init_key, run_key = jax.random.split(checks.random_key(key))

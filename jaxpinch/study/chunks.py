@@ -17,10 +17,11 @@ from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Setup
+from jaxpinch.study.setups import Entry, Setup
 from jaxpinch.study.sweeps import all_values, point_of
 
 KIND, FORMAT_VERSION = "jaxpinch chunk", 1
@@ -62,6 +63,37 @@ def arrays_of(system: System, solution: Solution) -> Arrays:
     return arrays | {"outage": (arrays["rates"] < system.target_rate).mean(axis=1)}
 
 
+def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Arrays:
+    arguments = (setup.system, drops, entry.method, entry.beamformer)
+    options: dict[str, Any] = {
+        "key": setup.key_for(entry),
+        "first_drop": first_drop,
+        "objective": setup.objective,
+    }
+    if setup.motion is None:
+        arrays = arrays_of(setup.system, solve(*arguments, **options))
+    else:
+        walk = jax.device_get(rollout(*arguments, motion=setup.motion, **options))
+        arrays = {
+            "sum_rate": walk.solution.sum_rate.mean(axis=1),
+            "rates": walk.solution.rates.mean(axis=1),
+            "feasible": walk.solution.feasible.all(axis=1),
+            "positions": walk.solution.positions[:, -1],
+            "outage": walk.outage.mean(axis=1),
+            "sum_rate_over_time": walk.solution.sum_rate,
+            "outage_over_time": walk.outage,
+            "value": walk.solution.value.mean(axis=1),
+            "value_over_time": walk.solution.value,
+            "power_w": walk.solution.power_w.mean(axis=1),
+        } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
+    if "active" in arrays:
+        del arrays["positions"]  # They are the scenario's candidates.
+    elif arrays["positions"].shape[1:] != setup.system.position_shape:
+        name = "turn_positions" if arrays["positions"].ndim > 1 + len(setup.system.position_shape) else "positions"
+        arrays[name] = arrays.pop("positions")
+    return arrays
+
+
 class Worker:
     """Computes a scenario's chunks. Chunks of one block and point share their drops."""
 
@@ -72,35 +104,8 @@ class Worker:
 
     def __call__(self, chunk: Chunk) -> Arrays:
         setup, drops = self.setup(chunk.point), self._drops(chunk.point, chunk.first_drop, chunk.num_drops)
-        entry = setup.entries[chunk.method]
-        arguments = (setup.system, drops, entry.method, entry.beamformer)
-        options: dict[str, Any] = {
-            "key": setup.key_for(entry),
-            "first_drop": chunk.first_drop,
-            "objective": setup.objective,
-        }
         started = time.perf_counter() - compile_seconds()
-        if setup.motion is None:
-            arrays = arrays_of(setup.system, solve(*arguments, **options))
-        else:
-            walk = jax.device_get(rollout(*arguments, motion=setup.motion, **options))
-            arrays = {
-                "sum_rate": walk.solution.sum_rate.mean(axis=1),
-                "rates": walk.solution.rates.mean(axis=1),
-                "feasible": walk.solution.feasible.all(axis=1),
-                "positions": walk.solution.positions[:, -1],
-                "outage": walk.outage.mean(axis=1),
-                "sum_rate_over_time": walk.solution.sum_rate,
-                "outage_over_time": walk.outage,
-                "value": walk.solution.value.mean(axis=1),
-                "value_over_time": walk.solution.value,
-                "power_w": walk.solution.power_w.mean(axis=1),
-            } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
-        if "active" in arrays:
-            del arrays["positions"]  # They are the scenario's candidates.
-        elif arrays["positions"].shape[1:] != setup.system.position_shape:
-            name = "turn_positions" if arrays["positions"].ndim > 1 + len(setup.system.position_shape) else "positions"
-            arrays[name] = arrays.pop("positions")
+        arrays = solve_block(setup, setup.entries[chunk.method], drops, chunk.first_drop)
         return arrays | {"seconds": np.array(time.perf_counter() - compile_seconds() - started)}
 
 

@@ -1,6 +1,7 @@
 """Train an agent in a scenario's room, and compare the policy with baselines on unseen drops."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,20 +13,22 @@ import pandas as pd
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import uses_beamformer
-from jaxpinch.placement.solve import solve
 from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
 from jaxpinch.rl.environment import Env
+from jaxpinch.rl.generalist import Generalist
+from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.rl.policy import Policy
+from jaxpinch.rl.ppo import PPO
 from jaxpinch.rl.sightline import Sightline
 from jaxpinch.rl.training import Training
-from jaxpinch.study.chunks import arrays_of, blocks_of
+from jaxpinch.study.chunks import blocks_of, solve_block
 from jaxpinch.study.counting import counted_block
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Setup, first_setup
+from jaxpinch.study.setups import Entry, Setup, first_setup
 from jaxpinch.study.statistics import Tally
 
-AGENTS = {"ddpg": DDPG, "sightline": Sightline}
+AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO}
 BASELINES = ("random", "closest")
 
 
@@ -42,8 +45,8 @@ def train_in(
     scenario: Scenario, agent: Any, checkpoint: Path, every: int, progress: Callable[[int, int], None]
 ) -> Training:
     """Train on fresh drops of the scenario, or on its users if it gives them."""
-    if scenario.sweep or scenario.motion:
-        raise InputError("training takes one static room; remove the scenario's [sweep] and [motion]")
+    if scenario.sweep:
+        raise InputError("training takes one room; remove the scenario's [sweep]")
     setup = first_setup(scenario)
     setup.check()
     if any("seed" in table for table in scenario.methods):
@@ -51,7 +54,7 @@ def train_in(
     if scenario.ci_half_width:
         warn("training ignores ci_half_width, and tests the policy on all the drops")
     given = setup.drops(0, scenario.num_drops) if scenario.users else None
-    env = Env(
+    env = (Env if setup.motion is None else functools.partial(MobileEnv, motion=setup.motion))(
         setup.system,
         setup.num_users,
         setup.layout if given is None else None,
@@ -83,16 +86,8 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     for first, count in blocks_of(scenario, setup.bytes_per_drop):
         drops = setup.drops(first, count)
         for label, method in methods.items():
-            solution = solve(
-                setup.system,
-                drops,
-                method,
-                _beamformer(setup),
-                key=setup.key,
-                first_drop=first,
-                objective=setup.objective,
-            )
-            tallies[label].add(counted_block(arrays_of(setup.system, solution), scenario.infeasible))
+            block = solve_block(setup, Entry(label, method, _beamformer(setup)), drops, first)
+            tallies[label].add(counted_block(block, scenario.infeasible))
     return pd.DataFrame({"method": label} | tally.row(setup.objective is not None) for label, tally in tallies.items())
 
 

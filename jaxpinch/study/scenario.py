@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
 LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s")
 """Their defaults are not spelled out, so that scenarios from before them keep their fingerprints."""
+SHIPPED_POLICIES = ("default", "general", "mobile")
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 

@@ -16,7 +16,7 @@ from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
 from jaxpinch.study import limits
 from jaxpinch.study.results import load_results
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
+from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
@@ -117,7 +117,7 @@ def _inline_files(settings: dict[str, Any], folder: Path) -> None:
     tables = [entry for entry in methods if isinstance(entry, dict)] if isinstance(methods, list) else []
     for table in tables + [table["start"] for table in tables if isinstance(table.get("start"), dict)]:
         name = table.get(POLICY_FILE, "default")
-        if table.get("name") == "policy" and name != "default" and POLICY_CONTENTS not in table:
+        if table.get("name") == "policy" and name not in SHIPPED_POLICIES and POLICY_CONTENTS not in table:
             path = resolve(str(name))
             pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")(path)
             table |= {POLICY_FILE: path.name, POLICY_CONTENTS: base64.b64encode(path.read_bytes()).decode()}

@@ -33,7 +33,7 @@ from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import PARTS, System
 from jaxpinch.study.counting import NO_ZERO_WATTS
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario
+from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
 from jaxpinch.study.sweeps import NAMED_TABLES, axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
@@ -214,9 +214,9 @@ def _method(name: str, settings: dict[str, Any]) -> Any:
     if name == "policy":
         for key in settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
             raise unknown_name("key of a policy", key, (POLICY_FILE, "label", "beamformer"))
-        if settings.get(POLICY_FILE, "default") != "default" and POLICY_CONTENTS not in settings:
+        if (path := settings.get(POLICY_FILE, "default")) not in SHIPPED_POLICIES and POLICY_CONTENTS not in settings:
             raise InputError("a policy's path cannot be swept; list each policy as a method with a label of its own")
-        return _policy(settings.get(POLICY_CONTENTS))
+        return _policy(path, settings.get(POLICY_CONTENTS))
     if name not in METHODS:
         raise unknown_name("method", name, (*METHODS, "policy"))
     if name == "gradient" and "start" in settings:
@@ -225,10 +225,10 @@ def _method(name: str, settings: dict[str, Any]) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _policy(contents_base64: str | None) -> Any:
+def _policy(name: str, contents_base64: str | None) -> Any:
     load_policy = pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")  # Flax is slow to import.
     if contents_base64 is None:
-        return load_policy("default")
+        return load_policy(name)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "policy.npz"
         path.write_bytes(base64.b64decode(contents_base64))

@@ -19,7 +19,10 @@ OBJECTIVES = {
     "max-min": ("max-min", lambda rates, _: rates.min(-1)),
     "min-power": ("min-power", lambda _, power_w: power_w),
     "efficiency": (jp.EnergyEfficiency(0.05), lambda rates, power_w: rates.sum(-1) / (power_w + 0.05)),
-    "own": (lambda rates, power_w: jax.numpy.log(rates).sum() - power_w, lambda r, p: np.log(r).sum(-1) - p),
+    "own": (
+        lambda rates, power_w: jax.numpy.log(rates + 0.1).sum() - power_w,
+        lambda r, p: np.log(r + 0.1).sum(-1) - p,
+    ),
 }
 
 
@@ -49,9 +52,7 @@ def assert_sound(name, system, drops, positions, solution):
 
 
 def assert_differentiable(value_at, positions):
-    gradient = np.asarray(
-        jax.jit(jax.grad(lambda x: value_at(x)[2:].sum() + 0 * value_at(x)[:2].clip(0).sum()))(positions)
-    )
+    gradient = np.asarray(jax.jit(jax.grad(lambda x: value_at(x).sum()))(positions))
     step = 1e-7 * np.eye(positions.shape[1])[0]
     differences = (value_at(positions + step) - value_at(positions - step)) / 2e-7
     assert np.isfinite(gradient).all()

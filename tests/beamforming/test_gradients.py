@@ -54,7 +54,6 @@ def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
     pillars = np.concatenate([drops.obstacles.centers, drops.obstacles.radii[..., None]], -1)
     arguments = [positions, np.asarray(drops.users), 30.0, noise_dbm, pillars]
     _, gradients = gradient_of(beamformer)(*arguments)
-    # Small steps, so that none straddles the point where a drop takes one more iteration.
     for index, step in enumerate([1e-8, 1e-8, 1e-5]):
         direction = np.random.default_rng(index).normal(size=np.shape(arguments[index]))
 
@@ -63,3 +62,42 @@ def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
             return sum_rates(beamformer, *moved).sum().item()
 
         assert np.sum(gradients[index] * direction) == pytest.approx((at(step) - at(-step)) / (2 * step), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4, 4), (2, 3)])
+def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape):
+    system, drops, positions = random_scene(6, 256, *shape)
+    direction = np.random.default_rng(0).normal(size=positions.shape)
+
+    def rates(positions, noise_dbm, target_rate, beamformer="wmmse"):
+        changed = system.replace(noise_dbm=noise_dbm, target_rate=target_rate)
+        each = jp.evaluate(changed, drops, positions, beamformer).rates
+        return jax.numpy.stack([each.sum(1), each[:, 0]])
+
+    forward = jax.jit(lambda *settings: jax.jvp(lambda x: rates(x, *settings), (positions,), (direction,))[1])
+    for settings in [(-120.0, 0.5), (-90.0, 0.0), (-90.0, 2.0), (-70.0, 0.5)]:
+        tight = jp.WMMSE(tolerance=1e-13, max_iterations=3000)
+        ahead, behind = (np.asarray(rates(positions + step * direction, *settings, tight)) for step in (1e-7, -1e-7))
+        slopes, differences = np.asarray(forward(*settings)), (ahead - behind) / 2e-7
+        # Slopes are tens of bit/s/Hz a metre. A held user's is 0, and its differences are the iteration's noise.
+        close = np.abs(slopes - differences) <= 0.02 * np.abs(differences) + 0.01
+        assert np.isfinite(slopes).all() and close.mean(axis=1).min() >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"beamformer": jp.WMMSE(iterations=3)}, {"objective": "max-min"}], ids=str)
+def test_second_derivatives_the_target_and_the_precoder_agree_with_differences(options):
+    system, drops, positions = random_scene(7, 4, 2, 2, jp.RandomLayout(0))
+
+    def total(numbers):
+        solution = jp.evaluate(
+            system.replace(noise_dbm=numbers[0], target_rate=numbers[1]), drops, positions, **options
+        )
+        return solution.value.sum() + (abs(solution.precoder[:, 0, 0]) ** 2).sum()
+
+    numbers, steps = np.array([-65.0, 1.5]), 1e-3 * np.eye(2)
+    gradient = jax.jit(jax.grad(total))
+    differences = [[(f(numbers + step) - f(numbers - step)) / 2e-3 for step in steps] for f in (total, gradient)]
+    np.testing.assert_allclose(gradient(numbers), differences[0], rtol=0.02, atol=2e-3)
+    np.testing.assert_allclose(jax.jit(jax.hessian(total))(numbers), differences[1], rtol=0.02, atol=2e-3)

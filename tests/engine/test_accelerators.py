@@ -106,3 +106,14 @@ def test_float32_is_finite_and_close_in_the_mean(optimised):
     assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
     # The manual warns of this: phases rounded to float32 do not null the true channel.
     assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1
+
+
+@pytest.mark.slow
+def test_float32_holds_up_with_eight_waveguides(optimised):
+    system, drops, positions = random_scene(3, 2000, 8, 8)
+    exact, users, centers = jax.device_get(
+        (jp.batch_sumrate(system, drops, positions), drops.users, drops.obstacles.centers)
+    )
+    with jax.enable_x64(False):
+        rough = np.asarray(jp.batch_sumrate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
+    assert rough.mean() == pytest.approx(exact.mean(), rel=0.005)

@@ -122,3 +122,16 @@ def test_a_users_own_objects_plug_in_and_changes_to_them_count():
 @pytest.mark.parametrize(("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
 def test_importing_turns_on_float64_unless_told_otherwise(setting, dtype):
     assert run_python("import jaxpinch, jax; print(jax.numpy.zeros(1).dtype)", **setting) == dtype
+
+
+def test_one_drop_is_not_padded_to_a_chunk():
+    system, drops, _ = random_scene(0, 1, 2, 2)
+    calls = []
+
+    def counted(problem, key):
+        jax.debug.callback(calls.append, problem.drop.users[0, 0])
+        return [1.0, 2.0]
+
+    jp.solve(system, drops, counted, "mrc")
+    jax.effects_barrier()
+    assert len(calls) == 1

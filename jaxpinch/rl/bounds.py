@@ -1,0 +1,57 @@
+"""True bounds on observations. Nothing here runs JAX's backend, so that a process can still fork afterwards."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpinch.rl.environment import HIGHEST_OBSERVED, Env
+from jaxpinch.rl.mobile_environment import MobileEnv
+from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
+from jaxpinch.scene.mobility import RandomWaypoint, Track
+from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.system import error_sources
+
+Range = tuple[Any, Any]
+UNKNOWN = (-np.inf, np.inf)
+
+
+def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
+    """Infinite where an entry has a Gaussian error or comes from a user's own code. Low is always below high."""
+    state = jax.eval_shape(lambda env: env.reset(jax.random.key(0)), env)[1]
+    drop, room = state.drop if isinstance(env, MobileEnv) else state, corners_m(env.system)
+    parts = [(drop.users.shape, _users(env, room))]
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(drop.obstacles)):
+        parts.append((leaf.shape, _obstacles(env, index, room if getattr(path[-1], "name", "") == "centers" else None)))
+    if isinstance(env, MobileEnv):
+        parts.append((env.system.position_shape, (0, env.highest_action)))
+    low, high = (
+        np.concatenate([np.broadcast_to(ends[side], shape).ravel() for shape, ends in parts]) for side in (0, 1)
+    )
+    return low.astype(np.float32), high.astype(np.float32)
+
+
+def _users(env: Env, room: Range) -> Range:
+    mobility = env.motion.mobility if isinstance(env, MobileEnv) else None
+    if "user" in error_sources(env.system) or not isinstance(mobility, RandomWaypoint | Track | None):
+        return UNKNOWN
+    for given in (env.drops, mobility):
+        room = _widened(room, given.users) if hasattr(given, "users") else room  # type: ignore[union-attr]
+    return room
+
+
+def _obstacles(env: Env, index: int, room: Range | None) -> Range:
+    """`room` is given for centres."""
+    if isinstance(env.layout, RandomLayout | GridLayout | DiamondLayout):
+        return room or (0, max(2 * float(env.layout.radius_m), 1))
+    if callable(env.layout):
+        return UNKNOWN
+    values = np.asarray(jax.tree.leaves(env.layout if env.drops is None else env.drops.obstacles)[index])
+    values = np.nan_to_num(values, posinf=HIGHEST_OBSERVED)
+    return (values.min(initial=0), values.max(initial=1)) if room is None else _widened(room, values)
+
+
+def _widened(room: Range, points: Any) -> Range:
+    points = np.vstack([np.reshape(points, (-1, 2)), room])
+    return points.min(axis=0), points.max(axis=0)
