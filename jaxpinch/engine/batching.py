@@ -54,7 +54,7 @@ def map_drops(
         )
     # One snapshot of a user's code serves the whole call, even if tracing that code changes its state.
     leaves, structure = jax.tree.flatten((shared, per_drop))
-    num_shared = structure.children()[0].num_leaves
+    num_shared = jax.tree_util.treedef_children(structure)[0].num_leaves
     size = max(leaf.shape[0] for leaf in leaves[num_shared:])
     # Inside a caller's transformation, placing the data is the caller's business.
     transformed = is_transformed(leaves)
@@ -69,7 +69,7 @@ def map_drops(
         elif share < FEWEST_FULL_CHUNKS * chunk:
             chunk = min(chunk, _chunk_for_few(size if size <= MOST_TAKEN_SINGLY else max(share, SMALLEST_CHUNK)))
     if transformed:
-        return _map_traced(*structure.unflatten(leaves), one_drop=one_drop, size=size, chunk=chunk)
+        return _map_traced(*jax.tree.unflatten(structure, leaves), one_drop=one_drop, size=size, chunk=chunk)
     return _map_concrete(one_drop, devices, size, chunk, structure, leaves[:num_shared], leaves[num_shared:], inspect)
 
 
@@ -176,12 +176,12 @@ def _map_concrete(
             pieces = jax.tree.leaves(compiled(packed, [cut(leaf, start) for leaf in on_host]))
         pieces = [np.asarray(piece)[: size - start] for piece in pieces]
         if inspect is not None:
-            inspect(result_structure.unflatten(pieces))
+            inspect(jax.tree.unflatten(result_structure, pieces))
         for whole, piece in zip(results, pieces, strict=True):
             whole[start : start + step] = piece
 
     run_in_threads(run, range(0, size, step), concurrent_chunks(devices, calls_lapack))
-    return result_structure.unflatten(jax.device_put(results))
+    return jax.tree.unflatten(result_structure, jax.device_put(results))
 
 
 def _is_usable(leaf: Any, devices: tuple[jax.Device, ...]) -> bool:
@@ -191,5 +191,7 @@ def _is_usable(leaf: Any, devices: tuple[jax.Device, ...]) -> bool:
 
 def _on_host(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(np.asarray(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf))
+        return jax.random.wrap_key_data(
+            jnp.asarray(np.asarray(jax.random.key_data(leaf))), impl=jax.random.key_impl(leaf)
+        )
     return np.asarray(leaf)

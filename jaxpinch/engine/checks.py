@@ -133,7 +133,7 @@ def instance(name: str, value: Any, kind: type) -> None:
 def random_key(key: Any) -> PRNGKeyArray:
     """One typed key, from a typed or a legacy key. None stands for `jax.random.key(0)`."""
     if key is None:
-        return _first_key(jax.config.jax_default_prng_impl)
+        return _first_key(getattr(jax.config, "jax_default_prng_impl", None))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
@@ -143,7 +143,7 @@ def random_key(key: Any) -> PRNGKeyArray:
 
 
 @functools.cache
-def _first_key(generator: str) -> PRNGKeyArray:
+def _first_key(generator: str | None) -> PRNGKeyArray:
     with jax.ensure_compile_time_eval():
         return jax.random.key(0, impl=generator)
 

@@ -5,7 +5,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int
 
 from jaxpinch.engine.arithmetic import near_argmax
@@ -21,6 +20,8 @@ def cheapest_matching(costs: Float[Array, "rows columns"]) -> Int[Array, " rows"
         matchings = np.array(list(itertools.permutations(range(num_columns), num_rows)), np.int32)
         uses = np.eye(num_columns, dtype=costs.dtype)[matchings].reshape(len(matchings), -1)
         return jnp.asarray(matchings)[near_argmax(-jnp.matmul(costs.ravel(), uses.T, precision="highest"))]
+    import optax  # It takes a good part of a second, which a first call would wait for.
+
     rows, columns = optax.assignment.hungarian_algorithm(costs)
     # The solver returns its rows in no particular order.
     return jnp.zeros(num_rows, jnp.int32).at[rows].set(columns.astype(jnp.int32))

@@ -45,7 +45,7 @@ def map_tiles(kernel: Callable[..., Any], *arguments: Any, tile: int, fuse: bool
 
     def one_tile(arguments: Any) -> Any:
         (first, *others), structure = jax.tree.flatten(_call(kernel, *arguments))
-        return structure.unflatten([in_single_kernel(first) if fuse else first, *others])
+        return jax.tree.unflatten(structure, [in_single_kernel(first) if fuse else first, *others])
 
     results = jax.lax.map(one_tile, jax.tree.map(cut, arguments))
     return jax.tree.map(lambda leaf: jax.lax.collapse(jnp.moveaxis(leaf, 0, -2), leaf.ndim - 2)[..., :size], results)

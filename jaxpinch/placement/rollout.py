@@ -129,7 +129,9 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     def plan_for(now: Problem) -> Placement | Solution:
         plan = place(now, method, key)
         # A discrete method's sweeps at every step would dwarf the rest of the result.
-        return plan.replace_unchecked(history=None) if getattr(plan, "assignment", None) is not None else plan
+        return (
+            plan.replace_unchecked(history=None) if isinstance(plan, Solution) and plan.assignment is not None else plan
+        )
 
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         before, old_plan, positions = state

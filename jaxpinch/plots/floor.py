@@ -105,7 +105,7 @@ def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
 
 def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:
     """For any number of antennas on each waveguide."""
-    along_m = np.reshape(positions, (system.num_waveguides, -1))
+    along_m = jnp.reshape(jnp.asarray(positions), (system.num_waveguides, -1))
     return np.stack(np.broadcast_arrays(*locate(system, jnp.arange(len(along_m))[:, None], along_m)), -1).reshape(-1, 2)
 
 

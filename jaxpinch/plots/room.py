@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -42,7 +43,7 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
         positions = positions[index]
     on = np.ones(positions.size, bool)
     if solution is not None and solution.active is not None:
-        system, on = with_candidates(system, positions)[0], np.ravel(solution.active[index])
+        system, on = with_candidates(system, jnp.asarray(positions))[0], np.ravel(solution.active[index])
         off = floor.antenna_points(system, positions)[~on]
         ax.plot(*off.T, "v", color="white", markeredgecolor="0.35", markersize=5, zorder=5, label="Antenna, off")
     drop = one_drop(drops[index])

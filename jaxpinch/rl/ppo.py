@@ -124,7 +124,7 @@ class PPO(Record):
 
         batches = jax.random.randint(batch_key, (self.updates, -(-rewards.size // 4)), 0, rewards.size)
         learners, losses = loops.scan(improve, (state.actor, state.critic), batches)
-        return _State(*learners, mean, std), jax.tree.map(jnp.mean, losses) | {"reward": rewards.mean()}
+        return _State(learners[0], learners[1], mean, std), jax.tree.map(jnp.mean, losses) | {"reward": rewards.mean()}
 
     def policy(self, env: Env, state: _State) -> Policy:
         """The actor, taking its likeliest points."""

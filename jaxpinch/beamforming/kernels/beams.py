@@ -9,11 +9,13 @@ from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.tiles import drops_last, map_tiles
 
 TILE = 32
+NARROW_TILE = 8
+FEW_DROPS = 128
 
 
 def tile_for(num_waveguides: int, num_drops: int) -> int:
-    """A small system always fills its tile, so that the kernel is traced once however many vmaps are around it."""
-    return TILE if num_waveguides <= 8 else min(TILE, num_drops)
+    """A few drops mostly wait for their slowest, whose steps a narrow tile takes sooner."""
+    return NARROW_TILE if num_drops <= (FEW_DROPS if num_waveguides <= 6 else NARROW_TILE) else TILE
 
 
 @drops_last

@@ -4,6 +4,7 @@ Every optimal downlink beam has the direction (I + Σ_i q_i h_i* h_iᵀ)⁻¹ h_
 powers of a dual uplink. So the iterations carry only q and one scale for each beam. T is the axis of drops.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ Planes = tuple[Plane, Plane]
 Vector = Float[Array, "M T"]
 
 LONGEST_SPELLED_SUM = 64
+PANEL = 4
+"""Past twice this size, the covariance sheds its finished columns after each such panel, or after each quarter."""
 
 
 class Beams(NamedTuple):
@@ -72,8 +75,8 @@ def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
     floor = noise_floor(total(uplink * (re * re + im * im), 1), size)
     covariance = total(a * re + b * im, 2) + np.eye(size)[:, :, None] * floor, total(b * re - a * im, 2)
 
-    def eliminate(j: Int[Array, ""], halves: tuple[Planes, Planes]) -> tuple[Planes, Planes]:
-        x, y = (_at(plane, j, 1)[:, None] for plane in halves[0])
+    def eliminate(first: int, j: Int[Array, ""], halves: tuple[Planes, Planes]) -> tuple[Planes, Planes]:
+        x, y = (_at(plane, j - first, 1)[:, None] for plane in halves[0])
         scale = 1 / jnp.maximum(_at(x, j), _at(floor, j))
         here = (jnp.arange(size) == j)[:, None, None]
 
@@ -83,7 +86,11 @@ def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
 
         return reduced(*halves[0]), reduced(*halves[1])
 
-    return loops.fori_loop(0, size, eliminate, (covariance, conjugate))[1]
+    panel, halves = size if size <= 2 * PANEL else max(PANEL, -(-size // 4)), (covariance, conjugate)
+    for first in range(0, size, panel):
+        left, solved = loops.fori_loop(first, min(first + panel, size), functools.partial(eliminate, first), halves)
+        halves = (left[0][:, panel:], left[1][:, panel:]), solved
+    return halves[1]
 
 
 def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:

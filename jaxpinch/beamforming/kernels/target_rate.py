@@ -85,7 +85,9 @@ def hold_target(
     moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1])
     dual = uplink * uplink_gain * inverse(downlink_gain)
     matches_first = is_chosen & (run.iterations < MATCHING_STEPS)
-    now = Iterate(*select(matches_first, (uplink, dual * inverse(total(dual))), (moved[:, 0], moved[:, 1])), sinr)
+    now = select(
+        matches_first, Iterate(uplink, dual * inverse(total(dual)), sinr), Iterate(moved[:, 0], moved[:, 1], sinr)
+    )
 
     feasible = _for_all(sinr >= enough)
     better = feasible & (~run.found | (fold(jnp.multiply, (sinr + 1) / (run.best.sinr + 1)) > 1))

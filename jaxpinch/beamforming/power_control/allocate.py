@@ -60,9 +60,9 @@ def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, ""], sep
     climbed = with_derivative(network, goal, least_sinr, end) * is_reachable(fair_gains)
     # A climb stalls at a kink, and the commonest one, the lowest rate, has its optimum at equal rates.
     is_fair = (scores[-1] > scores[:-1].max()) & is_reachable(fair_gains).any()
-    best = select(is_fair, fair[:3], (climbed, end.steps, end.steps < MAX_STEPS))
-    matrix, needed = surplus_map(network.gains_at(best[0]), least_sinr)
-    return Allocation(*best, hint=(jnp.maximum((matrix * best[0]).sum(axis=1) - needed, 0), best[0]))
+    powers, steps, converged = select(is_fair, fair[:3], (climbed, end.steps, end.steps < MAX_STEPS))
+    matrix, needed = surplus_map(network.gains_at(powers), least_sinr)
+    return Allocation(powers, steps, converged, hint=(jnp.maximum((matrix * powers).sum(axis=1) - needed, 0), powers))
 
 
 def _starts(
@@ -81,7 +81,7 @@ def _starts(
         start = (surplus, jnp.zeros(()))
         return loops.fori_loop(0, ROUNDS, lambda _, last: shared_out(network, goal, sinr, surplus, last[0]), start)
 
-    powers, scores = jax.vmap(favour)(subsets_to_try(network, goal, separable))
+    powers, scores = jax.vmap(favour)(jnp.asarray(subsets_to_try(network, goal, separable)))
     best = jnp.argsort(-scores)[:STARTS]
     found = scores[best] > -jnp.inf
     spare = jnp.minimum(INSIDE, (1 - least_sinr * inverse(fair_sinr.min())) / 2)

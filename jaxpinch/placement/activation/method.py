@@ -115,7 +115,7 @@ def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyA
 
     def first_pattern(key: PRNGKeyArray) -> Pattern:
         """Each waveguide serves one user, and no two the same while there are others."""
-        users = jnp.resize(jax.random.permutation(key, num_users), num_waveguides)
+        users = jnp.resize(jax.random.permutation(key, num_users), (num_waveguides,))
         return alone[users, jnp.arange(num_waveguides)]
 
     def neighbour(active: Pattern, key: PRNGKeyArray) -> Pattern:

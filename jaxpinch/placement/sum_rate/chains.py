@@ -61,8 +61,13 @@ def explore(
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
     target_sinr = required_sinr(system.target_rate)
 
+    def begin(positions: Float[Array, "K ..."]) -> _Chain:
+        gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
+        return _Chain(positions, jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
+
+    chains, retired = jax.vmap(begin)(starts), starts[:0]
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
-    strongest = power_of(problem.channel(starts[0])).sum(axis=0).max()
+    strongest = power_of(short_sum(chains.gains[0], 1)).sum(axis=0).max() * system.transmit_snr / per_waveguide
     loading = jnp.maximum(1, ROUNDING_MARGIN * jnp.finfo(strongest.dtype).eps * strongest)
     rescale = jnp.ones(())
     if isinstance(problem.beamformer, ZF):
@@ -74,10 +79,6 @@ def explore(
         """1 + SINR, marked down for a user below the target."""
         sinr /= rescale
         return (1 + sinr) * jnp.where(sinr < target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2, 1)
-
-    def begin(positions: Float[Array, "K ..."]) -> _Chain:
-        gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
-        return _Chain(positions, jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
 
     def move(
         chain: _Chain, least_sinr: float, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]
@@ -110,7 +111,6 @@ def explore(
     def move_all(least_sinr: float, chains: _Chain, settings: Any) -> tuple[_Chain, None]:
         return jax.vmap(move, (0, None, None, None, 0))(chains, least_sinr, *settings), None
 
-    chains, retired = jax.vmap(begin)(starts), starts[:0]
     for (stage, width), stage_key in zip(plan, jax.random.split(key, len(plan)), strict=True):
         retired = jnp.concatenate([chains.positions[width:], retired])
         chains = jax.tree.map(lambda leaf, width=width: leaf[:width], chains)
