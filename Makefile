@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Add gymnax to test its adapter too. It holds JAX below 0.12.
+# Add gymnax, rejax and sb3 to test those too. The first two hold JAX below 0.12.
 EXTRAS ?= dev
+PINS ?=
 
 .PHONY: run test test-all test-oldest lint benchmark
 
@@ -39,5 +40,5 @@ $(VENV)/installed-base: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-$(EXTRAS): pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)
 	touch $@ $(VENV)/installed-base

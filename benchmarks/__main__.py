@@ -3,7 +3,7 @@
 import argparse
 import ctypes
 
-from benchmarks import continuous, discrete, optima, peer, precision, problems, release, resources, rooms, scoring
+from benchmarks import continuous, discrete, optima, peer, precision, problems, release, resources, rl, rooms, scoring
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -21,6 +21,9 @@ BENCHMARKS = {
     "environment": continuous.environment,
     "ddpg": continuous.ddpg,
     "solver": continuous.solver,
+    "rl-placement": rl.placement,
+    "rl-mobile": rl.mobile,
+    "rl-general": rl.general_policy,
     "rooms": rooms.feature_costs,
     "float32": precision.float32,
     "memory": resources.memory,

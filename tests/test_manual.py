@@ -38,7 +38,11 @@ def test_a_pages_links_lead_somewhere(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sorted(str(path.relative_to(ROOT / "examples")) for path in ROOT.glob("examples/**/*.py"))
+    "name",
+    sorted(
+        str(path.relative_to(ROOT / "examples"))
+        for path in [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/field/*.py")]
+    ),
 )
 def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -75,22 +75,22 @@ def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
     floor = noise_floor(total(uplink * (re * re + im * im), 1), size)
     covariance = total(a * re + b * im, 2) + np.eye(size)[:, :, None] * floor, total(b * re - a * im, 2)
 
-    def eliminate(first: int, j: Int[Array, ""], halves: tuple[Planes, Planes]) -> tuple[Planes, Planes]:
-        x, y = (_at(plane, j - first, 1)[:, None] for plane in halves[0])
-        scale = 1 / jnp.maximum(_at(x, j), _at(floor, j))
-        here = (jnp.arange(size) == j)[:, None, None]
+    def eliminate(first: int, j: Int[Array, ""], rows: Planes) -> Planes:
+        re, im = rows
+        x, y = _at(re, j - first, 1)[:, None], _at(im, j - first, 1)[:, None]
+        scale = 1 / jnp.maximum(_at(_at(re, j), j - first), _at(floor, j))
+        a, b, here = _at(re, j) * scale, _at(im, j) * scale, (jnp.arange(size) == j)[:, None, None]
+        return jnp.where(here, a, re - x * a + y * b), jnp.where(here, b, im - x * b - y * a)
 
-        def reduced(re: Plane, im: Plane) -> Planes:
-            a, b = _at(re, j) * scale, _at(im, j) * scale
-            return jnp.where(here, a, re - x * a + y * b), jnp.where(here, b, im - x * b - y * a)
-
-        return reduced(*halves[0]), reduced(*halves[1])
-
-    panel, halves = size if size <= 2 * PANEL else max(PANEL, -(-size // 4)), (covariance, conjugate)
+    panel = size if size <= 2 * PANEL else max(PANEL, -(-size // 4))
+    re, im = jnp.concatenate([covariance[0], re], 1), jnp.concatenate([covariance[1], im], 1)
     for first in range(0, size, panel):
-        left, solved = loops.fori_loop(first, min(first + panel, size), functools.partial(eliminate, first), halves)
-        halves = (left[0][:, panel:], left[1][:, panel:]), solved
-    return halves[1]
+        end = min(first + panel, size)
+        re, im = (
+            plane[:, end - first :]
+            for plane in loops.fori_loop(first, end, functools.partial(eliminate, first), (re, im))
+        )
+    return re, im
 
 
 def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:

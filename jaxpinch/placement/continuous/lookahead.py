@@ -32,7 +32,7 @@ class Lookahead(Record):
 
     plans_within_reach = True
 
-    horizon: float = 25.0
+    horizon: float = 5.0
     candidates: int = static(default=15)
     sweeps: int = static(default=2)
 
