@@ -1,5 +1,6 @@
 """The one door from a channel to a transmission, for every beamformer, scheme and objective."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,10 +34,11 @@ BEAMFORMERS = {
     "uplink-mmse": UplinkMMSE,
     "uplink-sic": UplinkSIC,
 }
+_WITH_DEFAULTS = {name: functools.cache(kind) for name, kind in BEAMFORMERS.items()}
 
 
 def resolve_beamformer(beamformer: Any) -> Any:
-    return as_pytree(resolve("beamformer", beamformer, BEAMFORMERS))
+    return as_pytree(resolve("beamformer", beamformer, _WITH_DEFAULTS))
 
 
 def check_serving(beamformer: Any, goal: Goal, num_waveguides: int, num_users: int) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.dual_ascent import dual_ascent
+from jaxpinch.beamforming.kernels.pull_back import pull_back
 from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
 from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf
 from jaxpinch.beamforming.optimum import at_optimum
@@ -14,7 +15,7 @@ from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select
-from jaxpinch.engine.implicit import with_derivatives_of
+from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
 from jaxpinch.engine.records import Record, static
 from jaxpinch.radio.rates import required_sinr, sinr
 
@@ -83,10 +84,19 @@ class WMMSE(Record):
             optimum = functools.partial(at_optimum, channel, target_sinr, outcome.best, outcome.is_bound)
             if iterations is None:
                 return optimum()
-            precoder = algorithm_3(channel, iterations)
-            stepwise = precoder, sinr(channel, precoder)
+            stepwise = _step_by_step(channel, iterations)
             return stepwise if tuned.target_limit is None else select(outcome.is_bound, optimum(), stepwise)
 
         settings = (jnp.asarray(value, float) for value in (required_sinr(target_rate), self.tolerance))
         (precoder, delivered), outcome = with_derivatives_of(plain, tuned)(channel, *settings)
         return Beamforming(precoder, outcome.iterations, outcome.converged, delivered)
+
+
+def _step_by_step(channel: Complex[Array, "K M"], iterations: int) -> tuple[Complex[Array, "K M"], Float[Array, " M"]]:
+    def plain(channel: Array) -> tuple[Array, Array]:
+        precoder = algorithm_3(channel, iterations)
+        return precoder, sinr(channel, precoder)
+
+    if channel.dtype != jnp.complex128:
+        return plain(channel)
+    return with_pull_back(plain, functools.partial(pull_back, iterations))(channel)

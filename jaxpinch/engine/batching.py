@@ -1,9 +1,11 @@
 """The one place where a function of one drop becomes a function of many."""
 
+import contextlib
 import functools
+import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, concurrent_chunks, run_in_threads
+from jaxpinch.engine.devices import chunk_drops, concurrent_chunks, in_background, run_in_threads
 from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for, is_transformed
 from jaxpinch.engine.snapshots import fresh_jit, own_code_of
 from jaxpinch.engine.versions import jax_settings
@@ -22,6 +24,7 @@ MOST_TAKEN_SINGLY = 4
 SMALLEST_CHUNK = 128
 FEWEST_FULL_CHUNKS = 4
 """A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
+MOST_COPIED_NUMBERS = 64
 MAX_BYTES_PER_DROP = 16 * 2**30
 _BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
 
@@ -36,6 +39,8 @@ def map_drops(
     bytes_per_drop: int,
     chunk_size: int | None = None,
     inspect: Callable[[Any], None] | None = None,
+    meanwhile: Callable[[Any], None] | None = None,
+    only_compile: bool = False,
 ) -> Any:
     """Stack `one_drop(shared, row)` over the rows of `per_drop`, in chunks, on all local devices.
 
@@ -46,6 +51,8 @@ def map_drops(
         bytes_per_drop: Rough working memory of one drop, which sets the chunk size.
         chunk_size: Overrides the drops that a device handles at a time.
         inspect: Sees each chunk's result, where results are concrete, and may raise.
+        meanwhile: If there is compiling to wait for, it is called with the shapes of a chunk's result.
+        only_compile: Get the program ready, and return nothing.
     """
     if bytes_per_drop > MAX_BYTES_PER_DROP:
         raise InputError(
@@ -70,7 +77,10 @@ def map_drops(
             chunk = min(chunk, _chunk_for_few(size if size <= MOST_TAKEN_SINGLY else max(share, SMALLEST_CHUNK)))
     if transformed:
         return _map_traced(*jax.tree.unflatten(structure, leaves), one_drop=one_drop, size=size, chunk=chunk)
-    return _map_concrete(one_drop, devices, size, chunk, structure, leaves[:num_shared], leaves[num_shared:], inspect)
+    packed, rows, kinds = _arguments(leaves[:num_shared], leaves[num_shared:], chunk * len(devices), devices)
+    program = _lower(one_drop, devices, chunk, structure, kinds, jax_settings(), own_code_of(structure))
+    program.get_ready(meanwhile)
+    return None if only_compile else _map_concrete(program, packed, rows, size, chunk * len(devices), inspect)
 
 
 def _chunk_for_few(size: int) -> int:
@@ -83,12 +93,22 @@ def _chunk_for_few(size: int) -> int:
     return chunk
 
 
-def _over_chunk(one_drop: Callable[..., Any], devices: tuple[jax.Device, ...]) -> Callable[..., Any]:
-    batched = jax.vmap(one_drop, in_axes=(None, 0))
-    if len(devices) == 1:
-        return batched
-    mesh = Mesh(devices, ("drops",))
-    return jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, _BY_DROP), out_specs=_BY_DROP, check_vma=False)
+def _stays_single(leaf: Any) -> bool:
+    """A large row that all drops share, such as a floor plan, is not copied for each."""
+    return leaf.shape[0] == 1 and math.prod(leaf.shape) > MOST_COPIED_NUMBERS
+
+
+def _over_chunk(
+    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], shared: Any, rows: Any, size: int
+) -> Any:
+    axes = jax.tree.map(lambda leaf: None if _stays_single(leaf) else 0, rows)
+    specs = jax.tree.map(lambda leaf: _WHOLE if _stays_single(leaf) else _BY_DROP, rows)
+    rows = jax.tree.map(lambda leaf: leaf[0] if _stays_single(leaf) else leaf, rows)
+    batched = jax.vmap(one_drop, in_axes=(None, axes), axis_size=size)
+    if len(devices) > 1:
+        mesh = Mesh(devices, ("drops",))
+        batched = jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, specs), out_specs=_BY_DROP, check_vma=False)
+    return batched(shared, rows)
 
 
 @functools.partial(fresh_jit, static_argnames=("one_drop", "size", "chunk"))
@@ -96,8 +116,10 @@ def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], siz
     """Under a caller's transformation, the loop over chunks is part of the program."""
 
     def run(start: Any) -> Any:
-        part = jax.tree.map(lambda leaf: jnp.take(leaf, start + jnp.arange(chunk), axis=0, mode="clip"), per_drop)
-        return jax.vmap(one_drop, in_axes=(None, 0))(shared, part)
+        def cut(leaf: Any) -> Any:
+            return leaf if _stays_single(leaf) else jnp.take(leaf, start + jnp.arange(chunk), axis=0, mode="clip")
+
+        return _over_chunk(one_drop, (), shared, jax.tree.map(cut, per_drop), chunk)
 
     if size == chunk:
         return run(0)
@@ -105,19 +127,44 @@ def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], siz
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], chunks)
 
 
-@functools.lru_cache(maxsize=512)
-def _compile(
-    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], structure: Any, kinds: Any, *_also_depends_on: Any
-) -> tuple[Any, bool]:
-    """The program for one chunk, and whether it calls LAPACK on a batch.
+class _Program:
+    """The program for one chunk."""
 
-    Each argument costs tens of microseconds a call, so plain numbers, whose kind is None, travel in one array.
-    """
+    def __init__(self, lowered: Any, devices: tuple[jax.Device, ...]) -> None:
+        self._lowered, self._device = lowered, devices[0]
+        self.outputs, self.structure = jax.tree.flatten(lowered.out_info)
+        self.threads = concurrent_chunks(devices, calls_batched_lapack(lowered.as_text()))
+        self.compiled: Any = None
+
+    def get_ready(self, meanwhile: Callable[[Any], None] | None) -> None:
+        """XLA compiles mostly on one core, which leaves another for `meanwhile`."""
+        if (lowered := self._lowered) is None:
+            return
+        with _on_the_clock():
+            if meanwhile is None:
+                self.compiled = compile_for(lowered, self._device)
+            else:
+                compiling = in_background(compile_for, lowered, self._device)
+                meanwhile(lowered.out_info)
+                self.compiled = compiling.result()
+        self._lowered = None
+
+
+@functools.lru_cache(maxsize=512)
+def _lower(
+    one_drop: Callable[..., Any],
+    devices: tuple[jax.Device, ...],
+    chunk: int,
+    structure: Any,
+    kinds: Any,
+    *_also_depends_on: Any,
+) -> _Program:
+    """Each argument costs tens of microseconds a call, so plain numbers, whose kind is None, travel in one array."""
 
     def program(packed: Any, rows: list[Any]) -> Any:
         numbers, arrays = map(iter, packed)
         leaves = [next(numbers if kind is None else arrays) for kind in kinds[0]]
-        return _over_chunk(one_drop, devices)(*structure.unflatten(leaves + rows))
+        return _over_chunk(one_drop, devices, *structure.unflatten(leaves + rows), chunk)
 
     def specs(kinds: Any) -> list[Any]:
         canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
@@ -127,13 +174,18 @@ def _compile(
     shardings: dict[str, Any] = {}
     if len(devices) > 1:
         mesh = Mesh(devices, ("drops",))
-        shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _BY_DROP))
-    started = time.perf_counter()
+        by_row = [NamedSharding(mesh, _WHOLE if _stays_single(row) else _BY_DROP) for row in specs(kinds[1])]
+        shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), by_row)
     packed = (*specs([((kinds[0].count(None),), float)]), specs(kinds[0]))
-    lowered = jax.jit(program, **shardings).lower(packed, specs(kinds[1]))
-    compiled = compile_for(lowered, devices[0])
-    _clock.seconds = compile_seconds() + time.perf_counter() - started
-    return compiled, calls_batched_lapack(lowered.as_text())
+    with _on_the_clock():
+        return _Program(jax.jit(program, **shardings).lower(packed, specs(kinds[1])), devices)
+
+
+@contextlib.contextmanager
+def _on_the_clock() -> Iterator[None]:
+    zero = time.perf_counter() - compile_seconds()
+    yield
+    _clock.seconds = time.perf_counter() - zero
 
 
 def compile_seconds() -> float:
@@ -141,31 +193,28 @@ def compile_seconds() -> float:
     return getattr(_clock, "seconds", 0.0)
 
 
-def _map_concrete(
-    one_drop: Callable[..., Any],
-    devices: tuple[jax.Device, ...],
-    size: int,
-    chunk: int,
-    structure: Any,
-    shared: list[Any],
-    per_drop: list[Any],
-    inspect: Callable[[Any], None] | None,
-) -> Any:
-    """Outside any transformation, threads feed chunks to one compiled program."""
-    step, on_host = chunk * len(devices), list(map(np.asarray, per_drop))
+def _arguments(shared: list[Any], per_drop: list[Any], step: int, devices: tuple[jax.Device, ...]) -> Any:
+    """What all chunks share, the rows on the host, and the shapes and types of both in a call."""
+    rows = list(map(np.asarray, per_drop))
     shared = [leaf if type(leaf) is float or _is_usable(leaf, devices) else _on_host(leaf) for leaf in shared]
     numbers = np.array([leaf for leaf in shared if type(leaf) is float], jax.dtypes.canonicalize_dtype(float))
-    packed = (numbers, [leaf for leaf in shared if type(leaf) is not float])
     kinds = (
         tuple(None if type(leaf) is float else (leaf.shape, leaf.dtype) for leaf in shared),
-        tuple(((step, *leaf.shape[1:]), leaf.dtype) for leaf in on_host),
+        tuple((leaf.shape if _stays_single(leaf) else (step, *leaf.shape[1:]), leaf.dtype) for leaf in rows),
     )
+    return (numbers, [leaf for leaf in shared if type(leaf) is not float]), rows, kinds
+
+
+def _map_concrete(
+    program: _Program, packed: Any, rows: list[np.ndarray], size: int, step: int, inspect: Callable[[Any], None] | None
+) -> Any:
+    """Outside any transformation, threads feed chunks to one compiled program."""
     x64 = jax.config.read("jax_enable_x64")
-    compiled, calls_lapack = _compile(one_drop, devices, structure, kinds, jax_settings(), own_code_of(structure))
-    outputs, result_structure = jax.tree.flatten(compiled.out_info)
-    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in outputs]
+    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in program.outputs]
 
     def cut(leaf: np.ndarray, start: int) -> np.ndarray:
+        if _stays_single(leaf):
+            return leaf
         if start + step <= len(leaf):
             return leaf[start : start + step]
         return leaf[np.arange(start, start + step) % len(leaf)]
@@ -173,15 +222,15 @@ def _map_concrete(
     def run(start: int) -> None:
         # A new thread does not inherit the caller's `jax.enable_x64` block.
         with jax.enable_x64(x64):
-            pieces = jax.tree.leaves(compiled(packed, [cut(leaf, start) for leaf in on_host]))
+            pieces = jax.tree.leaves(program.compiled(packed, [cut(leaf, start) for leaf in rows]))
         pieces = [np.asarray(piece)[: size - start] for piece in pieces]
         if inspect is not None:
-            inspect(jax.tree.unflatten(result_structure, pieces))
+            inspect(jax.tree.unflatten(program.structure, pieces))
         for whole, piece in zip(results, pieces, strict=True):
             whole[start : start + step] = piece
 
-    run_in_threads(run, range(0, size, step), concurrent_chunks(devices, calls_lapack))
-    return jax.tree.unflatten(result_structure, jax.device_put(results))
+    run_in_threads(run, range(0, size, step), program.threads)
+    return jax.tree.unflatten(program.structure, jax.device_put(results))
 
 
 def _is_usable(leaf: Any, devices: tuple[jax.Device, ...]) -> bool:

@@ -4,7 +4,8 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import jax
 
@@ -53,11 +54,15 @@ def run_in_threads(work: Callable[[int], None], items: Sequence[int], count: int
             failed.set()
             raise
 
-    helpers = [_pool(os.getpid()).submit(work_through) for _ in range(min(count, len(items)) - 1)]
+    helpers = [in_background(work_through) for _ in range(min(count, len(items)) - 1)]
     work_through()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def in_background(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    return _pool(os.getpid()).submit(work, *arguments)
 
 
 @functools.cache

@@ -47,3 +47,28 @@ def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> 
         return (values, details), (changes, zero_from_primal(details))
 
     return function
+
+
+def with_pull_back(plain: Callable[[Array], Any], pull_back: Callable[[Array, Any], Array]) -> Callable[[Array], Any]:
+    """`plain`, with `pull_back(argument, cotangents)` for its reverse mode.
+
+    A `custom_vjp` would lose the forward mode. A linear solve may name its own transpose and keeps every mode, so
+    the Jacobian J is applied by solving [[1, 0], [−J, 1]].
+    """
+    function = jax.custom_jvp(plain)
+
+    def plus(left: Any, right: Any, sign: int = 1) -> Any:
+        return jax.tree.map(lambda a, b: a + sign * b, left, right)
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        values, push = jax.linearize(plain, *primals)
+        zero = 0 * tangents[0].real.sum()  # JAX transposes a solve only if all of its right side is a tangent.
+        return values, jax.lax.custom_linear_solve(
+            lambda pair: (pair[0], plus(pair[1], push(pair[0]), -1)),
+            (tangents[0], jax.tree.map(lambda value: jnp.full_like(value, zero), values)),
+            lambda _, pair: (pair[0], plus(pair[1], push(pair[0]))),
+            lambda _, pair: (plus(pair[0], pull_back(*primals, pair[1])), pair[1]),
+        )[1]
+
+    return function

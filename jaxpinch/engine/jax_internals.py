@@ -17,6 +17,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
 }
 _refused: set[str] = set()
+VECTORISES_SHORT_LOOPS = jax.__version_info__ >= (0, 11)
+"""JAX 0.10 unrolls a loop over 16 drops or fewer instead. A wrong guess costs speed alone."""
 
 
 def _trace_state() -> Any:

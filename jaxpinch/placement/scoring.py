@@ -65,7 +65,7 @@ def batch_sumrate(
     """The sum rate of each drop in bit/s/Hz: `evaluate(...).sum_rate`, in less memory.
 
     It works under `jax.jit`, `jax.vmap` and `jax.grad`. The gradient follows path loss and phase
-    through every iteration of the beamformer, but does not see the edges of shadows.
+    through the beamformer, but does not see the edges of shadows.
     """
     return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size, objective, active)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.precode import beamformer_key
@@ -61,7 +62,25 @@ def solve(
         objective: As in `evaluate`.
     """
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
-    result = map_drops(_place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+
+    # A second program, so that all methods and `evaluate` share one compiled beamformer.
+    def score(positions: Any, only_compile: bool = False) -> Solution:
+        return map_drops(
+            score_indexed,
+            (system, job.beamformer, job.objective, job.key),
+            (rows[0], positions, rows[1], None),
+            bytes_per_drop=scoring_bytes(system, drops, job.beamformer, job.objective),
+            chunk_size=chunk_size,
+            only_compile=only_compile,
+        )
+
+    def compile_scoring(result: Any) -> None:
+        if isinstance(result, Placement):
+            score(np.broadcast_to(np.zeros((), result.positions.dtype), (len(drops), *system.position_shape)), True)
+
+    result = map_drops(
+        _place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size, meanwhile=compile_scoring
+    )
     if isinstance(result, Solution):
         if not isinstance(job.method, ConventionalArray) and result.positions.shape[1:] == system.position_shape:
             try:
@@ -69,15 +88,7 @@ def solve(
             except InputError as error:
                 warn(f"the method's own Solution is kept as it is, but {error}")
         return result
-    # A second program, so that all methods and `evaluate` share one compiled beamformer.
-    solution = map_drops(
-        score_indexed,
-        (system, job.beamformer, job.objective, job.key),
-        (rows[0], result.positions, rows[1], None),
-        bytes_per_drop=scoring_bytes(system, drops, job.beamformer, job.objective),
-        chunk_size=chunk_size,
-    )
-    return with_placement(solution, result)
+    return with_placement(score(result.positions), result)
 
 
 def prepare(

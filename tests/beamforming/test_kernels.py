@@ -79,3 +79,23 @@ class TestPlainMaths(chex.TestCase):
         chex.assert_shape([beams.own, beams.inverse_norms], (2,))
         expected = np.linalg.solve(np.eye(3) + (h.conj() * uplink) @ h.T, h.conj())
         chex.assert_trees_all_close(beams.matrix, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "iterations"), [((4, 4), 20), ((1, 1), 2), ((2, 5), 0), ((9, 3), 4)])
+def test_the_tuned_reverse_mode_is_that_of_algorithm_3(shape, iterations, optimised):
+    channels, weights = 30 * rayleigh(0, 20, *shape), rayleigh(1, *shape)
+    channels[0, :, 0], channels[1] = 0, 0
+
+    def slopes(precoder_and_sinr):
+        def total(channel):
+            precoder, ratios = precoder_and_sinr(channel)
+            return (precoder * weights).real.sum() + jax.numpy.log1p(ratios) @ np.arange(1, shape[1] + 1)
+
+        return jax.jit(jax.vmap(jax.grad(total)))(channels)
+
+    tuned = slopes(lambda channel: jp.WMMSE(iterations, qos=False)(channel, 0.0, None)[::3])
+    plain = slopes(lambda channel: (precoder := algorithm_3(channel, iterations), sinr(channel, precoder)))
+    assert np.isfinite(tuned).all()
+    np.testing.assert_allclose(tuned[2:], plain[2:], rtol=1e-6, atol=1e-10)
+    np.testing.assert_allclose(tuned[0, :, 1:], plain[0, :, 1:], rtol=1e-6, atol=1e-10)

@@ -135,3 +135,15 @@ def test_one_drop_is_not_padded_to_a_chunk():
     jp.solve(system, drops, counted, "mrc")
     jax.effects_barrier()
     assert len(calls) == 1
+
+
+def test_a_large_plan_that_all_drops_share_gives_what_its_copies_give():
+    system, drops, positions = random_scene(3, 7, layout=jp.RandomLayout(0))
+    centers = np.random.default_rng(0).uniform(0, [30, 20], (70, 2))
+    shared, copied = (
+        drops.replace_unchecked(obstacles=jp.Cylinders(one, 0.2)) for one in (centers, np.tile(centers, (7, 1, 1)))
+    )
+    expected = jp.line_of_sight(system, copied, positions)
+    assert 0 < expected.mean() < 1
+    np.testing.assert_array_equal(jp.line_of_sight(system, shared, positions), expected)
+    np.testing.assert_array_equal(jax.jit(jp.line_of_sight)(system, shared, positions), expected)

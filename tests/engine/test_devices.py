@@ -37,9 +37,9 @@ same(sharded(episode)(keys), jax.jit(jax.vmap(episode))(keys))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"beamformer": "mrc"}, {}, {"objective": "max-min"}], ids=str)
+@pytest.mark.parametrize("options", ["beamformer='mrc'", "", "objective='max-min'", "beamformer=jp.WMMSE(3, False)"])
 def test_grad_pmap_and_shard_map_give_the_plain_numbers(options):
-    run_python(PROGRAM.replace("OPTIONS", repr(options)), JAX_NUM_CPU_DEVICES="2")
+    run_python(PROGRAM.replace("OPTIONS", f"dict({options})"), JAX_NUM_CPU_DEVICES="2")
 
 
 @pytest.mark.slow

@@ -51,29 +51,39 @@ def total(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
 
 def solve_in_planes(conjugate: Planes, uplink: Vector) -> Planes:
     """`conjugate` is H*."""
-    return (_by_elimination if uplink.dtype == jnp.float64 else _by_gram_schmidt)(conjugate, uplink)
+    if uplink.dtype != jnp.float64:
+        return _by_gram_schmidt(conjugate, uplink)
+    if len(conjugate[0]) <= PANEL:
+        return _spelled_out(*_beside_covariance(conjugate, uplink, conjugate))
+    return by_elimination(conjugate, uplink, conjugate)
 
 
 def beams_in_planes(conjugate: Planes, uplink: Vector) -> Beams:
     matrix = solve_in_planes(conjugate, uplink)
-    re, im = _inner_products(conjugate, matrix)
+    re, im = inner_products(conjugate, matrix)
     received, is_own = re * re + im * im, np.eye(len(uplink), dtype=bool)[:, :, None]
     own = total(conjugate[0] * matrix[0] + conjugate[1] * matrix[1]) ** 2
     return Beams(inverse(total(matrix[0] ** 2 + matrix[1] ** 2)), own, jnp.where(is_own, 0, received))
 
 
-def _inner_products(left: Planes, right: Planes) -> Planes:
+def inner_products(left: Planes, right: Planes) -> Planes:
     """leftᴴ·right."""
     (a, b), (x, y) = (plane[:, :, None] for plane in left), (plane[:, None] for plane in right)
     return total(a * x + b * y), total(a * y - b * x)
 
 
-def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
-    """Gauss-Jordan on [covariance | H*], in a loop, so that the code does not grow with K."""
+def _beside_covariance(conjugate: Planes, uplink: Vector, columns: Planes) -> tuple[Planes, Float[Array, "K T"]]:
+    """[covariance | columns], and the least that each pivot may be."""
     (re, im), size = conjugate, len(conjugate[0])
     a, b = (re * uplink)[:, None], (im * uplink)[:, None]
     floor = noise_floor(total(uplink * (re * re + im * im), 1), size)
     covariance = total(a * re + b * im, 2) + np.eye(size)[:, :, None] * floor, total(b * re - a * im, 2)
+    return (jnp.concatenate([covariance[0], columns[0]], 1), jnp.concatenate([covariance[1], columns[1]], 1)), floor
+
+
+def by_elimination(conjugate: Planes, uplink: Vector, columns: Planes) -> Planes:
+    """covariance⁻¹·columns by Gauss-Jordan, in a loop, so that the code does not grow with K."""
+    ((re, im), floor), size = _beside_covariance(conjugate, uplink, columns), len(conjugate[0])
 
     def eliminate(first: int, j: Int[Array, ""], rows: Planes) -> Planes:
         re, im = rows
@@ -83,7 +93,6 @@ def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
         return jnp.where(here, a, re - x * a + y * b), jnp.where(here, b, im - x * b - y * a)
 
     panel = size if size <= 2 * PANEL else max(PANEL, -(-size // 4))
-    re, im = jnp.concatenate([covariance[0], re], 1), jnp.concatenate([covariance[1], im], 1)
     for first in range(0, size, panel):
         end = min(first + panel, size)
         re, im = (
@@ -93,13 +102,23 @@ def _by_elimination(conjugate: Planes, uplink: Vector) -> Planes:
     return re, im
 
 
+def _spelled_out(rows: Planes, floor: Float[Array, "K T"]) -> Planes:
+    """The same with no loop, where each pivot sheds its column. Without the barriers it is slower than the loop."""
+    for j, here in enumerate(np.eye(len(floor), dtype=bool)[:, :, None, None]):
+        re, im = jax.lax.optimization_barrier(rows)
+        x, y, pivot = re[:, :1], im[:, :1], jnp.maximum(re[j, 0], floor[j])
+        a, b = jax.lax.optimization_barrier((re[j, 1:] / pivot, im[j, 1:] / pivot))
+        rows = jnp.where(here, a, re[:, 1:] - x * a + y * b), jnp.where(here, b, im[:, 1:] - x * b - y * a)
+    return jax.lax.optimization_barrier(rows)
+
+
 def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:
     """Orthonormalising the rows of [H*·√Q | I] whitens without squaring the condition number, which float32 needs."""
     size, num_users, width = conjugate[0].shape
     eye = jnp.broadcast_to(jnp.eye(size, dtype=uplink.dtype)[:, :, None], (size, size, width))
     start = jnp.concatenate([conjugate[0], eye], 1), jnp.concatenate([conjugate[1], 0 * eye], 1)
     rows = _orthonormal_rows(start, jnp.concatenate([uplink, jnp.ones_like(eye[0])]))
-    return _inner_products(
+    return inner_products(
         (rows[0][:, num_users:], rows[1][:, num_users:]), (rows[0][:, :num_users], rows[1][:, :num_users])
     )
 

@@ -82,7 +82,7 @@ def hold_target(
     wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
     gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
     least = aim / (gains + negligible(aim))
-    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1])
+    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], is_chosen)
     dual = uplink * uplink_gain * inverse(downlink_gain)
     matches_first = is_chosen & (run.iterations < MATCHING_STEPS)
     now = select(
@@ -102,7 +102,9 @@ def hold_target(
     )
 
 
-def allocate(current: Float[Array, "M ..."], least: Float[Array, "M ..."], wish: Float[Array, "M ..."]) -> Any:
+def allocate(
+    current: Float[Array, "M ..."], least: Float[Array, "M ..."], wish: Float[Array, "M ..."], strides: bool = False
+) -> Any:
     """Move towards max(least, level·wish), with the level at which the powers sum to 1."""
     level = inverse(total(wish))
     for _ in range(LEVEL_STEPS):
@@ -110,5 +112,8 @@ def allocate(current: Float[Array, "M ..."], least: Float[Array, "M ..."], wish:
         spare = jnp.maximum(1 - total(jnp.where(held, least, 0)), 0)
         level = spare / (total(jnp.where(held, 0, wish)) + negligible(spare))
     # Half a step on a log scale: two users who share an antenna would swap powers for ever.
-    powers = jnp.sqrt(current * jnp.maximum(least, wish * level) + negligible(level) ** 1.5)
+    aim = jnp.maximum(least, wish * level)
+    powers = jnp.sqrt(current * aim + negligible(level) ** 1.5)
+    if strides:  # Five eighths still damps that, and arrives sooner.
+        powers = jnp.sqrt(powers * jnp.sqrt(powers) * jnp.sqrt(aim + negligible(level) ** 0.75))
     return powers / total(powers)

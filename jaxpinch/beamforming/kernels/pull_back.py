@@ -1,0 +1,124 @@
+"""The reverse mode of `algorithm_3` for a tile of drops, in float64. A bar marks a cotangent.
+
+With A = H* and C = I + A·Q·Aᴴ, the beams are V = C⁻¹·A, and users receive R = Aᴴ·V, which is Hermitian.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxpinch.beamforming.kernels.beams import tile_for
+from jaxpinch.beamforming.kernels.planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import inverse, reciprocal, root
+from jaxpinch.engine.tiles import drops_last, map_tiles
+
+
+def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: tuple[Array, Array]) -> Complex[Array, "K M"]:
+    """From the cotangents of one drop's precoder and SINRs to its channel's. JAX conjugates complex ones."""
+
+    @drops_last
+    def in_planes(conjugate: Planes, bars: tuple[Planes, Vector]) -> Planes:
+        tile = tile_for(len(channel), bars[1].shape[-1])
+        return map_tiles(_ThereAndBack(iterations), conjugate, bars, tile=tile, fuse=can_fuse(conjugate))
+
+    return jax.lax.complex(*in_planes((channel.real, -channel.imag), ((bars[0].real, -bars[0].imag), bars[1])))
+
+
+class _Step(NamedTuple):
+    """An iteration of `ascend`. `wanted` scales are brought to the budget by the factor `to_budget`."""
+
+    uplink: Vector
+    beams: Planes
+    received: Planes
+    norms: Vector
+    wanted: Vector
+    to_budget: Float[Array, " T"]
+    quiet: Vector
+    sinr: Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class _ThereAndBack:
+    iterations: int
+
+    def __call__(self, conjugate: Planes, bars: tuple[Planes, Vector]) -> Planes:
+        def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
+            step = _step(conjugate, *powers, index == 0)
+            weights = step.sinr * step.quiet / (step.sinr + 1)
+            return (weights * inverse(total(weights)), step.sinr * step.quiet), (index, step)
+
+        def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
+            (conjugate_bar, *powers_bar), (index, step) = later, kept
+            precoder_bar, sinr_bar = jax.tree.map(lambda bar: jnp.where(index == self.iterations, bar, 0), bars)
+            beams_bar, received_bar, wanted_bar = _through_powers(step, index == 0, *powers_bar, precoder_bar, sinr_bar)
+            more, uplink_bar = _through_beams(conjugate, step, beams_bar, received_bar)
+            return (_plus(conjugate_bar, more), uplink_bar, wanted_bar), None
+
+        equal = jnp.full_like(bars[1], 1 / len(bars[1]))
+        kept = loops.scan(forward, (equal, equal), jnp.arange(self.iterations + 1))[1]
+        return loops.scan(backward, jax.tree.map(jnp.zeros_like, (conjugate, equal, equal)), kept, reverse=True)[0][0]
+
+
+def _step(conjugate: Planes, uplink: Vector, wanted: Vector, is_first: Array) -> _Step:
+    beams = by_elimination(conjugate, uplink, conjugate)
+    received, norms = (inner_products(conjugate, beams), total(beams[0] ** 2 + beams[1] ** 2))
+    wanted = jnp.where(is_first, reciprocal(norms), wanted)
+    to_budget = inverse(total(wanted * norms))
+    heard = (received[0] ** 2 + received[1] ** 2) * wanted * to_budget
+    quiet = 1 / (total(jnp.where(_is_own(uplink), 0, heard), 1) + 1)
+    sinr = total(jnp.where(_is_own(uplink), heard, 0), 1) * quiet
+    return _Step(uplink, beams, received, norms, wanted, to_budget, quiet, sinr)
+
+
+def _through_powers(
+    step: _Step, is_first: Array, uplink_bar: Vector, wanted_bar: Vector, precoder_bar: Planes, sinr_bar: Vector
+) -> tuple[Planes, Planes, Vector]:
+    """From the next step's powers and this one's results, to this one's V, R and wanted scales."""
+    _, beams, (re, im), norms, wanted, to_budget, quiet, sinr = step
+    scales, mse = (wanted * to_budget, 1 / (sinr + 1))
+    weights = sinr * quiet * mse
+    to_shares = inverse(total(weights))
+    weights_bar = (uplink_bar - total(uplink_bar * weights) * to_shares) * to_shares
+    wanted_bar = wanted_bar + weights_bar * mse
+    sinr_bar = sinr_bar - weights_bar * weights * mse + wanted_bar * quiet
+    own_bar, cross_bar = (sinr_bar * quiet, -(wanted_bar * quiet + sinr_bar) * sinr * quiet)
+    heard_bar = jnp.where(_is_own(sinr), own_bar[:, None], cross_bar[:, None])
+    amplitudes = root(scales)
+    amplitudes_bar = total(precoder_bar[0] * beams[0] + precoder_bar[1] * beams[1])
+    scales_bar = total(heard_bar * (re * re + im * im)) + amplitudes_bar * reciprocal(2 * amplitudes)
+    price = total(scales_bar * scales)
+    wanted_bar = (scales_bar - price * norms) * to_budget
+    norms_bar = -price * scales - jnp.where(is_first, wanted_bar * wanted * wanted, 0)
+    beams_bar = jax.tree.map(lambda beam, bar: 2 * beam * norms_bar + bar * amplitudes, beams, precoder_bar)
+    return beams_bar, (2 * heard_bar * scales * re, 2 * heard_bar * scales * im), wanted_bar
+
+
+def _through_beams(conjugate: Planes, step: _Step, beams_bar: Planes, received_bar: Planes) -> tuple[Planes, Vector]:
+    """With W = C⁻¹·(V̄ + A·R̄) and X = Aᴴ·W: Ā = W + V·(R̄ − Q·X)ᴴ − W·R·Q, and q̄ = −Re diag(X·R)."""
+    uplink, beams, received = step[:3]
+    solved = by_elimination(conjugate, uplink, _plus(beams_bar, _times(conjugate, received_bar)))
+    x, y = inner_products(conjugate, solved)
+    adjoint = (
+        (received_bar[0] - uplink[:, None] * x).swapaxes(0, 1),
+        (uplink[:, None] * y - received_bar[1]).swapaxes(0, 1),
+    )
+    parts = solved, _times(beams, adjoint), _times(solved, received)
+    return jax.tree.map(lambda w, v, r: w + v - r * uplink, *parts), -total(x * received[0] + y * received[1], 1)
+
+
+def _is_own(values: Vector) -> np.ndarray:
+    return np.eye(len(values), dtype=bool)[:, :, None]
+
+
+def _times(left: Planes, right: Planes) -> Planes:
+    (a, b), (x, y) = (plane[:, :, None] for plane in left), right
+    return total(a * x - b * y, 1), total(a * y + b * x, 1)
+
+
+def _plus(left: Planes, right: Planes) -> Planes:
+    return left[0] + right[0], left[1] + right[1]
