@@ -3,7 +3,21 @@
 import argparse
 import ctypes
 
-from benchmarks import continuous, discrete, optima, peer, precision, problems, release, resources, rl, rooms, scoring
+from benchmarks import (
+    browser,
+    continuous,
+    discrete,
+    optima,
+    peer,
+    plans,
+    precision,
+    problems,
+    release,
+    resources,
+    rl,
+    rooms,
+    scoring,
+)
 from benchmarks.harness import hardware
 
 BENCHMARKS = {
@@ -25,6 +39,9 @@ BENCHMARKS = {
     "rl-mobile": rl.mobile,
     "rl-general": rl.general_policy,
     "rooms": rooms.feature_costs,
+    "plans": plans.large_plans,
+    "bound": plans.bound,
+    "explore": browser.drag_delay,
     "float32": precision.float32,
     "memory": resources.memory,
     "start-up": resources.start_up,

@@ -17,6 +17,7 @@ from .errors import InputWarning as InputWarning
 from .files.floor_plans import load_drops as load_drops
 from .files.floor_plans import load_obstacles as load_obstacles
 from .placement.activation.method import Activation as Activation
+from .placement.bound import upper_bound as upper_bound
 from .placement.continuous.gradient import Gradient as Gradient
 from .placement.continuous.grid import Grid as Grid
 from .placement.continuous.lookahead import Lookahead as Lookahead
@@ -27,6 +28,7 @@ from .placement.continuous.simple import Fixed as Fixed
 from .placement.continuous.simple import RandomPositions as RandomPositions
 from .placement.conventional import TDMA as TDMA
 from .placement.conventional import ConventionalArray as ConventionalArray
+from .placement.design.race import design_waveguides as design_waveguides
 from .placement.discrete.baselines import FixAntenna as FixAntenna
 from .placement.discrete.baselines import HungarianRandom as HungarianRandom
 from .placement.discrete.baselines import RandomClosest as RandomClosest
@@ -74,6 +76,7 @@ from .scene.mobility import RandomWaypoint as RandomWaypoint
 from .scene.mobility import Track as Track
 from .scene.obstacles import Cylinders as Cylinders
 from .scene.obstacles import Obstacles as Obstacles
+from .scene.polygons import Polygons as Polygons
 from .scene.propagation import Rician as Rician
 from .scene.propagation import StochasticBlockage as StochasticBlockage
 from .scene.regions import Disc as Disc
@@ -82,6 +85,7 @@ from .scene.regions import Rectangle as Rectangle
 from .scene.sampling import sample_drops as sample_drops
 from .scene.system import System as System
 from .scene.uncertainty import Uncertainty as Uncertainty
+from .scene.walls import Walls as Walls
 from .scene.waveguides import Waveguides as Waveguides
 from .study.results import load_results as load_results
 from .study.results import summarize as summarize

@@ -15,6 +15,10 @@ class InputWarning(UserWarning):
     """An argument or setting is probably not what was meant, or has no effect. The work goes on."""
 
 
+class MissingExtra(ModuleNotFoundError):
+    """An optional library is needed. The message says how to install it."""
+
+
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
     """Warn at the caller's own line, however deep in the library the cause is found."""
     frame, level = inspect.currentframe(), 1
@@ -37,6 +41,4 @@ def missing_extra(extra: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f"{error}. Install it with: pip install 'jaxpinch[{extra}]'", name=error.name
-        ) from None
+        raise MissingExtra(f"{error}. Install it with: pip install 'jaxpinch[{extra}]'", name=error.name) from None

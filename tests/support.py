@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import shapely
 
 import jaxpinch as jp
 
@@ -52,6 +53,12 @@ def random_scene(seed, num_drops=100, num_waveguides=4, num_users=4, layout=None
     system = jp.System(num_waveguides, **settings)
     drops = jp.sample_drops(jax.random.key(seed), system, num_drops, num_users, layout or jp.RandomLayout())
     return system, drops, np.random.default_rng(seed).uniform(0, system.length_m, (num_drops, num_waveguides))
+
+
+def links_of(system, drops, positions):
+    """As shapely's lines, (n, K, M)."""
+    ends = np.broadcast_arrays(np.asarray(system.points_m(positions))[:, :, None], np.asarray(drops.users)[:, None])
+    return shapely.linestrings(np.stack(ends, -2))
 
 
 def rayleigh(seed, *shape):

@@ -26,6 +26,7 @@ FOLDERS = [
     "study",
     "paper",
     "plots",
+    "explore",
     "cli",
 ]
 STORED = DATA / "format1"
@@ -59,7 +60,7 @@ def test_folders_import_only_from_those_before_them():
                 for package, *inner in ((prefix + alias.name).split(".") for alias in node.names):
                     if package == "jaxpinch" and inner:
                         assert FOLDERS.index(inner[0]) <= FOLDERS.index(folder), path
-                    assert package not in ("matplotlib", "typer", "rich") or folder in ("plots", "cli"), path
+                    assert package not in ("matplotlib", "bokeh", "typer", "rich") or folder in FOLDERS[-3:], path
 
 
 def test_stored_results_open_whole_and_rerun_with_their_policy():

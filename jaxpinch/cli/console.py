@@ -16,6 +16,7 @@ _FORMATS = {
     "sum_rate": ("sum rate (bit/s/Hz)", "{:.2f}"),
     "ci95": ("95% interval", "± {:.2f}"),
     "feasible": ("feasible", "{:.1%}"),
+    "share_of_bound": ("of the bound", "{:.1%}"),
     "drops": ("drops", "{:,}"),
     "drops_per_s": ("drops/s", "{:,.0f}"),
 }
@@ -23,7 +24,7 @@ _HIDDEN = ("outage",)
 
 
 @contextlib.contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(description: str, resumes: bool = True) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, and a line for every tenth in a log."""
     console, logged = Console(stderr=True), -1
     columns = (
@@ -47,7 +48,7 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
         try:
             yield update
         except KeyboardInterrupt:
-            typer.echo("Stopped. Finished work is kept; the same command goes on from it.", err=True)
+            typer.echo("Stopped." + " Finished work is kept; the same command goes on from it." * resumes, err=True)
             raise typer.Exit(130) from None
 
 

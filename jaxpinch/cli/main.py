@@ -12,19 +12,21 @@ import platformdirs
 import typer
 
 import jaxpinch
+from jaxpinch.cli.design import design
+from jaxpinch.cli.explore import explore
 from jaxpinch.cli.init import init
 from jaxpinch.cli.plot import plot
 from jaxpinch.cli.reproduce import reproduce
 from jaxpinch.cli.run import run
 from jaxpinch.cli.train import train
 from jaxpinch.compile_cache import heal_when_damaged, keep_compiled_code
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, MissingExtra
 
 RESUMES = "Finished work is kept; the same command goes on from it."
 _LOOKALIKES = {"−": "-", "±": "+/-", "×": "x"}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, init, plot, train, reproduce):
+for command in (run, init, plot, design, explore, train, reproduce):
     app.command()(command)
 
 
@@ -56,6 +58,8 @@ def main() -> None:
         app(prog_name="jaxpinch")
     except InputError as error:
         _fail(str(error), status=2)
+    except MissingExtra as error:
+        _fail(str(error))
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         _fail(f"{error.filename}: " * bool(error.filename) + f"{cause}. {RESUMES}")

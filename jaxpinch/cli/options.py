@@ -24,6 +24,13 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key, such as system.fading.k_factor_db=10."),
 ]
+RoomFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a floor plan: .dxf, .xlsx or .csv.")]
+Layers = Annotated[
+    list[str] | None, typer.Option("--layer", help="A layer of the drawing to read. Repeatable. [default: all shown]")
+]
+Units = Annotated[str | None, typer.Option(help="The drawing's units, such as mm or in. [default: its own]")]
+Waveguides = Annotated[int | None, typer.Option("--waveguides", "--num-waveguides", help="K. [default: 4]")]
+NumUsers = Annotated[int | None, typer.Option(help="M. [default: 4]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
 Infeasible = Annotated[
     str | None,
@@ -57,3 +64,16 @@ def overrides(flags: dict[str, Any], settings: list[str] | None) -> dict[str, An
     """The flags that were given, then the `--set` pairs."""
     given = {key: value for key, value in flags.items() if value is not None}
     return given | {key: parse_value(text) for key, text in pairs("--set", settings).items()}
+
+
+def load_room(source: Path | None, flags: dict[str, Any], settings: list[str] | None) -> Any:
+    """The scenario in a `RoomFile`, or the default one in the room that it draws."""
+    from jaxpinch.study.scenario_files import load_scenario
+
+    is_plan = source is not None and source.suffix.lower() not in (".toml", ".nc")
+    changes = overrides({"obstacles": source if is_plan else None} | flags, settings)
+    return load_scenario(None if is_plan else source, changes)
+
+
+def reading(layers: list[str] | None, units: str | None) -> dict[str, Any]:
+    return {"obstacles.layers": layers or None, "obstacles.units": units}

@@ -20,8 +20,8 @@ def run(
         Option(help="A method, a shipped policy (policy, general, mobile) or a .npz. Repeatable. [default: search]"),
     ] = None,
     beamformer: options.Beamformer = None,
-    waveguides: Annotated[int | None, Option("--waveguides", "--num-waveguides", help="K. [default: 4]")] = None,
-    num_users: Annotated[int | None, Option(help="M. [default: 4]")] = None,
+    waveguides: options.Waveguides = None,
+    num_users: options.NumUsers = None,
     layout: Annotated[str | None, Option(help="random, grid, diamond or none. [default: random]")] = None,
     num_obstacles: Annotated[int | None, Option(help="Pillars in the random layout. [default: 4]")] = None,
     radius_m: Annotated[Number, Option(help="Pillar radius. [default: 1 if random, else 2]")] = None,
@@ -32,8 +32,8 @@ def run(
     power_dbm: Annotated[Number, Option(help="Total transmit power. [default: 30]")] = None,
     noise_dbm: Annotated[Number, Option(help="Noise power; most other work uses -90. [default: -120]")] = None,
     target_rate: Annotated[Number, Option(help="Each user's target in bit/s/Hz. [default: 0.5]")] = None,
-    obstacles: Annotated[Path | None, Option(help="A CSV file of obstacles: x, y, radius.")] = None,
-    users: Annotated[Path | None, Option(help="A CSV file of users: x, y and optionally drop.")] = None,
+    obstacles: Annotated[Path | None, Option(help="A floor plan: .dxf, or .csv or .xlsx with x, y, radius.")] = None,
+    users: Annotated[Path | None, Option(help="A .csv or .xlsx file of users: x, y and optionally drop.")] = None,
     sweep: Annotated[list[str] | None, Option(metavar="KEY=A,B,C", help="Sweep a setting. Repeatable.")] = None,
     settings: options.Settings = None,
     ci: Annotated[
@@ -47,6 +47,9 @@ def run(
     scheduler: options.Scheduler = None,
     infeasible: options.Infeasible = None,
     objective: options.Objective = None,
+    layer: options.Layers = None,
+    units: options.Units = None,
+    bound: Annotated[bool, Option("--bound", help="Give each method as a share of the proven upper bound.")] = False,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
     from jaxpinch.cli.console import print_summary, progress_bar
@@ -77,7 +80,8 @@ def run(
         "ci_half_width": ci,
         "infeasible": infeasible,
         "objective": objective,
-    }
+        "bound": bound or None,
+    } | options.reading(layer, units)
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
     for key, text in options.pairs("--sweep", sweep).items():

@@ -61,7 +61,7 @@ def map_drops(
         )
     # One snapshot of a user's code serves the whole call, even if tracing that code changes its state.
     leaves, structure = jax.tree.flatten((shared, per_drop))
-    num_shared = jax.tree_util.treedef_children(structure)[0].num_leaves
+    num_shared = jax.tree_util.treedef_children(structure)[0].num_leaves  # type: ignore[attr-defined]
     size = max(leaf.shape[0] for leaf in leaves[num_shared:])
     # Inside a caller's transformation, placing the data is the caller's business.
     transformed = is_transformed(leaves)
@@ -164,7 +164,8 @@ def _lower(
     def program(packed: Any, rows: list[Any]) -> Any:
         numbers, arrays = map(iter, packed)
         leaves = [next(numbers if kind is None else arrays) for kind in kinds[0]]
-        return _over_chunk(one_drop, devices, *structure.unflatten(leaves + rows), chunk)
+        shared, per_drop = structure.unflatten(leaves + rows)
+        return _over_chunk(one_drop, devices, shared, per_drop, chunk)
 
     def specs(kinds: Any) -> list[Any]:
         canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)

@@ -68,7 +68,7 @@ def with_pull_back(plain: Callable[[Array], Any], pull_back: Callable[[Array, An
             lambda pair: (pair[0], plus(pair[1], push(pair[0]), -1)),
             (tangents[0], jax.tree.map(lambda value: jnp.full_like(value, zero), values)),
             lambda _, pair: (pair[0], plus(pair[1], push(pair[0]))),
-            lambda _, pair: (plus(pair[0], pull_back(*primals, pair[1])), pair[1]),
+            lambda _, pair: (plus(pair[0], pull_back(primals[0], pair[1])), pair[1]),
         )[1]
 
     return function

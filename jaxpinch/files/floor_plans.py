@@ -1,26 +1,27 @@
-"""A user's own obstacles and users, from CSV files or from a scenario's rows."""
+"""A user's own obstacles and users, from CSV files, workbooks and drawings."""
 
 import math
 import os
-from collections.abc import Sequence
+import pkgutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydantic
-from jaxtyping import Float
 
 from jaxpinch.errors import InputError
 from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
-from jaxpinch.files.tables import Column, read_table
-from jaxpinch.files.validation import Strict, explain
-from jaxpinch.scene.boxes import Boxes
+from jaxpinch.files.rows import ObstacleRow, UserList, build_drops, build_obstacles
+from jaxpinch.files.tables import Column, Row, Table, csv_table, read_rows
+from jaxpinch.files.text import WORKBOOK_SIGNATURES, first_bytes
+from jaxpinch.files.validation import explain
+from jaxpinch.files.workbooks import workbook_tables
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
-from jaxpinch.scene.obstacles import Cylinders
 
-FULL_HEIGHT_M = 1e4
-"""Stands for a blank height among given ones."""
+DRAWING_SUFFIXES = (".dxf", ".dwg")
+SHAPE_COLUMNS = {"radius", "diameter", "length", "width", "polygon"}
 
 
 def _coordinate(axis: str) -> Column:
@@ -37,85 +38,105 @@ OBSTACLE_COLUMNS = _PLACE | {
     "angle": Column(("angle", "rotation"), ANGLE),
     "height": Column(("height",), LENGTH),
     "loss": Column(("loss", "penetrationloss"), LEVEL),
+    "polygon": Column(("polygon", "outline", "polygonid"), None),
 }
 USER_COLUMNS = _PLACE | {"height": Column(("height", "z"), LENGTH), "drop": Column(("drop", "dropid", "dropno"), None)}
 
-Size = Annotated[float, pydantic.Field(ge=0)]
+
+class Plan(NamedTuple):
+    """A drawing also has its `extent_m`, as x and y of two corners, and may be `enclosed` by walls along it.
+
+    The polygons of `outside` fill what its outer wall leaves of the extent.
+    """
+
+    rows: list[ObstacleRow]
+    extent_m: tuple[float, float, float, float] | None = None
+    enclosed: bool = False
+    outside: Sequence[ObstacleRow] = ()
 
 
-class ObstacleRow(Strict):
-    """A pillar if it has a radius, a box if it has a length and a width. Metres, degrees and dB."""
-
-    x: float
-    y: float
-    radius: Size | None = None
-    length: Size | None = None
-    width: Size | None = None
-    angle: float = 0.0
-    height: Size | None = None
-    loss: Size | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _has_one_shape(self) -> Self:
-        if (self.radius is None, self.length is None, self.width is None) not in (
-            (False, True, True),
-            (True, False, False),
-        ):
-            raise ValueError("give either a radius, for a pillar, or a length and a width, for a box")
-        return self
-
-
-class UserList(Strict):
-    """Each drop's users as [x, y] or [x, y, height], and the lines of `file` that they came from."""
-
-    drops: list[list[Annotated[list[float], pydantic.Field(min_length=2, max_length=3)]]]
-    file: str | None = None
-    lines: list[list[int]] | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _is_rectangular(self) -> Self:
-        if len({(len(drop), len(user)) for drop in self.drops for user in drop}) != 1 or not all(self.drops):
-            raise ValueError("every drop needs the same number of users, all with a height or all without")
-        return self
-
-    def describe(self, drop: int, user: int) -> str:
-        x, y, *_ = self.drops[drop][user]
-        source = f"{self.file}, line {self.lines[drop][user]}" if self.lines else f"drop {drop}, user {user}"
-        return f"{source}: the user at ({x:g}, {y:g})"
+def read_plan(path: Path, layers: Any = None, units: str | None = None, sheet: str | None = None) -> Plan:
+    if path.suffix.lower() in DRAWING_SUFFIXES or _signature(path).startswith((b"AC10", b"AutoCAD Binary")):
+        if sheet is not None:
+            raise InputError(f"{path} is a drawing, which has no sheets; choose by layers")
+        if _signature(path).startswith(b"AC1") or path.suffix.lower() == ".dwg":
+            raise InputError(
+                f"{path} is a DWG file, which cannot be read. Convert it to DXF: use Save As in a CAD program, "
+                "the free ODA File Converter, or LibreDWG's dwg2dxf"
+            )
+        return Plan(*pkgutil.resolve_name("jaxpinch.files.drawings.plan:read_drawing")(path, layers, units))
+    if layers is not None or units is not None:
+        raise InputError(
+            f"layers and units are for DXF drawings. {path} is a table: give units in its header, as x (mm)"
+        )
+    table = _table(path, sheet, of_obstacles=True)
+    rows = _obstacle_rows(table.name, read_rows(table, OBSTACLE_COLUMNS))
+    if len(rows) > MAX_OBSTACLES:
+        raise InputError(f"{path} has {len(rows):,} obstacles; the limit is {MAX_OBSTACLES:,}")
+    return Plan(rows)
 
 
-def read_obstacle_rows(path: Path) -> list[ObstacleRow]:
-    table = read_table(path, OBSTACLE_COLUMNS)
-    if len(table) > MAX_OBSTACLES:
-        raise InputError(f"{path} has {len(table):,} obstacles; the limit is {MAX_OBSTACLES:,}")
-    rows = []
+def _signature(path: Path) -> bytes:
+    """A pipe can be read only once, so it is taken for text."""
+    return first_bytes(path) if path.is_file() else b""
+
+
+def _table(path: Path, sheet: str | None, *, of_obstacles: bool) -> Table:
+    """A workbook may hold both: its obstacles are on the sheet that has their sizes, and its users on another."""
+    if not _signature(path).startswith(WORKBOOK_SIGNATURES):
+        if sheet is not None:
+            raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
+        return csv_table(path, OBSTACLE_COLUMNS if of_obstacles else USER_COLUMNS)
+    tables = workbook_tables(path, sheet, OBSTACLE_COLUMNS | USER_COLUMNS)
+    fitting = {name: one for name, one in tables.items() if bool(one.columns & SHAPE_COLUMNS) == of_obstacles} or tables
+    if len(fitting) > 1:
+        raise InputError(f"{path} has a table on each of the sheets {', '.join(map(repr, fitting))}; name one as sheet")
+    return next(iter(fitting.values()))
+
+
+def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
+    """Rows with one label under `polygon`, and no size, are the vertices of one outline."""
+    shapes: dict[Any, Row] = {}
     for line, values in table:
         if "diameter" in values:
             radius = values.pop("diameter") / 2
             if not math.isclose(values.setdefault("radius", radius), radius):
-                raise InputError(f"{path}, line {line}: the radius and the diameter disagree")
+                raise InputError(f"{source} {line}: the radius and the diameter disagree")
+        if (label := values.pop("polygon", None)) is None or values.keys() & SHAPE_COLUMNS:
+            shapes[line] = Row(line, values)
+            continue
+        if missing := {"x", "y"} - values.keys():
+            raise InputError(f"{source} {line}: {min(missing)} is missing")
+        outline = shapes.setdefault(label.casefold(), Row(line, {"vertices": []})).values
+        outline["vertices"].append([values.pop("x"), values.pop("y")])
+        for name, value in values.items():
+            if outline.setdefault(name, value) != value:
+                raise InputError(f"{source} {line}: polygon {label!r} has another {name} further up")
+    rows = []
+    for line, values in shapes.values():
         try:
             rows.append(ObstacleRow(**values))
         except pydantic.ValidationError as error:
-            raise InputError(f"{path}, line {line}: {explain(error, ObstacleRow)}") from None
+            raise InputError(f"{source} {line}: {explain(error, ObstacleRow)}") from None
     return rows
 
 
-def read_user_list(path: Path) -> UserList:
-    table = read_table(path, USER_COLUMNS)
+def read_user_list(path: Path, sheet: str | None = None) -> UserList:
+    found = _table(path, sheet, of_obstacles=False)
+    table, source = read_rows(found, USER_COLUMNS), found.name
     if not table:
         raise InputError(f"{path} has no users under its header")
     needed = ["x", "y", *(name for name in ("height", "drop") if any(name in row.values for row in table))]
     by_drop: dict[str, list[Any]] = {}
     for row in table:
         if missing := [name for name in needed if name not in row.values]:
-            raise InputError(f"{path}, line {row.line}: {missing[0]} is empty")
+            raise InputError(f"{source} {row.line}: {missing[0]} is empty")
         by_drop.setdefault(row.values.get("drop", "").casefold(), []).append(row)
     (first_label, first), *_ = by_drop.items()
     for label, rows in by_drop.items():
         if len(rows) != len(first):
             raise InputError(
-                f"{path}, line {rows[0].line}: drop {label!r} has {len(rows)} users but drop {first_label!r} "
+                f"{source} {rows[0].line}: drop {label!r} has {len(rows)} users but drop {first_label!r} "
                 f"has {len(first)}; every drop needs the same number"
             )
     return UserList(
@@ -125,38 +146,28 @@ def read_user_list(path: Path) -> UserList:
     )
 
 
-def build_obstacles(rows: Sequence[ObstacleRow]) -> Any:
-    """`Cylinders`, `Boxes`, or a tuple of both."""
+def load_obstacles(
+    path: str | os.PathLike[str],
+    layers: Sequence[str] | Mapping[str, Any] | None = None,
+    *,
+    units: str | None = None,
+    sheet: str | None = None,
+) -> Any:
+    """Read a floor plan from a CSV file, an Excel workbook or a DXF drawing, as a `layout` for `sample_drops`.
 
-    def shared_fields(group: list[ObstacleRow]) -> dict[str, Any]:
-        fields: dict[str, Any] = {"centers": [(row.x, row.y) for row in group]}
-        if any(row.height is not None for row in group):
-            fields["heights"] = [FULL_HEIGHT_M if row.height is None else row.height for row in group]
-        if any(row.loss is not None for row in group):
-            fields["loss_db"] = [math.inf if row.loss is None else row.loss for row in group]
-        return fields
+    A table has pillars (x, y, radius), boxes (x, y, length, width, angle) and polygons (polygon, x, y), each perhaps
+    with a height and a loss. A drawing's coordinates stay as drawn, in metres, and a warning says what was skipped.
 
-    round_, square = [row for row in rows if row.radius is not None], [row for row in rows if row.radius is None]
-    cylinders = Cylinders(radii=[row.radius for row in round_], **shared_fields(round_))
-    if not square:
-        return cylinders
-    sizes = [(row.length, row.width) for row in square]
-    boxes = Boxes(sizes=sizes, angles_deg=[row.angle for row in square], **shared_fields(square))
-    return (cylinders, boxes) if round_ else boxes
-
-
-def build_drops(users: Float[np.ndarray, "n M columns"], obstacles: Any, user_height_m: float | None = None) -> Drops:
-    return Drops(users[..., :2], obstacles, users[..., 2] if users.shape[-1] == 3 else user_height_m)
-
-
-def load_obstacles(path: str | os.PathLike[str]) -> Any:
-    """Read pillars (x, y, radius) and boxes (x, y, length, width, angle) from a CSV file.
-
-    Both may have a height and a loss. The result is a `layout` for `sample_drops`.
+    Args:
+        path: The file. Workbooks need the `excel` extra, and drawings the `dxf` extra.
+        layers: The layers of a drawing to read; by default all that are shown. As a dict, it gives each a dict with
+            any of `height` in metres, `loss` in dB, and `solid`, which says whether closed outlines are filled.
+        units: Those of a drawing, such as "mm" or "in", where it has none or the wrong ones.
+        sheet: The sheet of a workbook, where several have a table.
     """
-    return build_obstacles(read_obstacle_rows(Path(path)))
+    return build_obstacles(read_plan(Path(path), layers, units, sheet).rows)
 
 
-def load_drops(path: str | os.PathLike[str], obstacles: Any = None) -> Drops:
-    """Read users (x, y, and optionally height and drop) from a CSV file, among the given obstacles."""
-    return build_drops(np.array(read_user_list(Path(path)).drops), obstacles)
+def load_drops(path: str | os.PathLike[str], obstacles: Any = None, *, sheet: str | None = None) -> Drops:
+    """Read users (x, y, and optionally height and drop) from a CSV file or a workbook, among the given obstacles."""
+    return build_drops(np.array(read_user_list(Path(path), sheet).drops), obstacles)

@@ -1,4 +1,4 @@
-"""Find and read a table in a CSV file, however a spreadsheet saved it."""
+"""Find and read a table of labelled columns, however a spreadsheet saved it."""
 
 import csv
 import difflib
@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,72 +37,99 @@ Places = dict[str, tuple[int, str | None]]
 """Each column's index, and its unit if one is given."""
 
 
-def read_table(path: Path, columns: Mapping[str, Column]) -> list[Row]:
-    """The rows under the first line that names columns x and y."""
+Records = Iterable[tuple[int, list[str]]]
+"""Each row's number and cells."""
+
+
+class Number(str):
+    """A cell that was stored as a number, so that its decimal mark is a point."""
+
+
+class Table(NamedTuple):
+    """`name` is followed by a row's number in messages. `columns` are those that its header names."""
+
+    name: str
+    header_line: int
+    header: list[str]
+    columns: set[str]
+    records: Records
+    delimiter: str = ""
+
+
+def csv_table(path: Path, columns: Mapping[str, Column]) -> Table:
     text = read_text(path, limits.MAX_CSV_BYTES, legacy_code_pages=True)
     if text.count("\n") > limits.MAX_CSV_ROWS + HEADER_SEARCH_LINES:
         raise InputError(f"{path} has more than the limit of {limits.MAX_CSV_ROWS:,} rows")
-    delimiter, header_line, header = _find_header(path, text, columns)
-    places = _locate(f"{path}, line {header_line}", header, columns)
+    found = [
+        table._replace(records=_records(path, text, delimiter), delimiter=delimiter)
+        for delimiter in DELIMITERS
+        if (table := find_table(f"{path}, line", _records(path, text[:65536], delimiter), columns))
+    ]
+    if not found:
+        raise InputError(f"{path}: no header row with columns x and y, separated by commas, semicolons or tabs")
+    return max(found, key=lambda table: (len(table.columns), -table.header_line, table.delimiter))
+
+
+def find_table(name: str, records: Records, columns: Mapping[str, Column]) -> Table | None:
+    """The header is the line near the top that names x, y and the most other columns."""
+    found = []
+    for line, cells in itertools.islice(filter(_has_contents, records), HEADER_SEARCH_LINES):
+        if {"x", "y"} <= (named := {match[0] for cell in cells if (match := _identify(cell, columns))}):
+            found.append(Table(name, line, cells, named, records))
+    return max(found, key=lambda table: len(table.columns), default=None)
+
+
+def read_rows(table: Table, columns: Mapping[str, Column]) -> list[Row]:
+    source, header_line, header, _, records, delimiter = table
+    places = _locate(f"{source} {header_line}", header, columns)
     records = [
-        (line, cells) for line, cells in _records(path, text, delimiter) if line > header_line and cells != header
+        (line, cells) for line, cells in filter(_has_contents, records) if line > header_line and cells != header
     ]
     if records and _is_row_of_units(records[0][1], places, columns):
         line, unit_cells = records[0]
-        places = _with_units(f"{path}, line {line}", unit_cells, places, columns)
+        places = _with_units(f"{source} {line}", unit_cells, places, columns)
         records = [(line, cells) for line, cells in records if cells != unit_cells]
     numeric = [index for name, (index, _) in places.items() if columns[name].units is not None]
-    marks = decimal_marks(cells[index] for _, cells in records for index in numeric if index < len(cells))
+    texts = [cells[i] for _, cells in records for i in numeric if i < len(cells) and not isinstance(cells[i], Number)]
     # Semicolons are what spreadsheets use where the comma is decimal; points are the rule elsewhere.
-    if not marks:
-        seen = {mark for _, cells in records for i in numeric if i < len(cells) for mark in ".," if mark in cells[i]}
+    if not (marks := decimal_marks(texts)) and delimiter:
+        seen = {mark for cell in texts for mark in ".," if mark in cell}
         marks = seen if seen == ({","} if delimiter == ";" else {"."}) else set()
 
     def read_row(line: int, cells: list[str]) -> Row:
-        if any(cells[len(header) :]):
+        if delimiter and any(cells[len(header) :]):
             hint = " With decimal commas, separate cells by semicolons." if delimiter == "," else ""
-            raise InputError(f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}.{hint}")
+            raise InputError(f"{source} {line}: {len(cells)} cells under a header of {len(header)}.{hint}")
         values: dict[str, Any] = {}
         for name, (index, unit) in places.items():
             if index < len(cells) and (cell := cells[index]):
-                units = columns[name].units
+                units, its_marks = columns[name].units, {"."} if isinstance(cell, Number) else marks
                 try:
-                    values[name] = cell if units is None else parse_quantity(cell, units, unit, marks)
+                    values[name] = cell if units is None else parse_quantity(cell, units, unit, its_marks)
                 except ValueError as error:
-                    raise InputError(f"{path}, line {line}: {name} = {cell[:40]!r} {error}") from None
+                    raise InputError(f"{source} {line}: {name} = {cell[:40]!r} {error}") from None
         return Row(line, values)
 
     return [read_row(line, cells) for line, cells in records]
 
 
-def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Rows that are neither empty nor comments, with their line numbers."""
+def _has_contents(record: tuple[int, list[str]]) -> bool:
+    """Whether a row is neither empty nor a comment."""
+    cells = record[1]
+    return any(cells) and not (re.match(r"#(\s|$)", cells[0]) and not any(cells[1:]))
+
+
+def _records(path: Path, text: str, delimiter: str) -> Records:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            cells = [_tidy(cell) for cell in cells]
-            is_comment = bool(cells) and re.match(r"#(\s|$)", cells[0]) and not any(cells[1:])
-            if any(cells) and not is_comment:
-                yield reader.line_num, cells
+            yield reader.line_num, list(map(tidy, cells))
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
 
 
-def _tidy(cell: str) -> str:
+def tidy(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t\n\u200b\ufeff")
-
-
-def _find_header(path: Path, text: str, columns: Mapping[str, Column]) -> tuple[str, int, list[str]]:
-    found = []
-    for delimiter in DELIMITERS:
-        for line, cells in itertools.islice(_records(path, text[:65536], delimiter), HEADER_SEARCH_LINES):
-            named = [match[0] for cell in cells if (match := _identify(cell, columns))]
-            if "x" in named and "y" in named:
-                found.append((len(named), -line, delimiter, cells))
-    if not found:
-        raise InputError(f"{path}: no header row with columns x and y, separated by commas, semicolons or tabs")
-    _, line, delimiter, cells = max(found)
-    return delimiter, -line, cells
 
 
 def _identify(title: str, columns: Mapping[str, Column]) -> tuple[str, str | None] | None:

@@ -12,7 +12,23 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def first_bytes(path: Path, count: int = 32) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    if (path.is_file() and path.stat().st_size > max_bytes) or len(
+        data := first_bytes(path, max_bytes + 1)
+    ) > max_bytes:
+        raise InputError(f"{path} is larger than the limit of {max_bytes // 2**20} MiB")
+    return data
 
 
 def read_text(path: Path, max_bytes: int, *, legacy_code_pages: bool) -> str:
@@ -21,16 +37,10 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_pages: bool) -> str:
     Which legacy code page a file uses cannot be told, so allow them only where nothing but ASCII
     carries meaning.
     """
-    try:
-        with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > max_bytes:
-        raise InputError(f"{path} is larger than the limit of {max_bytes // 2**20} MiB")
-    if data.startswith(_WORKBOOK_SIGNATURES):
-        raise InputError(f"{path} is a workbook or an archive, not text; save it as CSV")
-    encoding = _encoding(data)
+    data = read_bytes(path, max_bytes)
+    if data.startswith(WORKBOOK_SIGNATURES):
+        raise InputError(f"{path} is a workbook or an archive, not text")
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -43,7 +53,7 @@ def read_text(path: Path, max_bytes: int, *, legacy_code_pages: bool) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from scipy.spatial import ConvexHull
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
+from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System, locate
+from jaxpinch.scene.system import System, ends_of_waveguides, locate
+from jaxpinch.scene.walls import Walls
 
 OUTLINE_POINTS = 48
 FARTHEST_STRETCH = 1e4
@@ -30,6 +33,14 @@ def footprints(obstacles: Any) -> Iterator[Footprint]:
     """One drop's obstacles as polygons."""
     around = np.exp(2j * np.pi * np.arange(OUTLINE_POINTS) / OUTLINE_POINTS)
     for group in jax.device_get(shapes_of(obstacles)):
+        if isinstance(group, Polygons | Walls):
+            outlines: Any = (
+                group.outlines if isinstance(group, Polygons) else np.stack([group.starts, group.ends], axis=1)
+            )
+            yield from map(
+                Footprint, outlines, np.full(group.count, np.inf if group.heights is None else group.heights)
+            )
+            continue
         for index in range(group.count):
             one = jax.tree.map(lambda leaf, index=index: leaf[index], group)
             if isinstance(one, Cylinders):
@@ -56,7 +67,7 @@ def room_size_in(system: System) -> tuple[float, float]:
 
 def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False) -> None:
     waveguide_colour, full_shade, full_hatch = ("#D55E00", "white", "xxxx") if over_map else ("0.35", "0.3", None)
-    ends_m = np.stack([antenna_points(system, along_m) for along_m in (0 * system.lengths_m, system.lengths_m)], axis=1)
+    ends_m = np.asarray(ends_of_waveguides(system))
     ax.add_collection(LineCollection(list(ends_m), color=waveguide_colour, linewidth=1.6, zorder=3, label="Waveguide"))
     if system.waveguides is not None:
         ax.plot(*ends_m[:, 0].T, "s", color=waveguide_colour, markersize=5, zorder=3, clip_on=False, label="Feed")
@@ -68,7 +79,13 @@ def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False)
         if polygons := [shape.corners for shape in shapes if (shape.height_m < system.height_m) == is_low]:
             ax.add_collection(
                 PolyCollection(
-                    polygons, facecolor=shade, edgecolor="black", linewidth=0.6, hatch=hatch, zorder=2.5, label=label
+                    polygons,
+                    facecolor=shade,
+                    edgecolor="black",
+                    linewidth=[0.6 if len(corners) > 2 else 1.8 for corners in polygons],
+                    hatch=hatch,
+                    zorder=2.5,
+                    label=label,
                 )
             )
     x_limits, y_limits = zip(*corners_m(system), strict=True)
@@ -76,18 +93,20 @@ def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False)
 
 
 def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.ndarray, "A 2"]) -> None:
-    """The floor that each antenna cannot see. Overlaps are darker."""
-    shadows = []
-    for corners, height_m in footprints(obstacles):
-        stretch = 1 / max(1 - height_m / system.height_m, 1 / FARTHEST_STRETCH)
-        for antenna in antennas:
-            points = np.concatenate([corners, antenna + (corners - antenna) * stretch])
-            shadows.append(points[ConvexHull(points, qhull_options="QJ").vertices])
-    if shadows:
-        alpha = min(0.1, 0.28 / len(antennas))
-        ax.add_collection(
-            PolyCollection(shadows, facecolor="black", edgecolor="none", alpha=alpha, zorder=1, label="Shadow")
-        )
+    """The floor that each antenna cannot see. It is darker where several cannot."""
+    if not (shapes := list(footprints(obstacles))):
+        return
+    edges = np.concatenate([np.stack([corners, np.roll(corners, -1, axis=0)], axis=1) for corners, _ in shapes])
+    heights_m = np.concatenate([np.full(len(corners), height_m) for corners, height_m in shapes])
+    stretch = 1 / np.maximum(1 - heights_m / system.height_m, 1 / FARTHEST_STRETCH)[:, None, None]
+    for index, antenna in enumerate(antennas):
+        # Each edge shades a quadrilateral. Those that turn the same way fill as their union.
+        rays = (edges - antenna) @ [1, 1j]
+        near = np.where(((rays[:, 0].conj() * rays[:, 1]).imag > 0)[:, None, None], edges, edges[:, ::-1])
+        quadrilaterals = np.concatenate([near, antenna + (near[:, ::-1] - antenna) * stretch], axis=1)
+        shadow = PathPatch(Path.make_compound_path_from_polys(quadrilaterals), facecolor="black", edgecolor="none")
+        shadow.set(alpha=min(0.1, 0.28 / len(antennas)), zorder=1, label=None if index else "Shadow")
+        ax.add_artist(shadow)
 
 
 def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:

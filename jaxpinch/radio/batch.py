@@ -13,7 +13,7 @@ from jaxpinch.radio.beliefs import actual_positions
 from jaxpinch.radio.links import drop_channel, is_clear, placed
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops, checked_rows
-from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.obstacles import count_parts, own_numbers
 from jaxpinch.scene.system import System
 
 
@@ -75,8 +75,9 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
 def working_bytes(system: System, drops: Drops) -> int:
     """Rough memory for scoring one placement in one drop."""
     antennas, users = int(np.prod(system.position_shape)), drops.num_users
-    obstacles = sum(group.count for group in shapes_of(drops.obstacles))
-    return 64 * (antennas + users) ** 2 + 48 * obstacles
+    # The smooth model is there to be differentiated, which keeps something of every obstacle.
+    smoothed = 0 if system.sharpness_per_m is None else 3 * count_parts(drops.obstacles)
+    return 64 * (antennas + users) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
 
 
 def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:

@@ -39,7 +39,7 @@ class Links(NamedTuple):
         return x + t * (user_x - x), y + t * (user_y - y)
 
 
-def _hits(obstacle: Obstacles, links: Links) -> Bool[Array, "..."]:
+def hits(obstacle: Obstacles, links: Links) -> Bool[Array, "..."]:
     if obstacle.heights is None:
         return obstacle.touches(links.antenna, links.user)
     return obstacle.touches(links.point_at(obstacle.heights), links.user) & (obstacle.heights >= links.user_z_m)
@@ -54,7 +54,7 @@ def _clearance_m(obstacle: Obstacles, links: Links) -> Float[Array, "..."]:
 
 def unobstructed(obstacles: object, links: Links) -> Bool[Array, "..."]:
     """The paper's α."""
-    return fold_obstacles(lambda clear, one: clear & ~_hits(one, links), jnp.ones(links.shape, bool), obstacles)
+    return fold_obstacles(lambda clear, one: clear & ~hits(one, links), jnp.ones(links.shape, bool), obstacles)
 
 
 def transmission(obstacles: object, links: Links, sharpness_per_m: float | None) -> Float[Array, "..."]:
@@ -65,7 +65,7 @@ def transmission(obstacles: object, links: Links, sharpness_per_m: float | None)
     def attenuate(amplitude: Array, one: Obstacles) -> Array:
         through = 0.0 if one.loss_db is None else from_db(-one.loss_db / 2)
         if sharpness_per_m is None:
-            return amplitude * jnp.where(_hits(one, links), through, 1)
+            return amplitude * jnp.where(hits(one, links), through, 1)
         return amplitude * (through + (1 - through) * jax.nn.sigmoid(sharpness_per_m * _clearance_m(one, links)))
 
     return fold_obstacles(attenuate, jnp.ones(links.shape), obstacles)

@@ -54,7 +54,8 @@ def coverage(system: System, drops: Drops, positions: Any = None, *, resolution:
     y_m = system.origin_m[1] + _cell_centres(system.width_m, pitch_m)
     points = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 1, 2)
     shared = (system, one_drop(drops), None if positions is None else given[0])
-    maps = map_drops(_at_point, shared, points, bytes_per_drop=64 * system.num_waveguides * FREE_POSITIONS)
+    antennas = system.num_waveguides * (FREE_POSITIONS if positions is None else system.antennas_per_waveguide)
+    maps = map_drops(_at_point, shared, points, bytes_per_drop=64 * antennas)
     return Coverage(x_m, y_m, *(values.reshape(len(y_m), len(x_m)) for values in maps))
 
 

@@ -70,19 +70,19 @@ def share_radiated_in_all(system: System) -> float:
 
 
 def is_clear(system: System, drop: Drops, antennas: Antennas) -> Bool[Array, "M ..."]:
-    links = _links(system, drop, antennas)
+    links = links_of(system, drop, antennas)
     return unobstructed(drop.obstacles, links) & _clear_by_chance(system, drop, antennas, links)
 
 
 def link_gains(system: System, drop: Drops, antennas: Antennas) -> Complex[Array, "M ..."]:
     """h = α·√η/r · exp(−2πj(r + n_eff·x)/λ), with √η = λ/4π."""
-    links = _links(system, drop, antennas)
+    links = links_of(system, drop, antennas)
     guided_turns = system.refractive_index * antennas.guided_m / system.wavelength_m
     wave = _direct_share(system, drop, antennas, links) * phasor(-links.length_m / system.wavelength_m - guided_turns)
     if system.fading is not None:
         scatter = _draw(system, drop, antennas.fading_index, links, _FADING_STREAM, _complex_normal)
         wave = system.fading.mix(wave, scatter * phasor(-guided_turns))
-    wave *= _amplitude_at_one_metre(system, antennas)
+    wave *= amplitude_at_one_metre(system, antennas)
     # Dividing last makes XLA store the result. Recomputed for each reader, the phase would round
     # differently each time, and at 75 dB that inconsistency shows in the precoder.
     length_m = links.length_m
@@ -93,19 +93,19 @@ def link_powers(system: System, drop: Drops, antennas: Antennas) -> Float[Array,
     """|h|², without working out phases where they cannot matter."""
     if system.fading is not None:
         return power_of(link_gains(system, drop, antennas))
-    links = _links(system, drop, antennas)
-    amplitude = _direct_share(system, drop, antennas, links) * _amplitude_at_one_metre(system, antennas)
+    links = links_of(system, drop, antennas)
+    amplitude = _direct_share(system, drop, antennas, links) * amplitude_at_one_metre(system, antennas)
     return amplitude**2 / links.squared_length_m2
 
 
-def _links(system: System, drop: Drops, antennas: Antennas) -> Links:
+def links_of(system: System, drop: Drops, antennas: Antennas) -> Links:
     column = (-1,) + (1,) * max(antennas.x_m.ndim, antennas.y_m.ndim)
     user = (drop.users[:, 0].reshape(column), drop.users[:, 1].reshape(column))
     user_z_m = 0.0 if drop.user_heights is None else drop.user_heights.reshape(column)
     return Links((antennas.x_m, antennas.y_m), system.height_m, user, user_z_m)
 
 
-def _amplitude_at_one_metre(system: System, antennas: Antennas) -> Float[Array, "..."]:
+def amplitude_at_one_metre(system: System, antennas: Antennas) -> Float[Array, "..."]:
     return system.wavelength_m / (4 * jnp.pi) * from_db(-system.attenuation_db_per_m * antennas.guided_m / 2)
 
 

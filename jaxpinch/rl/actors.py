@@ -13,11 +13,12 @@ from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.links import link_powers, on_waveguide
-from jaxpinch.rl.environment import observe
+from jaxpinch.rl.environment import POINT_FIELDS, observe
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.sightline_network import SightlineNetwork
 from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
 
@@ -42,7 +43,7 @@ class DenseActor:
 
         def scaled(path: Any, leaf: Array) -> Array:
             name = path[-1].name
-            if name in ("users", "centers"):
+            if name in ("users", *POINT_FIELDS):
                 return 2 * (leaf - jnp.array(system.origin_m)) / system.size_m - 1
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
 
@@ -107,12 +108,13 @@ class SightlineActor:
 
 def describe_obstacles(obstacles: Any) -> str:
     """What the numbers of an observation stand for, such as "4 Cylinders (centers, radii)"."""
-    groups = [group for group in shapes_of(obstacles) if group.count]
-    fields = [", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group)) for group in groups]
-    return (
-        " and ".join(f"{g.count} {type(g).__name__} ({names})" for g, names in zip(groups, fields, strict=True))
-        or "none"
-    )
+
+    def describe(group: Obstacles) -> str:
+        names = ", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group))
+        corners = f" of {list(group.counts)} vertices" if isinstance(group, Polygons) else ""
+        return f"{group.count} {type(group).__name__}{corners} ({names})"
+
+    return " and ".join(describe(group) for group in shapes_of(obstacles) if group.count) or "none"
 
 
 def _require_counts(position_shape: tuple[int, ...], num_users: int, system: System, drops: Drops) -> None:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpinch.rl.environment import HIGHEST_OBSERVED, Env
+from jaxpinch.rl.environment import HIGHEST_OBSERVED, POINT_FIELDS, Env
 from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint, Track
@@ -23,7 +23,9 @@ def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[
     drop, room = state.drop if isinstance(env, MobileEnv) else state, corners_m(env.system)
     parts = [(drop.users.shape, _users(env, room))]
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(drop.obstacles)):
-        parts.append((leaf.shape, _obstacles(env, index, room if getattr(path[-1], "name", "") == "centers" else None)))
+        parts.append(
+            (leaf.shape, _obstacles(env, index, room if getattr(path[-1], "name", "") in POINT_FIELDS else None))
+        )
     if isinstance(env, MobileEnv):
         parts.append((env.system.position_shape, (0, env.highest_action)))
     low, high = (
@@ -42,7 +44,7 @@ def _users(env: Env, room: Range) -> Range:
 
 
 def _obstacles(env: Env, index: int, room: Range | None) -> Range:
-    """`room` is given for centres."""
+    """`room` is given for places."""
     if isinstance(env.layout, RandomLayout | GridLayout | DiamondLayout):
         return room or (0, max(2 * float(env.layout.radius_m), 1))
     if callable(env.layout):

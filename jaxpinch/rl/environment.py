@@ -28,6 +28,8 @@ from jaxpinch.scene.system import System
 
 HIGHEST_OBSERVED = 1e3
 """Stands for an infinite loss."""
+POINT_FIELDS = ("centers", "vertices", "starts", "ends")
+"""The fields of obstacles that are places in the room."""
 INFO = ("sum_rate", "rates", "feasible", "value", "power_w", "positions")
 
 

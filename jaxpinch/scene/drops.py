@@ -23,7 +23,7 @@ class Drops(Record):
 
     Attributes:
         users: x and y in metres, (n, M, 2).
-        obstacles: `Cylinders`, `Boxes`, a tuple of several groups, or None for an empty room.
+        obstacles: `Cylinders`, `Boxes`, `Polygons`, `Walls`, a tuple of several groups, or None for an empty room.
         user_heights: Metres above the floor: one number, (M,) or (n, M). By default 0.
         key: Fixes the fading, stochastic blockage and errors of a system that has them. Give one JAX key;
             it is kept as raw key data for each drop, (n, 2). `sample_drops` sets it.

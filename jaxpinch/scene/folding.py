@@ -11,15 +11,12 @@ from jaxpinch.scene.obstacles import Obstacles, shapes_of
 
 Total = TypeVar("Total")
 
-FUSED_OBSTACLES = 8
-"""Obstacles tested in one pass over the links."""
-
 
 def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, obstacles: Any) -> Total:
     """Fold `combine` over one drop's obstacles, one at a time."""
     for group in shapes_of(obstacles):
-        if group.count:
-            total, _ = loops.scan(lambda t, one: (combine(t, one), None), total, group, unroll=FUSED_OBSTACLES)
+        for rows, fused in group.uniform_groups() if group.count else ():
+            total, _ = loops.scan(lambda t, one: (combine(t, one), None), total, rows, unroll=fused)
     return total
 
 

@@ -11,9 +11,11 @@ from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.errors import warn
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.folding import is_occupied
-from jaxpinch.scene.obstacles import Cylinders, shapes_of
+from jaxpinch.scene.obstacles import Cylinders, own_numbers, shapes_of
+from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.system import System
+from jaxpinch.scene.walls import Walls
 
 
 def warn_of_obstacles_outside(system: System, obstacles: Any) -> None:
@@ -25,6 +27,18 @@ def warn_of_obstacles_outside(system: System, obstacles: Any) -> None:
             warn_of_points_outside(
                 system, "boxes", group.centers, np.hypot(*np.moveaxis(np.asarray(group.sizes), -1, 0)) / 2
             )
+        elif isinstance(group, Walls | Polygons) and group.count and not checks.is_traced(group):
+            low_m, high_m = _extents_m(group)
+            warn_of_points_outside(
+                system, "walls and polygons", (low_m + high_m) / 2, (high_m - low_m).max(axis=-1) / 2
+            )
+
+
+def _extents_m(group: Walls | Polygons) -> tuple[Float[np.ndarray, "... B 2"], Float[np.ndarray, "... B 2"]]:
+    if isinstance(group, Walls):
+        return np.minimum(group.starts, group.ends), np.maximum(group.starts, group.ends)
+    firsts, vertices = np.cumsum(group.counts) - group.counts, np.asarray(group.vertices)
+    return np.minimum.reduceat(vertices, firsts, axis=-2), np.maximum.reduceat(vertices, firsts, axis=-2)
 
 
 def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any) -> None:
@@ -38,10 +52,10 @@ def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any)
 
 def users_in_obstacles(users: Any, obstacle_rows: Any) -> Bool[np.ndarray, "n M"]:
     """`obstacle_rows` has a leading axis of n or of 1 on every leaf."""
-    count = sum(group.count for group in shapes_of(obstacle_rows))
-    if not count:
+    if not any(group.count for group in shapes_of(obstacle_rows)):
         return np.zeros(users.shape[:2], bool)
-    return np.asarray(map_drops(_inside, (), (obstacle_rows, users), bytes_per_drop=64 * users.shape[1] + 48 * count))
+    bytes_per_drop = 64 * users.shape[1] + 16 * own_numbers(obstacle_rows)
+    return np.asarray(map_drops(_inside, (), (obstacle_rows, users), bytes_per_drop=bytes_per_drop))
 
 
 def _inside(_: Any, row: tuple[Any, Float[Array, "M 2"]]) -> Bool[Array, " M"]:

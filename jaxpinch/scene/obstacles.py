@@ -1,6 +1,7 @@
 """Obstacles: what every shape has in common, and the paper's pillars."""
 
 import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxpinch.errors import InputError
 
 Point = tuple[Float[Array, "..."], Float[Array, "..."]]
 """x and y as separate arrays that broadcast."""
+FUSED_OBSTACLES = 8
 
 
 class Obstacles(Record):
@@ -28,6 +30,8 @@ class Obstacles(Record):
     """
 
     pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
+    point_fields: ClassVar[tuple[str, ...]] = ("centers",)
+    """Those that are places in the room. The first gives the count."""
     bounds: ClassVar[dict[str, dict[str, Any]]] = {
         "heights": {"at_least": 0},
         "loss_db": {"at_least": 0, "finite": False},
@@ -48,23 +52,31 @@ class Obstacles(Record):
     @property
     def count(self) -> int:
         """B."""
-        return self.centers.shape[-2]
+        return getattr(self, self.point_fields[0]).shape[-2]
+
+    def uniform_groups(self) -> Iterator[tuple["Obstacles", int]]:
+        # One drop's obstacles with a row for each in every field, and how many to test in one pass over the links.
+        yield self, FUSED_OBSTACLES
 
     def __post_init__(self) -> None:
-        for name, value in self._arrays().items():
-            values = checks.array(name, value, **self.bounds.get(name, {}))
+        self.check_fields(self._arrays())
+
+    def check_fields(self, names: Iterable[str]) -> None:
+        first = self.point_fields[0]
+        for name in sorted(names, key=lambda name: name != first):
+            values = checks.array(name, getattr(self, name), **self.bounds.get(name, {}))
             tail = (2,) if name in self.pair_fields else ()
             if values.shape == (0,):
                 values = values.reshape(0, *tail)
-            if name != "centers" and values.shape == tail:
+            if name != first and values.shape == tail:
                 values = jnp.broadcast_to(values, (self.count, *tail))
             rank = 1 + len(tail)
             if (
                 values.ndim not in (rank, rank + 1)
                 or values.shape[-rank:][1:] != tail
-                or (name != "centers" and values.shape[-rank] != self.count)
+                or (name != first and values.shape[-rank] != self.count)
             ):
-                core = ("B" if name == "centers" else str(self.count)) + ", 2" * len(tail)
+                core = ("B" if name == first else str(self.count)) + ", 2" * len(tail)
                 raise InputError(
                     f"{name} must have shape ({core}{'' if tail else ','}) or (n, {core}), got {values.shape}"
                 )
@@ -102,17 +114,31 @@ class Cylinders(Obstacles):
 
     def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
         """The distance from the pillar's centre to the segment, less its radius."""
-        return root(self._squared_distance(start, end)) - self.radii
+        return root(squared_distance_m2(start, end, (self.centers[0], self.centers[1]))) - self.radii
 
     def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
         """Whether the distance is at most the radius."""
-        return self._squared_distance(start, end) <= self.radii**2
+        return squared_distance_m2(start, end, (self.centers[0], self.centers[1])) <= self.radii**2
 
-    def _squared_distance(self, start: Point, end: Point) -> Float[Array, "..."]:
-        vx, vy = end[0] - start[0], end[1] - start[1]
-        wx, wy = self.centers[0] - start[0], self.centers[1] - start[1]
-        t = jnp.clip((wx * vx + wy * vy) * inverse(vx**2 + vy**2), 0, 1)
-        return (wx - t * vx) ** 2 + (wy - t * vy) ** 2
+
+def squared_distance_m2(start: Point, end: Point, point: Point) -> Float[Array, "..."]:
+    """From a segment to a point."""
+    vx, vy = end[0] - start[0], end[1] - start[1]
+    wx, wy = point[0] - start[0], point[1] - start[1]
+    t = jnp.clip((wx * vx + wy * vy) * inverse(vx**2 + vy**2), 0, 1)
+    return (wx - t * vx) ** 2 + (wy - t * vy) ** 2
+
+
+def count_parts(obstacles: Any) -> int:
+    """What a link is tested against: each side of a polygon, and each other obstacle."""
+    return sum(sum(getattr(group, "counts", [group.count])) for group in shapes_of(obstacles))
+
+
+def own_numbers(obstacles: Any) -> int:
+    """How many numbers each drop has of obstacles that it does not share."""
+    return sum(
+        x.size // len(x) for group in shapes_of(obstacles) for x in group.per_drop_fields().values() if len(x) > 1
+    )
 
 
 def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:

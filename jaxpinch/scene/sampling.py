@@ -168,5 +168,6 @@ def _require_free_floor(chunk: tuple[Drops, Bool[np.ndarray, " n"]]) -> None:
     if not chunk[1].all():
         raise _NoFreeFloor(
             f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles or "
-            "outside the room. Use fewer or smaller obstacles, a larger room, or a region within it"
+            "outside the room. Use fewer or smaller obstacles, a larger room, or a region within it. If a drawing's "
+            "room was read as solid, give its layer solid = false"
         )

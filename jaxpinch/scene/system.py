@@ -223,6 +223,14 @@ def locate(system: System, waveguide: Int[Array, "..."], along_m: Float[Array, "
     return feed_m[..., 0] + along_m * direction[..., 0], feed_m[..., 1] + along_m * direction[..., 1]
 
 
+def ends_of_waveguides(system: System) -> Float[Array, "K 2 2"]:
+    """x and y of each feed and far end."""
+    if system.waveguides is not None:
+        return jnp.stack([system.waveguides.feeds_m, system.waveguides.ends_m], axis=1)
+    along_m = system.lengths_m[:, None] * np.arange(2)
+    return jnp.stack(jnp.broadcast_arrays(*locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)), -1)
+
+
 def nearest_positions(system: System, points_m: Float[Array, "M 2"]) -> tuple[Float[Array, "K M"], Float[Array, "K M"]]:
     """Each waveguide's position nearest to each point, and the squared distance between them, seen from above."""
     along_m = points_m[:, 0] - system.origin_m[0]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxpinch.engine.batching import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
+from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
@@ -101,12 +102,18 @@ class Worker:
         values = all_values(scenario)
         self.setup = functools.lru_cache(maxsize=256)(lambda point: Setup(point_of(scenario, values[point])))
         self._drops = functools.lru_cache(maxsize=1)(lambda point, *block: self.setup(point).drops(*block))
+        self._bound = functools.lru_cache(maxsize=1)(
+            lambda point, *block: np.asarray(upper_bound(self.setup(point).system, self._drops(point, *block)))
+        )
 
     def __call__(self, chunk: Chunk) -> Arrays:
         setup, drops = self.setup(chunk.point), self._drops(chunk.point, chunk.first_drop, chunk.num_drops)
         started = time.perf_counter() - compile_seconds()
         arrays = solve_block(setup, setup.entries[chunk.method], drops, chunk.first_drop)
-        return arrays | {"seconds": np.array(time.perf_counter() - compile_seconds() - started)}
+        arrays["seconds"] = np.array(time.perf_counter() - compile_seconds() - started)
+        if setup.point.bound:
+            arrays["upper_bound"] = self._bound(chunk.point, chunk.first_drop, chunk.num_drops)
+        return arrays
 
 
 class ChunkStore:

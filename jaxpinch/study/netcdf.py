@@ -34,6 +34,7 @@ VARIABLES = {
     "value": ((), RATE),
     "value_over_time": (("step",), RATE),
     "power_w": ((), "W"),
+    "upper_bound": ((), RATE),
     "active": (("waveguide", "candidate"), "1"),
 }
 """Each variable's dimensions after the drop's, and its unit. `antenna` is left out where it would be 1."""

@@ -100,6 +100,7 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
     Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
     width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
     A study with an objective also has the mean `value` and `power_w`, and its `ci95` is that of the value.
+    One with `bound` has `share_of_bound`, the mean sum rate over the mean `upper_bound`.
     With `infeasible="zero"`, a drop that misses the target counts as a sum rate of 0, and with
     "real" as what it has. By default, it counts as it did in the study.
     """
@@ -107,7 +108,7 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
     results = results if METHOD in results.dims else results.expand_dims(METHOD)
     names = [*sweep_dimensions(results), METHOD]
     rows: list[dict[str, Any]] = []
-    sources = {name: name for name in ("sum_rate", "feasible", "outage")}
+    sources = {name: name for name in ("sum_rate", "feasible", "outage", "upper_bound") if name in results}
     sources |= {name: name if has_objective(results) else "sum_rate" for name in ("value", "power_w")}
     for values in itertools.product(*(results[name].values.tolist() for name in names)):
         place, tally = dict(zip(names, values, strict=True)), Tally()

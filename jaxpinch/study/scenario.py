@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError
-from jaxpinch.files.floor_plans import ObstacleRow, UserList
+from jaxpinch.files.rows import ObstacleRow, UserList
 from jaxpinch.files.validation import Strict, as_plain, explain
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
@@ -62,6 +62,7 @@ class Scenario(Strict):
     objective: Named | None = None
     region: Named | None = None
     regions: list[Named] | None = None
+    bound: bool | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod

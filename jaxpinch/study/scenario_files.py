@@ -1,4 +1,4 @@
-"""Load a scenario from TOML, from saved results or from a dict, with the files it names."""
+"""Load a scenario from TOML, from saved results or from a dict, with the files it names, and save one."""
 
 import base64
 import json
@@ -10,10 +10,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpinch.errors import InputError, warn
-from jaxpinch.files.floor_plans import read_obstacle_rows, read_user_list
+import tomlkit
+
+from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.files.floor_plans import Plan, read_plan, read_user_list
+from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
+from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.results import load_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
@@ -21,6 +25,8 @@ from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+FILE_OPTIONS = {"users": ("sheet",), "obstacles": ("layers", "units", "sheet")}
+"""The keys that may name a file, and what may be said beside its `path`."""
 
 
 def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -46,10 +52,13 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
         if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
             warn(f"{swept} is both set and swept; the single value is ignored")
     _drop_overridden(settings, changes)
-    _inline_files(settings, path.parent if path else Path())
+    _find_files(settings, path.parent if path else Path())
     for key, value in changes.items():
-        set_path(settings, key, value)
-    _inline_files(settings, Path())
+        set_path(
+            settings, key, {"path": value} if key in FILE_OPTIONS and isinstance(value, str | os.PathLike) else value
+        )
+    _inline_policies(settings, Path())
+    _inline_tables(settings)
     try:
         scenario = make_scenario(settings)
         for values in all_values(scenario):
@@ -62,7 +71,7 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
 def with_policies_inlined(scenario: Scenario) -> Scenario:
     """For a scenario that was built directly, and so may name policy files that it does not hold."""
     settings = {"methods": as_plain(scenario.methods)}
-    _inline_files(settings, Path())
+    _inline_policies(settings, Path())
     return scenario.model_copy(update=settings)
 
 
@@ -84,7 +93,7 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
     replaced = list(changes)
     for key in changes:
         section = key.split(".")[0]
-        rivals = {"obstacles": ["layout", "obstacles"], "users": ["users", "num_users", "drops"]}.get(section, [])
+        rivals = {"obstacles": ["layout", "obstacles"], "users": ["users", "num_users", "drops"]}.get(key, [])
         if section in NAMED_TABLES and key == f"{section}.name":
             old = settings.get(section)
             if isinstance(old, Mapping) and old.get("name", NAMED_TABLES[section]) != changes[key]:
@@ -102,22 +111,66 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
         settings["sweep"] = without_swept(settings["sweep"], replaced)
 
 
-def _inline_files(settings: dict[str, Any], folder: Path) -> None:
+def _resolve(folder: Path, name: Any) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"path must name a file, got {name!r:.60}")
+    return folder / Path(re.sub(r"\\", "/", os.fspath(name))).expanduser()
+
+
+def _find_files(settings: dict[str, Any], folder: Path) -> None:
+    """Tables are read later, since overrides may say how."""
+    for key in FILE_OPTIONS:
+        given = {"path": settings[key]} if isinstance(settings.get(key), str | os.PathLike) else settings.get(key)
+        if isinstance(given, dict) and "path" in given:
+            settings[key] = given | {"path": _resolve(folder, given["path"])}
+    _inline_policies(settings, folder)
+
+
+def _inline_tables(settings: dict[str, Any]) -> None:
     """Replace file names by contents, so that the scenario stands alone."""
-
-    def resolve(name: Any) -> Path:
-        return folder / Path(re.sub(r"\\", "/", os.fspath(name))).expanduser()
-
-    for key, read in (("obstacles", read_obstacle_rows), ("users", read_user_list)):
-        if isinstance(settings.get(key), str | os.PathLike):
-            settings[key] = read(resolve(settings[key]))
     if isinstance(settings.get("users"), int):
         raise InputError(f"users names a CSV file; for a count, write num_users = {settings['users']}")
+    for key, known in FILE_OPTIONS.items():
+        if not isinstance(options := settings.get(key), dict) or "drops" in options:
+            continue
+        for name in options.keys() - {"path", *known}:
+            raise unknown_name(f"key of {key}", name, ("path", *known))
+        if "path" not in options:
+            raise InputError(f"{key} has {', '.join(options) or 'nothing'}, but names no file to read")
+        path = _resolve(Path(), options.pop("path"))
+        if key == "users":
+            settings[key] = read_user_list(path, **options)
+        else:
+            _furnish(settings, read_plan(path, **options))
+
+
+def _furnish(settings: dict[str, Any], plan: Plan) -> None:
+    """Unless the scenario places its room, a drawing that has outer walls or reaches past the paper's room does."""
+    settings["obstacles"], system = plan.rows, settings.get("system", {})
+    if plan.extent_m is None or not isinstance(system, dict) or system.keys() & {"origin_m", "length_m", "width_m"}:
+        return
+    left, bottom, right, top = plan.extent_m
+    if plan.enclosed or min(left, bottom) < 0 or right > System.length_m or top > System.width_m:
+        room = {"origin_m": [left, bottom], "length_m": round(right - left, 7), "width_m": round(top - bottom, 7)}
+        settings |= {"system": system | room, "obstacles": [*plan.rows, *plan.outside]}
+
+
+def save_scenario(scenario: Scenario, path: Path) -> None:
+    """As a TOML file that stands alone, with what is long at its end."""
+    settings = scenario.model_dump(exclude_defaults=True, exclude_none=True)
+    tables = {key: settings.pop(key) for key in FILE_OPTIONS if key in settings}
+    with atomic_path(path) as scratch:
+        scratch.write_text(
+            tomlkit.dumps({"format_version": scenario.format_version} | settings | tables), encoding="utf-8"
+        )
+
+
+def _inline_policies(settings: dict[str, Any], folder: Path) -> None:
     methods = settings.get("methods")
     tables = [entry for entry in methods if isinstance(entry, dict)] if isinstance(methods, list) else []
     for table in tables + [table["start"] for table in tables if isinstance(table.get("start"), dict)]:
         name = table.get(POLICY_FILE, "default")
         if table.get("name") == "policy" and name not in SHIPPED_POLICIES and POLICY_CONTENTS not in table:
-            path = resolve(str(name))
+            path = _resolve(folder, str(name))
             pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")(path)
             table |= {POLICY_FILE: path.name, POLICY_CONTENTS: base64.b64encode(path.read_bytes()).decode()}

@@ -14,15 +14,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.serving import BEAMFORMERS
+from jaxpinch.beamforming.uplink import UplinkMMSE
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.floor_plans import UserList, build_drops, build_obstacles
+from jaxpinch.files.rows import UserList, build_drops, build_obstacles
 from jaxpinch.files.validation import build
 from jaxpinch.placement.activation.method import Activation
-from jaxpinch.placement.conventional import TDMA
+from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.methods import METHODS, check_method, method_type, uses_beamformer
 from jaxpinch.placement.rollout import Motion
+from jaxpinch.radio.ceilings import check_has_ceilings
 from jaxpinch.radio.objectives import OBJECTIVES
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
@@ -116,6 +118,10 @@ class Setup:
         sample = self.drops(0, 1)
         for entry in self.entries:
             check_method(self.system, sample, entry.method, entry.beamformer, self.objective)
+        if self.point.bound:
+            if self.motion is not None:
+                raise InputError("the bound is for users who stand still, so it cannot go with [motion]")
+            check_bound(self.system, sample, self.entries)
 
     def _fixed_obstacles(self) -> Any:
         if isinstance(self.layout, RandomLayout):
@@ -138,6 +144,15 @@ class Setup:
         for fault, found in faults.items():
             if found.any():
                 raise InputError(f"{given.describe(*np.argwhere(found)[0])} {fault}")
+
+
+def check_bound(system: System, drops: Drops, entries: list[Entry]) -> None:
+    check_has_ceilings(system, drops.obstacles)
+    for entry in entries:
+        if isinstance(entry.method, Activation | ConventionalArray) or isinstance(entry.beamformer, UplinkMMSE):
+            raise InputError(
+                f"the bound is for a downlink from the system's own antennas, so it does not cover {entry.label!r}"
+            )
 
 
 def _system(given: Mapping[str, Any], num_users: int) -> System:

@@ -29,6 +29,7 @@ class Tally:
     seconds: float = 0.0
     sum_rate: float = 0.0
     power_w: float = 0.0
+    upper_bound: float | None = None
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Tally":
@@ -44,6 +45,8 @@ class Tally:
         self.outage += float(block["outage"].sum())
         self.sum_rate += float(block["sum_rate"].sum(dtype=float))
         self.power_w += float(block["power_w"].sum(dtype=float))
+        if "upper_bound" in block:
+            self.upper_bound = (self.upper_bound or 0) + float(block["upper_bound"].sum(dtype=float))
         self.seconds += float(block.get("seconds", 0))
 
     @property
@@ -63,4 +66,4 @@ class Tally:
             **(others if has_objective else {}),
             "feasible": self.feasible / self.drops,
             "outage": self.outage / self.drops,
-        }
+        } | ({} if self.upper_bound is None else {"share_of_bound": self.sum_rate / (self.upper_bound or math.nan)})

@@ -53,9 +53,11 @@ class _ThereAndBack:
             return (weights * inverse(total(weights)), step.sinr * step.quiet), (index, step)
 
         def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
-            (conjugate_bar, *powers_bar), (index, step) = later, kept
+            (conjugate_bar, uplink_bar, wanted_bar), (index, step) = later, kept
             precoder_bar, sinr_bar = jax.tree.map(lambda bar: jnp.where(index == self.iterations, bar, 0), bars)
-            beams_bar, received_bar, wanted_bar = _through_powers(step, index == 0, *powers_bar, precoder_bar, sinr_bar)
+            beams_bar, received_bar, wanted_bar = _through_powers(
+                step, index == 0, uplink_bar, wanted_bar, precoder_bar, sinr_bar
+            )
             more, uplink_bar = _through_beams(conjugate, step, beams_bar, received_bar)
             return (_plus(conjugate_bar, more), uplink_bar, wanted_bar), None
 

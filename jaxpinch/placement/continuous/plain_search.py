@@ -12,11 +12,8 @@ from jaxpinch.placement.continuous.moves import Stage, placements_with, sample_n
 from jaxpinch.placement.problem import Problem
 
 CANDIDATES = 15
-SCOUTING_SWEEPS = 3
-REFINING = Stage(sweeps=11, first_span=0.5, last_span=2e-5)
-FIRST_MERGE = SCOUTING_SWEEPS + 4
+FIRST_MERGE = 7
 """From this sweep on, the worst chain restarts from the best."""
-SWEEPS = SCOUTING_SWEEPS + REFINING.sweeps
 
 
 class _Chain(NamedTuple):
@@ -25,16 +22,15 @@ class _Chain(NamedTuple):
     best_merit: Float[Array, ""]
 
 
-def run_chains(problem: Problem, starts: Float[Array, "chains K ..."], key: PRNGKeyArray) -> Float[Array, "K ..."]:
+def run_chains(
+    problem: Problem, starts: Float[Array, "chains K ..."], spans: Float[Array, " sweeps"], key: PRNGKeyArray
+) -> Float[Array, "K ..."]:
     """The best placement that any chain held between two sweeps, so never worse than a start.
 
     Within a sweep, options rank by the quick estimates of `Problem.survey`. Errors are imagined anew for each sweep,
     or the phases would be tuned to a few draws of them.
     """
     system, num_antennas = problem.system, starts[0].size
-    spans = jnp.append(
-        jnp.ones(SCOUTING_SWEEPS), jnp.geomspace(REFINING.first_span, REFINING.last_span, REFINING.sweeps)
-    )
 
     def sweep(chain: _Chain, near: Problem, span: Float[Array, ""], key: PRNGKeyArray) -> _Chain:
         near = near.believed(key)
@@ -52,7 +48,7 @@ def run_chains(problem: Problem, starts: Float[Array, "chains K ..."], key: PRNG
         merit, near = problem.survey(chain.positions)
         chain = select(merit > chain.best_merit, _Chain(chain.positions, chain.positions, merit), chain)
         # The last round only scores. In the same loop, the exact scoring compiles once.
-        return jax.lax.cond(index < SWEEPS, lambda: sweep(chain, near, spans[index], key), lambda: chain)
+        return jax.lax.cond(index < len(spans), lambda: sweep(chain, near, spans[index], key), lambda: chain)
 
     def one_round(index: Array, chains: _Chain) -> _Chain:
         keys = jax.random.split(jax.random.fold_in(key, index), len(starts))
@@ -61,5 +57,5 @@ def run_chains(problem: Problem, starts: Float[Array, "chains K ..."], key: PRNG
         restarts = (places == chains.best_merit.argmin()) & (index >= FIRST_MERGE)
         return jax.tree.map(lambda leaf: leaf[jnp.where(restarts, chains.best_merit.argmax(), places)], chains)
 
-    chains = loops.fori_loop(0, SWEEPS + 1, one_round, _Chain(starts, starts, jnp.full(len(starts), -jnp.inf)))
+    chains = loops.fori_loop(0, len(spans) + 1, one_round, _Chain(starts, starts, jnp.full(len(starts), -jnp.inf)))
     return chains.best[chains.best_merit.argmax()]

@@ -10,7 +10,8 @@ from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.serving import keeps_own_powers
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.plain_search import SWEEPS, run_chains
+from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
@@ -36,6 +37,9 @@ class Search(Record):
         effort: Scales the number of starts, and the time with it.
     """
 
+    scouting_sweeps = 3
+    refining = Stage(sweeps=11, first_span=0.5, last_span=2e-5)
+
     effort: float = static(default=1.0)
 
     def __post_init__(self) -> None:
@@ -58,7 +62,9 @@ class Search(Record):
             simpler = problem.replace_unchecked(system=certain, objective=None, imagination=None)
             seed = search_sum_rate(simpler, starts, *keys).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
-        return Placement(run_chains(problem, chains, keys[0]), SWEEPS)
+        sweeps, *ends = self.refining
+        spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))
+        return Placement(run_chains(problem, chains, spans, keys[0]), len(spans))
 
     def _scaled(self, count: int) -> int:
         return math.ceil(count * self.effort)

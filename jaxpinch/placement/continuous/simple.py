@@ -1,20 +1,45 @@
 """Placements that need no search."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine import checks
 from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
+from jaxpinch.radio.batch import check_positions
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at, make_legal
-from jaxpinch.scene.system import nearest_positions
+from jaxpinch.scene.system import System, nearest_positions
 
 
 class Fixed(Record):
-    """Every antenna at its feed: the paper's fixed-antenna system."""
+    """Antennas that never move. By default each is at its feed: the paper's fixed-antenna system.
+
+    Attributes:
+        positions_m: Where they are instead, as `evaluate` takes positions for all drops.
+    """
+
+    positions_m: Any = None
+
+    def __post_init__(self) -> None:
+        if self.positions_m is not None:
+            self.set_checked(positions_m=checks.array("positions_m", self.positions_m))
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Refuse positions that the system does not have."""
+        if self.positions_m is not None:
+            if self.positions_m.shape != system.position_shape:
+                raise InputError(f"positions_m must have shape {system.position_shape}, got {self.positions_m.shape}")
+            check_positions(system, self.positions_m, "positions_m")
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+        if self.positions_m is not None:
+            return self.positions_m
         return cluster_at(problem.system, jnp.zeros(problem.system.num_waveguides))
 
 

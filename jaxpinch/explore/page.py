@@ -1,0 +1,126 @@
+"""The page: the picture, its controls, and what happens when they are used."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bokeh import events
+from bokeh.document import Document
+from bokeh.layouts import column, row
+from bokeh.models import Button, Div, RadioButtonGroup, Select
+from matplotlib.path import Path as Outline
+
+from jaxpinch.errors import InputError
+from jaxpinch.explore.picture import MAPS, Picture
+from jaxpinch.explore.scene import Handle, Scene, View
+from jaxpinch.plots.floor import footprints
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.obstacles import Cylinders
+
+GRASP_PX = 14
+PANEL_PX = 270
+GATHER_MS = 5
+"""Moves that arrive while a picture is being worked out are answered once, for the last of them."""
+HELP = (
+    "Drag users (circles), antennas (triangles), pillars and boxes. Clear links are green and blocked ones dotted. "
+    "A shadow is darker where more waveguides are out of sight."
+)
+
+
+class Page:
+    def __init__(self, document: Document, scene: Scene, title: str, out: Path) -> None:
+        self._document, self._scene, self._out, self._picture = document, scene, out, Picture(scene)
+        self._held: tuple[Handle, np.ndarray] | None = None
+        self._wanted: tuple[Handle, np.ndarray] | None = None
+        self._rates, self._status = _text("", "rates"), _text("", "status")
+        self._maps = RadioButtonGroup(labels=list(MAPS), active=0, width=PANEL_PX)
+        self._method = Select(options=list(scene.methods), value=next(iter(scene.methods)), width=PANEL_PX - 100)
+        run, save = Button(label="Run", button_type="primary", width=90), Button(label="Save scenario", width=PANEL_PX)
+
+        self._picture.figure.on_event(events.PanStart, self._grasp)
+        self._picture.figure.on_event(events.Pan, self._drag)
+        self._picture.figure.on_event(events.PanEnd, self._drag)
+        self._maps.on_change("active", lambda attr, old, new: self._show())
+        run.on_click(lambda: self._slowly("Running. The first time takes some seconds.", self._run))
+        save.on_click(lambda: self._slowly("Saving.", lambda: f"Saved {self._scene.save(self._out)}"))
+
+        heading = _text(title, "title", **{"font-size": "17px", "font-weight": "bold"})
+        controls = (self._maps, row(self._method, run), save)
+        document.title = "jaxpinch"
+        document.add_root(row(self._picture.figure, column(heading, _text(HELP), *controls, self._rates, self._status)))
+        self._show()
+
+    def _show(self) -> None:
+        view = self._scene.view()
+        self._picture.show(self._scene, view, MAPS[self._maps.active or 0])
+        self._rates.text = self._describe(view)
+
+    def _describe(self, view: View) -> str:
+        setup, solution = self._scene.setup, view.solution
+        lines = [f"Sum rate: {solution.sum_rate:.2f} bit/s/Hz"]
+        if setup.objective is not None and not setup.objective.is_plain_sum_rate:
+            lines.append(f"{setup.objective.label}: {solution.value:.4g} {setup.objective.unit}")
+        for number, rate in enumerate(solution.rates, 1):
+            lines.append(f"User {number}: {rate:.2f}{', below the target' * bool(rate < setup.system.target_rate)}")
+        return "\n".join(lines)
+
+    def _grasp(self, event: Any) -> None:
+        """Users and antennas are drawn over the obstacles, so they come first."""
+        point_m, handles = np.array([event.x, event.y], float), self._scene.handles
+        reach_m = GRASP_PX * self._picture.metres_a_pixel
+        movable = [group for group in self._scene.drops.obstacles if isinstance(group, Cylinders | Boxes)]
+        gaps_m = {kind: np.linalg.norm(points_m - point_m, axis=1) for kind, points_m in handles.items()}
+        near = [
+            (gap_m, kind, n) for kind in ("user", "antenna") for n, gap_m in enumerate(gaps_m[kind]) if gap_m < reach_m
+        ]
+        near = near or [
+            (gaps_m["obstacle"][n], "obstacle", n)
+            for n, shape in enumerate(footprints(movable))
+            if gaps_m["obstacle"][n] < reach_m or Outline(shape.corners).contains_point((event.x, event.y))
+        ]
+        self._held = None
+        if near:
+            _, kind, number = min(near)
+            self._held = Handle(kind, number), handles[kind][number] - point_m
+
+    def _drag(self, event: Any) -> None:
+        if self._held is None or event.x is None or event.y is None:
+            return
+        if self._wanted is None:
+            self._document.add_timeout_callback(self._follow, GATHER_MS)
+        self._wanted = self._held[0], self._held[1] + (event.x, event.y)
+
+    def _follow(self) -> None:
+        if self._wanted is not None:
+            wanted, self._wanted = self._wanted, None
+            self._scene, self._status.text = self._scene.moved(*wanted), ""
+            self._show()
+
+    def _slowly(self, notice: str, work: Callable[[], str]) -> None:
+        """The notice reaches the browser before the work begins."""
+
+        def finish() -> None:
+            try:
+                self._status.text = work()
+            except (InputError, OSError) as error:
+                self._status.text = f"That failed: {error}"
+
+        self._status.text = notice
+        self._document.add_timeout_callback(finish, GATHER_MS)
+
+    def _run(self) -> str:
+        self._scene = self._scene.solved(self._method.value)
+        self._show()
+        try:
+            bound = self._scene.bound()
+        except InputError as error:
+            return f"There is no bound here: {error}."
+        share = f" This is {self._scene.view().solution.sum_rate / bound:.1%} of it." if bound else ""
+        return f"No placement passes the upper bound of {bound:.2f} bit/s/Hz.{share}"
+
+
+def _text(text: str, name: str | None = None, **styles: str) -> Div:
+    """Never read as HTML or as maths, since it may hold names from a user's file."""
+    styles |= {"white-space": "pre-line", "overflow-wrap": "anywhere"}
+    return Div(text=text, name=name, render_as_text=True, disable_math=True, width=PANEL_PX, styles=styles)

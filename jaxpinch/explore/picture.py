@@ -1,0 +1,97 @@
+"""The room from above, in Bokeh."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.models import ColorBar, ColumnDataSource, LinearColorMapper, Range1d
+from bokeh.plotting import figure
+
+from jaxpinch.explore.scene import Scene, View
+from jaxpinch.plots.floor import footprints
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.system import ends_of_waveguides
+
+LONGEST_SIDES_PX = (840, 600)
+MARGIN_PX = 14
+MAPS = ("Shadows", "Coverage")
+DEEPEST_SHADE = 150
+
+
+class Picture:
+    """Drawn once. `show` then sends only what can change."""
+
+    def __init__(self, scene: Scene) -> None:
+        system, (low_m, high_m) = scene.setup.system, np.array(corners_m(scene.setup.system))
+        self.metres_a_pixel = float(((high_m - low_m) / LONGEST_SIDES_PX).max())
+        width_px, height_px = np.round((high_m - low_m) / self.metres_a_pixel).astype(int).tolist()
+        x_range, y_range = (
+            Range1d(start - MARGIN_PX * self.metres_a_pixel, start + (side + MARGIN_PX) * self.metres_a_pixel)
+            for start, side in zip(low_m, (width_px, height_px), strict=True)
+        )
+        self.figure = plot = figure(name="room", x_range=x_range, y_range=y_range, tools="", toolbar_location=None)
+        plot.update(frame_width=width_px + 2 * MARGIN_PX, frame_height=height_px + 2 * MARGIN_PX)
+        plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "x (m)", "y (m)", False
+        self.sources = {name: ColumnDataSource(name=name) for name in ("map", "movable", "links", "antennas", "users")}
+        self._colours = LinearColorMapper("Viridis256", nan_color="white")
+        self._bar = ColorBar(color_mapper=self._colours, title="Rate of a lone user (bit/s/Hz)", height=10, padding=4)
+        self._shades = [
+            f"rgb({g},{g},{g})" for g in np.linspace(DEEPEST_SHADE, 255, system.num_waveguides + 1).astype(int)
+        ]
+        self._drawn: tuple[Any, ...] | None = None
+        self.show(scene, scene.view(), MAPS[0])
+
+        floor = {"x": low_m[0], "y": low_m[1], "dw": system.length_m, "dh": system.width_m}
+        plot.image("values", **floor, color_mapper=self._colours, source=self.sources["map"])
+        plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
+        ends_m = np.asarray(ends_of_waveguides(system))
+        plot.segment(*ends_m[:, 0].T, *ends_m[:, 1].T, color="#555555", line_width=3)
+        fixed = _outlines(scene, [g for g in scene.drops.obstacles if not isinstance(g, Cylinders | Boxes)])
+        for source in (ColumnDataSource(fixed), self.sources["movable"]):
+            plot.patches("xs", "ys", fill_color="shade", line_color="black", line_width=1.5, source=source)
+        plot.segment(
+            "x0", "y0", "x1", "y1", color="colour", line_dash="dash", line_width=1.5, source=self.sources["links"]
+        )
+        marks = {"line_color": "black", "size": 16}
+        plot.scatter(marker="inverted_triangle", fill_color="#E69F00", source=self.sources["antennas"], **marks)
+        plot.scatter(fill_color="white", source=self.sources["users"], **marks)
+        text = {"text": "number", "text_align": "center", "text_baseline": "middle", "text_font_size": "11px"}
+        plot.text(source=self.sources["users"], **text)
+        plot.add_layout(self._bar, "below")
+
+    def show(self, scene: Scene, view: View, map_name: str) -> None:
+        users, antennas = scene.handles["user"], scene.handles["antenna"]
+        starts, ends = (part.reshape(-1, 2) for part in np.broadcast_arrays(antennas[:, None], users))
+        is_clear, rates = view.clear.ravel(), np.where(view.maps.rate > 0, view.maps.rate, np.nan).astype(np.float32)
+        shows_rates = map_name == "Coverage" and bool(np.isfinite(rates).any())
+        self._bar.visible = shows_rates
+        if shows_rates:
+            self._colours.update(palette="Viridis256", low=np.floor(np.nanmin(rates)), high=np.ceil(np.nanmax(rates)))
+        else:
+            self._colours.update(palette=self._shades, low=-0.5, high=len(self._shades) - 0.5)
+        self.sources["map"].data = {"values": [rates if shows_rates else view.maps.visible.astype(np.int16)]}
+        self.sources["links"].data = dict(zip(("x0", "y0", "x1", "y1"), (*starts.T, *ends.T), strict=True)) | {
+            "colour": ["#009E73" if clear else "#D55E00" for clear in is_clear],
+            "dash": ["solid" if clear else "dotted" for clear in is_clear],
+        }
+        self.sources["antennas"].data = {"x": antennas[:, 0], "y": antennas[:, 1]}
+        numbers = [str(number + 1) for number in range(len(users))]
+        self.sources["users"].data = {
+            "x": users[:, 0],
+            "y": users[:, 1],
+            "number": numbers,
+            "rate": view.solution.rates,
+        }
+        movable = tuple(group for group in scene.drops.obstacles if isinstance(group, Cylinders | Boxes))
+        if movable != self._drawn:
+            self._drawn, self.sources["movable"].data = movable, _outlines(scene, movable)
+
+
+def _outlines(scene: Scene, groups: Any) -> dict[str, Any]:
+    shapes = list(footprints(groups))
+    return {
+        "xs": [shape.corners[:, 0].tolist() for shape in shapes],
+        "ys": [shape.corners[:, 1].tolist() for shape in shapes],
+        "shade": ["#BBBBBB" if shape.height_m < scene.setup.system.height_m else "#4D4D4D" for shape in shapes],
+    }

@@ -1,0 +1,175 @@
+"""What the page shows and changes. Nothing here knows about Bokeh."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpinch.errors import warn
+from jaxpinch.files.rows import ObstacleRow, UserList
+from jaxpinch.placement.activation.method import Activation
+from jaxpinch.placement.bound import upper_bound
+from jaxpinch.placement.continuous.simple import Fixed
+from jaxpinch.placement.conventional import ConventionalArray
+from jaxpinch.placement.methods import uses_beamformer
+from jaxpinch.placement.scoring import evaluate
+from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solve import solve
+from jaxpinch.plots.floor import antenna_points
+from jaxpinch.radio.batch import line_of_sight
+from jaxpinch.radio.coverage import Coverage, coverage
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.drops import Drops, as_rows, one_drop
+from jaxpinch.scene.misplaced import users_in_obstacles
+from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
+from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.system import nearest_positions
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario_files import save_scenario
+from jaxpinch.study.setups import Entry, Setup, check_bound, first_setup
+
+OFFERED = ("search", "closest", "grid", "gradient")
+MAP_TESTS = 2e7
+"""Of a link against a side of an obstacle, in one map. A larger plan gets a coarser map, to keep up with the hand."""
+
+Points = Float[np.ndarray, "count 2"]
+
+
+class Handle(NamedTuple):
+    """Something that can be dragged: a "user", an "antenna" or an "obstacle"."""
+
+    kind: str
+    number: int
+
+
+class View(NamedTuple):
+    solution: Solution
+    clear: Bool[np.ndarray, "antennas M"]
+    maps: Coverage
+
+
+@dataclasses.dataclass(frozen=True)
+class Scene:
+    """The first drop of a scenario. Every change gives a new scene."""
+
+    setup: Setup
+    methods: dict[str, Entry]
+    drops: Drops
+    positions: Float[np.ndarray, "K ..."]
+
+    @classmethod
+    def first_of(cls, scenario: Scenario) -> Self:
+        if scenario.sweep or scenario.motion:
+            warn("the page shows the first drop at the first point of a sweep, with users who stand still")
+        setup = first_setup(scenario)
+        setup.check()
+        own = [
+            e
+            for e in setup.entries
+            if uses_beamformer(e.method) and not isinstance(e.method, Activation | ConventionalArray)
+        ]
+        if others := [entry.label for entry in setup.entries if entry.label not in [e.label for e in own]]:
+            warn(f"the page leaves out {', '.join(others)}, as it scores every placement with one beamformer")
+        beamformer = (own or setup.entries)[0].beamformer
+        offered = [Entry(name, name, beamformer) for name in OFFERED if name not in [e.label for e in own]]
+        drops = setup.drops(0, 1)
+        drops = drops.replace_unchecked(obstacles=shapes_of(jax.device_get(one_drop(drops).obstacles)))
+        first = own[0].method if own and isinstance(own[0].method, Fixed) else "closest"
+        positions = np.asarray(solve(setup.system, drops, first, "mrc").positions[0])
+        return cls(setup, {entry.label: entry for entry in own + offered}, drops, positions)
+
+    @property
+    def beamformer(self) -> Any:
+        return next(iter(self.methods.values())).beamformer
+
+    @property
+    def handles(self) -> dict[str, Points]:
+        movable = [group.centers for group in self.drops.obstacles if isinstance(group, Cylinders | Boxes)]
+        return {
+            "user": np.asarray(self.drops.users)[0],
+            "antenna": antenna_points(self.setup.system, self.positions),
+            "obstacle": np.concatenate([np.zeros((0, 2)), *movable]),
+        }
+
+    def view(self) -> View:
+        system, arguments = self.setup.system, (self.setup.system, self.drops, self.positions)
+        solution = evaluate(*arguments, self.beamformer, key=self.setup.key, objective=self.setup.objective)
+        sides = count_parts(self.drops.obstacles)
+        resolution = int(np.clip((MAP_TESTS / self.positions.size / (sides + 1)) ** 0.5, 40, 280))
+        clear = np.asarray(line_of_sight(*arguments)).reshape(self.positions.size, -1)
+        maps = coverage(system, self.drops, self.positions, resolution=resolution)
+        return View(jax.tree.map(lambda leaf: np.asarray(leaf)[0], solution), clear, jax.device_get(maps))
+
+    def moved(self, handle: Handle, point_m: Float[np.ndarray, "2"]) -> Self:
+        """As near that point as is allowed. A move that would put a user inside an obstacle is not made."""
+        point_m = np.clip(point_m, *corners_m(self.setup.system))
+        if handle.kind == "antenna":
+            return self._with_antenna_near(handle.number, point_m)
+        users, groups, number = np.array(self.drops.users), list(self.drops.obstacles), handle.number
+        if handle.kind == "user":
+            users[0, number] = point_m
+        for index, group in enumerate(groups):
+            if handle.kind == "obstacle" and isinstance(group, Cylinders | Boxes):
+                groups[index] = group.replace_unchecked(
+                    centers=np.where(np.arange(group.count)[:, None] == number, point_m, group.centers)
+                )
+                number -= group.count
+        drops = self.drops.replace_unchecked(users=users, obstacles=tuple(groups))
+        return (
+            self
+            if users_in_obstacles(users, as_rows(drops).obstacles).any()
+            else dataclasses.replace(self, drops=drops)
+        )
+
+    def _with_antenna_near(self, antenna: int, point_m: Float[np.ndarray, "2"]) -> Self:
+        system = self.setup.system
+        rows_m = self.positions.reshape(system.num_waveguides, -1).copy()
+        waveguide, slot = divmod(antenna, system.antennas_per_waveguide)
+        rows_m[waveguide, slot] = np.asarray(nearest_positions(system, jax.numpy.asarray(point_m)[None])[0])[
+            waveguide, 0
+        ]
+        is_crowded = (abs(np.delete(rows_m[waveguide], slot) - rows_m[waveguide, slot]) < system.spacing_m).any()
+        return self if is_crowded else dataclasses.replace(self, positions=rows_m.reshape(self.positions.shape))
+
+    def solved(self, label: str) -> Self:
+        entry, setup = self.methods[label], self.setup
+        found = solve(
+            setup.system, self.drops, entry.method, self.beamformer, key=setup.key_for(entry), objective=setup.objective
+        )
+        return dataclasses.replace(self, positions=np.asarray(found.positions[0]))
+
+    def bound(self) -> float:
+        check_bound(self.setup.system, self.drops, list(self.methods.values())[:1])
+        return float(upper_bound(self.setup.system, self.drops)[0])
+
+    def save(self, path: Path) -> Path:
+        """As a scenario of this one drop, whose first method is the antennas as they are. No file is replaced."""
+        point, users = self.setup.point, np.asarray(self.drops.users)[0]
+        if self.drops.user_heights is not None:
+            users = np.c_[users, self.drops.user_heights[0]]
+        label = next(iter(self.methods))
+        own = next((table for table in point.methods if str(table.get("label", table["name"])) == label), {})
+        pinned = {"name": "fixed", "label": "as placed", "positions_m": self.positions.tolist()}
+        others = [table for table in point.methods if table.get("label") != pinned["label"]]
+        changes = dict.fromkeys(["layout", "region", "regions", "motion", "user_height_m", "drops", "ci_half_width"])
+        changes |= {"users": UserList(drops=[users.tolist()]), "obstacles": list(self._rows())}
+        changes["methods"] = [pinned | {name: own[name] for name in own.keys() & {"beamformer"}}, *others]
+        numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+        free = next(name for name in itertools.chain([path], numbered) if not name.exists())
+        save_scenario(point.model_copy(update=changes), free)
+        return free
+
+    def _rows(self) -> Any:
+        centers, given = iter(self.handles["obstacle"].tolist()), self.setup.point.obstacles
+        if given is None:
+            radii = [radius for group in self.drops.obstacles for radius in group.radii.tolist()]
+            given = [ObstacleRow(x=0.0, y=0.0, radius=radius) for radius in radii]
+        for kind in (Cylinders, Boxes):
+            yield from (
+                row.model_copy(update=dict(zip("xy", next(centers), strict=True))) for row in given if row.kind is kind
+            )
+        yield from (row for row in given if row.vertices is not None)

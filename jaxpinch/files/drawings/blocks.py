@@ -1,0 +1,92 @@
+"""Walk a drawing through its blocks.
+
+Entities stay as they are, and get the product of the matrices above them. ezdxf's own exploding changes each entity
+instead, which fails or flips it where a block is mirrored or stretched.
+"""
+
+import collections
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ezdxf.document import Drawing
+from ezdxf.entities import DXFGraphic, Insert
+from ezdxf.math import Matrix44
+
+from jaxpinch.errors import InputError
+from jaxpinch.files import limits
+from jaxpinch.files.drawings.layers import Layers, name_of
+from jaxpinch.files.drawings.shapes import is_readable
+from jaxpinch.scene.layouts import MAX_OBSTACLES
+
+
+class Contents(NamedTuple):
+    """Of a block as it is inserted on one layer. `num_shapes` and `skipped` include the blocks within it."""
+
+    entities: list[tuple[DXFGraphic, str]]
+    inserts: list[tuple[Insert, "Contents"]]
+    num_shapes: int
+    skipped: collections.Counter[str]
+    depth: int
+
+    def placed(self, matrix: Matrix44) -> Iterator[tuple[DXFGraphic, str, Matrix44]]:
+        yield from ((entity, layer, matrix) for entity, layer in self.entities)
+        for insert, inner in self.inserts:
+            for one in insert.multi_insert() if insert.mcount > 1 else [insert]:
+                yield from inner.placed(one.matrix44() * matrix)
+
+
+def contents_of(drawing: Drawing, layers: Layers) -> Contents:
+    """Each block is read once, so a drawing that would unfold past the limits is refused before it does."""
+    read: dict[tuple[str, str], Contents] = {}
+    too_deep = InputError(f"its blocks are nested deeper than the limit of {limits.MAX_BLOCK_DEPTH}")
+
+    def within(insert: Insert, layer: str, above: tuple[str, ...]) -> Contents | str:
+        """Or why there is nothing."""
+        block, name = insert.block(), name_of(insert.dxf.get("name", ""))
+        if block is None or block.block is None or block.block.is_xref or block.block.is_xref_overlay:
+            return f"of the block {name!r}, which is not in the file"
+        if name.casefold() in above:
+            raise InputError(f"the block {name!r} contains itself")
+        if len(above) >= limits.MAX_BLOCK_DEPTH:
+            raise too_deep
+        if (name, layer) not in read:
+            read[name, layer] = gather(block, layer, (*above, name.casefold()))
+        return read[name, layer]
+
+    def gather(block: Any, outer_layer: str, above: tuple[str, ...]) -> Contents:
+        entities, inserts, skipped, count, depth = [], [], collections.Counter[str](), 0, 0
+        for entity in block:
+            if not isinstance(entity, DXFGraphic):
+                skipped[entity.dxftype()] += 1
+                continue
+            # In a block, layer 0 stands for the layer that the block is put on.
+            layer = outer_layer if entity.dxf.layer == "0" else entity.dxf.layer
+            if layers.is_hidden(layer, of_block=isinstance(entity, Insert)):
+                skipped[f"on the hidden layer {name_of(layer)!r}"] += 1
+            elif entity.dxf.invisible:
+                skipped["invisible"] += not layers.is_left_out(layer)
+            elif not isinstance(entity, Insert):
+                if is_readable(entity) and not layers.is_left_out(layer):
+                    entities.append((entity, layer))
+                elif not layers.is_left_out(layer):
+                    skipped[entity.dxftype()] += 1
+            elif isinstance(inner := within(entity, layer, above), str):
+                skipped[inner] += 1
+            else:
+                # ezdxf steps through a grid even along a direction that has no spacing.
+                copies = max(1, entity.dxf.row_count) * max(1, entity.dxf.column_count) if entity.mcount > 1 else 1
+                skipped.update({what: copies * times for what, times in inner.skipped.items()})
+                count, depth = count + copies * inner.num_shapes, max(depth, inner.depth + 1)
+                inserts += [(entity, inner)] * bool(inner.num_shapes)
+                skipped["clipping of a block"] += bool(inner.num_shapes) and _is_clipped(entity)
+        if (count := count + len(entities)) > MAX_OBSTACLES:
+            raise InputError(f"it has more shapes than the limit of {MAX_OBSTACLES:,}; choose fewer layers")
+        if depth > limits.MAX_BLOCK_DEPTH:
+            raise too_deep
+        return Contents(entities, inserts, count, +skipped, depth)
+
+    return gather(drawing.modelspace(), "0", ())
+
+
+def _is_clipped(insert: Insert) -> bool:
+    return insert.has_extension_dict and "ACAD_FILTER" in insert.get_extension_dict()

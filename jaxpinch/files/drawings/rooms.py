@@ -1,0 +1,71 @@
+"""Tell the outline of a room from that of something solid."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+NARROWEST_ROOM_M = 3.0
+ROOMS_SHARE = 0.8
+"""Outlines that fill this much of another are the rooms within its walls."""
+
+
+def hollowed(geometries: list[Any], may_be_room: list[bool]) -> dict[int, Any]:
+    """By index, what is left of each outline that is not solid: a line, or the walls between it and its rooms."""
+    areas, tree = shapely.area(geometries), shapely.STRtree(geometries)
+    left: dict[int, Any] = {}
+    for index in map(int, np.argsort(-areas)):
+        outline = geometries[index]
+        if not may_be_room[index] or _width_m(outline) < NARROWEST_ROOM_M or not outline.is_valid:
+            continue
+        # A copy of the outline, or a line along it, is not something inside.
+        nearby = [i for i in tree.query(outline, "intersects") if areas[i] < 0.999 * areas[index]]
+        spots = shapely.point_on_surface([geometries[i] for i in nearby])
+        inside = [int(i) for i in np.array(nearby)[shapely.contains(outline.buffer(-1e-3), spots)]] if nearby else []
+        if not inside:
+            continue
+        rooms = [i for i in inside if may_be_room[i] and geometries[i].is_valid and outline.covers(geometries[i])]
+        floor = shapely.union_all([geometries[i] for i in rooms])
+        if floor.area < ROOMS_SHARE * areas[index]:
+            left.setdefault(index, outline.exterior)
+            continue
+        left.setdefault(index, outline.difference(floor))
+        for i in _outermost(rooms, geometries):
+            # Where rooms abut there is only a line between them, and the walls already have the other sides.
+            left[i] = geometries[i].exterior.difference(left[index].buffer(1e-6))
+    return left
+
+
+def _outermost(indices: list[int], geometries: list[Any]) -> list[int]:
+    own = [geometries[i] for i in indices]
+    outer, inner = shapely.STRtree(own).query(own, "covers")
+    within_another = set(inner[shapely.area(own)[inner] < shapely.area(own)[outer]])
+    return [i for place, i in enumerate(indices) if place not in within_another]
+
+
+def _width_m(outline: Any) -> float:
+    """Of a rectangle with the same area and perimeter, or of a square if there is none."""
+    quarter_m = outline.length / 4
+    return quarter_m - max(quarter_m**2 - outline.area, 0) ** 0.5
+
+
+def is_enclosed(geometries: list[Any]) -> bool:
+    """Whether walls run along at least half of the drawing's edge, and leave most of it free."""
+    extent = shapely.box(*shapely.total_bounds(geometries))
+    rim = extent.exterior.buffer(1e-3)
+    along = shapely.make_valid([one for one in geometries if rim.intersects(one)])
+    covered_m = extent.exterior.intersection(shapely.union_all(shapely.buffer(along, 1e-3))).length
+    return bool(covered_m >= extent.length / 2 and shapely.area(geometries).sum() < extent.area / 2)
+
+
+def without_holes(geometry: Any) -> list[Any]:
+    """Its lines and polygons, each polygon cut through its holes."""
+    parts = []
+    for part in shapely.get_parts(geometry):
+        if part.geom_type == "Polygon" and part.interiors:
+            (left, bottom, right, top), cut = part.bounds, shapely.Polygon(part.interiors[0]).centroid.x
+            halves = shapely.box(left, bottom, cut, top), shapely.box(cut, bottom, right, top)
+            parts += [piece for half in halves for piece in without_holes(part.intersection(half)) if piece.area]
+        elif part.length:
+            parts.append(part)
+    return parts

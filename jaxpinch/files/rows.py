@@ -1,0 +1,107 @@
+"""Obstacles and users as plain rows, which every reader gives and a scenario keeps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+from jaxtyping import Float
+
+from jaxpinch.files.validation import Strict
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.polygons import Polygons
+from jaxpinch.scene.walls import Walls
+
+FULL_HEIGHT_M = 1e4
+"""Stands for a blank height among given ones."""
+
+Size = Annotated[float, pydantic.Field(ge=0)]
+Vertex = Annotated[list[float], pydantic.Field(min_length=2, max_length=2)]
+
+
+class ObstacleRow(Strict):
+    """A pillar has a radius, a box a length and a width, a wall two vertices and a polygon more.
+
+    Units are metres, degrees and dB.
+    """
+
+    x: float | None = None
+    y: float | None = None
+    radius: Size | None = None
+    length: Size | None = None
+    width: Size | None = None
+    angle: float = 0.0
+    height: Size | None = None
+    loss: Size | None = None
+    vertices: Annotated[list[Vertex], pydantic.Field(min_length=2)] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _has_one_shape(self) -> Self:
+        given = {name for name in ("x", "y", "radius", "length", "width") if getattr(self, name) is not None}
+        if self.vertices is not None:
+            if given or self.angle:
+                raise ValueError(f"vertices give the whole shape, so leave out {min(given or {'angle'})}")
+        elif missing := {"x", "y"} - given:
+            raise ValueError(f"{min(missing)} is missing")
+        elif given - {"x", "y"} not in ({"radius"}, {"length", "width"}):
+            raise ValueError(
+                "give either a radius, for a pillar, or a length and a width, for a box, or the vertices of a polygon"
+            )
+        return self
+
+    @property
+    def kind(self) -> type:
+        if self.vertices is None:
+            return Boxes if self.radius is None else Cylinders
+        return Walls if len(self.vertices) == 2 else Polygons
+
+
+class UserList(Strict):
+    """Each drop's users as [x, y] or [x, y, height], and the lines of `file` that they came from."""
+
+    drops: list[list[Annotated[list[float], pydantic.Field(min_length=2, max_length=3)]]]
+    file: str | None = None
+    lines: list[list[int]] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _is_rectangular(self) -> Self:
+        if len({(len(drop), len(user)) for drop in self.drops for user in drop}) != 1 or not all(self.drops):
+            raise ValueError("every drop needs the same number of users, all with a height or all without")
+        return self
+
+    def describe(self, drop: int, user: int) -> str:
+        x, y, *_ = self.drops[drop][user]
+        source = f"{self.file}, line {self.lines[drop][user]}" if self.lines else f"drop {drop}, user {user}"
+        return f"{source}: the user at ({x:g}, {y:g})"
+
+
+def build_obstacles(rows: Sequence[ObstacleRow]) -> Any:
+    """One group, or a tuple with one for each kind."""
+    groups = tuple(_groups(rows))
+    return groups if len(groups) > 1 else next(iter(groups), None) or Cylinders([], [])
+
+
+def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Any]:
+    for kind in (Cylinders, Boxes, Polygons, Walls):
+        if not (rows := [row for row in all_rows if row.kind is kind]):
+            continue
+        centers, vertices, fields = [(row.x, row.y) for row in rows], [row.vertices for row in rows], dict[str, Any]()
+        if any(row.height is not None for row in rows):
+            fields["heights"] = [FULL_HEIGHT_M if row.height is None else row.height for row in rows]
+        if any(row.loss is not None for row in rows):
+            fields["loss_db"] = [math.inf if row.loss is None else row.loss for row in rows]
+        if kind is Cylinders:
+            yield Cylinders(centers, [row.radius for row in rows], **fields)
+        elif kind is Boxes:
+            yield Boxes(centers, [(row.length, row.width) for row in rows], [row.angle for row in rows], **fields)
+        elif kind is Polygons:
+            yield Polygons(vertices, **fields)
+        else:
+            yield Walls(*np.swapaxes(np.array(vertices), 0, 1), **fields)
+
+
+def build_drops(users: Float[np.ndarray, "n M columns"], obstacles: Any, user_height_m: float | None = None) -> Drops:
+    return Drops(users[..., :2], obstacles, users[..., 2] if users.shape[-1] == 3 else user_height_m)

@@ -1,0 +1,1 @@
+"""Where the waveguides themselves should run."""

@@ -1,0 +1,131 @@
+"""Choose waveguides by racing changes to them against the best so far."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.jax_internals import is_transformed
+from jaxpinch.errors import InputError, warn
+from jaxpinch.placement.activation.method import Activation
+from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.search import Search
+from jaxpinch.placement.continuous.simple import Fixed
+from jaxpinch.placement.conventional import ConventionalArray
+from jaxpinch.placement.design.proposals import Layout, Proposer
+from jaxpinch.placement.methods import resolve_method
+from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.system import System, ends_of_waveguides
+from jaxpinch.scene.waveguides import Waveguides
+
+HEAT = (16, 32)
+FINAL = (4, 256)
+"""Layouts and drops. The best so far is one of those in the final."""
+HELD_OUT_SHARE = 0.25
+FEWEST_TO_HOLD_OUT = 32
+SHORTEST_M = 0.1
+
+
+class _HastySearch(Search):
+    refining = Stage(sweeps=2, first_span=0.1, last_span=2e-3)
+    scouting_sweeps = 1
+
+
+def design_waveguides(
+    system: System,
+    drops: Drops,
+    method: Any = None,
+    beamformer: Any = "wmmse",
+    *,
+    key: PRNGKeyArray | None = None,
+    objective: Any = None,
+    rounds: int = 60,
+    max_length_m: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> System:
+    """The system with waveguides whose places, directions and lengths suit these drops, all inside the room.
+
+    It raises the mean of the objective's score, with each drop's antennas placed anew. In each round, 16 changes to
+    one waveguide run on 32 drops, and the best three meet the leader on 256 others. Of 32 drops or more, a quarter
+    takes no part. If the result is no better on those, it warns and keeps the given waveguides.
+
+    Args:
+        system: The room, and the waveguides to start from. Their number stays.
+        drops: Typical of the room's users. A few hundred or more keep the design from fitting their accidents.
+        method: Places the antennas, as in `solve`; by default a hasty form of `search`.
+        beamformer: As in `evaluate`.
+        key: `jax.random.key(0)` if left out.
+        objective: As in `evaluate`.
+        rounds: The time grows with them, and not with the number of drops.
+        max_length_m: Of each waveguide.
+        progress: Called with the rounds that are done and their total.
+    """
+    if is_transformed((system, drops, key)):
+        raise InputError("design_waveguides makes its choices in Python, so it cannot run under jit, vmap or grad")
+    method = _HastySearch(effort=1 / 16) if method is None else resolve_method(method)
+    if is_tied_down(method):
+        raise InputError(f"{type(method).__name__} fixes where antennas are, so it cannot follow a design's waveguides")
+    rounds, report = checks.count("rounds", rounds), progress or (lambda _done, _total: None)
+    job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, 0)
+    rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(job.key))), jax.device_get(rows)
+
+    def scores(layouts: list[Layout], picks: Int[np.ndarray, " picks"]) -> Float[np.ndarray, "layouts picks"]:
+        picked = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[np.tile(picks, len(layouts))], rows)
+        found = map_drops(_score, job, (picked, np.repeat(layouts, len(picks), axis=0)), bytes_per_drop=bytes_per_drop)
+        return np.nan_to_num(np.asarray(found), nan=-1e30, neginf=-1e30).reshape(len(layouts), -1)
+
+    held_out = round(HELD_OUT_SHARE * len(drops)) * (len(drops) >= FEWEST_TO_HOLD_OUT)
+    unseen, seen = np.split(rng.permutation(len(drops)), [held_out])
+    proposer = _proposer(system, np.asarray(drops.users)[seen], max_length_m, rng)
+    given = np.asarray(ends_of_waveguides(system), float)
+    best = start = np.array([proposer.allowed(line, line) for line in given])
+    report(0, rounds)
+    for index in range(rounds):
+        if index:
+            rivals = [proposer.neighbour(best, index / rounds) for _ in range(HEAT[0])]
+        else:
+            rivals = proposer.fresh_layouts(start, HEAT[0])
+        shuffled = rng.permutation(seen)
+        ranking = np.argsort(-scores(rivals, shuffled[: HEAT[1]]).mean(axis=1))
+        finalists = [best, *(rivals[place] for place in ranking[: FINAL[0] - 1])]
+        results = scores(finalists, shuffled[-FINAL[1] :])
+        # A lead counts less its standard error, as far as other drops could have been drawn.
+        leads, doubt = results - results[0], math.sqrt(1 / results.shape[1] - 1 / len(seen))
+        best = finalists[int((leads.mean(axis=1) - doubt * leads.std(axis=1)).argmax())]
+        report(index + 1, rounds)
+    if held_out and np.diff(scores([start, best], unseen).mean(axis=1)) <= 0:
+        warn(f"no better waveguides were found, judging by {held_out} drops that were held out, so the given ones stay")
+        best = start
+    return system.replace(waveguides=Waveguides(best[:, 0], best[:, 1]), waveguide_y_m=None)
+
+
+def is_tied_down(method: Any) -> bool:
+    return isinstance(method, Activation | ConventionalArray) or (
+        isinstance(method, Fixed) and method.positions_m is not None
+    )
+
+
+def _proposer(system: System, users: np.ndarray, max_length_m: float | None, rng: np.random.Generator) -> Proposer:
+    shortest_m = max(SHORTEST_M, 2 * system.antennas_per_waveguide * system.spacing_m)
+    longest_m = math.inf if max_length_m is None else checks.number("max_length_m", max_length_m, at_least=shortest_m)
+    low_m, high_m = np.array(corners_m(system))
+    return Proposer(low_m, high_m, (shortest_m, longest_m), users.reshape(-1, 2), rng)
+
+
+def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float[Array, ""]:
+    row, layout = row_and_layout
+    waveguides = Waveguides.unchecked(feeds_m=layout[:, 0], ends_m=layout[:, 1])
+    system = job.system.replace_unchecked(waveguides=waveguides, waveguide_y_m=None)
+    problem, key = problem_and_key(job._replace(system=system), row)
+    plan = place(problem, job.method, key)
+    solution = plan if isinstance(plan, Solution) else problem.evaluate(plan.positions)
+    return jnp.asarray(problem.goal.objective.score(solution.value), float)

@@ -1,0 +1,38 @@
+"""Walls with no thickness."""
+
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.scene.obstacles import Obstacles, Point
+from jaxpinch.scene.segments import Segment, passes_through, signed_gap_m
+
+
+class Walls(Obstacles):
+    """Straight walls with no thickness. `heights` and `loss_db` are as for every `Obstacles`.
+
+    A wall cuts the links that pass through it, but not one that ends on it, so an antenna may be at a wall.
+
+    Attributes:
+        starts: x and y in metres, (B, 2) or (n, B, 2).
+        ends: Likewise.
+    """
+
+    pair_fields: ClassVar[tuple[str, ...]] = ("starts", "ends")
+    point_fields: ClassVar[tuple[str, ...]] = pair_fields
+    centers: ClassVar[None] = None  # type: ignore[misc]
+
+    starts: Any
+    ends: Any
+
+    def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
+        """The distance between the segment and the wall or, if they cross, minus how far one must move to part."""
+        return signed_gap_m((start, end), self._segment)
+
+    def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
+        """Whether the segment passes through."""
+        return passes_through((start, end), self._segment)
+
+    @property
+    def _segment(self) -> Segment:
+        return (self.starts[0], self.starts[1]), (self.ends[0], self.ends[1])

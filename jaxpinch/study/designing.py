@@ -1,0 +1,67 @@
+"""Design a scenario's waveguides, and score them on drops that the design did not see."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpinch.errors import InputError, warn
+from jaxpinch.files.validation import as_plain
+from jaxpinch.placement.design.race import design_waveguides, is_tied_down
+from jaxpinch.placement.methods import uses_beamformer
+from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solve import solve
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+from jaxpinch.study.chunks import BLOCK_DROPS, drops_that_fit
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.setups import Setup
+
+MOST_DROPS = 4 * BLOCK_DROPS
+
+
+class Design(NamedTuple):
+    """`before` and `after` are the first method's results on `drops`, with the given and the designed waveguides."""
+
+    scenario: Scenario
+    drops: Drops
+    are_unseen: bool
+    before: tuple[System, Solution]
+    after: tuple[System, Solution]
+
+
+def design_in(scenario: Scenario, progress: Callable[[int, int], None], **options: Any) -> Design:
+    """The scenario's own drops are kept for scoring. If it gives its users, the later half of them is."""
+    if scenario.sweep or scenario.motion:
+        raise InputError(
+            "a design takes one room with users who stand still; remove the scenario's [sweep] or [motion]"
+        )
+    if dropped := [entry.label for entry in Setup(scenario).entries if is_tied_down(entry.method)]:
+        warn(f"the methods {', '.join(dropped)} fix where antennas are, so the design leaves them out")
+        kept = [table for table in scenario.methods if str(table.get("label", table["name"])) not in dropped]
+        scenario = scenario.model_copy(update={"methods": kept or [{"name": "search"}]})
+    setup = Setup(scenario)
+    setup.check()
+    entry, count = setup.entries[0], scenario.num_drops
+    if count > (most := min(MOST_DROPS, drops_that_fit(setup.bytes_per_drop))):
+        warn(f"a design is scored on {most:,} drops, not {count:,}; run the saved scenario for all")
+        count = most
+    if scenario.users is None:
+        seen, unseen = setup.drops(scenario.num_drops, count), setup.drops(0, count)
+    else:
+        seen, unseen = setup.drops(0, max(1, count // 2)), setup.drops(count // 2, count - count // 2)
+    shared: dict[str, Any] = {"key": setup.key_for(entry), "objective": setup.objective}
+    method = None if uses_beamformer(entry.method) else entry.method
+    designed = design_waveguides(setup.system, seen, method, entry.beamformer, progress=progress, **shared, **options)
+    # The scenario file holds millimetres, and it is what is scored.
+    low_m, ends = np.array(designed.origin_m), np.round(jax.tree.leaves(designed.waveguides), 3)
+    feeds_m, ends_m = np.clip(ends, low_m, low_m + np.asarray(designed.size_m))
+    system = {name: x for name, x in scenario.system.items() if name not in ("num_waveguides", "waveguide_y_m")}
+    system["waveguides"] = as_plain({"feeds_m": feeds_m, "ends_m": ends_m})
+    scenario = scenario.model_copy(update={"system": system})
+    before, after = (
+        (one, solve(one, unseen, entry.method, entry.beamformer, **shared))
+        for one in (setup.system, Setup(scenario).system)
+    )
+    return Design(scenario, unseen, scenario.users is None or min(count, len(scenario.users.drops)) > 1, before, after)

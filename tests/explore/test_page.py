@@ -1,0 +1,80 @@
+"""The page in a real browser."""
+
+import socket
+import urllib.parse
+
+import numpy as np
+import pytest
+
+import jaxpinch as jp
+from benchmarks.browser import chromium, explorer
+from tests.support import run_command
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(chromium() is None, reason="Chromium is not installed")]
+
+NAME = "<img src=x onerror=alert(1)> $$x^2$$"
+SCENARIO = f"""
+title = '{NAME}'
+users = {{ drops = [[[5, 4], [25, 16]]] }}
+obstacles = [{{ x = 15, y = 10, radius = 1.5 }}, {{ vertices = [[2, 17], [6, 17], [6, 19]] }}]
+methods = [{{ name = "search", label = '{NAME}' }}]
+system = {{ num_waveguides = 2, noise_dbm = -90 }}
+"""
+SYSTEM, TRIANGLE = jp.System(2, noise_dbm=-90), jp.Polygons([[[2, 17], [6, 17], [6, 19]]])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("explore")
+
+
+@pytest.fixture(scope="module")
+def tab(folder):
+    (folder / "scene.toml").write_text(SCENARIO)
+    with explorer("scene.toml", folder=folder) as tab:
+        yield tab
+
+
+def shown(tab):
+    """The drop and the positions, read off the picture."""
+    pillar = [tab.column("movable", name)[0].mean() for name in ("xs", "ys")]
+    return jp.Drops(tab.points("users")[None], (jp.Cylinders([pillar], 1.5), TRIANGLE)), tab.points("antennas")[:, 0]
+
+
+def test_after_drags_the_rates_are_evaluates_and_the_saved_scenario_gives_them_again(tab, folder):
+    for start, end in [((5, 4), (8, 7)), ((15, 10), (12, 9)), ((25, 15), (18, 12))]:
+        tab.drag(start, end)
+        tab.page.wait_for_timeout(1500)
+    tab.page.get_by_role("button", name="Save scenario").click()
+    assert tab.wait_for("status", r"Saved (\S+)")[1] == "scene-2.toml"
+    drops, positions = shown(tab)
+    np.testing.assert_allclose([*drops.users[0], *drops.obstacles[0].centers], [[8, 7], [25, 16], [12, 9]], atol=0.06)
+    np.testing.assert_allclose(tab.points("antennas"), [[5, 5], [18, 15]], atol=0.06)
+    expected = jp.evaluate(SYSTEM, drops, positions)
+    np.testing.assert_allclose(tab.column("users", "rate"), expected.rates[0], rtol=1e-9)
+    assert f"Sum rate: {expected.sum_rate[0]:.2f}" in tab.text("rates")
+    clear = jp.line_of_sight(SYSTEM, drops, positions).ravel()
+    assert not clear.all() and ((tab.column("links", "dash") == "solid") == clear).all()
+    assert jp.run_study(folder / "scene-2.toml").sum_rate[0] == pytest.approx(expected.sum_rate.item(), rel=1e-9)
+    assert (folder / "scene.toml").read_text() == SCENARIO
+
+
+def test_the_button_runs_the_method_and_shows_the_bound(tab):
+    tab.page.get_by_role("button", name="Run").click()
+    bound = tab.wait_for("status", r"upper bound of (\S+)")[1]
+    drops, positions = shown(tab)
+    np.testing.assert_allclose(positions, jp.solve(SYSTEM, drops, "search").positions[0], atol=1e-6)
+    assert bound == f"{jp.upper_bound(SYSTEM, drops)[0]:.2f}"
+
+
+def test_names_stay_text_and_nothing_comes_from_elsewhere(tab):
+    assert tab.page.get_by_text(NAME, exact=True).count() == 2 and tab.page.locator("img").count() == 0
+    assert tab.address.startswith("http://127.0.0.1:") and all(url.startswith(tab.address) for url in tab.requests)
+
+
+def test_it_listens_on_one_address_and_a_taken_port_is_named(tab, folder):
+    port = urllib.parse.urlsplit(tab.address).port
+    with socket.socket() as other:
+        other.bind(("127.0.0.2", port))  # This fails if the page is served on all addresses.
+    done = run_command("explore", "scene.toml", "--port", port, "--no-browser", cwd=folder, status=2)
+    assert f"cannot listen on port {port}" in done.stderr
