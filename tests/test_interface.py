@@ -70,6 +70,22 @@ def test_stored_results_open_whole_and_rerun_with_their_policy():
         np.testing.assert_allclose(jp.run_study(STORED / source).sum_rate, stored.sum_rate, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_stored_results_of_format_2_rerun_with_their_policy():
+    columns = ["value", "sum_rate", "power_w", "share_of_bound"]
+    stored = jp.summarize(jp.load_results(DATA / "format2" / "results.nc"))[columns]
+    for source in ("results.nc", "scenario.toml"):
+        np.testing.assert_allclose(jp.run_study(DATA / "format2" / source)[columns], stored, rtol=1e-4)
+
+
+def test_files_of_format_2_open_whole():
+    results = jp.load_results(DATA / "format2" / "results.nc")
+    assert results.attrs["format_version"] == 2 and results.value.attrs["units"] == "W"
+    assert (results.value == results.power_w).all() and (results.sum_rate <= results.upper_bound).all()
+    assert jp.load_scenario(DATA / "format2" / "scenario.toml").fingerprint == results.attrs["scenario_id"]
+    assert "1 Polygons of [3] vertices" in jp.load_policy(DATA / "format2" / "policy.npz").actor.obstacles
+
+
 def test_a_stored_checkpoint_resumes_to_the_stored_policy(tmp_path):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
     reported = []

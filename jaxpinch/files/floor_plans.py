@@ -113,7 +113,9 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
             if outline.setdefault(name, value) != value:
                 raise InputError(f"{source} {line}: polygon {label!r} has another {name} further up")
     rows = []
-    for line, values in shapes.values():
+    for label, (line, values) in shapes.items():
+        if len(values.get("vertices", ())) == 1:
+            raise InputError(f"{source} {line}: polygon {label!r} has one vertex; give each a row with the same label")
         try:
             rows.append(ObstacleRow(**values))
         except pydantic.ValidationError as error:

@@ -81,7 +81,7 @@ def test_old_versions_and_binary_files_read_alike(version, form, load):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_file_that_an_editor_saved_reads_alike(encoding, load, tmp_path):
     expected, path = load(hall()[0]), tmp_path / "plan.dxf"
-    path.write_bytes(("\n" + path.read_text() + "\n").replace("\n", "\r\n").encode(encoding))
+    path.write_bytes(("\n" + path.read_text() + "\n").replace("\n", " \r\n").encode(encoding))
     assert jp.load_obstacles(path) == expected
 
 

@@ -46,6 +46,13 @@ def test_what_cannot_be_improved_stays_and_says_so():
     assert kept.waveguides == jp.Waveguides([[0, 10]], [[30, 10]])
 
 
+def test_waveguides_end_where_the_open_floor_does():
+    beyond_the_wall = jp.Polygons([[[20, -1], [31, -1], [31, 21], [20, 21]]])
+    drops = jp.sample_drops(KEY, jp.System(1), 64, 1, beyond_the_wall, region=jp.Rectangle((10, 4), (20, 0)))
+    designed = jp.design_waveguides(jp.System(1), drops, "closest", "mrc", rounds=3).waveguides
+    assert 19 < max(designed.feeds_m[0, 0], designed.ends_m[0, 0]) < 20
+
+
 def test_antennas_that_cannot_follow_are_refused():
     with pytest.raises(jp.InputError, match="Activation fixes where antennas are"):
         jp.design_waveguides(SYSTEM, crowds(0, 64), jp.Activation([1, 2]))

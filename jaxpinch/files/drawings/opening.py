@@ -59,7 +59,8 @@ def _parse(path: Path, data: bytes) -> tuple[Any, bytes]:
         text = data.decode(dxf_stream_info(_lines(data.decode("latin-1"))).encoding, "surrogateescape")
     if not (text := text.strip("\ufeff\x1a\0\r\n\t ")).endswith("EOF"):
         raise InputError(f"{path} is cut short or is not a DXF drawing: it does not end in EOF")
-    data = _lines(text).read().encode("utf-8", "surrogateescape") + b"\n"
+    text = "".join(line.rstrip(" \t\n") + "\n" for line in _lines(text))
+    data = text.encode("utf-8", "surrogateescape")
     try:
         return ezdxf.read(_lines(text)), data
     except (ezdxf.DXFError, ValueError) as error:

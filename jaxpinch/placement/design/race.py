@@ -19,6 +19,7 @@ from jaxpinch.placement.continuous.search import Search
 from jaxpinch.placement.continuous.simple import Fixed
 from jaxpinch.placement.conventional import ConventionalArray
 from jaxpinch.placement.design.proposals import Layout, Proposer
+from jaxpinch.placement.design.trimming import trimmed
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
@@ -102,6 +103,7 @@ def design_waveguides(
         leads, doubt = results - results[0], math.sqrt(1 / results.shape[1] - 1 / len(seen))
         best = finalists[int((leads.mean(axis=1) - doubt * leads.std(axis=1)).argmax())]
         report(index + 1, rounds)
+    best = trimmed(best, system, drops, proposer.lengths_m[0])
     if held_out and np.diff(scores([start, best], unseen).mean(axis=1)) <= 0:
         warn(f"no better waveguides were found, judging by {held_out} drops that were held out, so the given ones stay")
         best = start
