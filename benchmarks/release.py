@@ -36,10 +36,10 @@ WORK = {
     "First `batch_sumrate`, 1,000 drops": ("s = scene(1000)", "jp.batch_sumrate(*s)", 0),
     "First `search`, eight antennas a waveguide, 64 drops": (EIGHT, "jp.solve(s, d).sum_rate", 0),
     "`batch_sumrate`, 256 drops": ("s = scene(256)", "jp.batch_sumrate(*s)", 100),
-    "`search`, one drop": ("s = scene(1)", "jp.solve(*s[:2]).sum_rate", 10),
-    "20 iterations, 32,768 drops": ("s = scene(32_768)", "jp.batch_sumrate(*s, twenty)", 20),
-    "The default, 32,768 drops, −120 dBm": ("s = scene(32_768)", "jp.batch_sumrate(*s)", 15),
-    "The default, 32,768 drops, −90 dBm": ("s = scene(32_768, noise_dbm=-90)", "jp.batch_sumrate(*s)", 15),
+    "`search`, one drop": ("s = scene(1)", "jp.solve(*s[:2]).sum_rate", 50),
+    "20 iterations, 32,768 drops": ("s = scene(32_768)", "jp.batch_sumrate(*s, twenty)", 40),
+    "The default, 32,768 drops, −120 dBm": ("s = scene(32_768)", "jp.batch_sumrate(*s)", 30),
+    "The default, 32,768 drops, −90 dBm": ("s = scene(32_768, noise_dbm=-90)", "jp.batch_sumrate(*s)", 30),
 }
 
 

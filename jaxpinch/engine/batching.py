@@ -130,10 +130,11 @@ def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], siz
 class _Program:
     """The program for one chunk."""
 
-    def __init__(self, lowered: Any, devices: tuple[jax.Device, ...]) -> None:
-        self._lowered, self._device = lowered, devices[0]
+    def __init__(self, lowered: Any, devices: tuple[jax.Device, ...], chunk: int) -> None:
+        self._lowered, self.devices = lowered, devices
         self.outputs, self.structure = jax.tree.flatten(lowered.out_info)
         self.threads = concurrent_chunks(devices, calls_batched_lapack(lowered.as_text()))
+        self._on_one_core = chunk > 1 and self.threads > 1
         self.compiled: Any = None
 
     def get_ready(self, meanwhile: Callable[[Any], None] | None) -> None:
@@ -142,9 +143,9 @@ class _Program:
             return
         with _on_the_clock():
             if meanwhile is None:
-                self.compiled = compile_for(lowered, self._device)
+                self.compiled = compile_for(lowered, self.devices[0], self._on_one_core)
             else:
-                compiling = in_background(compile_for, lowered, self._device)
+                compiling = in_background(compile_for, lowered, self.devices[0], self._on_one_core)
                 meanwhile(lowered.out_info)
                 self.compiled = compiling.result()
         self._lowered = None
@@ -179,7 +180,7 @@ def _lower(
         shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), by_row)
     packed = (*specs([((kinds[0].count(None),), float)]), specs(kinds[0]))
     with _on_the_clock():
-        return _Program(jax.jit(program, **shardings).lower(packed, specs(kinds[1])), devices)
+        return _Program(jax.jit(program, **shardings).lower(packed, specs(kinds[1])), devices, chunk)
 
 
 @contextlib.contextmanager
@@ -211,7 +212,6 @@ def _map_concrete(
 ) -> Any:
     """Outside any transformation, threads feed chunks to one compiled program."""
     x64 = jax.config.read("jax_enable_x64")
-    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in program.outputs]
 
     def cut(leaf: np.ndarray, start: int) -> np.ndarray:
         if _stays_single(leaf):
@@ -219,6 +219,10 @@ def _map_concrete(
         if start + step <= len(leaf):
             return leaf[start : start + step]
         return leaf[np.arange(start, start + step) % len(leaf)]
+
+    if size == step and inspect is None and len(program.devices) == 1:
+        return jax.block_until_ready(program.compiled(packed, [cut(leaf, 0) for leaf in rows]))
+    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in program.outputs]
 
     def run(start: int) -> None:
         # A new thread does not inherit the caller's `jax.enable_x64` block.

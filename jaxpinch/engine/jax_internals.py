@@ -16,6 +16,8 @@ CPU_OPTIONS: dict[str, Any] = {
     # The older code generator, which JAX 0.10 still has, takes two thirds of the time for code as fast.
     "xla_cpu_use_fusion_emitters": False,
 }
+ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""Where each core has a chunk of its own, splitting an operation among them only makes them wait."""
 _refused: set[str] = set()
 VECTORISES_SHORT_LOOPS = jax.__version_info__ >= (0, 11)
 """JAX 0.10 unrolls a loop over 16 drops or fewer instead. A wrong guess costs speed alone."""
@@ -65,17 +67,19 @@ def in_single_kernel(output: Array) -> Array:
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
 
-def compile_for(lowered: Any, device: Any) -> Any:
-    """With those of `CPU_OPTIONS` that this JAX knows and the user has not set in `XLA_FLAGS`."""
-    wanted = CPU_OPTIONS.keys() - _refused if device.platform == "cpu" else ()
-    options = {name: CPU_OPTIONS[name] for name in sorted(wanted) if name not in os.environ.get("XLA_FLAGS", "")}
+def compile_for(lowered: Any, device: Any, on_one_core: bool = False) -> Any:
+    """With those of the CPU's options that this JAX knows and the user has not set in `XLA_FLAGS`."""
+    wanted = CPU_OPTIONS | (ON_ONE_CORE if on_one_core else {}) if device.platform == "cpu" else {}
+    options = {
+        name: wanted[name] for name in sorted(wanted.keys() - _refused) if name not in os.environ.get("XLA_FLAGS", "")
+    }
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         if not (unknown := {name for name in options if name in str(error)}):
             raise
     _refused.update(unknown)
-    return compile_for(lowered, device)
+    return compile_for(lowered, device, on_one_core)
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

@@ -78,7 +78,7 @@ def in_tiles(
         return _Rows(values.T, in_single_kernel(done) if fuse and on_cpu() else done)
 
     # All of a drop is one row, so that a tile is gathered and scattered in one operation rather than dozens.
-    rows = drain(advance_rows, tile, _pack(constants).T, _Rows(_pack(state).T, state.done))  # type: ignore[attr-defined]
+    rows = drain(advance_rows, tile, _as_rows(constants), _Rows(_as_rows(state), state.done))  # type: ignore[attr-defined]
     return _unpack(_layout(state), rows.values.T)
 
 
@@ -96,6 +96,11 @@ def _layout(tree: Any) -> Any:
 
 def _pack(tree: Any) -> Float[Array, "width n"]:
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def _as_rows(tree: Any) -> Float[Array, "n width"]:
+    """`_pack(tree).T`, which XLA would copy once more, and inside any loop around it."""
+    return jnp.hstack([leaf.reshape(-1, leaf.shape[-1]).astype(float).T for leaf in jax.tree.leaves(tree)])
 
 
 def _unpack(layout: Any, packed: Float[Array, "width n"]) -> Any:

@@ -61,10 +61,13 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
     """Antennas must be on their waveguide, and apart."""
     if checks.is_traced((positions, lengths_m := system.lengths_m)):
         return
-    ends = f"{lengths_m[0]:g} m" if np.ptp(lengths_m) == 0 else f"its length, of {np.round(lengths_m, 3).tolist()} m"
     # A float32 policy may round the far end up by one step.
     ends_m = system.far_ends_m * (1 + float(np.finfo(np.float32).eps))
-    checks.require(name, positions, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
+    if not 0 <= (values := np.asarray(positions)).min() <= values.max() <= ends_m.min():
+        ends = (
+            f"{lengths_m[0]:g} m" if np.ptp(lengths_m) == 0 else f"its length, of {np.round(lengths_m, 3).tolist()} m"
+        )
+        checks.require(name, values, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
     if system.antennas_per_waveguide > 1 and not checks.is_traced(system.spacing_m):
         gaps_m = np.diff(np.sort(positions, axis=-1), axis=-1)
         least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * lengths_m.max()

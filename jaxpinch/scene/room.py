@@ -13,6 +13,9 @@ ROUNDING_SHARE = 1e-6
 """A float32 coordinate on a wall may round to just beyond it."""
 
 
+ROW = 256
+
+
 class Room(Protocol):
     @property
     def origin_m(self) -> Any: ...
@@ -49,7 +52,7 @@ def warn_of_points_outside(room: Room, name: str, points: Any, reach_m: Any = 0.
         return
     low_m, high_m = corners_m(room)
     # This runs on every call, and extremes are the fastest test.
-    if all(low_m[axis] <= points[..., axis].min() and points[..., axis].max() <= high_m[axis] for axis in (0, 1)):
+    if all(low_m[axis] <= least and most <= high_m[axis] for axis, (least, most) in enumerate(_extremes(points))):
         return
     allowed_m = np.asarray(reach_m) + ROUNDING_SHARE * max(room.length_m, room.width_m)
     outside = np.maximum(low_m - points, points - high_m).max(axis=-1) > allowed_m
@@ -59,3 +62,12 @@ def warn_of_points_outside(room: Room, name: str, points: Any, reach_m: Any = 0.
             f"{outside.sum():,} of {outside.size:,} {name} are outside {describe_room(room)}, "
             f"the first at ({x_m:g}, {y_m:g}). Give metres, and set origin_m, length_m and width_m to cover them"
         )
+
+
+def _extremes(points: np.ndarray) -> list[tuple[float, float]]:
+    """Of x and of y. NumPy is several times as fast along long rows, where the points fill them."""
+    lows = highs = points
+    if points.size % ROW == 0:
+        rows = points.reshape(-1, ROW)
+        lows, highs = rows.min(axis=0).reshape(-1, 2), rows.max(axis=0).reshape(-1, 2)
+    return [(lows[..., axis].min(), highs[..., axis].max()) for axis in (0, 1)]
