@@ -34,7 +34,7 @@ def against_torch():
         trials = race(forms, rounds=1)
         entries = {"jaxpinch": ours, "PyTorch": forms[min(trials, key=lambda form: trials[form].seconds)]}
         entries |= {"NumPy": lambda: numpy_batched(arrays)} if theirs is peer.score else {}
-        mine, *others = race(entries, rounds=3).values()
+        mine, *others = race(entries, rounds=7).values()
         speeds = [f"{len(arrays[0]) / timing.seconds:,.0f}" for timing in (mine, others[0])]
         ratios = [f"{timing.seconds / mine.seconds:.1f}" for timing in others] + [""] * (2 - len(others))
         difference = np.median(abs(mine.result - others[0].result) / (abs(others[0].result) + 1e-9))

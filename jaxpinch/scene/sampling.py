@@ -147,7 +147,8 @@ def _draw_free_points(
     def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, kept, rejected = state
         kept = jnp.where(rejected[:, None], draw(jax.random.fold_in(key, tries)), kept)
-        return tries + 1, kept, is_occupied(obstacles, in_metres(kept)) | ~is_inside(system, in_metres(kept))
+        occupied = is_occupied(obstacles, in_metres(kept))
+        return tries + 1, kept, occupied if region is None else occupied | ~is_inside(system, kept)
 
     start = (jnp.array(0), jnp.zeros((count, 2)), jnp.ones(count, bool))
     _, kept, rejected = loops.while_loop(lambda s: s[2].any() & (s[0] < max_tries), redraw, start)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run
 from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, total
+from jaxpinch.beamforming.kernels.starts import MAX_ENUMERATED_USERS
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
@@ -82,7 +83,9 @@ def hold_target(
     wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
     gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
     least = aim / (gains + negligible(aim))
-    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], is_chosen)
+    # With more users, a run may start from equal powers, and long steps then end at worse optima.
+    strides = is_chosen and len(uplink) <= MAX_ENUMERATED_USERS
+    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], strides)
     dual = uplink * uplink_gain * inverse(downlink_gain)
     matches_first = is_chosen & (run.iterations < MATCHING_STEPS)
     now = select(
