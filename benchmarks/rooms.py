@@ -9,6 +9,7 @@ from benchmarks.scoring import TWENTY
 
 DROPS = 16_384
 STEPS = 8
+CORNERS = np.array([[-1, -0.5], [1, -0.5], [1, 0.5], [-1, 0.5]])
 
 
 def feature_costs():
@@ -22,14 +23,18 @@ def feature_costs():
     def solve(method):
         return lambda: jp.solve(system, drops, method, TWENTY, key=KEY)
 
+    def among(layout):
+        return jp.sample_drops(KEY, system, DROPS, 4, layout)
+
     def crowded(count):
         centers = np.random.default_rng(0).uniform(0, [30, 20], (count, 2))
-        return score(drops.replace(obstacles=jp.Cylinders(centers, 0.05)))
+        return score(among(jp.Cylinders(centers, 0.05)))
 
     clusters = jax.device_put(0.9 * np.asarray(positions)[..., None] + 0.01 * np.arange(4))
     entries = {
         "the paper's room": score(),
-        "4 boxes for the pillars": score(drops.replace(obstacles=jp.Boxes(pillars.centers, [2, 1], 30))),
+        "4 boxes for the pillars": score(among(lambda *given: jp.Boxes(jp.RandomLayout()(*given).centers, [2, 1], 30))),
+        "4 polygons": score(among(lambda *given: jp.Polygons(jp.RandomLayout()(*given).centers[:, None] + CORNERS))),
         "heights": score(drops.replace(obstacles=pillars.replace(heights=1.8), user_heights=1.0)),
         "penetration loss": score(drops.replace(obstacles=pillars.replace(loss_db=20))),
         "waveguide attenuation": score(attenuation_db_per_m=0.08),

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
+from jaxpinch.beamforming.kernels.blocks import fastest_beams
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse, solve_with_noise
-from jaxpinch.beamforming.kernels.planes import beams_in_planes, compressed
+from jaxpinch.beamforming.kernels.planes import compressed
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.wmmse import algorithm_3
 from jaxpinch.radio.rates import rate, sinr
@@ -37,7 +38,7 @@ def test_the_solves_equal_lapacks(shape):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("shape", [(2, 5), (7, 2), (1, 1), slow((12, 12))])
+@pytest.mark.parametrize("shape", [(2, 5), (7, 2), (1, 1), slow((12, 12)), slow((21, 23))])
 def test_beams_in_planes_equal_numpys_even_when_compressed(shape, x64):
     h, uplink = rayleigh(3, *shape), np.random.default_rng(3).random(shape[1])
     h[:, -1] = h[:, 0]
@@ -46,7 +47,7 @@ def test_beams_in_planes_equal_numpys_even_when_compressed(shape, x64):
     expected = (1 / (np.abs(beams) ** 2).sum(0), received.diagonal(), received - np.diag(received.diagonal()))
     for form in (lambda planes: planes, compressed):
         with jax.enable_x64(x64):
-            got = jax.jit(lambda h, q, form=form: beams_in_planes(form((h.real, -h.imag)), q))(
+            got = jax.jit(lambda h, q, form=form: fastest_beams(form((h.real, -h.imag)), q))(
                 h[..., None], uplink[:, None]
             )
         for part, reference in zip(got, expected, strict=True):

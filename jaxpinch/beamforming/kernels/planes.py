@@ -82,8 +82,13 @@ def _beside_covariance(conjugate: Planes, uplink: Vector, columns: Planes) -> tu
 
 
 def by_elimination(conjugate: Planes, uplink: Vector, columns: Planes) -> Planes:
-    """covariance⁻¹·columns by Gauss-Jordan, in a loop, so that the code does not grow with K."""
-    ((re, im), floor), size = _beside_covariance(conjugate, uplink, columns), len(conjugate[0])
+    """covariance⁻¹·columns."""
+    return eliminated(*_beside_covariance(conjugate, uplink, columns))
+
+
+def eliminated(rows: Planes, floor: Float[Array, "K T"]) -> Planes:
+    """[C | B] becomes C⁻¹·B by Gauss-Jordan, in a loop, so that the code does not grow with K."""
+    (re, im), size = rows, len(floor)
 
     def eliminate(first: int, j: Int[Array, ""], rows: Planes) -> Planes:
         re, im = rows

@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.kernels.beams import TILE
+from jaxpinch.beamforming.kernels.blocks import fastest_beams
 from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
-from jaxpinch.beamforming.kernels.planes import Planes, beams_in_planes, can_fuse
+from jaxpinch.beamforming.kernels.planes import Planes, can_fuse
 from jaxpinch.beamforming.kernels.subset_search import good_subset
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
@@ -100,7 +101,7 @@ def _among_proposed(has_target: Any, constants: tuple[Planes, Float[Array, " T"]
 
     def gains_for(uplink: Float[Array, "M C T"]) -> Float[Array, "M C T"]:
         return jax.lax.map(
-            lambda one: uplink_gains(beams_in_planes(conjugate, one), one), uplink.swapaxes(0, 1)
+            lambda one: uplink_gains(fastest_beams(conjugate, one), one), uplink.swapaxes(0, 1)
         ).swapaxes(0, 1)
 
     def with_target() -> tuple[Array, Array]:

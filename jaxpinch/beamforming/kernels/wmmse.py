@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run, ascend
 from jaxpinch.beamforming.kernels.beams import precoder_of, tile_for
-from jaxpinch.beamforming.kernels.planes import Planes, beams_in_planes, can_fuse, compressed
+from jaxpinch.beamforming.kernels.blocks import fastest_beams, suits_blocks
+from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
 from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
 from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
 from jaxpinch.beamforming.kernels.unrolled_beams import unrolled_ascent
@@ -78,7 +79,7 @@ class TunedWMMSE:
                 (conjugate, least_gain, target_sinr),
                 runs,
                 tile=tile,
-                fuse=can_fuse(conjugate),
+                fuse=can_fuse(conjugate) and not suits_blocks(conjugate),
             )
             run = _best_run(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, size), runs))
             converged = run.converged & (run.found | before.converged)
@@ -109,7 +110,7 @@ class TunedWMMSE:
         conjugate, least_gain, target_sinr = constants
 
         def one_step(_: Array, run: Run) -> Run:
-            beams = beams_in_planes(conjugate, run.now.uplink)
+            beams = fastest_beams(conjugate, run.now.uplink)
             free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
             if self.target_limit is None:
                 return select(run.done, run, free()) if self.stops_early else free()

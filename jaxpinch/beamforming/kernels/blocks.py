@@ -1,0 +1,63 @@
+"""`beams_in_planes` for large systems, where a drop's own matrices fill the vector units. Here drops come first."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpinch.beamforming.kernels.linear_algebra import noise_floor, product
+from jaxpinch.beamforming.kernels.planes import PANEL, Beams, Planes, Vector, beams_in_planes, eliminated
+from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
+
+FEWEST_WAVEGUIDES = 20 if VECTORISES_SHORT_LOOPS else 12
+
+
+def suits_blocks(conjugate: Planes) -> bool:
+    """Float32 needs Gram-Schmidt."""
+    return len(conjugate[0]) >= FEWEST_WAVEGUIDES and conjugate[0].dtype == jnp.float64
+
+
+def fastest_beams(conjugate: Planes, uplink: Vector) -> Beams:
+    return (_in_blocks if suits_blocks(conjugate) else beams_in_planes)(conjugate, uplink)
+
+
+def _in_blocks(conjugate: Planes, uplink: Vector) -> Beams:
+    (re, im), powers = (jnp.moveaxis(plane, -1, 0) for plane in conjugate), uplink.T[:, None]
+    adjoint, size = (re.mT, -im.mT), re.shape[1]
+    covariance, floor = (
+        _times((re * powers, im * powers), adjoint),
+        noise_floor((powers * (re**2 + im**2)).sum(2), size),
+    )
+    rows = jnp.dstack([covariance[0] + np.eye(size) * floor[:, None], re]), jnp.dstack([covariance[1], im])
+    x, y = _solved(rows, floor)
+    a, b = _times(adjoint, (x, y))
+    received, is_own = jnp.moveaxis(a * a + b * b, 0, -1), np.eye(len(uplink), dtype=bool)[:, :, None]
+    return Beams(inverse((x * x + y * y).sum(axis=1)).T, jnp.diagonal(received).T, jnp.where(is_own, 0, received))
+
+
+def _solved(rows: Planes, floor: Float[Array, "T n"]) -> Planes:
+    """[C | B] becomes C⁻¹·B, by halves, so that matrix products do most of the work."""
+    size, half = floor.shape[1], floor.shape[1] // 2
+    if size <= 2 * PANEL:
+        re, im = eliminated((jnp.moveaxis(rows[0], 0, -1), jnp.moveaxis(rows[1], 0, -1)), floor.T)
+        return jnp.moveaxis(re, -1, 0), jnp.moveaxis(im, -1, 0)
+    top = _solved(_part(rows, np.s_[:, :half]), floor[:, :half])
+    rest = _minus(_part(rows, np.s_[:, half:, half:]), _times(_part(rows, np.s_[:, half:, :half]), top))
+    bottom = _solved(rest, floor[:, half:])
+    top = _minus(_part(top, np.s_[..., size - half :]), _times(_part(top, np.s_[..., : size - half]), bottom))
+    return jnp.hstack([top[0], bottom[0]]), jnp.hstack([top[1], bottom[1]])
+
+
+def _times(left: Planes, right: Planes) -> Planes:
+    """As one real product, which runs at full speed."""
+    x, y = right
+    re, im = jnp.split(product(jnp.dstack(left), jnp.block([[x, y], [-y, x]])), 2, axis=2)
+    return re, im
+
+
+def _part(planes: Planes, index: tuple[object, ...]) -> Planes:
+    return planes[0][index], planes[1][index]
+
+
+def _minus(left: Planes, right: Planes) -> Planes:
+    return left[0] - right[0], left[1] - right[1]
