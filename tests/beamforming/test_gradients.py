@@ -78,8 +78,9 @@ def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape)
     forward = jax.jit(lambda *settings: jax.jvp(lambda x: rates(x, *settings), (positions,), (direction,))[1])
     for settings in [(-120.0, 0.5), (-90.0, 0.0), (-90.0, 2.0), (-70.0, 0.5)]:
         tight = jp.WMMSE(tolerance=1e-13, max_iterations=3000)
-        ahead, behind = (np.asarray(rates(positions + step * direction, *settings, tight)) for step in (1e-7, -1e-7))
-        slopes, differences = np.asarray(forward(*settings)), (ahead - behind) / 2e-7
+        # One iteration more or less still moves a single rate by 1e-8, which would swamp a shorter step.
+        ahead, behind = (np.asarray(rates(positions + step * direction, *settings, tight)) for step in (1e-5, -1e-5))
+        slopes, differences = np.asarray(forward(*settings)), (ahead - behind) / 2e-5
         # Slopes are tens of bit/s/Hz a metre. A held user's is 0, and its differences are the iteration's noise.
         close = np.abs(slopes - differences) <= 0.02 * np.abs(differences) + 0.01
         assert np.isfinite(slopes).all() and close.mean(axis=1).min() >= 0.95

@@ -27,9 +27,13 @@ assert jax.local_device_count() == 4
 system, drops, positions = random_scene(0, 601)
 score = lambda x: jp.batch_sumrate(system, drops, x, "mrc", chunk_size=50)
 traced = jax.jit(score).lower(positions)
-assert "manual_computation" in traced.as_text()
+assert "manual_computation" not in traced.as_text()  # Placing the data is then the caller's business.
 np.testing.assert_allclose(traced.compile()(positions), score(positions), rtol=1e-7)
 assert np.isfinite(jax.grad(lambda x: score(x).sum())(positions)).all()
+plan = drops.replace_unchecked(obstacles=jp.Walls(*np.random.default_rng(0).uniform(9, 11, (2, 70, 2))))
+for part in (plan, plan[:1]):
+    arguments = (system, part, positions[0])
+    np.testing.assert_array_equal(jp.line_of_sight(*arguments), jax.jit(jp.line_of_sight)(*arguments))
 print(jp.solve(system, drops, "random", key=KEY).sum_rate.tolist())
 """
     sharded = np.fromstring(run_python(code, JAX_NUM_CPU_DEVICES="4")[1:-1], sep=",")

@@ -1,11 +1,15 @@
 """What every method must do, in a problem that differs from the paper's at every seam."""
 
+import itertools
+
 import chex
 import jax
 import numpy as np
 import pytest
 
 import jaxpinch as jp
+from benchmarks import numpy_discrete
+from benchmarks.harness import as_numpy
 from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
 from tests.support import KEY, SMALL_METHODS, random_scene, slow
 
@@ -66,8 +70,11 @@ def test_the_discrete_searches_rank_by_the_objective():
     best, found = (
         jp.solve(system, drops, kind(12), objective="max-min") for kind in (jp.Exhaustive, jp.DiscreteSearch)
     )
-    for_the_sum = jp.solve(system, drops, jp.Exhaustive(12)).rates.min(1)
-    assert (best.value >= for_the_sum - 1e-9).all() and best.value.mean() > 1.2 * for_the_sum.mean()
+    slots, waveguides = np.array(list(itertools.product(range(12), repeat=3))), np.arange(3)
+    for value, *drop in zip(best.value, *as_numpy(drops), strict=True):
+        gains = numpy_discrete.power_tables(*drop, candidates=12)[waveguides, :, slots]
+        lowest = [numpy_discrete.rates(gains, list(order)).min(axis=1) for order in itertools.permutations(range(3))]
+        assert value == pytest.approx(np.max(lowest), rel=1e-9)
     assert found.value.mean() > 0.98 * best.value.mean()
 
 

@@ -141,7 +141,7 @@ def test_a_task_passes_gymnasiums_checks_renders_and_pickles(task):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("task", "reward"), [("jaxpinch/Placement-v0", 0), ("jaxpinch/Mobile-v0", 0)])
+@pytest.mark.parametrize(("task", "reward"), [("jaxpinch/Placement-v0", 76.3101), ("jaxpinch/Mobile-v0", 74.6949)])
 def test_a_versions_task_never_changes(task, reward):
     env = make_task(task)
 
