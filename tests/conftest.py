@@ -1,11 +1,13 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
 from jaxpinch.compile_cache import keep_compiled_code
+from jaxpinch.engine import batching
 from tests.support import ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -34,3 +36,13 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def spare_memory_maps():
+    """JAX keeps every compiled kernel mapped, and crashes at Linux's limit of 65,530 maps."""
+    yield
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
+        batching._lower.cache_clear()
+        jax.clear_caches()
+        gc.collect()

@@ -7,25 +7,27 @@ os.environ["JAX_ENABLE_X64"] = "0"  # rejax's loops are written for float32, whi
 import jax
 import rejax
 from gymnax.environments.spaces import Box
-from gymnax.wrappers.compat import LegacyStepAPIWrapper
-from gymnax.wrappers.purerl import GymnaxWrapper
 
 import jaxpinch as jp
 from jaxpinch.rl.gymnax import GymnaxEnv
 
 
-class UnitActions(GymnaxWrapper):
-    """rejax's actor starts near 0 with a spread of 1, so map [−1, 1] onto the waveguides."""
+class ForRejax(GymnaxEnv):
+    """A subclass, since rejax copies its environment and gymnax's wrappers cannot be copied."""
 
     def action_space(self, params):
+        """rejax's actor starts near 0 with a spread of 1, so [−1, 1] is mapped onto the waveguides."""
         return Box(-1, 1, params.env.system.position_shape)
 
     def step(self, key, state, action, params):
-        return self._env.step(key, state, (action + 1) / 2 * params.env.highest_action, params)
+        """rejax expects gymnax's older step, with one flag for the end."""
+        *first, terminated, truncated, info = super().step(
+            key, state, (action + 1) / 2 * params.env.highest_action, params
+        )
+        return *first, terminated | truncated, info
 
 
-task = jp.Env(jp.System(num_waveguides=2), num_users=2)
-env = LegacyStepAPIWrapper(UnitActions(GymnaxEnv(task)))  # rejax expects gymnax's older step of five values.
+env = ForRejax(jp.Env(jp.System(num_waveguides=2), num_users=2))
 options = {"num_envs": 256, "num_steps": 8, "normalize_observations": True, "normalize_rewards": True}
 agent = rejax.PPO.create(env=env, total_timesteps=2**17, eval_freq=2**17, learning_rate=1e-3, **options)
 

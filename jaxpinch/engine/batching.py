@@ -151,7 +151,8 @@ class _Program:
         self._lowered = None
 
 
-@functools.lru_cache(maxsize=512)
+# A program takes hundreds of memory maps, and XLA crashes once Linux has given a process its 65,530.
+@functools.lru_cache(maxsize=128)
 def _lower(
     one_drop: Callable[..., Any],
     devices: tuple[jax.Device, ...],

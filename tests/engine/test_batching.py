@@ -34,11 +34,16 @@ plan = drops.replace_unchecked(obstacles=jp.Walls(*np.random.default_rng(0).unif
 for part in (plan, plan[:1]):
     arguments = (system, part, positions[0])
     np.testing.assert_array_equal(jp.line_of_sight(*arguments), jax.jit(jp.line_of_sight)(*arguments))
-print(jp.solve(system, drops, "random", key=KEY).sum_rate.tolist())
+solution = jp.solve(system, drops, "random", key=KEY)
+print([*solution.sum_rate.tolist(), *solution.iterations.tolist()])
 """
     sharded = np.fromstring(run_python(code, JAX_NUM_CPU_DEVICES="4")[1:-1], sep=",")
     system, drops, _ = random_scene(0, 601)
-    np.testing.assert_allclose(sharded, jp.solve(system, drops, "random", key=KEY).sum_rate, rtol=1e-7)
+    (sum_rates, iterations), plain = sharded.reshape(2, -1), jp.solve(system, drops, "random", key=KEY)
+    # Rounding can stop a rare drop an iteration apart, which is worth less than the solver's tolerance.
+    alike = iterations == plain.iterations
+    assert alike.mean() > 0.99 and abs(sum_rates - plain.sum_rate).max() < jp.WMMSE().tolerance
+    np.testing.assert_allclose(sum_rates[alike], plain.sum_rate[alike], rtol=1e-7)
 
 
 @pytest.mark.slow
