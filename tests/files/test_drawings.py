@@ -156,6 +156,14 @@ def test_a_rooms_outline_is_its_walls_and_a_crossed_column_is_solid(load):
     assert union_of(load(drawing)).area == pytest.approx(10.5**2 - 100 + 1)
 
 
+def test_a_partition_makes_an_outline_a_room_and_a_wall_that_runs_through_it_does_not(load):
+    for overshoot_m, area_m2 in ((0, 0), (2, 36)):
+        drawing = ezdxf.new()
+        drawing.modelspace().add_lwpolyline(square(0, 0, 6), close=True)
+        drawing.modelspace().add_line((3, 0), (3, 6 + overshoot_m))
+        assert union_of(load(drawing)).area == area_m2
+
+
 def test_a_scenario_takes_its_room_from_the_drawing_and_is_saved_whole(tmp_path):
     drawing = ezdxf.new(units=4)
     drawing.modelspace().add_lwpolyline(1e4 * ELL + 5e5, close=True)

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 NARROWEST_ROOM_M = 3.0
+OVERHANG_M = 0.01
 ROOMS_SHARE = 0.8
 """Outlines that fill this much of another are the rooms within its walls."""
 
@@ -18,10 +19,11 @@ def hollowed(geometries: list[Any], may_be_room: list[bool]) -> dict[int, Any]:
         outline = geometries[index]
         if not may_be_room[index] or _width_m(outline) < NARROWEST_ROOM_M or not outline.is_valid:
             continue
-        # A copy of the outline, or a line along it, is not something inside.
-        nearby = [i for i in tree.query(outline, "intersects") if areas[i] < 0.999 * areas[index]]
-        spots = shapely.point_on_surface([geometries[i] for i in nearby])
-        inside = [int(i) for i in np.array(nearby)[shapely.contains(outline.buffer(-1e-3), spots)]] if nearby else []
+        # A copy of the outline, a line along it and what only overlaps it are not inside.
+        within = np.intersect1d(
+            tree.query(outline.buffer(-1e-3), "intersects"), tree.query(outline.buffer(OVERHANG_M), "covers")
+        )
+        inside = [int(i) for i in within if areas[i] < 0.999 * areas[index]]
         if not inside:
             continue
         rooms = [i for i in inside if may_be_room[i] and geometries[i].is_valid and outline.covers(geometries[i])]
