@@ -19,7 +19,7 @@ SWAYING_SETTINGS = (
 
 def jax_settings() -> tuple[object, ...]:
     """The present values of JAX's settings that a compiled program depends on."""
-    return tuple(getattr(jax.config, name, None) for name in SWAYING_SETTINGS)
+    return tuple(map(jax.config.values.get, SWAYING_SETTINGS))  # Some are not attributes.
 
 
 def numerics() -> str:

@@ -8,6 +8,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.engine import jax_internals
+from jaxpinch.engine.versions import jax_settings
 from tests.support import random_scene
 
 
@@ -35,3 +36,11 @@ def test_hints_that_jax_drops_are_done_without(monkeypatch):
     monkeypatch.setitem(jax_internals.CPU_OPTIONS, "xla_cpu_no_such_option", 1)
     lowered = jax.jit(lambda x: jax_internals.in_single_kernel(2 * x)).lower(1.0)
     assert jax_internals.compile_for(lowered, jax.devices("cpu")[0])(2.0) == 4
+
+
+def test_a_program_is_not_reused_under_other_optimisations():
+    before = jax_settings()
+    jax.config.update("jax_disable_most_optimizations", False)
+    after = jax_settings()
+    jax.config.update("jax_disable_most_optimizations", True)
+    assert before != after
