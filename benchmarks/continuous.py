@@ -1,14 +1,13 @@
 """The continuous methods, the environment and the paper's agent. K = M = B = 4, radius 1 m."""
 
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
-from benchmarks.harness import KEY, quality_against_time, race, scene, table
+from benchmarks.harness import KEY, quality_against_time, race, reference_drops, scene, table
 from benchmarks.scoring import TWENTY
 from jaxpinch.study.statistics import mean_and_half_width
 
@@ -81,8 +80,7 @@ def ddpg():
 
 
 def solver():
-    data = np.load(Path(__file__).parent.parent / "tests" / "data" / "general.npz")
-    drops = jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))[:32]
+    drops = reference_drops()[1][:32]
     names = ("grid", "ddpg-solver", "random-search", "search")
     timings = race({name: lambda name=name: jp.solve(jp.System(), drops, name, key=KEY).sum_rate for name in names}, 1)
     rows = []

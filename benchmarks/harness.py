@@ -41,6 +41,12 @@ def scene(num_drops, size=4, layout=None, **settings):
     return system, drops, jax.random.uniform(jax.random.key(1), (num_drops, size)) * system.length_m
 
 
+def reference_drops():
+    """With the results that came with them."""
+    data = np.load(Path(__file__).parent.parent / "tests" / "data" / "general.npz")
+    return data, jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))
+
+
 def as_numpy(drops, count=None):
     return [np.asarray(x)[:count] for x in (drops.users, drops.obstacles.centers, drops.obstacles.radii)]
 

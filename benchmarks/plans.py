@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxpinch as jp
-from benchmarks.harness import KEY, race, scene, table
+from benchmarks.harness import KEY, race, reference_drops, scene, table
 from benchmarks.resources import measure, python
 
 
@@ -47,8 +47,7 @@ def bound():
             )
         rows.append([", ".join(map(str, shape)), *cells])
     table("`search` as a share of the bound, with no target", ["K, M", "−120 dBm", "−90 dBm", "−60 dBm"], rows)
-    data, system = np.load(Path(__file__).parent.parent / "tests" / "data" / "general.npz"), jp.System()
-    drops = jp.Drops(data["users"], jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2]))
+    (data, drops), system = reference_drops(), jp.System()
     ours, proven = race(
         {"": lambda: jp.solve(system, drops, key=KEY).sum_rate, 0: lambda: jp.upper_bound(system, drops)}
     ).values()

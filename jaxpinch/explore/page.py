@@ -15,8 +15,6 @@ from jaxpinch.errors import InputError
 from jaxpinch.explore.picture import MAPS, Picture
 from jaxpinch.explore.scene import Handle, Scene, View
 from jaxpinch.plots.floor import footprints
-from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.obstacles import Cylinders
 
 GRASP_PX = 14
 PANEL_PX = 270
@@ -69,14 +67,13 @@ class Page:
         """Users and antennas are drawn over the obstacles, so they come first."""
         point_m, handles = np.array([event.x, event.y], float), self._scene.handles
         reach_m = GRASP_PX * self._picture.metres_a_pixel
-        movable = [group for group in self._scene.drops.obstacles if isinstance(group, Cylinders | Boxes)]
         gaps_m = {kind: np.linalg.norm(points_m - point_m, axis=1) for kind, points_m in handles.items()}
         near = [
             (gap_m, kind, n) for kind in ("user", "antenna") for n, gap_m in enumerate(gaps_m[kind]) if gap_m < reach_m
         ]
         near = near or [
             (gaps_m["obstacle"][n], "obstacle", n)
-            for n, shape in enumerate(footprints(movable))
+            for n, shape in enumerate(footprints(self._scene.movable))
             if gaps_m["obstacle"][n] < reach_m or Outline(shape.corners).contains_point((event.x, event.y))
         ]
         self._held = None

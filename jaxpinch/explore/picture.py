@@ -83,8 +83,7 @@ class Picture:
             "number": numbers,
             "rate": view.solution.rates,
         }
-        movable = tuple(group for group in scene.drops.obstacles if isinstance(group, Cylinders | Boxes))
-        if movable != self._drawn:
+        if (movable := scene.movable) != self._drawn:
             self._drawn, self.sources["movable"].data = movable, _outlines(scene, movable)
 
 

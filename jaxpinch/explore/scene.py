@@ -87,8 +87,12 @@ class Scene:
         return next(iter(self.methods.values())).beamformer
 
     @property
+    def movable(self) -> tuple[Cylinders | Boxes, ...]:
+        return tuple(group for group in self.drops.obstacles if isinstance(group, Cylinders | Boxes))
+
+    @property
     def handles(self) -> dict[str, Points]:
-        movable = [group.centers for group in self.drops.obstacles if isinstance(group, Cylinders | Boxes)]
+        movable = [group.centers for group in self.movable]
         return {
             "user": np.asarray(self.drops.users)[0],
             "antenna": antenna_points(self.setup.system, self.positions),
