@@ -133,15 +133,15 @@ def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state:
         def work() -> Any:
             return select(state.done, state, advance(constants, state))
 
-        return lax.cond(_in_every_drop(state.done), lambda: state, work), None
+        return lax.cond(in_every_drop(state.done), lambda: state, work), None
 
     return loops.scan(one_round, state, length=max_rounds)[0]
 
 
 @custom_vmap
-def _in_every_drop(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+def in_every_drop(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
     """One answer for a whole `vmap`, so that a `cond` on it stays a branch."""
     return flag.all()
 
 
-_in_every_drop.def_vmap(lambda _size, _is_mapped, flag: (_in_every_drop(flag), False))
+in_every_drop.def_vmap(lambda _size, _is_mapped, flag: (in_every_drop(flag), False))

@@ -13,6 +13,7 @@ from jaxpinch.radio.batch import working_bytes
 from jaxpinch.radio.ceilings import check_has_ceilings, gain_ceilings
 from jaxpinch.radio.rates import rate
 from jaxpinch.scene.drops import Drops, checked_rows
+from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
 
 STEPS = 300
@@ -37,7 +38,8 @@ def upper_bound(system: System, drops: Drops, *, cells: int = 512) -> Float[Arra
     check_has_ceilings(system, drops.obstacles)
     rows = checked_rows(system, drops)
     ends = jnp.linspace(0, 1, checks.count("cells", cells, at_most=10**6) + 1)
-    bytes_per_drop = working_bytes(system, drops) + 48 * system.num_waveguides * drops.num_users * len(ends)
+    places = len(ends) + 32 * count_parts(drops.obstacles)
+    bytes_per_drop = working_bytes(system, drops) + 48 * system.num_waveguides * drops.num_users * places
     return map_drops(_bound, (system, ends), rows, bytes_per_drop=bytes_per_drop)
 
 

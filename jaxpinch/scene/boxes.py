@@ -3,10 +3,12 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine.arithmetic import phasor, reciprocal, root
-from jaxpinch.scene.obstacles import Obstacles, Point
+from jaxpinch.scene.obstacles import Obstacles, Point, Sides
+from jaxpinch.scene.segments import nudged, tolerance_m
 
 
 class Boxes(Obstacles):
@@ -38,3 +40,16 @@ class Boxes(Obstacles):
         inverse_length = reciprocal(root(dx**2 + dy**2))
         across_segment = (abs(mx * dy - my * dx) - half_x * abs(dy) - half_y * abs(dx)) * inverse_length
         return jnp.where(inverse_length > 0, jnp.maximum(along_sides, across_segment), along_sides)
+
+    def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
+        return self.clearance_m(start, end) <= tolerance_m()
+
+    def crossings(self, start: Point, end: Point, nudge: int) -> Bool[Array, "..."]:
+        return self.clearance_m(nudged(start, nudge), nudged(end, nudge)) <= 0
+
+    def sides(self) -> Sides:
+        unturned = self.sizes[:, :1] * np.array([-1, 1, 1, -1]) + 1j * self.sizes[:, 1:] * np.array([-1, -1, 1, 1])
+        offsets = unturned / 2 * phasor(self.angles_deg / 360)[:, None]
+        corners = self.centers[:, None] + jnp.stack([offsets.real, offsets.imag], axis=-1)
+        starts, ends = corners.reshape(-1, 2), jnp.roll(corners, -1, axis=1).reshape(-1, 2)
+        return self._as_sides(starts, ends, np.arange(len(starts)) // 4, self.sizes.prod(axis=1))

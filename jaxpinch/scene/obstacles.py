@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, root
@@ -15,6 +15,18 @@ from jaxpinch.errors import InputError
 Point = tuple[Float[Array, "..."], Float[Array, "..."]]
 """x and y as separate arrays that broadcast."""
 FUSED_OBSTACLES = 8
+TALLEST_M = 1e6
+
+
+class Sides(NamedTuple):
+    """The straight sides of one drop's obstacles. A solid lies to the left of its own; a wall has no inside."""
+
+    starts: Float[Array, "E 2"]
+    ends: Float[Array, "E 2"]
+    heights: Float[Array, " E"]
+    loss_db: Float[Array, " E"]
+    is_solid: Bool[Array, " E"]
+    area_m2: Float[Array, " E"]
 
 
 class Obstacles(Record):
@@ -26,12 +38,13 @@ class Obstacles(Record):
     Attributes:
         centers: x and y in metres.
         heights: Metres above the floor; a link can pass over. By default they reach the waveguides.
-        loss_db: Power that a link loses in going through one. By default it loses all.
+        loss_db: Power that a link loses each time it goes through one. By default it loses all.
     """
 
     pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
     point_fields: ClassVar[tuple[str, ...]] = ("centers",)
     """Those that are places in the room. The first gives the count."""
+    has_inside: ClassVar[bool] = True
     bounds: ClassVar[dict[str, dict[str, Any]]] = {
         "heights": {"at_least": 0},
         "loss_db": {"at_least": 0, "finite": False},
@@ -48,6 +61,21 @@ class Obstacles(Record):
     def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
         """For one obstacle: whether the segment meets it. Override it if there is a cheaper test."""
         return self.clearance_m(start, end) <= 0
+
+    def crossings(self, start: Point, end: Point, nudge: int) -> Bool[Array, "..."] | Int[Array, "..."]:
+        # For one obstacle: how often the segment goes through it. Straight shapes count for the nudged segment.
+        return self.touches(start, end)
+
+    def sides(self) -> Sides | None:
+        # Of one drop's obstacles, if they are straight.
+        return None
+
+    def _as_sides(self, starts: Array, ends: Array, owners: Any, area_m2: Array | None = None) -> Sides:
+        def of_owners(values: Array | None, default: float) -> Array:
+            return jnp.full(len(starts), default) if values is None else jnp.asarray(values)[owners]
+
+        heights, loss_db = of_owners(self.heights, TALLEST_M), of_owners(self.loss_db, jnp.inf)
+        return Sides(starts, ends, heights, loss_db, jnp.full(len(starts), self.has_inside), of_owners(area_m2, 0.0))
 
     @property
     def count(self) -> int:

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import reciprocal, root
 from jaxpinch.errors import InputError
-from jaxpinch.scene.obstacles import Obstacles, Point, squared_distance_m2
-from jaxpinch.scene.segments import Segment, meets, side_of, signed_gap_m
+from jaxpinch.scene.obstacles import Obstacles, Point, Sides, squared_distance_m2
+from jaxpinch.scene.segments import Segment, meets, nudged, parts, side_of, signed_gap_m
 
 FUSED_EDGES = 4
 
@@ -64,6 +64,17 @@ class Polygons(Obstacles):
         """The vertices of each."""
         ends = itertools.accumulate(self.counts, initial=0)
         return [self.vertices[..., first:end, :] for first, end in itertools.pairwise(ends)]
+
+    def sides(self) -> Sides:
+        counts = np.array(self.counts, int)
+        owners = np.repeat(np.arange(self.count), counts)
+        firsts = (np.cumsum(counts) - counts)[owners]
+        here = jnp.asarray(self.vertices)
+        there = here[firsts + (np.arange(len(owners)) - firsts + 1) % counts[owners]]
+        area_m2 = jax.ops.segment_sum(side_of((here.T, there.T), here[firsts].T), owners, self.count) / 2
+        is_anticlockwise = area_m2[owners, None] >= 0
+        starts, ends = jnp.where(is_anticlockwise, here, there), jnp.where(is_anticlockwise, there, here)
+        return self._as_sides(starts, ends, owners, abs(area_m2))
 
     def uniform_groups(self) -> Iterator[tuple[Obstacles, int]]:
         # Padding all to the longest would multiply the work, so only those within a factor of four share a group.
@@ -118,9 +129,21 @@ class Outline(Obstacles):
         never = jnp.zeros(_shape(start, end), bool)
         return jnp.logical_or(*self._over_edges(visit, (never, never)))
 
-    def meets_both_with_one_edge(self, first: Segment, second: Segment) -> Bool[Array, "..."]:
-        never = jnp.zeros(_shape(*first, *second), bool)
-        return self._over_edges(lambda met, edge: met | (meets(first, edge) & meets(second, edge)), never)
+    def crossings(self, start: Point, end: Point, nudge: int) -> Int[Array, "..."]:
+        """A link goes through once for each time that it comes out, and once more if it ends inside."""
+        link = (nudged(start, nudge), nudged(end, nudge))
+        around = (self.vertices.T, jnp.roll(self.vertices, -1, axis=0).T)
+        is_anticlockwise = side_of(around, self.vertices[0]).sum() >= 0
+
+        def visit(state: tuple[Array, Array, Array], edge: Segment) -> tuple[Array, Array, Array]:
+            exits, met, ends_inside = state
+            crossed = parts(link, edge) & parts(edge, link)
+            comes_out = crossed & ((side_of(edge, link[0]) > 0) == is_anticlockwise)
+            return exits + comes_out, met | crossed, ends_inside ^ _is_crossed_on_the_right(link[1], edge)
+
+        never = jnp.zeros(_shape(start, end), bool)
+        exits, met, ends_inside = self._over_edges(visit, (never.astype(jnp.int32), never, never))
+        return jnp.maximum(exits + ends_inside, met)
 
     def clearance_m(self, start: Point, end: Point) -> Float[Array, "..."]:
         """The distance or, for a link that is cut, minus a depth that grows from 0 at every edge of a shadow.

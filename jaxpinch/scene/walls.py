@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.scene.obstacles import Obstacles, Point
-from jaxpinch.scene.segments import Segment, passes_through, signed_gap_m
+from jaxpinch.scene.obstacles import Obstacles, Point, Sides
+from jaxpinch.scene.segments import Segment, changes_sides, nudged, parts, passes_through, signed_gap_m
 
 
 class Walls(Obstacles):
@@ -20,6 +20,7 @@ class Walls(Obstacles):
 
     pair_fields: ClassVar[tuple[str, ...]] = ("starts", "ends")
     point_fields: ClassVar[tuple[str, ...]] = pair_fields
+    has_inside: ClassVar[bool] = False
     centers: ClassVar[None] = None  # type: ignore[misc]
 
     starts: Any
@@ -32,6 +33,13 @@ class Walls(Obstacles):
     def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
         """Whether the segment passes through."""
         return passes_through((start, end), self._segment)
+
+    def crossings(self, start: Point, end: Point, nudge: int) -> Bool[Array, "..."]:
+        aside = (nudged(start, nudge), nudged(end, nudge))
+        return changes_sides((start, end), self._segment) & parts(aside, self._segment)
+
+    def sides(self) -> Sides:
+        return self._as_sides(self.starts, self.ends, slice(None))
 
     @property
     def _segment(self) -> Segment:
