@@ -8,7 +8,7 @@ from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
-from jaxpinch.radio.rates import sinr
+from jaxpinch.radio.rates import is_usable, sinr
 
 Matrix = Complex[Array, "K M"]
 
@@ -21,7 +21,7 @@ def with_powers(beams: Matrix, powers: Float[Array, " M"]) -> Matrix:
 
 
 def _equal_powers(beams: Matrix, channel: Matrix) -> Matrix:
-    return with_powers(beams, (channel != 0).any(axis=0).astype(beams.real.dtype))
+    return with_powers(beams, is_usable(power_of(channel).sum(axis=0)).astype(beams.real.dtype))
 
 
 def regularised_zf(channel: Matrix) -> Matrix:
@@ -46,7 +46,8 @@ class ZF(Record):
     """Zero forcing by the pseudo-inverse, which survives rank loss. Reachable users get equal power."""
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
-        return _equal_powers(pseudo_inverse(channel.T), channel)
+        # The inverse of a link that is all but blocked would take all of a beam's power.
+        return _equal_powers(pseudo_inverse(jnp.where(is_usable(power_of(channel)), channel, 0).T), channel)
 
 
 class RZF(Record):

@@ -10,6 +10,7 @@ from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.radio.objectives import Goal
+from jaxpinch.radio.rates import is_usable
 
 BLOCKED_GAIN = 1e-30
 
@@ -51,4 +52,5 @@ class WaveguideDivision(Scheme):
     def _waveguide_of(self, known: Matrix) -> Int[Array, " M"]:
         if self.assignment is not None:
             return jnp.array(self.assignment, jnp.int32)
-        return cheapest_matching(-jnp.log(jax.lax.stop_gradient(power_of(known.T)) + BLOCKED_GAIN))
+        gains = jax.lax.stop_gradient(power_of(known.T))
+        return cheapest_matching(-jnp.log(jnp.where(is_usable(gains), gains, BLOCKED_GAIN)))

@@ -17,7 +17,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select
 from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
 from jaxpinch.engine.records import Record, static
-from jaxpinch.radio.rates import required_sinr, sinr
+from jaxpinch.radio.rates import of_usable_users, required_sinr, sinr
 
 
 def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Array, "K M"]:
@@ -73,7 +73,7 @@ class WMMSE(Record):
 
     def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
         limit = self.max_iterations if self.iterations is None else self.iterations
-        stops_early = self.iterations is None
+        channel, stops_early = of_usable_users(channel), self.iterations is None
         if self.rule == "printed":
             return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)

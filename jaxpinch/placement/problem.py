@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.serving import serve
 from jaxpinch.engine.records import Record
-from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
+from jaxpinch.placement.solution import Solution
 from jaxpinch.radio import beliefs
 from jaxpinch.radio.links import drop_channel
 from jaxpinch.radio.objectives import Goal
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
-
-IMAGINED_DRAWS = 16
 
 
 class Problem(Record):
@@ -68,6 +66,8 @@ class Problem(Record):
 
     def merit_of(self, solution: Solution) -> Float[Array, ""]:
         """The same, for what `evaluate` returned."""
+        if solution.merit is not None:
+            return solution.merit
         return self.goal.merit(solution.value, solution.rates, solution.feasible)
 
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
@@ -87,26 +87,16 @@ class Problem(Record):
 
     def transmit(self, channel_at: beliefs.ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, Any]:
         """`evaluate` for any way in which a drop and positions make a channel, with the scheme's hint."""
-        system, drop, shape = self.system, self.drop, jnp.shape(positions)
-
-        def send(channel: Array, known: Array) -> tuple[Solution, Any]:
-            sent = serve(self.beamformer, channel, known, self.goal, self.beamformer_key)
-            return make_solution(self.goal, Placement(positions), sent, active=self.active), sent.hint
-
-        def imagine(errors: beliefs.Errors) -> tuple[Solution, Any]:
-            truth = beliefs.displaced_users(system, drop, errors)
-            return send(*beliefs.true_and_known(system, channel_at, truth, drop, positions, errors))
-
-        if not error_sources(system):
-            channel = channel_at(drop, positions)
-            return send(channel, channel)
+        sender = Sender(
+            self.system, self.beamformer, self.goal, self.beamformer_key, channel_at, positions, self.active
+        )
+        if not error_sources(self.system):
+            channel = channel_at(self.drop, positions)
+            sent = sender.serve(channel, channel)
+            return sender.solution(sent), sent.hint
         if self.imagination is None:
-            errors, belief = beliefs.true_errors(system, drop, shape), beliefs.believed_drop(system, drop)
-            return send(*beliefs.true_and_known(system, channel_at, drop, belief, positions, errors))
-        draws = jax.vmap(imagine)(beliefs.imagined_errors(system, drop, shape, self.imagination, IMAGINED_DRAWS))
-        first, hint = jax.tree.map(lambda leaf: leaf[0], draws)
-        means = {name: getattr(draws[0], name).mean(axis=0) for name in ("rates", "sum_rate", "value", "power_w")}
-        return first.replace_unchecked(feasible=draws[0].feasible.all(), **means), hint
+            return on_the_truth(sender, self.drop)
+        return as_imagined(sender, self.drop, self.imagination)
 
 
 def goal_of(system: System, objective: Any) -> Goal:

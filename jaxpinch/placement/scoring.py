@@ -10,6 +10,7 @@ from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolv
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.placement.problem import Problem, goal_of
+from jaxpinch.placement.robust import outage_draws
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio.batch import placed_rows, working_bytes
 from jaxpinch.radio.objectives import resolve_objective
@@ -93,7 +94,7 @@ def _score(
 def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
     """Rough memory for scoring one placement in one drop. Power control prices many starts at once."""
     is_plain = keeps_own_powers(beamformer, goal_of(system, objective))
-    return working_bytes(system, drops) * (1 if is_plain else min(2**drops.num_users, 128))
+    return working_bytes(system, drops) * ((1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system))
 
 
 def score_indexed(shared: Any, row: Any) -> Solution:

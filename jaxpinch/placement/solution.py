@@ -36,6 +36,7 @@ class Solution(Record):
         value: The objective's, in its own unit, (n,). With none given, it is the sum rate.
         power_w: The power spent, (n,).
         active: From `Activation`, which of the candidates in `positions` are on, (n, K, C); else None.
+        merit: From a `Problem` that imagines errors, the rank of these positions; else None.
     """
 
     positions: Float[Array, "..."]
@@ -51,6 +52,7 @@ class Solution(Record):
     value: Any = None
     power_w: Any = None
     active: Bool[Array, "... K C"] | None = None
+    merit: Float[Array, ""] | None = None
 
 
 def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: Any) -> Solution:

@@ -16,7 +16,8 @@ from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.conventional import ConventionalArray
 from jaxpinch.placement.methods import check_method, resolve_method
-from jaxpinch.placement.problem import IMAGINED_DRAWS, Problem
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.robust import IMAGINED_DRAWS
 from jaxpinch.placement.scoring import score_indexed, scoring_bytes
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.radio.batch import check_positions

@@ -26,7 +26,10 @@ class Errors(NamedTuple):
 
 
 def true_errors(system: System, drop: Drops, position_shape: tuple[int, ...]) -> Errors:
-    key = jax.random.wrap_key_data(drop.key)
+    return drawn_errors(system, drop, position_shape, jax.random.wrap_key_data(drop.key))
+
+
+def drawn_errors(system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray) -> Errors:
     pairs = zip(_STREAMS, _shapes(system, drop, position_shape), strict=True)
     return Errors(*(jax.random.normal(jax.random.fold_in(key, stream), shape) for stream, shape in pairs))
 
@@ -77,6 +80,13 @@ def true_and_known(
     channel = known = channel_at(truth, positions)
     if "user" in error_sources(system):
         known = channel_at(belief, positions)
-    if system.uncertainty is not None and system.uncertainty.channel_db is not None:
-        known = known * (1 + from_db(system.uncertainty.channel_db / 2) * jax.lax.complex(*errors.channel) / 2**0.5)
+    if "channel" in error_sources(system):
+        known = known * estimation_factor(system, errors)
     return channel, known
+
+
+def estimation_factor(system: System, errors: Errors) -> Complex[Array, "K M"] | float:
+    """What each known gain is, over the gain that it estimates."""
+    if system.uncertainty is None or system.uncertainty.channel_db is None:
+        return 1.0
+    return 1 + from_db(system.uncertainty.channel_db / 2) * jax.lax.complex(*errors.channel) / 2**0.5

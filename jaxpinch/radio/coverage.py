@@ -18,7 +18,7 @@ from jaxpinch.radio.links import (
     placed,
     radiated_shares,
 )
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.rates import is_usable, rate
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
@@ -77,4 +77,5 @@ def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""],
         antennas = placed(system, positions)
         gain = power_of(drop_channel(system, drop, positions)).sum()
     visible = is_clear(system, drop, antennas).reshape(system.num_waveguides, -1).any(axis=1).sum()
-    return rate(gain * system.transmit_snr), visible
+    snr = gain * system.transmit_snr
+    return rate(snr * is_usable(snr)), visible

@@ -3,7 +3,20 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.arithmetic import power_of, short_sum
+
+USABLE_SNR = 1e-6
+"""−60 dB, which is worth about a millionth of a bit/s/Hz."""
+
+
+def is_usable(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """The one rule for what counts as blocked: a link or a user that stays far below the noise at full power."""
+    return snr > USABLE_SNR
+
+
+def of_usable_users(channel: Complex[Array, "K M"]) -> Complex[Array, "K M"]:
+    """The channel with zeros for the users who are out of reach."""
+    return jnp.where(is_usable(short_sum(power_of(channel))), channel, 0)
 
 
 def sinr(channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]) -> Float[Array, " M"]:

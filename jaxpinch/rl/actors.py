@@ -13,6 +13,7 @@ from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.links import link_powers, on_waveguide
+from jaxpinch.radio.rates import is_usable
 from jaxpinch.rl.environment import POINT_FIELDS, observe
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.sightline_network import SightlineNetwork
@@ -93,7 +94,8 @@ class SightlineActor:
     def features(self, system: System, drop: Drops) -> Float[Array, "M K C"]:
         """Each link's amplitude over that of a user right below the antenna; 0 if blocked."""
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system))
-        powers = link_powers(system, drop, antennas) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
+        powers = link_powers(system, drop, antennas)
+        powers *= is_usable(powers * system.transmit_snr) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
         return jnp.sqrt(powers.astype(jnp.float32))
 
     def positions(self, weights: Weights, problem: Problem) -> Float[Array, "K ..."]:

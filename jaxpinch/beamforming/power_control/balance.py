@@ -19,11 +19,13 @@ from jaxpinch.beamforming.power_control.network import (
     least_powers,
     sinr_at,
 )
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import lowest, negligible
 from jaxpinch.engine.implicit import as_root
 from jaxpinch.engine.iteration import iterate
 
 MAX_STEPS = 60
+ESTIMATING_STEPS = 2
 
 
 class _State(NamedTuple):
@@ -37,12 +39,21 @@ class _State(NamedTuple):
 def balance(network: Network, enough_sinr: Float[Array, ""], near: Powers | None = None) -> Allocation:
     """Raise the lowest SINR until it is `enough_sinr`, which may be infinite, or the budget is spent.
 
-    Unreachable users get nothing. From powers that are `near` the answer, one step is taken.
+    Unreachable users get nothing. From powers that are `near` the answer, a few steps give an estimate.
     """
     constants = jax.lax.stop_gradient((network, enough_sinr))
-    first = network.at_limit(jnp.ones(network.limits.shape[1]) if near is None else near + negligible(near) ** 0.5)
-    state = _State(jax.lax.stop_gradient(first), jnp.array(False), jnp.zeros(()), jnp.int32(0), jnp.array(False))
-    state = iterate(_step, constants, state, max_rounds=MAX_STEPS) if near is None else _step(constants, state)
+    first = jnp.ones(network.limits.shape[1])
+    if near is not None:
+        # A user who was out of reach there may be in reach here, and would never recover from no power.
+        first = network.at_limit(jnp.where(near > 0, near, near.max() + negligible(near) ** 0.5))
+        least, _, exists = least_powers(network.gains_at(first), jnp.minimum(enough_sinr, 1e15), first)
+        first = jnp.where(exists & (network.loads(least).max() <= 1) & least.any(), least, first)
+    first = jax.lax.stop_gradient(network.at_limit(first))
+    state = _State(first, jnp.array(False), jnp.zeros(()), jnp.int32(0), jnp.array(False))
+    if near is None:
+        state = iterate(_step, constants, state, max_rounds=MAX_STEPS)
+    else:
+        state = loops.fori_loop(0, ESTIMATING_STEPS, lambda _, state: _step(constants, state), state)
     growth = as_root(_imbalance, (network, enough_sinr, state), 0 * state.powers)
     return Allocation(state.powers * jnp.exp(growth), state.steps, state.steps < MAX_STEPS, state.powers)
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.beamforming.power_control.network import Network, Powers, disturbance, least_powers
-from jaxpinch.engine.arithmetic import reciprocal
+from jaxpinch.beamforming.power_control.network import Network, Powers, disturbance, least_powers, power_for
 from jaxpinch.radio.objectives import Goal
 
 MAX_SUBSETS = 127
@@ -48,7 +47,7 @@ def shared_out(
     scores = jax.vmap(lambda option: goal.score(network.rates(gains, option), option.sum()))(options)
     scores = jnp.nan_to_num(scores, nan=jnp.finfo(scores.dtype).min)
     # Otherwise a step of the classic power update, which leads towards receivers that allow more.
-    needed = sinr * reciprocal(jnp.diagonal(gains)) * disturbance(gains, powers)
+    needed = power_for(gains, sinr) * disturbance(gains, powers)
     fits = exists & (network.loads(least).max() < 1)
     powers = jnp.where(fits, options[scores.argmax()], network.at_limit(jnp.minimum(needed, 1) + surplus))
     return powers, jnp.where(fits, scores.max(), -jnp.inf)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import inverse, reciprocal
 from jaxpinch.engine.small_systems import solve_dominant
-from jaxpinch.radio.rates import rate, required_sinr
+from jaxpinch.radio.rates import is_usable, rate, required_sinr
 
 Powers = Float[Array, " M"]
 Gains = Float[Array, "M M"]
@@ -76,12 +76,17 @@ def sinr_at(gains: Gains, powers: Powers) -> Float[Array, " M"]:
 
 
 def is_reachable(gains: Gains) -> Bool[Array, " M"]:
-    return reciprocal(jnp.diagonal(gains)) > 0
+    return is_usable(jnp.diagonal(gains))
+
+
+def power_for(gains: Gains, sinr: Float[Array, "..."]) -> Powers:
+    """What each user needs for this SINR against the noise alone. Unreachable users need none."""
+    return sinr * reciprocal(jnp.diagonal(gains) * is_reachable(gains))
 
 
 def surplus_map(gains: Gains, sinr: Float[Array, "..."]) -> tuple[Float[Array, "M M"], Powers]:
-    """A and b, where A·p − b is each user's power beyond what this SINR takes. Unreachable users need none."""
-    needed = sinr * reciprocal(jnp.diagonal(gains))
+    """A and b, where A·p − b is each user's power beyond what this SINR takes."""
+    needed = power_for(gains, sinr)
     return jnp.eye(len(gains)) - needed[:, None] * cross_gains(gains), needed
 
 

@@ -5,17 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
 from jaxpinch.placement.activation.lone_user import best_subset
+from jaxpinch.placement.activation.screening import screened
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.radio.batch import check_positions
 from jaxpinch.radio.links import link_gains, placed
+from jaxpinch.radio.objectives import Goal
 from jaxpinch.radio.switches import with_candidates
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
@@ -24,10 +26,12 @@ MAX_CANDIDATES = 4096
 EVALUATIONS = 2**13
 AT_A_TIME = 64
 CHAINS = 8
+SCREENED = 40
 FIRST_TEMPERATURE = 0.02
 """As a share of a chain's merit. It falls linearly to zero."""
 
 Pattern = Bool[Array, "K C"]
+Patterns = Bool[Array, "n K C"]
 
 
 class Activation(Record):
@@ -35,7 +39,7 @@ class Activation(Record):
 
     The result is the optimum for one user, with equal shares and perfect knowledge, and wherever there are few
     enough patterns to try them all: 13 antennas in all, at the default effort. Otherwise annealed chains switch and
-    swap antennas, from the patterns that suit each user alone. `Solution.active` is (n, K, C).
+    swap antennas, from patterns that suit each user alone or that suit MMSE beams. `Solution.active` is (n, K, C).
 
     Attributes:
         candidates_m: Distances from the feed, (C,) for all waveguides or (K, C).
@@ -72,13 +76,16 @@ class Activation(Record):
             ranks = jax.vmap(lambda active: switched.replace_unchecked(active=active).merit(positions))(patterns)
             return jnp.where(patterns.any(axis=(1, 2)), ranks, -jnp.inf)
 
-        alone = jax.vmap(jax.vmap(best_subset))(link_gains(system, switched.drop, placed(system, positions)))
+        gains = link_gains(system, switched.drop, placed(system, positions))
+        alone = jax.vmap(jax.vmap(best_subset))(gains)
         if len(alone) == 1 and system.coupled_share is None and not error_sources(system):
             active, tried = alone[0], 1
         elif positions.size < budget.bit_length():
             active, tried = _enumerate(merits, positions.shape), 2**positions.size
         else:
-            active, tried = _anneal(merits, alone, -(-budget // AT_A_TIME), key), budget
+            start_key, key = jax.random.split(key)
+            starts = _starts(switched.goal, gains * jnp.sqrt(system.transmit_snr / len(gains)), alone, start_key)
+            active, tried = _anneal(merits, starts, -(-budget // AT_A_TIME), key), budget
         return with_placement(self._evaluate(problem, active), Placement(positions, jnp.int32(tried)))
 
     def rescore(self, problem: Problem, solution: Solution) -> Solution:
@@ -108,15 +115,26 @@ def _enumerate(merits: Any, shape: tuple[int, ...]) -> Pattern:
     return loops.fori_loop(0, 2**count // size, keep_best, (jnp.ones(shape, bool), jnp.array(-jnp.inf)))[0]
 
 
-def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyArray) -> Pattern:
-    """In each round a chain takes the best of a few proposals, by the Metropolis rule."""
-    num_users, num_waveguides, count = alone.shape
-    proposals_a_chain, chains = AT_A_TIME // CHAINS, jnp.arange(CHAINS)
+def _starts(goal: Goal, gains: Complex[Array, "M K C"], alone: Bool[Array, "M K C"], key: PRNGKeyArray) -> Patterns:
+    num_users, num_waveguides, _ = alone.shape
 
-    def first_pattern(key: PRNGKeyArray) -> Pattern:
-        """Each waveguide serves one user, and no two the same while there are others."""
+    def one_user_each(key: PRNGKeyArray) -> Pattern:
+        """No two waveguides serve the same user while there are others."""
         users = jnp.resize(jax.random.permutation(key, num_users), (num_waveguides,))
         return alone[users, jnp.arange(num_waveguides)]
+
+    def from_chance(key: PRNGKeyArray) -> Pattern:
+        return screened(goal, gains, jax.random.bernoulli(key, 0.3, alone.shape[1:]), key)
+
+    keys = jax.random.split(key, AT_A_TIME)
+    plain = jax.vmap(one_user_each)(keys[SCREENED:])
+    return jnp.concatenate([jax.lax.map(from_chance, keys[:SCREENED]), plain])
+
+
+def _anneal(merits: Any, starts: Patterns, rounds: int, key: PRNGKeyArray) -> Pattern:
+    """In each round a chain takes the best of a few proposals, by the Metropolis rule."""
+    _, num_waveguides, count = starts.shape
+    proposals_a_chain, chains = AT_A_TIME // CHAINS, jnp.arange(CHAINS)
 
     def neighbour(active: Pattern, key: PRNGKeyArray) -> Pattern:
         """On one waveguide: switch an antenna, swap one that is on for any, or leave just one on."""
@@ -132,7 +150,7 @@ def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyA
         move_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         keys = jax.random.split(move_key, (CHAINS, proposals_a_chain))
         options = jax.vmap(jax.vmap(neighbour, (None, 0)))(active, keys)
-        options = jnp.where(index == 0, jax.vmap(jax.vmap(first_pattern))(keys), options)
+        options = jnp.where(index == 0, starts.reshape(options.shape), options)
         ranks = merits(jax.lax.collapse(options, 0, 2)).reshape(CHAINS, -1)
         proposed, new = options[chains, ranks.argmax(axis=1)], ranks.max(axis=1)
         best = select(new.max() > best[1], (proposed[new.argmax()], new.max()), best)
@@ -140,5 +158,5 @@ def _anneal(merits: Any, alone: Bool[Array, "M K C"], rounds: int, key: PRNGKeyA
         accepts = new > values + temperature * jnp.log(jax.random.uniform(accept_key, (CHAINS,)))
         return jnp.where(accepts[:, None, None], proposed, active), jnp.where(accepts, new, values), best
 
-    start = (jnp.ones((CHAINS, *alone.shape[1:]), bool), jnp.full(CHAINS, -jnp.inf), (alone[0], jnp.array(-jnp.inf)))
+    start = (starts[:CHAINS], jnp.full(CHAINS, -jnp.inf), (starts[-1], jnp.array(-jnp.inf)))
     return loops.fori_loop(0, rounds, one_round, start)[2][0]

@@ -22,7 +22,7 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import is_crowded
 from jaxpinch.radio.objectives import sum_rate
-from jaxpinch.radio.rates import rate, required_sinr, soft_shortfall
+from jaxpinch.radio.rates import of_usable_users, rate, required_sinr, soft_shortfall
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System, error_sources
@@ -108,7 +108,10 @@ def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float
     """A value and its rates."""
     if isinstance(problem.beamformer, WMMSE) and keeps_own_powers(problem.beamformer, problem.goal):
         if is_crowded(problem) and problem.beamformer.iterations is None and not error_sources(problem.system):
-            channel, target_sinr = problem.channel(positions), required_sinr(problem.system.target_rate)
+            channel, target_sinr = (
+                of_usable_users(problem.channel(positions)),
+                required_sinr(problem.system.target_rate),
+            )
             uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
             rates = rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))
             return sum_rate(rates), rates

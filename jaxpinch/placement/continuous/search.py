@@ -10,6 +10,7 @@ from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.serving import keeps_own_powers
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
+from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.simple import Closest
@@ -31,10 +32,11 @@ class Search(Record):
     several starts move one antenna at a time to the best of a sample, drawn first from the whole waveguide and then
     ever closer. For the sum rate of a linear downlink, a rank-one update ranks the samples and the beamformer
     polishes the winner. For anything else, the problem's own merit ranks them, which takes far longer. With another
-    objective or an `Uncertainty`, the sum rate's placement is one of the starts.
+    objective or an `Uncertainty`, the sum rate's placement is one of the starts. Wherever samples rank by rough
+    estimates, so is the result of `Grid()`, which the search therefore never falls below.
 
     Attributes:
-        effort: Scales the number of starts, and the time with it.
+        effort: Scales the number of starts, and the time with it. Below 1, `Grid()` is left out.
     """
 
     scouting_sweeps = 3
@@ -54,17 +56,21 @@ class Search(Record):
         problem = jax.lax.stop_gradient(problem)
         start_key, *keys = jax.random.split(key, 3)
         starts = self._starts(problem, start_key)
+
+        def baseline() -> Float[Array, "rivals K ..."]:
+            return Grid()(problem, key).positions[None] if self.effort >= 1 else starts[:0]
+
         if keeps_own_powers(problem.beamformer, problem.goal) and not error_sources(problem.system):
-            return search_sum_rate(problem, starts, *keys)
+            return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
         chains = starts[: self._scaled(PLAIN_CHAINS)]
         if not isinstance(problem.beamformer, Scheme):
             certain = problem.system.replace_unchecked(uncertainty=None)
             simpler = problem.replace_unchecked(system=certain, objective=None, imagination=None)
-            seed = search_sum_rate(simpler, starts, *keys).positions
+            seed = search_sum_rate(simpler, starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         sweeps, *ends = self.refining
         spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))
-        return Placement(run_chains(problem, chains, spans, keys[0]), len(spans))
+        return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
 
     def _scaled(self, count: int) -> int:
         return math.ceil(count * self.effort)

@@ -35,6 +35,9 @@ HELD_OUT_SHARE = 0.25
 FEWEST_TO_HOLD_OUT = 32
 SHORTEST_M = 0.1
 
+Results = Float[np.ndarray, "layouts drops 2"]
+"""Whether each drop is feasible, and its score."""
+
 
 class _HastySearch(Search):
     refining = Stage(sweeps=2, first_span=0.1, last_span=2e-3)
@@ -55,7 +58,8 @@ def design_waveguides(
 ) -> System:
     """The system with waveguides whose places, directions and lengths suit these drops, all inside the room.
 
-    It raises the mean of the objective's score, with each drop's antennas placed anew. In each round, 16 changes to
+    It raises the share of feasible drops first, and then the objective's mean score, with each drop's antennas placed
+    anew. In each round, 16 changes to
     one waveguide run on 32 drops, and the best three meet the leader on 256 others. Of 32 drops or more, a quarter
     takes no part. If the result is no better on those, it warns and keeps the given waveguides.
 
@@ -79,10 +83,10 @@ def design_waveguides(
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, 0)
     rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(job.key))), jax.device_get(rows)
 
-    def scores(layouts: list[Layout], picks: Int[np.ndarray, " picks"]) -> Float[np.ndarray, "layouts picks"]:
+    def scores(layouts: list[Layout], picks: Int[np.ndarray, " picks"]) -> Results:
         picked = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[np.tile(picks, len(layouts))], rows)
         found = map_drops(_score, job, (picked, np.repeat(layouts, len(picks), axis=0)), bytes_per_drop=bytes_per_drop)
-        return np.nan_to_num(np.asarray(found), nan=-1e30, neginf=-1e30).reshape(len(layouts), -1)
+        return np.nan_to_num(np.asarray(found, float), nan=-1e30, neginf=-1e30).reshape(len(layouts), -1, 2)
 
     held_out = round(HELD_OUT_SHARE * len(drops)) * (len(drops) >= FEWEST_TO_HOLD_OUT)
     unseen, seen = np.split(rng.permutation(len(drops)), [held_out])
@@ -96,18 +100,26 @@ def design_waveguides(
         else:
             rivals = proposer.fresh_layouts(start, HEAT[0])
         shuffled = rng.permutation(seen)
-        ranking = np.argsort(-scores(rivals, shuffled[: HEAT[1]]).mean(axis=1))
+        ranking = _best_first(scores(rivals, shuffled[: HEAT[1]]).mean(axis=1))
         finalists = [best, *(rivals[place] for place in ranking[: FINAL[0] - 1])]
         results = scores(finalists, shuffled[-FINAL[1] :])
         # A lead counts less its standard error, as far as other drops could have been drawn.
         leads, doubt = results - results[0], math.sqrt(1 / results.shape[1] - 1 / len(seen))
-        best = finalists[int((leads.mean(axis=1) - doubt * leads.std(axis=1)).argmax())]
+        sure_leads = leads.mean(axis=1) - doubt * leads.std(axis=1)
+        # A doubtful gain in feasible drops is a tie, and any loss is a loss.
+        sure_leads[:, 0] = np.minimum(leads[..., 0].mean(axis=1), np.maximum(sure_leads[:, 0], 0))
+        best = finalists[_best_first(sure_leads)[0]]
         report(index + 1, rounds)
     best = trimmed(best, system, drops, proposer.lengths_m[0])
-    if held_out and np.diff(scores([start, best], unseen).mean(axis=1)) <= 0:
+    if held_out and _best_first(scores([start, best], unseen).mean(axis=1))[0] == 0:
         warn(f"no better waveguides were found, judging by {held_out} drops that were held out, so the given ones stay")
         best = start
     return system.replace(waveguides=Waveguides(best[:, 0], best[:, 1]), waveguide_y_m=None)
+
+
+def _best_first(means: Float[np.ndarray, "layouts 2"]) -> Int[np.ndarray, " layouts"]:
+    """Serving comes first: an infeasible drop keeps its rates without the target, which can be far higher."""
+    return np.lexsort(-means.T[::-1])
 
 
 def is_tied_down(method: Any) -> bool:
@@ -123,11 +135,11 @@ def _proposer(system: System, users: np.ndarray, max_length_m: float | None, rng
     return Proposer(low_m, high_m, (shortest_m, longest_m), users.reshape(-1, 2), rng)
 
 
-def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float[Array, ""]:
+def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float[Array, "2"]:
     row, layout = row_and_layout
     waveguides = Waveguides.unchecked(feeds_m=layout[:, 0], ends_m=layout[:, 1])
     system = job.system.replace_unchecked(waveguides=waveguides, waveguide_y_m=None)
     problem, key = problem_and_key(job._replace(system=system), row)
     plan = place(problem, job.method, key)
     solution = plan if isinstance(plan, Solution) else problem.evaluate(plan.positions)
-    return jnp.asarray(problem.goal.objective.score(solution.value), float)
+    return jnp.array([solution.feasible, problem.goal.objective.score(solution.value)], float)

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import short_sum
 from jaxpinch.engine.matching import cheapest_matching
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.rates import is_usable, rate
 
 
 def pair_rates(gains: Float[Array, "M K"], active: Bool[Array, " K"]) -> Float[Array, "M K"]:
@@ -23,6 +23,6 @@ def assign(gains: Float[Array, "M K"], active: Bool[Array, " K"] | None = None) 
     weights = pair_rates(gains, jnp.ones(num_waveguides, bool) if active is None else active)
     # Just enough to outweigh any clear matching: a huge constant would round the rates away.
     blocked_cost = num_users * weights.max() + 1
-    waveguide_of = cheapest_matching(jnp.where(gains > 0, weights.max() - weights, blocked_cost))
+    waveguide_of = cheapest_matching(jnp.where(is_usable(gains), weights.max() - weights, blocked_cost))
     user_of = jnp.full(num_waveguides, -1, jnp.int32).at[waveguide_of].set(jnp.arange(num_users, dtype=jnp.int32))
     return jnp.where(user_of < 0, num_users - 1 + jnp.cumsum(user_of < 0, dtype=jnp.int32), user_of)

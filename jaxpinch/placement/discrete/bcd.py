@@ -28,7 +28,7 @@ from jaxpinch.placement.discrete.model import (
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.radio.objectives import Objective, sum_rate_of_sinr
-from jaxpinch.radio.rates import required_sinr
+from jaxpinch.radio.rates import is_usable, required_sinr
 
 
 def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Any) -> Float[Array, " M"]:
@@ -135,7 +135,7 @@ class BCDAO(DiscreteMethod):
     def _move(self, table: Table, target_sinr: Float[Array, ""], choice: Choice, waveguide: Any) -> Choice:
         options = table[:, waveguide]
         served = jnp.arange(len(table)) == choice.user_of[waveguide]
-        reaches = short_sum(jnp.where(served[:, None], options, 0)) > 0
+        reaches = is_usable(short_sum(jnp.where(served[:, None], options, 0)))
         weights = surrogate_weights(choice.gains, choice.user_of, waveguide)
         scores = jnp.where(reaches, short_sum(weights[:, None] * options), -jnp.inf)
 

@@ -15,7 +15,7 @@ from jaxpinch.placement.continuous.moves import Stage, sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.sum_rate.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
 from jaxpinch.radio.links import link_gains, on_waveguide, placed, share_radiated_in_all
-from jaxpinch.radio.rates import required_sinr
+from jaxpinch.radio.rates import is_usable, required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 
 ZF_SNR = 1e4
@@ -52,11 +52,13 @@ class _Chain(NamedTuple):
 def explore(
     problem: Problem,
     starts: Float[Array, "starts K ..."],
-    plan: tuple[tuple[Stage, int], ...],
-    candidates: int,
+    plan: list[tuple[Stage, int, int]],
     key: PRNGKeyArray,
 ) -> Float[Array, "starts K ..."]:
-    """Run each stage of `plan` on as many of the best chains as it names. The best come first."""
+    """Run each stage of `plan` on as many of the best chains, and with as many candidates, as it names.
+
+    The best come first.
+    """
     system, drop = problem.system, problem.drop
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
     target_sinr = required_sinr(system.target_rate)
@@ -103,15 +105,15 @@ def explore(
             uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, aim)
         if is_crowded(problem):
             # A user out of reach would lose all power, and no later move would see the use of reaching it.
-            unreached = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) == 0
-            uplink = jnp.where(unreached, jnp.maximum(uplink, UNREACHED_SHARE / num_users), uplink)
+            snr = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) * system.transmit_snr
+            uplink = jnp.where(is_usable(snr), uplink, jnp.maximum(uplink, UNREACHED_SHARE / num_users))
         positions = with_antenna_at(chain.positions, antenna, options_m[best])
         return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
 
     def move_all(least_sinr: float, chains: _Chain, settings: Any) -> tuple[_Chain, None]:
         return jax.vmap(move, (0, None, None, None, 0))(chains, least_sinr, *settings), None
 
-    for (stage, width), stage_key in zip(plan, jax.random.split(key, len(plan)), strict=True):
+    for (stage, width, candidates), stage_key in zip(plan, jax.random.split(key, len(plan)), strict=True):
         retired = jnp.concatenate([chains.positions[width:], retired])
         chains = jax.tree.map(lambda leaf, width=width: leaf[:width], chains)
         is_scouting = stage.last_span >= 1 and not is_crowded(problem)

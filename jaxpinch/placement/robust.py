@@ -1,0 +1,142 @@
+"""Serve users whose channel is uncertain: on the truth, or on errors that a method imagines."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+
+from jaxpinch.beamforming.scheme import Matrix, Transmission
+from jaxpinch.beamforming.serving import serve
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import power_of, reciprocal
+from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.radio import beliefs
+from jaxpinch.radio.objectives import INFEASIBLE_MERIT, Goal
+from jaxpinch.radio.rates import meets_target
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+IMAGINED_DRAWS = 16
+SHORTFALL_WEIGHT = 10.0
+"""What a bit/s/Hz below the target costs in the objective's score, as in the paper's reward."""
+SOMETIMES_SHORT_MERIT = -1e20
+DRAWS_IN_OUTAGE = 8
+MARGINS = (1e-3, 32.0)
+"""In bit/s/Hz above the target."""
+BISECTIONS = 8
+
+
+class Sender(NamedTuple):
+    """A way of serving users, from antennas that were sent to `positions`."""
+
+    system: System
+    beamformer: Any
+    goal: Goal
+    key: PRNGKeyArray
+    channel_at: beliefs.ChannelAt
+    positions: Float[Array, "..."]
+    active: Bool[Array, "K ..."] | None
+
+    def serve(self, channel: Matrix, known: Matrix, margin: Any = 0.0) -> Transmission:
+        goal = self.goal.replace_unchecked(target_rate=self.goal.target_rate + margin)
+        return serve(self.beamformer, channel, known, goal, self.key)
+
+    def solution(self, sent: Transmission, converged: Any = True) -> Solution:
+        return make_solution(self.goal, Placement(self.positions, 0, converged), sent, active=self.active)
+
+
+def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
+    system, positions = sender.system, sender.positions
+    errors, belief = beliefs.true_errors(system, drop, jnp.shape(positions)), beliefs.believed_drop(system, drop)
+    channel, known = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
+    margin, is_enough = _least_margin(sender, belief, beliefs.displaced_antennas(system, positions, errors), known)
+    sent = sender.serve(channel, known, margin)
+    return sender.solution(sent, is_enough), sent.hint
+
+
+def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, Any]:
+    """Means over imagined errors. It is feasible if all draws are, or if the stated outage is kept."""
+    system, positions, goal = sender.system, sender.positions, sender.goal
+    margin, is_enough = _least_margin(sender, belief, positions, sender.channel_at(belief, positions))
+
+    def imagine(errors: beliefs.Errors) -> tuple[Solution, Any, Bool[Array, ""]]:
+        truth = beliefs.displaced_users(system, belief, errors)
+        channel, known = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
+        # Both are delivered from one design.
+        both = jax.vmap(lambda one: sender.serve(one, known, margin))(jnp.stack([channel, known]))
+        sent = jax.tree.map(lambda leaf: leaf[0], both)
+        return sender.solution(sent), sent.hint, meets_target(both.rates[1], goal.target_rate)
+
+    errors = beliefs.imagined_errors(system, belief, jnp.shape(positions), key, IMAGINED_DRAWS)
+    draws, hints, is_believed_met = jax.vmap(imagine)(errors)
+    first, hint = jax.tree.map(lambda leaf: leaf[0], (draws, hints))
+    means = {name: getattr(draws, name).mean(axis=0) for name in ("rates", "sum_rate", "value", "power_w")}
+    out_of_reach, feasible = (~is_believed_met).mean(dtype=float), draws.feasible.all()
+    if (max_outage := _max_outage(system)) is not None:
+        feasible = is_enough & (out_of_reach <= max_outage)
+    shortfall = jnp.maximum(goal.target_rate - draws.rates, 0).sum(axis=1).mean()
+    merit = _merit(goal, means["value"], feasible, out_of_reach, shortfall)
+    return first.replace_unchecked(feasible=feasible, merit=merit, **means), hint
+
+
+def _merit(goal: Goal, value: Array, feasible: Array, out_of_reach: Array, shortfall: Array) -> Float[Array, ""]:
+    """Feasible ranks first. Next is what only the errors make short, and last what is short even as it is believed.
+
+    Users who are held at the target fall short in half of the draws wherever the antennas are, so the middle class
+    must rank by the objective too.
+    """
+    score = jnp.nan_to_num(goal.objective.score(value), nan=-1e9).clip(-1e9, 1e9)
+    sometimes_short = SOMETIMES_SHORT_MERIT * jnp.exp(-jnp.arcsinh(score - SHORTFALL_WEIGHT * shortfall))
+    short = INFEASIBLE_MERIT * (2 + IMAGINED_DRAWS * out_of_reach + jnp.tanh(shortfall / 100))
+    return jnp.where(
+        feasible, goal.objective.merit(value, feasible, shortfall), jnp.where(out_of_reach, short, sometimes_short)
+    )
+
+
+def _max_outage(system: System) -> float | None:
+    return None if system.uncertainty is None else system.uncertainty.max_outage
+
+
+def outage_draws(system: System) -> int:
+    """How many channels are tried to find a margin."""
+    max_outage = _max_outage(system)
+    return 0 if max_outage is None else math.ceil(DRAWS_IN_OUTAGE / max_outage) - 1
+
+
+def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."], known: Matrix) -> tuple[Any, Any]:
+    """How far above the target to aim for the stated outage, and whether that is enough.
+
+    The truth is one more draw like the D that are tried. So a margin at which fewer than k of those fail leaves it a
+    chance of k/(D + 1) at most.
+    """
+    if not outage_draws(sender.system):
+        return 0.0, True
+    channels, known = jax.lax.stop_gradient((_possible_channels(sender, belief, positions, known), known))
+    fixed = sender._replace(**jax.lax.stop_gradient({"beamformer": sender.beamformer, "goal": sender.goal}))
+
+    def trial(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, best = state
+        margin = jnp.where(index == 0, 0, jnp.sqrt(low * high))
+        rates = jax.vmap(lambda channel: fixed.serve(channel, known, margin).rates)(jnp.vstack([known[None], channels]))
+        is_enough = (~meets_target(rates[1:], fixed.goal.target_rate)).sum() < DRAWS_IN_OUTAGE
+        goes_lower = is_enough | ~meets_target(rates[0], fixed.goal.target_rate + margin)
+        low, high = jnp.where(goes_lower | (index == 0), low, margin), jnp.where(goes_lower & (index > 0), margin, high)
+        return low, high, jnp.where(is_enough, jnp.minimum(best, margin), best)
+
+    best = loops.fori_loop(0, 1 + BISECTIONS, trial, (*jnp.array(MARGINS), jnp.array(jnp.inf)))[2]
+    return jnp.where(best < jnp.inf, best, 0), best < jnp.inf
+
+
+def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Matrix) -> Complex[Array, "D K M"]:
+    """Independent draws of what the true channel may be, given what the transmitter knows."""
+    system, believed = sender.system, sender.channel_at(belief, positions)
+    known_error = known * believed.conj() * reciprocal(power_of(believed)) + (believed == 0)
+
+    def draw(key: PRNGKeyArray) -> Matrix:
+        errors = beliefs.drawn_errors(system, belief, (), key)
+        channel = sender.channel_at(beliefs.displaced_users(system, belief, errors), positions)
+        return channel * known_error / beliefs.estimation_factor(system, errors)
+
+    return jax.vmap(draw)(jax.random.split(jax.random.fold_in(sender.key, 0x6F757467), outage_draws(system)))
