@@ -11,6 +11,7 @@ from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolv
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.radio.objectives import Goal, resolve_objective
 from jaxpinch.scene.sampling import drop_indices
@@ -63,7 +64,7 @@ def _may_enforce_target(beamformer: Any, goal: Goal) -> bool:
 
 def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
     """The key that the beamformer gets in drop `index`, the same through every entry point."""
-    return jax.random.fold_in(jax.random.fold_in(key, index), 0x6265616D)
+    return Stream.BEAMFORMER.of(jax.random.fold_in(key, index))
 
 
 def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) -> Complex[Array, "K M"]:

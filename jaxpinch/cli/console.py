@@ -20,7 +20,8 @@ _FORMATS = {
     "drops": ("drops", "{:,}"),
     "drops_per_s": ("drops/s", "{:,.0f}"),
 }
-_HIDDEN = ("outage",)
+_HIDDEN = ("outage", "tolerance")
+"""The second repeats a column with a longer name."""
 
 
 @contextlib.contextmanager
@@ -48,7 +49,9 @@ def progress_bar(description: str, resumes: bool = True) -> Iterator[Callable[[i
         try:
             yield update
         except KeyboardInterrupt:
-            typer.echo("Stopped." + " Finished work is kept; the same command goes on from it." * resumes, err=True)
+            typer.echo(
+                "Stopped. Finished work is kept; the same command goes on from it." if resumes else "Stopped.", err=True
+            )
             raise typer.Exit(130) from None
 
 
@@ -67,7 +70,7 @@ def print_summary(summary: Any, scenario: Any) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in names:
         table.add_column(
-            formats.get(name, (name,))[0], justify="left" if name == "method" else "right", overflow="fold"
+            Text(formats.get(name, (name,))[0]), justify="left" if name == "method" else "right", overflow="fold"
         )
     for row in summary[names].itertuples(index=False):
         cells = (_cell(formats.get(name, ("", "{}"))[1], value) for name, value in zip(names, row, strict=True))

@@ -64,7 +64,7 @@ def design(
         f"On {len(found.drops):,} drops that the design did not see:" if found.are_unseen else "On the given users:"
     )
     typer.echo("\n".join(titles))
-    interval = f" ± {half_width:.2g}" * (len(found.drops) > 1)
+    interval = f" ± {half_width:.2g}" if len(found.drops) > 1 else ""
     typer.echo(f"Paired difference{', with its 95% interval' * bool(interval)}: {change:+.3g}{interval} {goal.unit}")
     save(plot_design(found, (titles[0], titles[1])), picture)
     typer.echo(f"Saved {out} and {picture}")

@@ -62,7 +62,7 @@ def main() -> None:
         _fail(str(error))
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
-        _fail(f"{error.filename}: " * bool(error.filename) + f"{cause}. {RESUMES}")
+        _fail(f"{error.filename}: {cause}. {RESUMES}" if error.filename else f"{cause}. {RESUMES}")
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise

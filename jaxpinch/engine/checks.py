@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxpinch.engine.records import Record
+from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError, unknown_name, warn
+
+
+@runtime_checkable
+class HasArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
 
 
 def is_traced(tree: Any) -> bool:
@@ -131,21 +137,22 @@ def instance(name: str, value: Any, kind: type) -> None:
 
 
 def random_key(key: Any) -> PRNGKeyArray:
-    """One typed key, from a typed or a legacy key. None stands for `jax.random.key(0)`."""
+    """One Threefry key, from any typed key or a legacy one. None stands for `jax.random.key(0)`."""
     if key is None:
-        return _first_key(getattr(jax.config, "jax_default_prng_impl", None))
+        return _first_key()
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
+        # Under `vmap`, other kinds draw from the first key alone, so a drop would depend on its chunk.
+        return key if dtype == _first_key().dtype else key_from(jax.random.bits(key, (2,), jnp.uint32))
     if dtype is not None and shape == (2,) and dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
+        return key_from(key)
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")
 
 
 @functools.cache
-def _first_key(generator: str | None) -> PRNGKeyArray:
+def _first_key() -> PRNGKeyArray:
     with jax.ensure_compile_time_eval():
-        return jax.random.key(0, impl=generator)
+        return key_from(jnp.zeros(2, jnp.uint32))
 
 
 def flag_fields(record: Record, *names: str) -> None:

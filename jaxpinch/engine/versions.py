@@ -25,9 +25,9 @@ def jax_settings() -> tuple[object, ...]:
 def numerics() -> str:
     """What must be the same for results from different runs or machines to be mixed."""
     settings = jax.config.values
-    generator = settings["jax_default_prng_impl"] + " (old streams)" * (
-        settings.get("jax_threefry_partitionable") is False
-    )
+    generator = settings["jax_default_prng_impl"]
+    if settings.get("jax_threefry_partitionable") is False:
+        generator += " (old streams)"
     precision = jax.dtypes.canonicalize_dtype(float)
     return f"jaxpinch {jaxpinch.__version__} ({_source_digest()}), JAX {jax.__version__}, {precision}, {generator}"
 

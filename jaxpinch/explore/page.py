@@ -60,7 +60,8 @@ class Page:
         if setup.objective is not None and not setup.objective.is_plain_sum_rate:
             lines.append(f"{setup.objective.label}: {solution.value:.4g} {setup.objective.unit}")
         for number, rate in enumerate(solution.rates, 1):
-            lines.append(f"User {number}: {rate:.2f}{', below the target' * bool(rate < setup.system.target_rate)}")
+            remark = ", below the target" if rate < setup.system.target_rate else ""
+            lines.append(f"User {number}: {rate:.2f}{remark}")
         return "\n".join(lines)
 
     def _grasp(self, event: Any) -> None:

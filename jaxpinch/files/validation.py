@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
+from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.files import limits
 
@@ -28,7 +29,7 @@ def as_plain(value: Any) -> Any:
         raise InputError(f"{value!r} is far longer than any setting may be")
     if isinstance(value, list | tuple | range):
         return [as_plain(item) for item in value]
-    if hasattr(value, "__array__"):
+    if isinstance(value, checks.HasArray):
         values = np.asarray(value)
         # `tolist` leaves extended precision as it is.
         return as_plain((values.astype(float) if values.dtype.kind == "f" else values).tolist())
@@ -49,7 +50,8 @@ def explain(error: pydantic.ValidationError, model: type[pydantic.BaseModel]) ->
     if fault["type"] == "missing":
         return f"{where} is missing"
     if fault["type"] == "value_error":
-        return f"{where}: " * bool(where) + fault["msg"].removeprefix("Value error, ")
+        cause = fault["msg"].removeprefix("Value error, ")
+        return f"{where}: {cause}" if where else cause
     return f"{where}: {fault['msg'][0].lower()}{fault['msg'][1:]}, got {fault['input']!r:.60}"
 
 

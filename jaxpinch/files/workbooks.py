@@ -85,7 +85,8 @@ def _with_merged_cells(rows: Cells, xml: bytes) -> Cells:
 
     for reference in re.findall(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""", xml):
         column, first, _, last = range_boundaries(reference.decode())
-        if value := "".join(rows.get(first, [])[column - 1 : column]) and rows[first][column - 1]:
+        top = rows.get(first, [])
+        if column <= len(top) and (value := top[column - 1]):
             for cells in filter(None, map(rows.get, range(first + 1, min(last, next(reversed(rows))) + 1))):
                 cells += [""] * (column - len(cells))
                 cells[column - 1] = value

@@ -2,11 +2,11 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.engine.records import Record
+from jaxpinch.engine.streams import Stream
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio import beliefs
@@ -80,7 +80,7 @@ class Problem(Record):
         if not error_sources(self.system):
             return self
         drop = self.drop if self.imagination is not None else beliefs.believed_drop(self.system, self.drop)
-        return self.replace_unchecked(drop=drop, imagination=jax.random.fold_in(key, 0x696D6167))
+        return self.replace_unchecked(drop=drop, imagination=Stream.IMAGINED_ERRORS.of(key))
 
     def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
         return drop_channel(self.system, drop, positions, self.active) * jnp.sqrt(self.system.transmit_snr)

@@ -11,6 +11,7 @@ from jaxpinch.beamforming.scheme import Matrix, Transmission
 from jaxpinch.beamforming.serving import serve
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
+from jaxpinch.engine.streams import Stream
 from jaxpinch.placement.solution import Placement, Solution, make_solution
 from jaxpinch.radio import beliefs
 from jaxpinch.radio.objectives import INFEASIBLE_MERIT, Goal
@@ -139,4 +140,4 @@ def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: M
         channel = sender.channel_at(beliefs.displaced_users(system, belief, errors), positions)
         return channel * known_error / beliefs.estimation_factor(system, errors)
 
-    return jax.vmap(draw)(jax.random.split(jax.random.fold_in(sender.key, 0x6F757467), outage_draws(system)))
+    return jax.vmap(draw)(jax.random.split(Stream.OUTAGE.of(sender.key), outage_draws(system)))

@@ -11,6 +11,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.conventional import TDMA, ConventionalArray
 from jaxpinch.placement.discrete.model import discrete_solution, users_of
@@ -121,7 +122,7 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     problem, key = problem_and_key(job, row)
     system, drop, method = problem.system, problem.drop, job.method
     mobility = motion.mobility if track is None else track
-    walk_key = jax.random.fold_in(key, 0x77616C6B)
+    walk_key = Stream.WALK.of(key)
 
     def with_users(users: Float[Array, "M 2"]) -> Problem:
         return problem.replace_unchecked(drop=drop.replace_unchecked(users=users))

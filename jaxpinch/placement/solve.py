@@ -13,6 +13,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.plugins import as_pytree
+from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.conventional import ConventionalArray
 from jaxpinch.placement.methods import check_method, resolve_method
@@ -144,7 +145,7 @@ def _on_the_truth(problem: Problem, method: Any, solution: Solution) -> Solution
 def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     drop, index = row
     # A stream of its own, so that reusing the key that drew the drops correlates nothing.
-    method_key = jax.random.fold_in(jax.random.fold_in(job.key, index), 0x706C6163)
+    method_key = Stream.METHOD.of(jax.random.fold_in(job.key, index))
     return Problem(job.system, drop, job.beamformer, beamformer_key(job.key, index), None, job.objective), method_key
 
 

@@ -126,10 +126,9 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
 def _label(results: xr.Dataset, name: str, infeasible: str | None) -> str:
     label = axis_label("sum_rate" if name == "value" else name)
     if name == "value" and has_objective(results):
-        label = "{long_name} ({units})".format(**results[name].attrs)
-    return label + ", 0 if infeasible" * (
-        name in ("rates", "sum_rate", "value") and counts_as_zero(results, infeasible)
-    )
+        label = plain_text("{long_name} ({units})".format(**results[name].attrs))
+    is_zeroed = name in ("rates", "sum_rate", "value") and counts_as_zero(results, infeasible)
+    return f"{label}, 0 if infeasible" if is_zeroed else label
 
 
 def _series(values: xr.DataArray, along: str | None) -> Iterator[tuple[str, xr.DataArray]]:
@@ -140,7 +139,8 @@ def _series(values: xr.DataArray, along: str | None) -> Iterator[tuple[str, xr.D
         raise InputError(f"that would be {count} curves, and {MOST_CURVES} is the most; select some values first")
     for indices in np.ndindex(*(values.sizes[name] for name in split)):
         part = values.isel(dict(zip(split, indices, strict=True)))
-        yield ", ".join(f"{name} = " * (name != METHOD) + str(part[name].item()) for name in split), part
+        settings = (str(part[name].item()) if name == METHOD else f"{name} = {part[name].item()}" for name in split)
+        yield ", ".join(settings), part
 
 
 def _interval(name: str, values: np.ndarray) -> tuple[float, float, float]:

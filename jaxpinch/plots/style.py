@@ -47,7 +47,7 @@ def axis_label(name: str) -> str:
         return _LABELS[name]
     suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
     words = name.removesuffix(suffix).replace("num_", "number of ").replace("_", " ").capitalize()
-    return f"{words} ({_UNITS[suffix]})" if suffix else words
+    return plain_text(f"{words} ({_UNITS[suffix]})" if suffix else words)
 
 
 def plain_text(label: Any) -> str:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.streams import Stream, key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
 
 ChannelAt = Callable[[Drops, Float[Array, "..."]], Complex[Array, "K M"]]
 
-_STREAMS = (2, 3, 4)
-"""Of a drop's key. Blockage and fading have the first two."""
+_STREAMS = (Stream.ANTENNA_ERROR, Stream.USER_ERROR, Stream.CHANNEL_ERROR)
 
 
 class Errors(NamedTuple):
@@ -26,12 +26,12 @@ class Errors(NamedTuple):
 
 
 def true_errors(system: System, drop: Drops, position_shape: tuple[int, ...]) -> Errors:
-    return drawn_errors(system, drop, position_shape, jax.random.wrap_key_data(drop.key))
+    return drawn_errors(system, drop, position_shape, key_from(drop.key))
 
 
 def drawn_errors(system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray) -> Errors:
     pairs = zip(_STREAMS, _shapes(system, drop, position_shape), strict=True)
-    return Errors(*(jax.random.normal(jax.random.fold_in(key, stream), shape) for stream, shape in pairs))
+    return Errors(*(jax.random.normal(stream.of(key), shape) for stream, shape in pairs))
 
 
 def imagined_errors(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.engine.arithmetic import from_db, phasor, power_of, reciprocal, root, short_sum
+from jaxpinch.engine.streams import key_from
 from jaxpinch.radio.blockage import Links, transmission, unobstructed
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, locate
@@ -129,6 +130,6 @@ def _draw(
     system: System, drop: Drops, index: Int[Array, "..."], links: Links, stream: int, sampler: Callable[..., Array]
 ) -> Array:
     """One draw for each pair of a user and an antenna."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(drop.key), stream)
+    key = jax.random.fold_in(key_from(drop.key), stream)
     draws = sampler(key, (drop.num_users, system.num_waveguides * system.antennas_per_waveguide))
     return draws[:, jnp.broadcast_to(index, links.shape[1:])]

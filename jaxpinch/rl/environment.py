@@ -170,6 +170,7 @@ class Env(Record):
         return Step(observe(believed_drop(self.system, state)), state, reward, jnp.array(True), info)
 
     def _draw(self, key: PRNGKeyArray) -> Drops:
+        key = checks.random_key(key)
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)

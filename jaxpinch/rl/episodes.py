@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from jaxpinch.engine import checks
 from jaxpinch.engine.jax_internals import lost_its_threads
 from jaxpinch.engine.snapshots import fresh_jit
+from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
@@ -20,12 +21,12 @@ Mask = Bool[np.ndarray, " n"]
 
 @fresh_jit
 def _reset(env: Env, seeds: Any) -> Any:
-    return jax.vmap(lambda seed: env.reset(jax.random.wrap_key_data(seed)))(seeds)
+    return jax.vmap(lambda seed: env.reset(key_from(seed)))(seeds)
 
 
 @fresh_jit
 def _step(env: Env, seeds: Any, states: Any, actions: Any) -> Any:
-    return jax.vmap(lambda seed, *rest: env.step(jax.random.wrap_key_data(seed), *rest))(seeds, states, actions)
+    return jax.vmap(lambda seed, *rest: env.step(key_from(seed), *rest))(seeds, states, actions)
 
 
 @jax.jit

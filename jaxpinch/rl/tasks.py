@@ -38,8 +38,8 @@ def make_task(name: str, **settings: Any) -> Env:
             known += _names(record)
             changes = {key: settings.pop(key) for key in _names(record) if key in settings}
             fields[part] = fields[part].replace(**changes) if changes else fields[part]
-    for key in settings:
-        raise unknown_name(f"setting of {name}", key, known)
+    if settings:
+        raise unknown_name(f"setting of {name}", next(iter(settings)), known)
     return kind(**fields)
 
 

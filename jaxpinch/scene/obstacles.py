@@ -104,10 +104,9 @@ class Obstacles(Record):
                 or values.shape[-rank:][1:] != tail
                 or (name != first and values.shape[-rank] != self.count)
             ):
-                core = ("B" if name == first else str(self.count)) + ", 2" * len(tail)
-                raise InputError(
-                    f"{name} must have shape ({core}{'' if tail else ','}) or (n, {core}), got {values.shape}"
-                )
+                rows = "B" if name == first else self.count
+                shapes = f"({rows}, 2) or (n, {rows}, 2)" if tail else f"({rows},) or (n, {rows})"
+                raise InputError(f"{name} must have shape {shapes}, got {values.shape}")
             self.set_checked(**{name: values})
 
     def _arrays(self) -> dict[str, Any]:

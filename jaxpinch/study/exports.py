@@ -1,6 +1,7 @@
 """The CSV summary, and the rule that no output replaces other results."""
 
 import csv
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from jaxpinch.errors import InputError
 from jaxpinch.study.results import load_results
 
 SUFFIXES = (".nc", ".csv", ".mat")
+_MONTHS = "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|nov|dec)(ember)?|oct(ober)?"
+NOT_TEXT = re.compile(rf"(true|false|({_MONTHS})[-./ ]*\d[-\d.,/: ]*)\s*", re.IGNORECASE)
+"""What starts with a letter and is still converted, such as "Mar-1" or "SEPT2"."""
 
 
 def check_output(path: Path, fingerprint: str, overwrite: bool) -> None:
@@ -40,11 +44,10 @@ def _stored_fingerprint(path: Path) -> str | None:
 def write_csv(path: Path, summary: pd.DataFrame, fingerprint: str) -> None:
     """With a byte-order mark, without which Excel misreads UTF-8."""
     # The letter keeps a spreadsheet from taking the digest for a number.
-    table = summary.map(_as_text).assign(scenario_id=f"s{fingerprint}")
+    table = summary.map(_as_text).rename(columns=_as_text).assign(scenario_id=f"s{fingerprint}")
     table.to_csv(path, index=False, encoding="utf-8-sig")
 
 
 def _as_text(value: Any) -> Any:
     """An apostrophe stops a spreadsheet from reading a label as a formula, a number or a date."""
-    is_risky = isinstance(value, str) and (not value[:1].isalpha() or value.lower() in ("true", "false"))
-    return f"'{value}" if is_risky else value
+    return f"'{value}" if isinstance(value, str) and (not value[:1].isalpha() or NOT_TEXT.fullmatch(value)) else value

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
+from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import uses_beamformer
@@ -66,7 +66,7 @@ def train_in(
     )
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
-    key = jax.random.fold_in(setup.key, 2**32 - 1)
+    key = Stream.TRAINING.of(setup.key)
     policy, metrics = train_with_checkpoints(
         env, agent, key, checkpoint, every=every, report=lambda done, _: progress(done, agent.steps)
     )

@@ -81,7 +81,7 @@ class Scenario(Strict):
     def _with_defaults(cls, given: dict[str, Any]) -> dict[str, Any]:
         """Spelled out, so that a saved result says what it was run with."""
         fields = dataclasses.fields(System)  # type: ignore[arg-type]
-        left_out = {*LATER_SYSTEM_FIELDS, *["num_waveguides"] * ("waveguides" in given)}
+        left_out = (*LATER_SYSTEM_FIELDS, "num_waveguides") if "waveguides" in given else LATER_SYSTEM_FIELDS
         defaults = {field.name: field.default for field in fields if field.name not in left_out}
         return {name: as_plain(np.asarray(value)) for name, value in defaults.items() if value is not None} | given
 

@@ -98,7 +98,8 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
             old = settings.get(section)
             if isinstance(old, Mapping) and old.get("name", NAMED_TABLES[section]) != changes[key]:
                 rivals = [section]
-            rivals += ["obstacles"] * (section == "layout")
+            if section == "layout":
+                rivals.append("obstacles")
         if key.startswith("system.waveguides") and isinstance(system := settings.get("system"), dict):
             settings["system"] = {
                 name: x for name, x in system.items() if name not in ("num_waveguides", "waveguide_y_m")

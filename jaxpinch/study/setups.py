@@ -227,8 +227,8 @@ def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> E
 
 def _method(name: str, settings: dict[str, Any]) -> Any:
     if name == "policy":
-        for key in settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
-            raise unknown_name("key of a policy", key, (POLICY_FILE, "label", "beamformer"))
+        if unknown := settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
+            raise unknown_name("key of a policy", min(unknown), (POLICY_FILE, "label", "beamformer"))
         if (path := settings.get(POLICY_FILE, "default")) not in SHIPPED_POLICIES and POLICY_CONTENTS not in settings:
             raise InputError("a policy's path cannot be swept; list each policy as a method with a label of its own")
         return _policy(path, settings.get(POLICY_CONTENTS))

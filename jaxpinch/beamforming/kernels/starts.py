@@ -22,14 +22,17 @@ from jaxpinch.beamforming.kernels.planes import Planes, can_fuse
 from jaxpinch.beamforming.kernels.subset_search import good_subset
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
+from jaxpinch.engine.arithmetic import inverse, log2_product, select, short_sum
 from jaxpinch.engine.tiles import drops_last, in_tiles
 
-MAX_ENUMERATED_USERS = 8
+MAX_FUSED_USERS = 8
+MAX_ENUMERATED_USERS = 10
 """With more users, a local search proposes the subsets."""
 CPU_TILE_TERMS = 2**18
 THINNED_SUBSETS = 8
 POWER_UPDATES = 3
+LEAST_GAIN = 1e-3
+MOST_MISSES = 3
 CLOSE_CALL = 0.1
 """A runner-up is worth a run of its own if it is within this many bit/s/Hz of the best."""
 CROWDED_CLOSE_CALL = 1.0
@@ -55,10 +58,11 @@ def best_starts(conjugate: Planes, target_sinr: Float[Array, " T"], has_target: 
     equal = equal_starts(num_users, skip, 2 + (num_users > num_waveguides))
     if num_users > MAX_ENUMERATED_USERS:
         return in_tiles(
-            _among_proposed, has_target, (conjugate, target_sinr), equal, tile=min(8, len(skip)), fuse=False
+            _among_proposed, has_target, (conjugate, target_sinr), equal, tile=min(4, len(skip)), fuse=False
         )
     tile = int(np.clip(CPU_TILE_TERMS // 4**num_users, 1, TILE))
-    return in_tiles(_among_all, has_target, (conjugate, target_sinr), equal, tile=tile, fuse=can_fuse(conjugate))
+    fuse = can_fuse(conjugate) and num_users <= MAX_FUSED_USERS
+    return in_tiles(_among_all, has_target, (conjugate, target_sinr), equal, tile=tile, fuse=fuse)
 
 
 def most_promising(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]) -> Float[Array, " M"]:
@@ -105,10 +109,38 @@ def _among_proposed(has_target: Any, constants: tuple[Planes, Float[Array, " T"]
         ).swapaxes(0, 1)
 
     def with_target() -> tuple[Array, Array]:
-        return _best(*_try(gains_for, subsets, target_sinr, True), count, _close_call(conjugate, True))
+        tried = _with_neighbours(lambda subsets: _try(gains_for, subsets, target_sinr, True), subsets)
+        return _best(*tried, count, _close_call(conjugate, True))
 
     uplink, worthwhile = jax.lax.cond(has_target, with_target, without_target)
     return Starts(equal.uplink.at[:-1].set(uplink), equal.worthwhile.at[:-1].set(worthwhile), jnp.ones_like(equal.done))
+
+
+def _with_neighbours(
+    score: Callable[[Array], tuple[Array, Array]], subsets: Bool[Array, "M C T"]
+) -> tuple[Float[Array, "M options T"], Float[Array, "options T"]]:
+    """The best subset that adding and dropping users leads to from the best of these, and its neighbours.
+
+    It takes the best move even if that is a loss, and does not undo it at once, so two moves make a swap.
+    """
+    num_users, count, size = subsets.shape
+    users = np.arange(num_users)[:, None]
+
+    def move(state: Any) -> Any:
+        options, barred, kept, misses = state
+        is_empty = ~options.any(axis=0)
+        uplink, scores = score(options | is_empty)
+        scores = jnp.where(barred | is_empty, -jnp.inf, scores)
+        best, is_first = scores.argmax(axis=0), kept[1].max(axis=0) == -jnp.inf
+        improves = (scores.max(axis=0) > kept[1].max(axis=0) + LEAST_GAIN) & (misses < MOST_MISSES)
+        neighbours = jnp.take_along_axis(options, best[None, None], axis=1) ^ (users == users.T)[..., None]
+        kept = select(improves, (uplink, scores), kept)
+        return neighbours, (users == best) & ~is_first, kept, jnp.where(improves, 0, misses + 1)
+
+    first = subsets[:, users[:, 0] % count]
+    nothing = (jnp.zeros(first.shape), jnp.full((num_users, size), -jnp.inf))
+    start = (first, jnp.broadcast_to(users >= count, (num_users, size)), nothing, jnp.zeros(size, jnp.int32))
+    return loops.while_loop(lambda state: (state[3] < MOST_MISSES).any(), move, start)[2]
 
 
 def _try(

@@ -10,6 +10,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import static
+from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.feasible_start import feasible_start
@@ -93,7 +94,7 @@ class BCDAO(DiscreteMethod):
         choice = Choice(slots, assign(gains), gains)
         has_start = jnp.array(True)
         if self.start == "feasible":
-            choice = feasible_start(*constants, choice, jax.random.fold_in(key, 0x73746172))
+            choice = feasible_start(*constants, choice, Stream.FEASIBLE_START.of(key))
             has_start = attainment(choice.sinr, constants[1]) >= 1
         history = jnp.full(self.max_sweeps + 1, sum_rate_of_sinr(choice.sinr))
         start = _Progress(choice, history, jnp.zeros(()), jnp.int32(0), jnp.array(False), jnp.array(False))
