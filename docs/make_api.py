@@ -12,12 +12,15 @@ from jaxpinch import plots
 SECTIONS = {
     "scene": "The room",
     "files": "Floor plans",
+    "propagation": "Propagation",
     "radio": "Channels",
+    "objectives": "Objectives",
     "beamforming": "Beamforming",
     "placement": "Scoring and placement",
     "rl": "Reinforcement learning",
     "study": "Studies",
     "plots": "Figures (`jaxpinch.plots`)",
+    "engine": "Settings of your own parts",
     "errors": "Errors",
 }
 

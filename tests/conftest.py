@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from jaxpinch.compile_cache import keep_compiled_code
-from jaxpinch.engine import batching
+from jaxpinch.engine import programs
 from tests.support import ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -43,6 +43,6 @@ def spare_memory_maps():
     """JAX keeps every compiled kernel mapped, and crashes at Linux's limit of 65,530 maps."""
     yield
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
-        batching._lower.cache_clear()
+        programs.lowered_program.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -13,10 +13,12 @@ from jaxpinch.beamforming.power_control.network import Gains, Powers, cross_gain
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, transmission
 from jaxpinch.beamforming.uplink import mmse_network, mmse_receivers
 from jaxpinch.engine.small_systems import solve_dominant
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 
 class BestLinear(Scheme):
+    wraps_beamformer = True
+
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         network = mmse_network(known, jnp.ones((1, known.shape[1])))
         uplink = allocate(network, goal, separable=len(known))

@@ -10,7 +10,8 @@ from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine.arithmetic import negligible, power_of, root, select
 from jaxpinch.engine.iteration import iterate
-from jaxpinch.radio.objectives import sum_rate, sum_rate_merit
+from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.radio.rates import meets_target, rate, sinr
 
 POWER_STEP = 0.5

@@ -12,7 +12,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 
 class NOMA(Scheme):

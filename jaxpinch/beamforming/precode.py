@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
-from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolve_beamformer, serve
+from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, scheme_for, serve
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
-from jaxpinch.radio.objectives import Goal, resolve_objective
+from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.goal import Goal, resolve_objective
 from jaxpinch.scene.sampling import drop_indices
 
 
@@ -21,11 +23,11 @@ def precode(
     channel: ArrayLike,
     power_w: float = 1.0,
     noise_w: float = 1e-15,
-    beamformer: Any = "wmmse",
+    beamformer: str | Beamformer = "wmmse",
     target_rate: float = 0.0,
     *,
     key: PRNGKeyArray | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
 ) -> Complex[Array, "... K M"]:
     """The precoder, in √W, for channels from any source.
 
@@ -59,7 +61,7 @@ def precode(
 def _may_enforce_target(beamformer: Any, goal: Goal) -> bool:
     if isinstance(beamformer, WMMSE):
         return beamformer.qos
-    return not (keeps_own_powers(beamformer, goal) and isinstance(beamformer, MRC | ZF | RZF | RandomBeams))
+    return not (goal.stated is None and isinstance(beamformer, MRC | ZF | RZF | RandomBeams))
 
 
 def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
@@ -71,4 +73,5 @@ def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) 
     beamformer, goal, noise_w, key = shared
     channel, index = row
     scaled = channel * jnp.sqrt(goal.budget_w / noise_w)
-    return serve(beamformer, scaled, scaled, goal, beamformer_key(key, index)).precoder * jnp.sqrt(goal.budget_w)
+    sent = serve(scheme_for(beamformer, goal.stated), scaled, scaled, goal, beamformer_key(key, index))
+    return sent.precoder * jnp.sqrt(goal.budget_w)

@@ -1,9 +1,9 @@
-"""What a beamformer returns."""
+"""What a beamformer is, and what it returns."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.errors import InputError
 from jaxpinch.radio.rates import sinr
@@ -22,7 +22,20 @@ class Beamforming(NamedTuple):
     sinr: Any = None
 
 
-def beamform(beamformer: Any, channel: Complex[Array, "K M"], target_rate: Any, key: PRNGKeyArray) -> Beamforming:
+class Beamformer(Protocol):
+    """Any callable `(channel, target_rate, key) -> precoder` of a linear downlink, with a noise and a budget of 1.
+
+    It may return a `Beamforming` to report its iterations. Any other way of serving users is a `Scheme`.
+    """
+
+    def __call__(
+        self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray, /
+    ) -> Complex[Array, "K M"] | Beamforming: ...
+
+
+def beamform(
+    beamformer: Beamformer, channel: Complex[Array, "K M"], target_rate: Any, key: PRNGKeyArray
+) -> Beamforming:
     """Call any beamformer, and bring its answer to one form."""
     result = beamformer(channel, target_rate, key)
     precoder, iterations, converged, known = result if isinstance(result, Beamforming) else Beamforming(result)

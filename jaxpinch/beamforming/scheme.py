@@ -1,7 +1,9 @@
 """Ways of serving users, as beams and gains that any objective's power control can work on."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
@@ -11,9 +13,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 Matrix = Complex[Array, "K M"]
+BUDGET_ROUNDING = 1e-4
 
 
 class Transmission(NamedTuple):
@@ -43,7 +46,14 @@ class Scheme(Record):
 
     As it stands, it is a downlink of matched beams whose powers serve the objective. `channel` is the true one, and
     `known` is what the transmitter takes it to be; both are (K, M), in units where the noise and the budget are 1.
+
+    Attributes:
+        is_downlink: Set it to False on the class if `upper_bound` does not cover the scheme.
     """
+
+    is_downlink: ClassVar[bool] = True
+    wraps_beamformer: ClassVar[bool] = False
+    keeps_own_powers: ClassVar[bool] = False
 
     def beams(self, known: Matrix) -> Matrix:
         """Each user's beam, of any length."""
@@ -59,6 +69,14 @@ class Scheme(Record):
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse what the scheme cannot serve."""
+
+    def most_power(self, num_users: int) -> float:
+        """In budgets. A transmission that spends more is neither feasible nor converged."""
+        return 1.0
+
+    def is_sound(self, sent: Transmission) -> Bool[Array, ""] | bool:
+        is_finite = jnp.isfinite(sent.rates).all() & jnp.isfinite(sent.precoder).all()
+        return is_finite & (sent.power <= self.most_power(len(sent.rates)) * (1 + BUDGET_ROUNDING))
 
     def allocate(self, network: Network, goal: Goal) -> Allocation:
         return allocate(network, goal, separable=network.limits.shape[1])
@@ -102,7 +120,7 @@ def check_order(record: Record, name: str) -> None:
     """Keep a field that lists users or waveguides, each at most once, as a tuple."""
     if (given := getattr(record, name)) is None:
         return
-    if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
+    if isinstance(given, str) or not isinstance(given, Collection | jax.Array) or getattr(given, "ndim", 1) != 1:
         raise InputError(f"{name} must be a list of indices, got {given!r:.60}")
     indices = tuple(checks.count(name, index, at_least=0) for index in given)
     if len(set(indices)) < len(indices):

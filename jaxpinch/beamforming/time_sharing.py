@@ -9,7 +9,7 @@ from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 
 class TimeSharing(Scheme):

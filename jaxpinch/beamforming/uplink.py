@@ -20,7 +20,7 @@ from jaxpinch.beamforming.scheme import (
 )
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 Cancelled = Bool[Array, "M M"] | None
 """Entry (m, i): whether stream i has been subtracted when stream m is decoded."""
@@ -32,6 +32,11 @@ class UplinkMMSE(Scheme):
     Given an objective, each sends with at most that. Column m of the precoder is user m's receiver, times the root
     of its power.
     """
+
+    is_downlink = False
+
+    def most_power(self, num_users: int) -> float:
+        return num_users
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         num_users, cancelled = channel.shape[1], self._cancelled(known)

@@ -9,7 +9,7 @@ from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 from jaxpinch.radio.rates import is_usable
 
 BLOCKED_GAIN = 1e-30

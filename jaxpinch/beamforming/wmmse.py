@@ -8,16 +8,17 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.dual_ascent import dual_ascent
 from jaxpinch.beamforming.kernels.pull_back import pull_back
+from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
 from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf
 from jaxpinch.beamforming.optimum import at_optimum
-from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select
 from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
 from jaxpinch.engine.records import Record, static
-from jaxpinch.radio.rates import of_usable_users, required_sinr, sinr
+from jaxpinch.radio.rates import of_usable_users, rate, required_sinr, sinr
 
 
 def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Array, "K M"]:
@@ -90,6 +91,13 @@ class WMMSE(Record):
         settings = (jnp.asarray(value, float) for value in (required_sinr(target_rate), self.tolerance))
         (precoder, delivered), outcome = with_derivatives_of(plain, tuned)(channel, *settings)
         return Beamforming(precoder, outcome.iterations, outcome.converged, delivered)
+
+
+def starting_rates(channel: Complex[Array, "K M"], target_rate: Any) -> Float[Array, " M"]:
+    """Those of the start that the default tries first. They are smoother in the channel than its result."""
+    channel = of_usable_users(channel)
+    uplink = most_promising(channel, required_sinr(target_rate))
+    return rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))
 
 
 def _step_by_step(channel: Complex[Array, "K M"], iterations: int) -> tuple[Complex[Array, "K M"], Float[Array, " M"]]:

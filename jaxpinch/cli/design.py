@@ -31,9 +31,9 @@ def design(
     import numpy as np
 
     from jaxpinch.cli.console import progress_bar
+    from jaxpinch.objectives.rates import SumRate
     from jaxpinch.plots.design import plot_design
     from jaxpinch.plots.style import check_figure_path, save
-    from jaxpinch.radio.objectives import SumRate
     from jaxpinch.study.designing import design_in
     from jaxpinch.study.scenario_files import save_scenario
     from jaxpinch.study.setups import Setup

@@ -32,10 +32,10 @@ def plot(
         plot_first_coverage,
         plot_first_drop,
     )
-    from jaxpinch.study.results import load_results
+    from jaxpinch.study.results import open_results
     from jaxpinch.study.scenario_files import load_scenario
 
-    results: Any = _narrow(load_results(source), select) if source.suffix.lower() == ".nc" else None
+    results: Any = _narrow(open_results(source), select) if source.suffix.lower() == ".nc" else None
     one_file = out is not None and bool(out.suffix) and not out.is_dir()
     kinds = kind or _default_kinds(results)[: 1 if one_file else None]
     for name in kinds:

@@ -36,7 +36,7 @@ def reproduce(
     from jaxpinch.plots.style import check_figure_path
     from jaxpinch.study.exports import check_output
     from jaxpinch.study.learning import make_agent, train_in
-    from jaxpinch.study.results import load_results
+    from jaxpinch.study.results import open_results
     from jaxpinch.study.run import run_study
 
     if quick:
@@ -55,7 +55,7 @@ def reproduce(
         outputs = [path.with_suffix(".csv"), path]
         check_output(path, scenario.fingerprint, overwrite)
         if path.exists() and not overwrite:
-            with load_results(path) as old:
+            with open_results(path) as old:
                 if old.attrs.get("numerics") != numerics():
                     warn(f"{path} is kept, though other software computed it; pass --overwrite to compute it anew")
         else:
@@ -63,7 +63,7 @@ def reproduce(
                 run_study(
                     scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
                 )
-        with load_results(path) as stored:
+        with open_results(path) as stored:
             results[name] = experiments.with_seeds_joined(stored)
     for name, figure in sweep_figures(results).items():
         save(name, figure)

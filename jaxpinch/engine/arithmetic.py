@@ -57,6 +57,11 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jax.lax.complex(cos, sin)
 
 
+def over(waves: Complex[Array, "..."], divisors: Float[Array, "..."]) -> Complex[Array, "..."]:
+    """Their quotient, which XLA stores. Recomputed for each reader, a phase would round differently each time."""
+    return jax.lax.complex(waves.real / divisors, waves.imag / divisors)
+
+
 def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     """`values.sum(axis)`. A short axis is added slice by slice, which fuses with its neighbours."""
     return short_reduce(jnp.add, values, axis)

@@ -1,21 +1,17 @@
 """The one place where a function of one drop becomes a function of many."""
 
-import contextlib
 import functools
-import math
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, concurrent_chunks, in_background, run_in_threads
-from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for, is_transformed
+from jaxpinch.engine.devices import chunk_drops, run_in_threads
+from jaxpinch.engine.jax_internals import is_transformed
+from jaxpinch.engine.programs import Program, lowered_program, over_chunk, stays_single
 from jaxpinch.engine.snapshots import fresh_jit, own_code_of
 from jaxpinch.engine.versions import jax_settings
 from jaxpinch.errors import InputError
@@ -24,11 +20,8 @@ MOST_TAKEN_SINGLY = 4
 SMALLEST_CHUNK = 128
 FEWEST_FULL_CHUNKS = 4
 """A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
-MOST_COPIED_NUMBERS = 64
 MAX_BYTES_PER_DROP = 16 * 2**30
-_BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
-
-_clock = threading.local()
+DEBUGGING_SWITCHES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
 def map_drops(
@@ -65,6 +58,8 @@ def map_drops(
     size = max(leaf.shape[0] for leaf in leaves[num_shared:])
     # Inside a caller's transformation, placing the data is the caller's business.
     transformed = is_transformed(leaves)
+    if not transformed and any(map(jax.config.values.get, DEBUGGING_SWITCHES)):
+        return None if only_compile else _map_singly(one_drop, shared, per_drop, size, inspect)
     devices = tuple(jax.local_devices()[: 1 if transformed or size <= MOST_TAKEN_SINGLY else None])
     share = -(-size // len(devices))
     if chunk_size is not None:
@@ -78,7 +73,7 @@ def map_drops(
     if transformed:
         return _map_traced(*jax.tree.unflatten(structure, leaves), one_drop=one_drop, size=size, chunk=chunk)
     packed, rows, kinds = _arguments(leaves[:num_shared], leaves[num_shared:], chunk * len(devices), devices)
-    program = _lower(one_drop, devices, chunk, structure, kinds, jax_settings(), own_code_of(structure))
+    program = lowered_program(one_drop, devices, chunk, structure, kinds, jax_settings(), own_code_of(structure))
     program.get_ready(meanwhile)
     return None if only_compile else _map_concrete(program, packed, rows, size, chunk * len(devices), inspect)
 
@@ -93,33 +88,15 @@ def _chunk_for_few(size: int) -> int:
     return chunk
 
 
-def _stays_single(leaf: Any) -> bool:
-    """A large row that all drops share, such as a floor plan, is not copied for each."""
-    return leaf.shape[0] == 1 and math.prod(leaf.shape) > MOST_COPIED_NUMBERS
-
-
-def _over_chunk(
-    one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], shared: Any, rows: Any, size: int
-) -> Any:
-    axes = jax.tree.map(lambda leaf: None if _stays_single(leaf) else 0, rows)
-    specs = jax.tree.map(lambda leaf: _WHOLE if _stays_single(leaf) else _BY_DROP, rows)
-    rows = jax.tree.map(lambda leaf: leaf[0] if _stays_single(leaf) else leaf, rows)
-    batched = jax.vmap(one_drop, in_axes=(None, axes), axis_size=size)
-    if len(devices) > 1:
-        mesh = Mesh(devices, ("drops",))
-        batched = jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, specs), out_specs=_BY_DROP, check_vma=False)
-    return batched(shared, rows)
-
-
 @functools.partial(fresh_jit, static_argnames=("one_drop", "size", "chunk"))
 def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], size: int, chunk: int) -> Any:
     """Under a caller's transformation, the loop over chunks is part of the program."""
 
     def run(start: Any) -> Any:
         def cut(leaf: Any) -> Any:
-            return leaf if _stays_single(leaf) else jnp.take(leaf, start + jnp.arange(chunk), axis=0, mode="clip")
+            return leaf if stays_single(leaf) else jnp.take(leaf, start + jnp.arange(chunk), axis=0, mode="clip")
 
-        return _over_chunk(one_drop, (), shared, jax.tree.map(cut, per_drop), chunk)
+        return over_chunk(one_drop, (), shared, jax.tree.map(cut, per_drop), chunk)
 
     if size == chunk:
         return run(0)
@@ -127,73 +104,14 @@ def _map_traced(shared: Any, per_drop: Any, *, one_drop: Callable[..., Any], siz
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:size], chunks)
 
 
-class _Program:
-    """The program for one chunk."""
-
-    def __init__(self, lowered: Any, devices: tuple[jax.Device, ...], chunk: int) -> None:
-        self._lowered, self.devices = lowered, devices
-        self.outputs, self.structure = jax.tree.flatten(lowered.out_info)
-        self.threads = concurrent_chunks(devices, calls_batched_lapack(lowered.as_text()))
-        self._on_one_core = chunk > 1 and self.threads > 1
-        self.compiled: Any = None
-
-    def get_ready(self, meanwhile: Callable[[Any], None] | None) -> None:
-        """XLA compiles mostly on one core, which leaves another for `meanwhile`."""
-        if (lowered := self._lowered) is None:
-            return
-        with _on_the_clock():
-            if meanwhile is None:
-                self.compiled = compile_for(lowered, self.devices[0], self._on_one_core)
-            else:
-                compiling = in_background(compile_for, lowered, self.devices[0], self._on_one_core)
-                meanwhile(lowered.out_info)
-                self.compiled = compiling.result()
-        self._lowered = None
-
-
-# A program takes hundreds of memory maps, and XLA crashes once Linux has given a process its 65,530.
-@functools.lru_cache(maxsize=128)
-def _lower(
-    one_drop: Callable[..., Any],
-    devices: tuple[jax.Device, ...],
-    chunk: int,
-    structure: Any,
-    kinds: Any,
-    *_also_depends_on: Any,
-) -> _Program:
-    """Each argument costs tens of microseconds a call, so plain numbers, whose kind is None, travel in one array."""
-
-    def program(packed: Any, rows: list[Any]) -> Any:
-        numbers, arrays = map(iter, packed)
-        leaves = [next(numbers if kind is None else arrays) for kind in kinds[0]]
-        shared, per_drop = structure.unflatten(leaves + rows)
-        return _over_chunk(one_drop, devices, shared, per_drop, chunk)
-
-    def specs(kinds: Any) -> list[Any]:
-        canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-        return [jax.ShapeDtypeStruct(kind[0], canonical(kind[1])) for kind in kinds if kind is not None]
-
-    program.__name__ = one_drop.__name__
-    shardings: dict[str, Any] = {}
-    if len(devices) > 1:
-        mesh = Mesh(devices, ("drops",))
-        by_row = [NamedSharding(mesh, _WHOLE if _stays_single(row) else _BY_DROP) for row in specs(kinds[1])]
-        shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), by_row)
-    packed = (*specs([((kinds[0].count(None),), float)]), specs(kinds[0]))
-    with _on_the_clock():
-        return _Program(jax.jit(program, **shardings).lower(packed, specs(kinds[1])), devices, chunk)
-
-
-@contextlib.contextmanager
-def _on_the_clock() -> Iterator[None]:
-    zero = time.perf_counter() - compile_seconds()
-    yield
-    _clock.seconds = time.perf_counter() - zero
-
-
-def compile_seconds() -> float:
-    """The time this thread has spent compiling for `map_drops`."""
-    return getattr(_clock, "seconds", 0.0)
+def _map_singly(one_drop: Callable[..., Any], shared: Any, per_drop: Any, size: int, inspect: Any) -> Any:
+    """For debugging: one drop at a time through a plain `jit`, which JAX's switches act on."""
+    run, shared = fresh_jit(one_drop), jax.tree.map(jnp.asarray, shared)
+    rows = (jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i % len(leaf)]), per_drop) for i in range(size))
+    results = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(run(shared, row) for row in rows))
+    if inspect is not None:
+        inspect(results)
+    return results
 
 
 def _arguments(shared: list[Any], per_drop: list[Any], step: int, devices: tuple[jax.Device, ...]) -> Any:
@@ -203,19 +121,19 @@ def _arguments(shared: list[Any], per_drop: list[Any], step: int, devices: tuple
     numbers = np.array([leaf for leaf in shared if type(leaf) is float], jax.dtypes.canonicalize_dtype(float))
     kinds = (
         tuple(None if type(leaf) is float else (leaf.shape, leaf.dtype) for leaf in shared),
-        tuple((leaf.shape if _stays_single(leaf) else (step, *leaf.shape[1:]), leaf.dtype) for leaf in rows),
+        tuple((leaf.shape if stays_single(leaf) else (step, *leaf.shape[1:]), leaf.dtype) for leaf in rows),
     )
     return (numbers, [leaf for leaf in shared if type(leaf) is not float]), rows, kinds
 
 
 def _map_concrete(
-    program: _Program, packed: Any, rows: list[np.ndarray], size: int, step: int, inspect: Callable[[Any], None] | None
+    program: Program, packed: Any, rows: list[np.ndarray], size: int, step: int, inspect: Callable[[Any], None] | None
 ) -> Any:
     """Outside any transformation, threads feed chunks to one compiled program."""
     x64 = jax.config.read("jax_enable_x64")
 
     def cut(leaf: np.ndarray, start: int) -> np.ndarray:
-        if _stays_single(leaf):
+        if stays_single(leaf):
             return leaf
         if start + step <= len(leaf):
             return leaf[start : start + step]

@@ -100,7 +100,7 @@ def _before_fork() -> None:
     _forks["backend_was_running"] = getattr(bridge, "backends_are_initialized", lambda: True)()
 
 
-if hasattr(os, "register_at_fork"):
+if sys.platform != "win32":
     os.register_at_fork(
         before=_before_fork, after_in_child=lambda: _forks.update(is_child=_forks["backend_was_running"])
     )

@@ -12,7 +12,7 @@ from jaxpinch.errors import InputError, unknown_name
 
 @jax.tree_util.register_pytree_node_class
 class Opaque:
-    """A user's callable that is no pytree of arrays, compiled in as a constant.
+    """A user's object that is no pytree of arrays, compiled in as a constant.
 
     JAX flattens it at every call, which takes a new snapshot, so a changed closure or attribute compiles anew.
     JAX's own copies keep the snapshot that they were made from, and so stay the same throughout a trace.
@@ -23,6 +23,11 @@ class Opaque:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.target(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "target":
+            raise AttributeError(name)
+        return getattr(self.target, name)
 
     def __repr__(self) -> str:
         return repr(self.target)
@@ -43,8 +48,9 @@ def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) ->
         return by_name[choice]()
     if isinstance(choice, type):
         raise InputError(f"{kind} must be an instance: write {choice.__name__}(), not {choice.__name__}")
-    if not callable(choice) and not hasattr(choice, "fit"):
-        raise InputError(f"{kind} must be a name ({', '.join(by_name)}) or a callable, got {choice!r:.60}")
+    if not callable(choice):
+        names = f" ({', '.join(by_name)})" if by_name else ""
+        raise InputError(f"{kind} must be a name{names} or a callable, got {choice!r:.60}")
     return choice
 
 
@@ -54,6 +60,10 @@ def as_pytree(plugin: Any) -> Any:
         return Opaque(plugin.target)
     numeric = jax.Array | np.ndarray | np.generic | float | int
     return plugin if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin)) else Opaque(plugin)
+
+
+def unwrapped(plugin: Any) -> Any:
+    return plugin.target if isinstance(plugin, Opaque) else plugin
 
 
 def opaque_in(tree: Any) -> list[Any]:

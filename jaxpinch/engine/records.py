@@ -9,7 +9,7 @@ import numpy as np
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """A field that is compiled in: a count or a choice. Other fields are traced."""
+    """A field that is compiled in: a count or a choice, as in `steps: int = static(default=5)`. Others are traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 

@@ -9,9 +9,9 @@ from bokeh.plotting import figure
 from jaxpinch.explore.scene import Scene, View
 from jaxpinch.plots.floor import footprints
 from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import Cylinders
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import ends_of_waveguides
 
 LONGEST_SIDES_PX = (840, 600)
 MARGIN_PX = 14

@@ -11,11 +11,8 @@ from jaxtyping import Bool, Float
 
 from jaxpinch.errors import warn
 from jaxpinch.files.rows import ObstacleRow, UserList
-from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.bound import upper_bound
-from jaxpinch.placement.continuous.simple import Fixed
-from jaxpinch.placement.conventional import ConventionalArray
-from jaxpinch.placement.methods import uses_beamformer
+from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.scoring import evaluate
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
@@ -24,13 +21,14 @@ from jaxpinch.radio.batch import line_of_sight
 from jaxpinch.radio.coverage import Coverage, coverage
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops, as_rows, one_drop
+from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import nearest_positions
+from jaxpinch.study.entries import Entry, check_bound
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import save_scenario
-from jaxpinch.study.setups import Entry, Setup, check_bound, first_setup
+from jaxpinch.study.setups import Setup, first_setup
 
 OFFERED = ("search", "closest", "grid", "gradient")
 MAP_TESTS = 2e7
@@ -67,18 +65,16 @@ class Scene:
             warn("the page shows the first drop at the first point of a sweep, with users who stand still")
         setup = first_setup(scenario)
         setup.check()
-        own = [
-            e
-            for e in setup.entries
-            if uses_beamformer(e.method) and not isinstance(e.method, Activation | ConventionalArray)
-        ]
+        own = [e for e in setup.entries if e.method.uses_beamformer and e.method.positions_mean == "distances"]
         if others := [entry.label for entry in setup.entries if entry.label not in [e.label for e in own]]:
             warn(f"the page leaves out {', '.join(others)}, as it scores every placement with one beamformer")
         beamformer = (own or setup.entries)[0].beamformer
-        offered = [Entry(name, name, beamformer) for name in OFFERED if name not in [e.label for e in own]]
+        offered = [
+            Entry(name, resolve_method(name), beamformer) for name in OFFERED if name not in [e.label for e in own]
+        ]
         drops = setup.drops(0, 1)
         drops = drops.replace_unchecked(obstacles=shapes_of(jax.device_get(one_drop(drops).obstacles)))
-        first = own[0].method if own and isinstance(own[0].method, Fixed) else "closest"
+        first: Any = own[0].method if own and not own[0].method.follows_waveguides else "closest"
         positions = np.asarray(solve(setup.system, drops, first, "mrc").positions[0])
         return cls(setup, {entry.label: entry for entry in own + offered}, drops, positions)
 

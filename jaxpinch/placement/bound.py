@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, reciprocal, short_sum
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.radio.batch import working_bytes
-from jaxpinch.radio.ceilings import check_has_ceilings, gain_ceilings
+from jaxpinch.radio.batch import placement_bytes
+from jaxpinch.radio.ceilings import gain_ceilings
 from jaxpinch.radio.rates import rate
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts
@@ -26,20 +26,17 @@ def upper_bound(system: System, drops: Drops, *, cells: int = 512) -> Float[Arra
 
     It is proven for all powers and all positions, with or without a target, and even for dirty-paper coding. It does
     not hold for the uplink, or for antennas that the system does not have. Fading, stochastic blockage, the smooth
-    model and shapes of your own are refused.
+    model, shapes of your own and any propagation that gives no `ceilings` are refused.
 
     Args:
         system: The room and its waveguides.
         drops: n drops.
         cells: Each waveguide is cut into this many. More make the bound tighter; it holds for any number.
     """
-    checks.instance("drops", drops, Drops)
-    checks.instance("system", system, System)
-    check_has_ceilings(system, drops.obstacles)
     rows = checked_rows(system, drops)
     ends = jnp.linspace(0, 1, checks.count("cells", cells, at_most=10**6) + 1)
     places = len(ends) + 32 * count_parts(drops.obstacles)
-    bytes_per_drop = working_bytes(system, drops) + 48 * system.num_waveguides * drops.num_users * places
+    bytes_per_drop = placement_bytes(system, drops) + 48 * system.num_waveguides * drops.num_users * places
     return map_drops(_bound, (system, ends), rows, bytes_per_drop=bytes_per_drop)
 
 

@@ -3,12 +3,9 @@
 import pkgutil
 from typing import Any
 
-from jaxpinch.beamforming.scheme import Scheme
-from jaxpinch.beamforming.serving import check_serving
-from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
-from jaxpinch.engine.plugins import resolve
-from jaxpinch.errors import InputError, warn
+from jaxpinch.errors import InputError
 from jaxpinch.placement.activation.method import Activation
 from jaxpinch.placement.continuous.gradient import Gradient
 from jaxpinch.placement.continuous.grid import Grid
@@ -16,14 +13,15 @@ from jaxpinch.placement.continuous.lookahead import Lookahead
 from jaxpinch.placement.continuous.random_search import RandomSearch
 from jaxpinch.placement.continuous.search import Search
 from jaxpinch.placement.continuous.simple import Closest, Fixed, RandomPositions
-from jaxpinch.placement.conventional import TDMA, ConventionalArray
+from jaxpinch.placement.conventional import ConventionalArray
 from jaxpinch.placement.discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom
 from jaxpinch.placement.discrete.bcd import BCDAO
 from jaxpinch.placement.discrete.exhaustive import Exhaustive
-from jaxpinch.placement.discrete.model import DiscreteMethod
 from jaxpinch.placement.discrete.search import DiscreteSearch
 from jaxpinch.placement.discrete.swap_matching import SwapMatching
+from jaxpinch.placement.method import Method, MethodLike, as_method
 from jaxpinch.placement.problem import goal_of
+from jaxpinch.placement.tdma import TDMA
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -58,28 +56,22 @@ def method_type(name: str) -> Any:
     return pkgutil.resolve_name(kind) if isinstance(kind, str) else kind
 
 
-def resolve_method(method: Any) -> Any:
-    if isinstance(method, str) and method == "activation":
+def resolve_method(method: MethodLike) -> Method:
+    if not isinstance(method, str):
+        return as_method(method)
+    if method == "activation":
         raise InputError("activation needs to know where its antennas are: pass jaxpinch.Activation(candidates_m)")
-    return resolve("method", method, {name: lambda name=name: method_type(name)() for name in METHODS})  # type: ignore[misc]
+    checks.choice("method", method, METHODS)
+    return as_method(method_type(method)())
 
 
-def uses_beamformer(method: Any) -> bool:
-    return not isinstance(method, DiscreteMethod | TDMA)
-
-
-def check_method(system: System, drops: Drops, method: Any, beamformer: Any, objective: Any) -> None:
-    """Refuse a combination that makes no sense, before any work."""
+def check_method(system: System, drops: Drops, method: Method, beamformer: Any, objective: Any) -> None:
+    """Refuse a combination that makes no sense, before any work. Every entry point calls it."""
     goal = goal_of(system, objective)
-    if uses_beamformer(method):
+    if method.uses_beamformer:
         check_serving(beamformer, goal, system.num_waveguides, drops.num_users)
     else:
         goal.objective.check(drops.num_users, goal.target_rate)
-        if isinstance(beamformer, Scheme):
-            raise InputError(f"{type(method).__name__} does its own transmission, so it cannot go with {beamformer!r}")
-        if not checks.is_traced(beamformer) and beamformer != WMMSE():
-            warn(f"{type(method).__name__} does its own transmission, so it ignores the beamformer {beamformer!r}")
-    if hasattr(method, "check"):
-        method.check(system, drops)
-    if hasattr(method, "check_objective"):
-        method.check_objective(goal.objective)
+        check_unused(beamformer, method.name)
+    method.check(system, drops)
+    method.check_objective(goal.objective)

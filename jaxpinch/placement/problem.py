@@ -1,19 +1,39 @@
 """The one statement of the problem: where antennas can be, how users are served, what is good and what is known."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.beamforming.serving import scheme_for
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import Stream
+from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.goal import Goal
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio import beliefs
-from jaxpinch.radio.links import drop_channel
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.radio.links import drop_channel, prepared_drop
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, error_sources
+
+
+class Travel(NamedTuple):
+    """What a rollout adds."""
+
+    start: Float[Array, "K ..."] | None = None
+    now: Float[Array, "K ..."] | None = None
+    reach_m: Any = None
+
+
+class Estimating(NamedTuple):
+    """How scores stand in for the true ones: the key of imagined errors, and the powers of a channel close by."""
+
+    imagination: PRNGKeyArray | None = None
+    near: Any = None
 
 
 class Problem(Record):
@@ -27,26 +47,51 @@ class Problem(Record):
         drop: Users (M, 2) and obstacles, without a drop axis.
         beamformer: The one that the result will be scored with.
         beamformer_key: Its key, so that a method's scores equal the final one.
-        start: In a rollout, the previous plan, for a method to start from. Otherwise None.
         objective: An `Objective`, or None for the sum rate.
         active: Which antennas are switched on, or None for all.
-        imagination: The key of the imagined errors, or None for the true ones.
-        near: Set by `survey`.
-        now: Where the antennas are, if they move at a limited speed. Otherwise None.
-        reach_m: How far each then gets in a step.
     """
 
     system: System
     drop: Drops
     beamformer: Any
     beamformer_key: PRNGKeyArray
-    start: Float[Array, "K ..."] | None = None
-    objective: Any = None
-    active: Bool[Array, "K ..."] | None = None
-    imagination: PRNGKeyArray | None = None
-    near: Any = None
-    now: Float[Array, "K ..."] | None = None
-    reach_m: Any = None
+    objective: Any
+    active: Bool[Array, "K ..."] | None
+    travel: Travel
+    estimating: Estimating
+
+    def __init__(
+        self,
+        system: System,
+        drop: Drops,
+        beamformer: Beamformer,
+        beamformer_key: PRNGKeyArray,
+        start: Float[Array, "K ..."] | None = None,
+        objective: Objective | None = None,
+        active: Bool[Array, "K ..."] | None = None,
+        imagination: PRNGKeyArray | None = None,
+        near: Any = None,
+        now: Float[Array, "K ..."] | None = None,
+        reach_m: Any = None,
+    ) -> None:
+        self.set_checked(system=system, drop=prepared_drop(system, drop), objective=objective, active=active)
+        self.set_checked(beamformer=beamformer, beamformer_key=beamformer_key)
+        self.set_checked(travel=Travel(start, now, reach_m), estimating=Estimating(imagination, near))
+
+    def replace(self, **changes: Any) -> Self:
+        settings = vars(self) | self.travel._asdict() | self.estimating._asdict() | changes
+        del settings["travel"], settings["estimating"]
+        return type(self)(**settings)
+
+    start = property(lambda self: self.travel.start, doc="In a rollout, the previous plan, to start from; else None.")
+    now = property(lambda self: self.travel.now, doc="Where the antennas are, if their speed is limited; else None.")
+    reach_m = property(lambda self: self.travel.reach_m, doc="How far each then gets in a step.")
+    imagination = property(lambda self: self.estimating.imagination)
+    near = property(lambda self: self.estimating.near)
+
+    @property
+    def scheme(self) -> Scheme:
+        return scheme_for(self.beamformer, self.objective)
 
     @property
     def goal(self) -> Goal:
@@ -57,8 +102,8 @@ class Problem(Record):
         return self.channel_in(self.drop, positions)
 
     def evaluate(self, positions: Float[Array, "K ..."]) -> Solution:
-        """Serve the users from these positions."""
-        return self.transmit(self.channel_in, positions)[0]
+        """Serve the users from these positions, once they are on their waveguides and apart, as in `solve`."""
+        return self._serve_from(positions)[0]
 
     def merit(self, positions: Float[Array, "K ..."]) -> Float[Array, ""]:
         """A rank to maximise: the objective's score if every user has the target, else a lower number."""
@@ -72,24 +117,27 @@ class Problem(Record):
 
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
         """The merit, and a problem whose scores near these positions are quick estimates from the powers found here."""
-        solution, hint = self.transmit(self.channel_in, positions)
-        return self.merit_of(solution), self.replace_unchecked(near=hint)
+        solution, hint = self._serve_from(positions)
+        return self.merit_of(solution), self.replace_unchecked(estimating=Estimating(self.imagination, hint))
 
     def believed(self, key: PRNGKeyArray) -> Self:
         """The problem as a method may see it."""
         if not error_sources(self.system):
             return self
-        drop = self.drop if self.imagination is not None else beliefs.believed_drop(self.system, self.drop)
-        return self.replace_unchecked(drop=drop, imagination=Stream.IMAGINED_ERRORS.of(key))
+        key = Stream.IMAGINED_ERRORS.of(key)
+        if self.imagination is None and "user" in error_sources(self.system):
+            return self.replace(drop=beliefs.believed_drop(self.system, self.drop), imagination=key)
+        return self.replace_unchecked(estimating=Estimating(key, self.near))
+
+    def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, Any]:
+        return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
 
     def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
         return drop_channel(self.system, drop, positions, self.active) * jnp.sqrt(self.system.transmit_snr)
 
     def transmit(self, channel_at: beliefs.ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, Any]:
         """`evaluate` for any way in which a drop and positions make a channel, with the scheme's hint."""
-        sender = Sender(
-            self.system, self.beamformer, self.goal, self.beamformer_key, channel_at, positions, self.active
-        )
+        sender = Sender(self.system, self.scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
         if not error_sources(self.system):
             channel = channel_at(self.drop, positions)
             sent = sender.serve(channel, channel)

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Matrix, Transmission
+from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
 from jaxpinch.beamforming.serving import serve
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
 from jaxpinch.engine.streams import Stream
-from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
+from jaxpinch.placement.solution import Placement, Solution, make_solution, only_if
 from jaxpinch.radio import beliefs
-from jaxpinch.radio.objectives import INFEASIBLE_MERIT, Goal
 from jaxpinch.radio.rates import meets_target
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
@@ -33,7 +34,7 @@ class Sender(NamedTuple):
     """A way of serving users, from antennas that were sent to `positions`."""
 
     system: System
-    beamformer: Any
+    scheme: Scheme
     goal: Goal
     key: PRNGKeyArray
     channel_at: beliefs.ChannelAt
@@ -42,10 +43,11 @@ class Sender(NamedTuple):
 
     def serve(self, channel: Matrix, known: Matrix, margin: Any = 0.0) -> Transmission:
         goal = self.goal.replace_unchecked(target_rate=self.goal.target_rate + margin)
-        return serve(self.beamformer, channel, known, goal, self.key)
+        return serve(self.scheme, channel, known, goal, self.key)
 
     def solution(self, sent: Transmission, converged: Any = True) -> Solution:
-        return make_solution(self.goal, Placement(self.positions, 0, converged), sent, active=self.active)
+        solution = make_solution(self.goal, Placement(self.positions, 0, converged), sent, active=self.active)
+        return only_if(self.scheme.is_sound(sent), solution)
 
 
 def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
@@ -115,7 +117,7 @@ def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."],
     if not outage_draws(sender.system):
         return 0.0, True
     channels, known = jax.lax.stop_gradient((_possible_channels(sender, belief, positions, known), known))
-    fixed = sender._replace(**jax.lax.stop_gradient({"beamformer": sender.beamformer, "goal": sender.goal}))
+    fixed = sender._replace(scheme=jax.lax.stop_gradient(sender.scheme), goal=jax.lax.stop_gradient(sender.goal))
 
     def trial(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, best = state

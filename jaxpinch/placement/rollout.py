@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.records import Record, static
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.conventional import TDMA, ConventionalArray
+from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.placement.discrete.model import discrete_solution, users_of
+from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
-from jaxpinch.placement.solve import place, prepare, problem_and_key
+from jaxpinch.placement.solve import are_distances, place, prepare, problem_and_key
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.mobility import RandomWaypoint, Track
+from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.spacing import travel
 from jaxpinch.scene.system import System
@@ -43,7 +45,7 @@ class Motion(Record):
     antenna_speed_m_per_s: float = math.inf
 
     def __post_init__(self) -> None:
-        if not hasattr(self.mobility, "advance"):
+        if not isinstance(self.mobility, Mobility):
             raise InputError(f"mobility must be a jaxpinch.RandomWaypoint or Track, got {type(self.mobility).__name__}")
         checks.count_fields(self, "steps", at_most=MAX_STEPS)
         checks.number_fields(self, "step_s", above=0)
@@ -79,13 +81,13 @@ class Rollout(Record):
 def rollout(
     system: System,
     drops: Drops,
-    method: Any = "search",
-    beamformer: Any = "wmmse",
+    method: MethodLike = "search",
+    beamformer: str | Beamformer = "wmmse",
     *,
     motion: Motion | None = None,
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
 ) -> Rollout:
     """Follow each drop through time. Arguments are those of `solve`, with a `Motion`.
 
@@ -98,8 +100,10 @@ def rollout(
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
     motion.check(system)
     is_limited = checks.is_traced(motion.reach_m) or motion.reach_m < math.inf
-    if isinstance(job.method, TDMA) and is_limited and not checks.is_traced(motion.reach_m):
-        raise InputError("TDMA moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s")
+    if job.method.positions_mean == "turns" and is_limited and not checks.is_traced(motion.reach_m):
+        raise InputError(
+            f"{job.method.name} moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s"
+        )
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
         tracks, motion = motion.mobility, motion.replace_unchecked(mobility=None)
@@ -109,7 +113,7 @@ def rollout(
     shared = (job, motion, motion.reach_m if is_limited else None)
     walk = map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
     positions_shape = walk.solution.positions.shape[2:]
-    if is_limited and positions_shape != system.position_shape and not isinstance(job.method, ConventionalArray):
+    if is_limited and positions_shape != system.position_shape and job.method.positions_mean != "coordinates":
         warn(
             f"antenna_speed_m_per_s is ignored, since the method returns positions of shape {positions_shape} "
             f"rather than {system.position_shape}"
@@ -124,8 +128,8 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     mobility = motion.mobility if track is None else track
     walk_key = Stream.WALK.of(key)
 
-    def with_users(users: Float[Array, "M 2"]) -> Problem:
-        return problem.replace_unchecked(drop=drop.replace_unchecked(users=users))
+    def with_users(users: Float[Array, "M 2"], **travel: Any) -> Problem:
+        return problem.replace(drop=drop.replace_unchecked(users=users), **travel)
 
     def plan_for(now: Problem) -> Placement | Solution:
         plan = place(now, method, key)
@@ -138,15 +142,15 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
         before, old_plan, positions = state
         walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
         limits = {"now": positions, "reach_m": reach_m} if travels else {}
-        plan = plan_for(with_users(walkers.users).replace_unchecked(start=old_plan.positions, **limits))
-        if not (travels and getattr(method, "plans_within_reach", False)):
+        plan = plan_for(with_users(walkers.users, start=old_plan.positions, **limits))
+        if not (travels and method.plans_within_reach):
             plan = select((walkers.users == before.users).all(), old_plan, plan)
         positions = travel(system, positions, plan.positions, reach_m) if travels else plan.positions
         return (walkers, plan, positions), (walkers.users, plan, positions)
 
     walkers = mobility.begin(drop)
     plan = plan_for(with_users(walkers.users))
-    travels = reach_m is not None and plan.positions.shape == system.position_shape
+    travels = reach_m is not None and are_distances(system, method, plan.positions.shape)
     _, later = loops.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
     start = (walkers.users, plan, plan.positions)
     users, plans, positions = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)

@@ -6,14 +6,16 @@ from typing import Any
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.precode import beamformer_key
-from jaxpinch.beamforming.serving import check_serving, keeps_own_powers, resolve_beamformer
+from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, scheme_for
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.robust import outage_draws
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio.batch import placed_rows, working_bytes
-from jaxpinch.radio.objectives import resolve_objective
+from jaxpinch.radio.batch import placed_rows, placement_bytes
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
@@ -24,11 +26,11 @@ def evaluate(
     system: System,
     drops: Drops,
     positions: ArrayLike,
-    beamformer: Any = "wmmse",
+    beamformer: str | Beamformer = "wmmse",
     *,
     key: PRNGKeyArray | None = None,
     chunk_size: int | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
     active: ArrayLike | None = None,
 ) -> Solution:
     """Serve the users from the given antenna positions.
@@ -56,11 +58,11 @@ def batch_sumrate(
     system: System,
     drops: Drops,
     positions: ArrayLike,
-    beamformer: Any = "wmmse",
+    beamformer: str | Beamformer = "wmmse",
     *,
     key: PRNGKeyArray | None = None,
     chunk_size: int | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
     active: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """The sum rate of each drop in bit/s/Hz: `evaluate(...).sum_rate`, in less memory.
@@ -92,15 +94,16 @@ def _score(
 
 
 def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
-    """Rough memory for scoring one placement in one drop. Power control prices many starts at once."""
-    is_plain = keeps_own_powers(beamformer, goal_of(system, objective))
-    return working_bytes(system, drops) * ((1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system))
+    """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
+    is_plain = scheme_for(beamformer, objective).keeps_own_powers
+    return placement_bytes(system, drops) * ((1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system))
 
 
 def score_indexed(shared: Any, row: Any) -> Solution:
     system, beamformer, objective, key = shared
     drop, positions, index, active = row
-    return Problem(system, drop, beamformer, beamformer_key(key, index), None, objective, active).evaluate(positions)
+    problem = Problem(system, drop, beamformer, beamformer_key(key, index), objective=objective, active=active)
+    return problem.transmit(problem.channel_in, positions)[0]
 
 
 def _sum_rate(shared: Any, row: Any) -> Float[Array, ""]:

@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine.records import Record
-from jaxpinch.radio.objectives import Goal, sum_rate
+from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.radio.rates import meets_target
 
 
@@ -27,7 +28,7 @@ class Solution(Record):
         precoder: In √W, (n, K, M).
         rates: Each user's rate in bit/s/Hz, (n, M).
         sum_rate: (n,).
-        feasible: Whether every user has the target rate, (n,).
+        feasible: Whether every user has the target rate, within the budget and with no NaN, (n,).
         assignment: Each user's waveguide, (n, M), from methods that give a user one; else None.
         iterations: The beamformer's iterations, (n,); 0 for one in closed form.
         placement_iterations: The method's sweeps or steps, (n,).
@@ -76,3 +77,8 @@ def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras
 def with_placement(solution: Solution, placement: Placement) -> Solution:
     converged = solution.converged & placement.converged
     return solution.replace_unchecked(placement_iterations=placement.iterations, converged=converged)
+
+
+def only_if(is_sound: Bool[Array, ""] | bool, solution: Solution) -> Solution:
+    """What breaks a rule of the problem is neither feasible nor converged."""
+    return solution.replace_unchecked(feasible=solution.feasible & is_sound, converged=solution.converged & is_sound)

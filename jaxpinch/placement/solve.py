@@ -8,24 +8,26 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.precode import beamformer_key
+from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.scheme import BUDGET_ROUNDING
 from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.conventional import ConventionalArray
+from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.placement.method import Method, MethodLike, as_method, as_placement
 from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.robust import IMAGINED_DRAWS
 from jaxpinch.placement.scoring import score_indexed, scoring_bytes
-from jaxpinch.placement.solution import Placement, Solution, with_placement
+from jaxpinch.placement.solution import Placement, Solution, only_if, with_placement
 from jaxpinch.radio.batch import check_positions
-from jaxpinch.radio.objectives import resolve_objective
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
-from jaxpinch.scene.spacing import make_legal
+from jaxpinch.scene.spacing import is_legal
 from jaxpinch.scene.system import System, error_sources
 
 
@@ -33,7 +35,7 @@ class Job(NamedTuple):
     """What all drops share."""
 
     system: System
-    method: Any
+    method: Method
     beamformer: Any
     objective: Any
     key: PRNGKeyArray
@@ -42,13 +44,13 @@ class Job(NamedTuple):
 def solve(
     system: System,
     drops: Drops,
-    method: Any = "search",
-    beamformer: Any = "wmmse",
+    method: MethodLike = "search",
+    beamformer: str | Beamformer = "wmmse",
     *,
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
     chunk_size: int | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
 ) -> Solution:
     """Place the antennas in every drop, and serve the users from there.
 
@@ -84,11 +86,11 @@ def solve(
         _place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size, meanwhile=compile_scoring
     )
     if isinstance(result, Solution):
-        if not isinstance(job.method, ConventionalArray) and result.positions.shape[1:] == system.position_shape:
+        if are_distances(system, job.method, result.positions.shape[1:]):
             try:
                 check_positions(system, result.positions)
             except InputError as error:
-                warn(f"the method's own Solution is kept as it is, but {error}")
+                warn(f"the method's own Solution is kept, but counts as infeasible where {error}")
         return result
     return with_placement(score(result.positions), result)
 
@@ -101,52 +103,45 @@ def prepare(
     rows = (checked_rows(system, drops, key, first_drop), drop_indices(first_drop, len(drops)))
     method, beamformer, objective = resolve_method(method), resolve_beamformer(beamformer), resolve_objective(objective)
     check_method(system, drops, method, beamformer, objective)
-    if hasattr(method, "fit"):
-        keyed = drops.replace_unchecked(key=rows[0].key)
-        method = method.fit(system, keyed, beamformer, key, **{} if objective is None else {"objective": objective})
-    method_bytes = method.working_bytes(system, drops) if hasattr(method, "working_bytes") else 0
-    total_bytes = scoring_bytes(system, drops, beamformer, objective) + method_bytes
-    job = Job(system, as_pytree(method), beamformer, objective, key)
+    method = as_method(method.fit(system, drops.replace_unchecked(key=rows[0].key), beamformer, key, objective))
+    total_bytes = scoring_bytes(system, drops, beamformer, objective) + method.working_bytes(system, drops)
+    job = Job(system, method, beamformer, objective, key)
     return job, rows, total_bytes * (IMAGINED_DRAWS if error_sources(system) else 1)
 
 
-def place(problem: Problem, method: Any, key: PRNGKeyArray) -> Placement | Solution:
-    """Call any method on what it may know of one drop, and bring its answer to one of two forms."""
-    result = method(problem.believed(key), key)
-    if isinstance(result, Solution):
-        return _on_the_truth(problem, method, result)
-    placement = result if isinstance(result, Placement) else Placement(result)
-    if isinstance(placement.positions, list | tuple | range):
-        placement = placement._replace(positions=jnp.asarray(placement.positions))
-    shape = problem.system.position_shape
-    if getattr(placement.positions, "shape", None) != shape:
-        got = getattr(placement.positions, "shape", type(placement.positions).__name__)
-        raise InputError(f"the method must return positions of shape {shape}, got {got}")
-    positions = make_legal(problem.system, placement.positions.astype(float))
-    return Placement(positions, jnp.asarray(placement.iterations, jnp.int32), jnp.asarray(placement.converged))
+def place(problem: Problem, method: Method, key: PRNGKeyArray) -> Placement | Solution:
+    """Call a method on what it may know of one drop, and bring its answer to one of two forms."""
+    answer = method(problem.believed(key), key)
+    if not isinstance(answer, Solution):
+        return as_placement(problem.system, answer)
+    return _completed(problem, method, method.rescore(problem, answer) if error_sources(problem.system) else answer)
 
 
-def _on_the_truth(problem: Problem, method: Any, solution: Solution) -> Solution:
-    if error_sources(problem.system):
-        if not hasattr(method, "rescore"):
-            raise InputError(
-                "with an Uncertainty, a method's own Solution holds only for what it believed. Return positions, or "
-                "give the method a rescore(problem, solution) that scores it on the true problem"
-            )
-        solution = method.rescore(problem, solution)
+def _completed(problem: Problem, method: Method, solution: Solution) -> Solution:
+    system, rates, positions = problem.system, jnp.asarray(solution.rates), jnp.asarray(solution.positions)
+    precoder_w = power_of(jnp.asarray(solution.precoder)).sum()
     if solution.power_w is None:
-        solution = solution.replace_unchecked(power_w=power_of(jnp.asarray(solution.precoder)).sum())
+        solution = solution.replace_unchecked(power_w=precoder_w)
+    power = solution.power_w / system.power_w
     if solution.value is None:
-        value = problem.goal.value(solution.rates, solution.power_w / problem.system.power_w)
-        solution = solution.replace_unchecked(value=value)
-    return solution
+        solution = solution.replace_unchecked(value=problem.goal.value(rates, power))
+    is_sound = jnp.isfinite(precoder_w + rates.sum() + positions.sum())
+    is_sound &= power <= problem.scheme.most_power(len(rates)) * (1 + BUDGET_ROUNDING)
+    if are_distances(system, method, positions.shape):
+        is_sound &= is_legal(system, positions)
+    return only_if(is_sound, solution)
+
+
+def are_distances(system: System, method: Method, shape: tuple[int, ...]) -> bool:
+    return method.positions_mean == "distances" and shape == system.position_shape
 
 
 def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     drop, index = row
     # A stream of its own, so that reusing the key that drew the drops correlates nothing.
     method_key = Stream.METHOD.of(jax.random.fold_in(job.key, index))
-    return Problem(job.system, drop, job.beamformer, beamformer_key(job.key, index), None, job.objective), method_key
+    problem = Problem(job.system, drop, job.beamformer, beamformer_key(job.key, index), objective=job.objective)
+    return problem, method_key
 
 
 def _place_indexed(job: Job, row: Any) -> Placement | Solution:

@@ -13,10 +13,11 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System, ends_of_waveguides, locate
+from jaxpinch.scene.system import System, locate
 from jaxpinch.scene.walls import Walls
 
 OUTLINE_POINTS = 48

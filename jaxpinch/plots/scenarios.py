@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
 from jaxpinch.errors import InputError
-from jaxpinch.placement.activation.method import Activation
-from jaxpinch.placement.conventional import TDMA, ConventionalArray
+from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
 from jaxpinch.plots.animation import save_animation
@@ -18,9 +17,10 @@ from jaxpinch.plots.floor import room_size_in
 from jaxpinch.plots.maps import plot_blockage, plot_coverage
 from jaxpinch.plots.room import plot_drop
 from jaxpinch.plots.style import figure_and_axes, plain_text
+from jaxpinch.study.entries import Entry
 from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Entry, Setup, first_setup
+from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.sweeps import axes_of, point_of
 
 
@@ -69,7 +69,11 @@ def plot_first_blockage(scenario: Scenario, results: xr.Dataset | None) -> Figur
     """With the antennas where `results` has them, or else where `closest` puts them."""
     setup = first_setup(scenario)
     label, drops, system = _drawable(setup).label, setup.drops(0, 1), setup.system
-    if results is not None and label in results[METHOD].values and not isinstance(_drawable(setup).method, Activation):
+    if (
+        results is not None
+        and label in results[METHOD].values
+        and _drawable(setup).method.positions_mean == "distances"
+    ):
         stored = (
             results["positions"].sel({METHOD: label}).isel(dict.fromkeys([*sweep_dimensions(results), DROP], 0)).values
         )
@@ -100,5 +104,5 @@ def animate_first_drop(scenario: Scenario, path: Path) -> None:
 
 def _drawable(setup: Setup) -> Entry:
     """The first method that puts antennas at one set of points on the waveguides."""
-    on_waveguides = (entry for entry in setup.entries if not isinstance(entry.method, TDMA | ConventionalArray))
-    return next(on_waveguides, Entry("closest", "closest", setup.entries[0].beamformer))
+    on_waveguides = (entry for entry in setup.entries if entry.method.positions_mean in ("distances", "candidates"))
+    return next(on_waveguides, Entry("closest", Closest(), setup.entries[0].beamformer))

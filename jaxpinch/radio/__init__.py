@@ -1,1 +1,1 @@
-"""From a scene to line of sight, channels, rates and objectives."""
+"""From a scene to line of sight, channels and rates."""

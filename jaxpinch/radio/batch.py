@@ -10,7 +10,8 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.errors import InputError
 from jaxpinch.radio.beliefs import actual_positions
-from jaxpinch.radio.links import drop_channel, is_clear, placed
+from jaxpinch.radio.feeds import placed
+from jaxpinch.radio.links import drop_channel, is_clear
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts, own_numbers
@@ -27,7 +28,7 @@ def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Ar
             `Uncertainty`, the antennas are where they end up when they are sent there.
     """
     rows = placed_rows(system, drops, positions)
-    return map_drops(_line_of_sight, system, rows, bytes_per_drop=working_bytes(system, drops))
+    return map_drops(_line_of_sight, system, rows, bytes_per_drop=placement_bytes(system, drops))
 
 
 def channel(
@@ -35,12 +36,13 @@ def channel(
 ) -> Complex[Array, "n K M"]:
     """The true gain from each waveguide's feed to each user.
 
-    h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length r, where α
-    is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is `evaluate`'s.
+    By default, h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length
+    r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is
+    `evaluate`'s.
     """
     system, positions, active = with_switches(system, drops, positions, active)
     rows = (*placed_rows(system, drops, positions), active)
-    return map_drops(_channel, system, rows, bytes_per_drop=working_bytes(system, drops))
+    return map_drops(_channel, system, rows, bytes_per_drop=placement_bytes(system, drops))
 
 
 def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -> tuple[Drops, Float[Array, "..."]]:
@@ -75,7 +77,7 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
         checks.require(f"the gap between neighbouring {name}", gaps_m, lambda gap: gap >= least_m, demand)
 
 
-def working_bytes(system: System, drops: Drops) -> int:
+def placement_bytes(system: System, drops: Drops) -> int:
     """Rough memory for scoring one placement in one drop."""
     antennas, users = int(np.prod(system.position_shape)), drops.num_users
     # The smooth model is there to be differentiated, which keeps something of every obstacle.

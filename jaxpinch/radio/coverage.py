@@ -10,14 +10,8 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.radio.batch import placed_rows
-from jaxpinch.radio.links import (
-    drop_channel,
-    is_clear,
-    link_powers,
-    on_waveguide,
-    placed,
-    radiated_shares,
-)
+from jaxpinch.radio.feeds import on_waveguide, placed, radiated_shares
+from jaxpinch.radio.links import drop_channel, is_clear, link_powers
 from jaxpinch.radio.rates import is_usable, rate
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.spacing import cluster_at

@@ -15,8 +15,9 @@ def is_usable(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
 
 
 def of_usable_users(channel: Complex[Array, "K M"]) -> Complex[Array, "K M"]:
-    """The channel with zeros for the users who are out of reach."""
-    return jnp.where(is_usable(short_sum(power_of(channel))), channel, 0)
+    """The channel with zeros for the users who are out of reach. A NaN stays, so that it shows."""
+    snr = short_sum(power_of(channel))
+    return jnp.where(is_usable(snr) | jnp.isnan(snr), channel, 0)
 
 
 def sinr(channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]) -> Float[Array, " M"]:
@@ -38,10 +39,3 @@ def required_sinr(target_rate: float | Float[Array, ""]) -> Float[Array, ""]:
 
 def meets_target(rates: Float[Array, "*batch M"], target_rate: float | Float[Array, ""]) -> Bool[Array, "*batch"]:
     return (rates >= target_rate).all(axis=-1)
-
-
-def soft_shortfall(
-    rates: Float[Array, "*shape"], target_rate: float | Float[Array, ""], temperature: float | Float[Array, ""]
-) -> Float[Array, "*shape"]:
-    """The paper's violation score, τ·log(1 + exp((R_t − R)/τ)), in a form that cannot overflow."""
-    return temperature * jnp.logaddexp(0, (target_rate - rates) / temperature)

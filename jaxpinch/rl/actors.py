@@ -12,10 +12,12 @@ from jaxtyping import Array, Float
 from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
-from jaxpinch.radio.links import link_powers, on_waveguide
+from jaxpinch.propagation.model import free_space_amplitude
+from jaxpinch.radio.feeds import on_waveguide
+from jaxpinch.radio.links import link_powers
 from jaxpinch.radio.rates import is_usable
-from jaxpinch.rl.environment import POINT_FIELDS, observe
 from jaxpinch.rl.networks import MLP, Weights, with_weights
+from jaxpinch.rl.observations import is_a_place, observe
 from jaxpinch.rl.sightline_network import SightlineNetwork
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
@@ -44,7 +46,7 @@ class DenseActor:
 
         def scaled(path: Any, leaf: Array) -> Array:
             name = path[-1].name
-            if name in ("users", *POINT_FIELDS):
+            if is_a_place(path):
                 return 2 * (leaf - jnp.array(system.origin_m)) / system.size_m - 1
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
 
@@ -95,7 +97,9 @@ class SightlineActor:
         """Each link's amplitude over that of a user right below the antenna; 0 if blocked."""
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system))
         powers = link_powers(system, drop, antennas)
-        powers *= is_usable(powers * system.transmit_snr) * (4 * jnp.pi * system.height_m / system.wavelength_m) ** 2
+        powers *= (
+            is_usable(powers * system.transmit_snr) / free_space_amplitude(system.wavelength_m, system.height_m) ** 2
+        )
         return jnp.sqrt(powers.astype(jnp.float32))
 
     def positions(self, weights: Weights, problem: Problem) -> Float[Array, "K ..."]:

@@ -6,8 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpinch.rl.environment import HIGHEST_OBSERVED, POINT_FIELDS, Env
+from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
+from jaxpinch.rl.observations import HIGHEST_OBSERVED, is_a_place, observed_zero_m
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint, Track
 from jaxpinch.scene.room import corners_m
@@ -21,13 +23,15 @@ def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[
     """Infinite where an entry has a Gaussian error or comes from a user's own code. Low is always below high."""
     state = jax.eval_shape(lambda env: env.reset(jax.random.key(0)), env)[1]
     drop, room = state.drop if isinstance(env, MobileEnv) else state, corners_m(env.system)
-    parts = [(drop.users.shape, _users(env, room))]
+    zero_m = observed_zero_m(env.system)
+    parts = [(drop.users.shape, [end - zero_m for end in _users(env, room)])]
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(drop.obstacles)):
-        parts.append(
-            (leaf.shape, _obstacles(env, index, room if getattr(path[-1], "name", "") in POINT_FIELDS else None))
-        )
+        if is_a_place(path):
+            parts.append((leaf.shape, [end - zero_m for end in _obstacles(env, index, room)]))
+        else:
+            parts.append((leaf.shape, [*_obstacles(env, index, None)]))
     if isinstance(env, MobileEnv):
-        parts.append((env.system.position_shape, (0, env.highest_action)))
+        parts.append((env.system.position_shape, [0, env.highest_action]))
     low, high = (
         np.concatenate([np.broadcast_to(ends[side], shape).ravel() for shape, ends in parts]) for side in (0, 1)
     )
@@ -39,7 +43,7 @@ def _users(env: Env, room: Range) -> Range:
     if "user" in error_sources(env.system) or not isinstance(mobility, RandomWaypoint | Track | None):
         return UNKNOWN
     for given in (env.drops, mobility):
-        room = _widened(room, given.users) if hasattr(given, "users") else room  # type: ignore[union-attr]
+        room = _widened(room, given.users) if isinstance(given, Drops | Track) else room
     return room
 
 

@@ -1,5 +1,6 @@
 """Training that survives being killed."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -18,14 +19,15 @@ from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.rl.environment import Env
-from jaxpinch.rl.training import Training, advance, begin
+from jaxpinch.rl.training import Agent, Training, advance, begin
 
 KIND, FORMAT_VERSION = "jaxpinch checkpoint", 1
+ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 def train_with_checkpoints(
     env: Env,
-    agent: Any,
+    agent: Agent,
     key: PRNGKeyArray,
     path: str | Path,
     *,
@@ -75,7 +77,7 @@ def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any]
         warn(f"{path} is from other software, so your own code cannot be compared with it; if that changed, {remedy}")
 
 
-def _own_code(env: Env, agent: Any, state: Any, key: PRNGKeyArray) -> dict[str, str] | None:
+def _own_code(env: Env, agent: Agent, state: Any, key: PRNGKeyArray) -> dict[str, str] | None:
     """If a step runs code of the user's, a digest of the step's program, which holds all that this code reads."""
     if not opaque_in((env, agent)) and own_code_in((env, agent)) is None:
         return None
@@ -87,7 +89,7 @@ def _own_code(env: Env, agent: Any, state: Any, key: PRNGKeyArray) -> dict[str, 
     return {"digest": digest.hexdigest(), "made_with": f"{numerics()}, {jax.default_backend()}"}
 
 
-def _identity(env: Env, agent: Any, key: PRNGKeyArray, as_first_written: bool = False) -> str:
+def _identity(env: Env, agent: Agent, key: PRNGKeyArray, as_first_written: bool = False) -> str:
     """A digest of the settings that differ from their defaults, so that a setting added later changes nothing.
 
     Checkpoints without `own_code` also have the names and attributes of the user's callables in it.
@@ -99,17 +101,17 @@ def _identity(env: Env, agent: Any, key: PRNGKeyArray, as_first_written: bool = 
             if as_first_written:
                 digest.update(b"_Opaquetarget")
                 visit(_as_first_written(value.target))
-        elif hasattr(value, "__dataclass_fields__"):
+        elif dataclasses.is_dataclass(value):
             digest.update(type(value).__name__.encode())
             for name, field in value.__dataclass_fields__.items():
                 setting = getattr(value, name)
-                if name in vars(value) and (hasattr(setting, "shape") or setting != field.default):
+                if name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
                     digest.update(name.encode())
                     visit(setting)
         elif isinstance(value, tuple):
             for item in value:
                 visit(item)
-        elif hasattr(value, "shape"):
+        elif isinstance(value, ARRAYS):
             digest.update(np.asarray(value).tobytes())
         elif not as_first_written and not jax.tree_util.all_leaves([value]):
             visit(tuple(jax.tree.leaves(value)))  # The text of a user's own pytree may hold an address.

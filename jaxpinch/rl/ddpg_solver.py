@@ -1,7 +1,6 @@
 """The paper's DDPG read as an optimiser of one scene."""
 
 import itertools
-import math
 from typing import Any
 
 import jax
@@ -9,19 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.best import Best
+from jaxpinch.engine.records import static
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
+from jaxpinch.radio.batch import placement_bytes
 from jaxpinch.rl.actors import DenseActor
 from jaxpinch.rl.ddpg import DDPG, Experience
-from jaxpinch.rl.environment import PenalizedSumRate, observe, reward_of
+from jaxpinch.rl.observations import observe
+from jaxpinch.rl.rewards import PenalizedSumRate, reward_of
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
 
 
-class DDPGSolver(Record):
+class DDPGSolver(Method):
     """Train a fresh agent on each drop alone, and return the best placement that it visited.
 
     The agent is `DDPG` with the paper's reward, and scores `steps` × `envs` placements. Feasible ranks above
@@ -50,10 +52,8 @@ class DDPGSolver(Record):
         self.set_checked(**{name: getattr(agent, name) for name in vars(self)})
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         weights = sum(a * b for a, b in itertools.pairwise((64, *self.hidden)))
-        scoring = 64 * self.envs * (math.prod(system.position_shape) + drops.num_users) ** 2
-        return 64 * weights + scoring + 256 * self.steps * self.envs
+        return 64 * weights + self.envs * placement_bytes(system, drops) + 256 * self.steps * self.envs
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
@@ -71,14 +71,13 @@ class DDPGSolver(Record):
             options = jax.vmap(lambda action: make_legal(system, actor.to_metres(system, action)))(actions)
             scored = jax.vmap(problem.evaluate)(options)
             merits = jax.vmap(problem.merit_of)(scored)
-            best = select(merits.max() > best[1], (options[merits.argmax()], merits.max()), best)
+            best = best.among(options, merits)
             rewards = jax.vmap(reward_of, (None, None, 0, 0))(
                 PenalizedSumRate(), problem.goal, scored.rates, scored.value
             )
             played = Experience(jnp.zeros((self.envs, 0), jnp.float32), actions, rewards.astype(jnp.float32))
             return (agent.learn(actor, state, played, step, replay_key, features)[0], best), None
 
-        nothing = (jnp.zeros(system.position_shape), jnp.array(-jnp.inf))
-        start = (agent.first_state(actor, init_key, stored_features=0), nothing)
+        start = (agent.first_state(actor, init_key, stored_features=0), Best(jnp.zeros(system.position_shape)))
         (_, (positions, _)), _ = loops.scan(one_step, start, jnp.arange(self.steps, dtype=jnp.int32))
         return Placement(positions, self.steps)

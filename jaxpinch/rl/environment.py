@@ -1,6 +1,7 @@
 """The paper's contextual bandit as a pure functional environment."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,59 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
-from jaxpinch.placement.methods import resolve_method
+from jaxpinch.errors import InputError, warn
+from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.placement.method import MethodLike
+from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import place
 from jaxpinch.radio.beliefs import believed_drop
-from jaxpinch.radio.objectives import Goal, resolve_objective, sum_rate
-from jaxpinch.radio.rates import soft_shortfall
+from jaxpinch.rl.observations import observe, observed_zero_m
+from jaxpinch.rl.rewards import PenalizedSumRate, Reward, reward_of
 from jaxpinch.scene.drops import Drops, checked_rows, one_drop
-from jaxpinch.scene.layouts import RandomLayout
+from jaxpinch.scene.layouts import Layout, RandomLayout
+from jaxpinch.scene.obstacles import Obstacles
+from jaxpinch.scene.regions import Region
 from jaxpinch.scene.sampling import Recipe, draw_drop, make_recipe
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
 
-HIGHEST_OBSERVED = 1e3
-"""Stands for an infinite loss."""
-POINT_FIELDS = ("centers", "vertices", "starts", "ends")
-"""The fields of obstacles that are places in the room."""
 INFO = ("sum_rate", "rates", "feasible", "value", "power_w", "positions")
-
-
-class PenalizedSumRate(Record):
-    """The paper's reward: Σ R_m − weight·Σ τ·log(1 + exp((R_t − R_m)/τ)).
-
-    In an environment with an objective, its score takes the place of Σ R_m.
-
-    Attributes:
-        weight: ϱ, which the paper does not give.
-        temperature: τ.
-    """
-
-    weight: float = 10.0
-    temperature: float = 0.01
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "weight", at_least=0)
-        checks.number_fields(self, "temperature", above=0)
-
-    def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""]) -> Float[Array, ""]:
-        return sum_rate(rates) - self.penalty(rates, target_rate)
-
-    def penalty(self, rates: Float[Array, " M"], target_rate: Any) -> Float[Array, ""]:
-        return self.weight * soft_shortfall(rates, target_rate, self.temperature).sum()
-
-
-def reward_of(reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""]) -> Float[Array, ""]:
-    if type(reward) is PenalizedSumRate:
-        return goal.objective.score(value) - reward.penalty(rates, goal.target_rate)
-    return reward(rates, goal.target_rate)
 
 
 class Step(NamedTuple):
@@ -73,19 +46,12 @@ class Step(NamedTuple):
     info: dict[str, Array]
 
 
-def observe(drop: Drops) -> Float[Array, " features"]:
-    """The paper's state, in metres: the users, then the obstacles' centres, then their sizes."""
-    parts = jax.tree.leaves((drop.users, drop.obstacles))
-    return jnp.nan_to_num(
-        jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32), posinf=HIGHEST_OBSERVED
-    )
-
-
 class Env(Record):
     """An episode is one step: see a drop, choose antenna positions, get the reward.
 
     It is a pytree, and its methods handle one episode; `jax.vmap` and `jax.jit` them. Positions off
-    the waveguide are clipped to it. With an `Uncertainty`, observations show the believed users.
+    the waveguide are clipped to it. With an `Uncertainty`, observations show the believed users. In a room
+    more than 1 km from the origin they are measured from its corner, since they are float32.
 
     Attributes:
         system: The room and its waveguides.
@@ -102,13 +68,13 @@ class Env(Record):
 
     system: System = System()
     num_users: int = static(default=4)
-    layout: Any = RandomLayout()
-    beamformer: Any = "wmmse"
-    reward: Any = PenalizedSumRate()
+    layout: Layout | Obstacles | Sequence[Obstacles] | None = RandomLayout()
+    beamformer: str | Beamformer = "wmmse"
+    reward: Reward = PenalizedSumRate()
     drops: Drops | None = None
     user_height_m: float | None = None
-    objective: Any = dataclasses.field(default=None, kw_only=True)
-    region: Any = dataclasses.field(default=None, kw_only=True)
+    objective: ObjectiveLike = dataclasses.field(default=None, kw_only=True)
+    region: Region | Sequence[Region] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.instance("system", self.system, System)
@@ -147,18 +113,20 @@ class Env(Record):
         """The true problem in this state of an episode."""
         return Problem(self.system, state, self.beamformer, key, objective=self.objective)
 
-    def act(self, method: Any, state: Any, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+    def act(self, method: MethodLike, state: Any, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         """The action that a method or a policy takes in this state."""
         method, problem = resolve_method(method), self.problem(state, key)
-        if hasattr(method, "check"):
-            method.check(self.system, jax.tree.map(lambda leaf: leaf[None], problem.drop))
+        drops = jax.tree.map(lambda leaf: leaf[None], problem.drop.replace_unchecked(prepared=None))
+        check_method(self.system, drops, method, self.beamformer, self.objective)
+        if method.positions_mean in ("turns", "coordinates"):
+            warn(f"{method.name} does not put the antennas at one set of points on the waveguides, so it has no action")
         plan = place(problem, method, key)
-        return plan.positions if getattr(plan, "active", None) is None else plan.active  # type: ignore[union-attr, return-value]
+        return plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], Any]:
         """The first observation and the state of a new episode."""
         drop = self._draw(key)
-        return observe(believed_drop(self.system, drop)), drop
+        return self._seen(drop), drop
 
     def step(self, key: PRNGKeyArray, state: Any, action: Float[Array, "K ..."]) -> Step:
         """Put the antennas at `action`, in metres. It does not reset when the episode is done.
@@ -167,16 +135,18 @@ class Env(Record):
         `value`, `power_w` and `positions`.
         """
         reward, info = self._score(self.serve(self.problem(state, key), action))
-        return Step(observe(believed_drop(self.system, state)), state, reward, jnp.array(True), info)
+        return Step(self._seen(state), state, reward, jnp.array(True), info)
+
+    def _seen(self, drop: Drops) -> Float[Array, " features"]:
+        return observe(believed_drop(self.system, drop), observed_zero_m(self.system))
 
     def _draw(self, key: PRNGKeyArray) -> Drops:
         key = checks.random_key(key)
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)
-        return draw_drop(self.system, Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region), key)[
-            0
-        ]
+        recipe = Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region)
+        return draw_drop(self.system, recipe, key)[0]
 
     def _checked(self, action: Any) -> Float[Array, "K ..."]:
         action = checks.array("action", action)

@@ -60,7 +60,8 @@ class Generalist(Sightline):
                 width_m=env.system.width_m * width,
                 height_m=env.system.height_m * height,
             )
-            layout = env.layout.replace_unchecked(radius_m=env.layout.radius_m * radius * jnp.minimum(length, width))
+            layout: Any = env.layout
+            layout = layout.replace_unchecked(radius_m=layout.radius_m * radius * jnp.minimum(length, width))
             return loss(env.replace_unchecked(system=system, num_users=size[1], layout=layout), drop_key)
 
         keys = jax.random.split(key, (len(self.sizes), self.envs))

@@ -1,7 +1,6 @@
 """Gymnasium adapters. Importing this module registers the tasks. It needs the `gymnasium` extra."""
 
-import inspect
-import time
+import sys
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,10 +16,8 @@ with missing_extra("gymnasium"):
     import gymnasium
     from gymnasium.vector import AutoresetMode, VectorEnv
     from gymnasium.vector.utils import batch_space
-    from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 5}
-_MISCOUNTS_SAME_STEP = tuple(map(int, gymnasium.__version__.split(".")[:2])) < (1, 4)
 
 
 class GymnasiumEnv(gymnasium.Env):
@@ -52,7 +49,8 @@ class GymnasiumVectorEnv(VectorEnv):
     """`num_envs` environments in one compiled call.
 
     Built directly, they reset in the step that ends them. From `gymnasium.make_vec` they do so in the next step, as
-    Gymnasium's own do and some of its wrappers need. `autoreset_mode` chooses either, or none.
+    Gymnasium's own do and some of its wrappers need. `autoreset_mode` chooses either, or none. Before Gymnasium 1.4,
+    its `RecordEpisodeStatistics` counts right only with resets in the next step.
     """
 
     metadata: ClassVar[dict[str, Any]] = _METADATA | {"autoreset_mode": AutoresetMode.SAME_STEP}  # type: ignore[misc]
@@ -98,7 +96,6 @@ class GymnasiumVectorEnv(VectorEnv):
         rewards, terminated, truncated = np.where(restarts, 0, rewards), terminated & ~restarts, truncated & ~restarts
         self._ended, info = terminated | truncated, _with_masks(info, ~restarts)
         if self.autoreset_mode == AutoresetMode.SAME_STEP:
-            _clear_recorded_episodes()
             restarts, self._ended = self._ended, np.zeros(self.num_envs, bool)
             if restarts.any():
                 info |= _with_masks({"final_obs": observations, "final_info": dict(info)}, restarts)
@@ -109,20 +106,6 @@ class GymnasiumVectorEnv(VectorEnv):
     def render(self) -> Any:
         """Each room from above, if `render_mode` is "rgb_array"."""
         return tuple(map(_started(self._episodes).frame, range(self.num_envs))) if self.render_mode else None
-
-
-def _clear_recorded_episodes() -> None:
-    """Before Gymnasium 1.4, `RecordEpisodeStatistics` drops the reward that follows a reset in the same step.
-
-    So if one is calling, do its clearing for it, and it has no cause to.
-    """
-    frame = inspect.currentframe() if _MISCOUNTS_SAME_STEP else None
-    while frame := frame and frame.f_back:
-        if frame.f_code is RecordEpisodeStatistics.step.__code__:
-            recorder = frame.f_locals["self"]
-            recorder.episode_returns[recorder.prev_dones] = recorder.episode_lengths[recorder.prev_dones] = 0
-            recorder.episode_start_times[recorder.prev_dones] = time.perf_counter()
-            recorder.prev_dones = np.zeros_like(recorder.prev_dones)
 
 
 def _with_masks(info: dict[str, Any], mask: Mask) -> dict[str, Any]:
@@ -153,7 +136,10 @@ def _checked_mode(render_mode: str | None) -> str | None:
 
 
 def make(task: str, render_mode: str | None = None, **settings: Any) -> GymnasiumEnv:
-    return GymnasiumEnv(make_task(task, **settings), render_mode)
+    # Gymnasium hands `max_episode_steps` to a vector entry point, but keeps it from this one.
+    caller = sys._getframe(1)
+    limit = caller.f_locals.get("max_episode_steps") if caller.f_code is gymnasium.make.__code__ else None
+    return GymnasiumEnv(_limited(task, limit, settings), render_mode)
 
 
 def make_vec(
@@ -163,9 +149,15 @@ def make_vec(
     autoreset_mode: Any = AutoresetMode.NEXT_STEP,
     **settings: Any,
 ) -> GymnasiumVectorEnv:
-    if (steps := settings.pop("max_episode_steps", None)) is not None and "motion" in TASKS[task][1]:
-        settings["steps"] = steps
-    return GymnasiumVectorEnv(make_task(task, **settings), num_envs, render_mode, autoreset_mode)
+    env = _limited(task, settings.pop("max_episode_steps", None), settings)
+    return GymnasiumVectorEnv(env, num_envs, render_mode, autoreset_mode)
+
+
+def _limited(task: str, limit: int | None, settings: dict[str, Any]) -> Env:
+    """A walk lasts `limit` steps, unless its own `steps` are given and fewer. Gymnasium's -1 means no limit."""
+    if limit not in (None, -1) and "motion" in TASKS[task][1]:
+        settings = settings | {"steps": min(limit, settings.get("steps", limit))}
+    return make_task(task, **settings)
 
 
 # Gymnasium looks here for the modes that it can build on "rgb_array", such as "human".

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.problem import Problem, Travel
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.radio.beliefs import believed_drop
-from jaxpinch.rl.environment import Env, Step, observe
+from jaxpinch.rl.environment import Env, Step
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.mobility import Walkers
 from jaxpinch.scene.spacing import cluster_at, make_legal, travel
@@ -42,8 +41,8 @@ class MobileEnv(Env):
 
     def problem(self, state: MobileState, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
-        limits = {"start": state.positions, "now": state.positions, "reach_m": self.motion.reach_m}
-        return super().problem(state.drop, key).replace_unchecked(**limits)
+        travel = Travel(state.positions, state.positions, self.motion.reach_m)
+        return super().problem(state.drop, key).replace_unchecked(travel=travel)
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], MobileState]:
         """The first observation and the state of a new episode."""
@@ -68,5 +67,4 @@ class MobileEnv(Env):
         return Step(self._observe(state), state, reward, step >= self.motion.steps, info)
 
     def _observe(self, state: MobileState) -> Float[Array, " features"]:
-        scene = observe(believed_drop(self.system, state.drop))
-        return jnp.concatenate([scene, state.positions.ravel().astype(jnp.float32)])
+        return jnp.concatenate([self._seen(state.drop), state.positions.ravel().astype(jnp.float32)])

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import fill_like, read_archive, write_archive
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.rl.actors import DenseActor, SightlineActor
 from jaxpinch.rl.networks import Weights, initial_weights
@@ -27,7 +28,7 @@ SHIPPED = ("default", "general", "mobile")
 WORKING_BYTES = 2**17
 
 
-class Policy(Record):
+class Policy(Method):
     """A trained network that places antennas. Give it to `solve`, `rollout` or `Env.act` as the method.
 
     Attributes:
@@ -44,7 +45,7 @@ class Policy(Record):
         return self.actor.positions(self.weights, problem)
 
     @property
-    def plans_within_reach(self) -> bool:
+    def plans_within_reach(self) -> bool:  # type: ignore[override]
         return isinstance(self.actor, SteeringActor)
 
     def __repr__(self) -> str:
@@ -55,7 +56,6 @@ class Policy(Record):
         self.actor.check(system, drops)
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         return WORKING_BYTES
 
     def save(self, path: str | os.PathLike[str]) -> None:

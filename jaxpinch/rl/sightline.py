@@ -13,14 +13,15 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.sum_rate.rank_one import errors_without
+from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.placement.estimates import equal_power_rows, rates_with_each
 from jaxpinch.radio.beliefs import believed_drop
-from jaxpinch.radio.links import on_waveguide
+from jaxpinch.radio.feeds import on_waveguide
 from jaxpinch.rl.actors import SightlineActor
 from jaxpinch.rl.environment import Env
-from jaxpinch.rl.estimates import equal_power_rows, estimated_rewards
 from jaxpinch.rl.networks import Learner, Weights, clipped, warm_up_and_cosine, with_weights
 from jaxpinch.rl.policy import Policy
+from jaxpinch.rl.rewards import rewards_at_full_power
 from jaxpinch.scene.system import error_sources
 
 
@@ -55,7 +56,7 @@ class Sightline(Record):
 
     def check(self, env: Env) -> None:
         """Warn of a beamformer that the MMSE beams of training do not resemble."""
-        if env.objective is not None and env.objective.saves_power:
+        if (objective := resolve_objective(env.objective)) is not None and objective.saves_power:
             raise InputError(
                 f"Sightline trains at full power, so it cannot serve {type(env.objective).__name__}; use DDPG"
             )
@@ -98,9 +99,8 @@ class Sightline(Record):
         rows = equal_power_rows(problem, on_waveguide(system, waveguides[:, None], actor.points_m(system)))
 
         def rewards_along(waveguide: Int[Array, ""], options: Array) -> Float[Array, " C"]:
-            return estimated_rewards(
-                problem, env.reward, errors_without(rows[:, waveguides, chosen].T, waveguide), options
-            )
+            rates, _ = rates_with_each(rows[:, waveguides, chosen].T, waveguide, options)
+            return rewards_at_full_power(env.reward, problem.goal, rates)
 
         rewards = jax.vmap(rewards_along, (0, 1))(waveguides, rows).astype(jnp.float32)
         obtained = rewards[0, chosen[0]]

@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, Int
 from jaxpinch.engine import loops
 from jaxpinch.errors import InputError
 from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.estimates import equal_power_rows, power_of_a_user, rates_with_each
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.sum_rate.rank_one import errors_without
-from jaxpinch.radio.links import link_powers, on_waveguide, placed
+from jaxpinch.radio.feeds import on_waveguide, placed
+from jaxpinch.radio.links import link_powers
 from jaxpinch.radio.rates import rate
-from jaxpinch.rl.environment import PenalizedSumRate
-from jaxpinch.rl.estimates import equal_power_rows, estimated_rewards, power_of_a_user
 from jaxpinch.rl.networks import MLP, Weights, with_weights
+from jaxpinch.rl.rewards import PenalizedSumRate, rewards_at_full_power
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -74,10 +74,11 @@ class SteeringActor:
         )
 
         def decide(rows: Array, k: Int[Array, ""]) -> tuple[Array, Decision]:
-            errors, middle, step_m = errors_without(rows, k), self.points // 2, reach_m[k] + 1e-9
-            rewards = estimated_rewards(problem, PenalizedSumRate(), errors, near_rows[:, k])
+            middle, step_m = self.points // 2, reach_m[k] + 1e-9
+            rates, mse = rates_with_each(rows, k, near_rows[:, k])
+            rewards = rewards_at_full_power(PenalizedSumRate(), problem.goal, rates)
             # What a point adds whatever its phases: each user's gain, weighted by how badly the others serve it.
-            need = jnp.diagonal(errors).real[:, None]
+            need = mse[:, None]
             near, far = (rate((need * powers).sum(axis=0)) for powers in (abs(near_rows[:, k]) ** 2, far_powers[:, k]))
             steps_away = abs(far_m[k] - near_m[k][:, None]) / step_m
             pulls = [(far - toll * steps_away).max(axis=1) for toll in TOLLS]

@@ -5,8 +5,9 @@ from typing import Any
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.rl.environment import Env, PenalizedSumRate
+from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
+from jaxpinch.rl.rewards import PenalizedSumRate
 from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint
 from jaxpinch.scene.system import System

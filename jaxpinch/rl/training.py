@@ -1,11 +1,7 @@
-"""The training loop that all agents share.
-
-An agent has `steps`, `init(env, key) -> state`, `update(env, state, step, key) -> (state, metrics)`
-and `policy(env, state)`. It may have `check(env)`, and `environments`, the kinds that it can learn if not just `Env`.
-"""
+"""The training loop that all agents share."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +14,23 @@ from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
 
 
+class Agent(Protocol):
+    """What `train` takes. It may also have `check(env)`, and `environments`, the kinds it learns if not just `Env`."""
+
+    @property
+    def steps(self) -> int:
+        """How many updates to make."""
+
+    def init(self, env: Env, key: PRNGKeyArray) -> Any:
+        """The first state, a pytree."""
+
+    def update(self, env: Env, state: Any, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[Any, dict[str, Array]]:
+        """The next state, and metrics that include "reward"."""
+
+    def policy(self, env: Env, state: Any) -> Policy:
+        """What has been learnt."""
+
+
 class Training(NamedTuple):
     """A trained policy, and each of the agent's metrics at every step."""
 
@@ -25,7 +38,7 @@ class Training(NamedTuple):
     metrics: dict[str, Float[Array, " steps"]]
 
 
-def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
+def train(env: Env, agent: Agent, key: PRNGKeyArray) -> Training:
     """Train `agent`, such as `DDPG()`, in one compiled loop. Returns the `policy` and each step's `metrics`.
 
     It is a pure function: `jax.vmap` it over keys, or over an agent's or a system's numbers.
@@ -35,7 +48,7 @@ def train(env: Env, agent: Any, key: PRNGKeyArray) -> Training:
     return Training(agent.policy(env, state), metrics)
 
 
-def begin(env: Env, agent: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
+def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
     """The agent's first state, and the key for `advance`."""
     if type(env) not in (kinds := getattr(agent, "environments", (Env,))):
         raise InputError(
@@ -49,12 +62,12 @@ def begin(env: Env, agent: Any, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
 
 
 @fresh_jit
-def _init(env: Env, agent: Any, key: PRNGKeyArray) -> Any:
+def _init(env: Env, agent: Agent, key: PRNGKeyArray) -> Any:
     return agent.init(env, key)
 
 
 @functools.partial(fresh_jit, static_argnames="steps")
-def advance(env: Env, agent: Any, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
+def advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
     """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
 
     def one_step(state: Any, step: Int[Array, ""]) -> Any:

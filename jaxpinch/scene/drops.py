@@ -1,5 +1,6 @@
 """Drops: draws of users and obstacles."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -33,6 +34,11 @@ class Drops(Record):
     obstacles: Any = None
     user_heights: Any = None
     key: Any = None
+    prepared: Any = dataclasses.field(default=None, init=False, repr=False)
+    """In one drop of a `Problem`, what its propagation has worked out for these users and obstacles."""
+
+    def replace_unchecked(self, **changes: Any) -> Self:
+        return super().replace_unchecked(**{"prepared": None} | changes)
 
     def __post_init__(self) -> None:
         users = checks.array("users", self.users)
@@ -121,7 +127,7 @@ def as_rows(drops: Drops) -> Drops:
         raise InputError(f"drops.users must have shape (n, M, 2) with n at least 1, got {drops.users.shape}")
     return jax.tree.map(
         lambda node: node.with_drop_axis() if isinstance(node, Obstacles) else node,
-        drops,
+        drops.replace_unchecked(prepared=None),
         is_leaf=lambda node: isinstance(node, Obstacles),
     )
 

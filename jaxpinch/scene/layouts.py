@@ -1,6 +1,7 @@
-"""Rules that put pillars in the room. A layout is any callable `(system, key) -> obstacles`."""
+"""Rules that put pillars in the room."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,17 @@ from jaxtyping import PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
-from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.obstacles import Cylinders, Obstacles
 from jaxpinch.scene.room import at_fractions
 from jaxpinch.scene.system import System
 
 MAX_OBSTACLES = 100_000
+
+
+class Layout(Protocol):
+    """Any callable `(system, key) -> obstacles` that draws one drop's. It may have a `check(system)`."""
+
+    def __call__(self, system: System, key: PRNGKeyArray, /) -> Obstacles | Sequence[Obstacles] | None: ...
 
 
 class _Pattern(Record):

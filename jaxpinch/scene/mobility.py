@@ -1,10 +1,6 @@
-"""How users move.
+"""How users move."""
 
-A mobility model handles one drop: `begin(drop)` gives the first `Walkers`, and
-`advance(system, drop, walkers, step, step_s, key)` gives those at `step`.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +21,16 @@ WAYPOINT_TRIES = 8
 class Walkers(NamedTuple):
     users: Float[Array, "M 2"]
     waypoints: Float[Array, "M 2"]
+
+
+@runtime_checkable
+class Mobility(Protocol):
+    """It handles one drop."""
+
+    def begin(self, drop: Drops) -> Walkers: ...
+    def advance(
+        self, system: System, drop: Drops, walkers: Walkers, step: Int[Array, ""], step_s: float, key: PRNGKeyArray
+    ) -> Walkers: ...
 
 
 class RandomWaypoint(Record):

@@ -1,6 +1,6 @@
-"""Where users are drawn. A region is any callable `(key, count) -> points`, (count, 2) in metres."""
+"""Where users are drawn."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,12 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+
+
+class Region(Protocol):
+    """Any callable `(key, count) -> points` that draws users, (count, 2) in metres."""
+
+    def __call__(self, key: PRNGKeyArray, count: int, /) -> Float[Array, "count 2"]: ...
 
 
 class Disc(Record):

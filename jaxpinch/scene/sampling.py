@@ -1,5 +1,6 @@
 """Draw drops."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,10 @@ from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.folding import is_occupied
-from jaxpinch.scene.layouts import RandomLayout
+from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.misplaced import warn_of_obstacles_outside
-from jaxpinch.scene.obstacles import shapes_of
-from jaxpinch.scene.regions import points_in, resolve_region
+from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.regions import Region, points_in, resolve_region
 from jaxpinch.scene.room import at_fractions, is_inside
 from jaxpinch.scene.system import System
 
@@ -33,11 +34,11 @@ def sample_drops(
     system: System,
     num_drops: int,
     num_users: int,
-    layout: Any = None,
+    layout: Layout | Obstacles | Sequence[Obstacles] | None = None,
     *,
     user_height_m: float | None = None,
     first_drop: int = 0,
-    region: Any = None,
+    region: Region | Sequence[Region] | None = None,
 ) -> Drops:
     """Draw obstacles from `layout`, then users over the free floor.
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpinch.engine.iteration import in_every_drop
 from jaxpinch.scene.system import System, has_random_draws
 
 
@@ -17,6 +18,25 @@ def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array,
     packed = jax.lax.cummax(jnp.take_along_axis(positions, order, axis=1) - offsets_m, axis=1)
     spread = jnp.minimum(jnp.clip(packed, 0, system.far_ends_m - offsets_m[-1]) + offsets_m, system.far_ends_m)
     return jnp.take_along_axis(spread, jnp.argsort(order, axis=1), axis=1)
+
+
+def is_legal(system: System, positions: Float[Array, "K ..."]) -> Bool[Array, ""]:
+    """Whether all antennas are on their waveguides and apart, but for rounding."""
+    rounding_m = 8 * jnp.finfo(float).eps * system.far_ends_m
+    legal = ((positions >= 0) & (positions <= system.far_ends_m + rounding_m)).all()
+    if system.antennas_per_waveguide == 1:
+        return legal
+    is_near = abs(positions[:, :, None] - positions[:, None]) < (system.spacing_m - rounding_m)[..., None]
+    return legal & ~jnp.triu(is_near, 1).any()
+
+
+def kept_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
+    """`make_legal`, at next to no cost where all are legal already."""
+    positions = jnp.asarray(positions, float)
+    legal = is_legal(*jax.lax.stop_gradient((system, positions)))
+    if system.antennas_per_waveguide == 1:
+        return jnp.where(legal, positions, make_legal(system, positions))
+    return jax.lax.cond(in_every_drop(legal), lambda: positions, lambda: make_legal(system, positions))
 
 
 def cluster_at(system: System, centers_m: Float[Array, " K"]) -> Float[Array, "K ..."]:

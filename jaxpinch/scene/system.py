@@ -1,6 +1,6 @@
 """The room, its waveguides and the radio settings."""
 
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.plugins import as_pytree, unwrapped
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.obstacles import Point
-from jaxpinch.scene.propagation import Rician, StochasticBlockage
+from jaxpinch.scene.randomness import Rician, StochasticBlockage
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.uncertainty import Uncertainty
 from jaxpinch.scene.waveguides import Waveguides
@@ -20,6 +21,15 @@ MAX_WAVEGUIDES = 1024
 MAX_ANTENNAS_PER_WAVEGUIDE = 256
 PARTS = {"fading": Rician, "blockage": StochasticBlockage, "waveguides": Waveguides, "uncertainty": Uncertainty}
 """The fields of a system that are records themselves."""
+
+
+@runtime_checkable
+class Air(Protocol):
+    """What a system knows of a `Propagation`, whose folder builds on this one."""
+
+    @property
+    def is_random(self) -> bool: ...
+    def gains(self, links: Any) -> Any: ...
 
 
 class _Unstated(int):
@@ -60,6 +70,7 @@ class System(Record):
             feed has q·(1 − q)ⁿ⁻¹ and the rest is lost. With None, all have equal shares and none is lost.
         speed_of_light_m_per_s: With the carrier, it sets the wavelength.
         uncertainty: An `Uncertainty`, or None for perfect knowledge.
+        propagation: A `Propagation`, or None for `LineOfSight()`. `fading` and `blockage` apply on top of it.
     """
 
     num_waveguides: int = static(default=_PAPERS_COUNT)
@@ -83,11 +94,18 @@ class System(Record):
     coupled_share: float | None = None
     speed_of_light_m_per_s: float = 3e8
     uncertainty: Uncertainty | None = None
+    propagation: Air | None = None
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
             if getattr(self, name) is not None:
                 checks.instance(name, getattr(self, name), kind)
+        if self.propagation is not None:
+            if isinstance(self.propagation, type) or not isinstance(unwrapped(self.propagation), Air):
+                raise InputError(
+                    f"propagation must be an instance of a jaxpinch.Propagation, got {self.propagation!r:.60}"
+                )
+            self.set_checked(propagation=as_pytree(self.propagation))
         if self.waveguides is not None and isinstance(self.num_waveguides, _Unstated):
             self.set_checked(num_waveguides=len(self.waveguides.feeds_m))
         checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
@@ -207,7 +225,8 @@ class System(Record):
 
 
 def has_random_draws(system: System) -> bool:
-    return system.fading is not None or system.blockage is not None
+    is_random = system.propagation is not None and system.propagation.is_random
+    return is_random or system.fading is not None or system.blockage is not None
 
 
 def error_sources(system: System) -> tuple[str, ...]:
@@ -221,22 +240,3 @@ def locate(system: System, waveguide: Int[Array, "..."], along_m: Float[Array, "
         return system.origin_m[0] + along_m, system.y_m[waveguide]
     feed_m, direction = jnp.asarray(system.waveguides.feeds_m)[waveguide], system.waveguides.directions[waveguide]
     return feed_m[..., 0] + along_m * direction[..., 0], feed_m[..., 1] + along_m * direction[..., 1]
-
-
-def ends_of_waveguides(system: System) -> Float[Array, "K 2 2"]:
-    """x and y of each feed and far end."""
-    if system.waveguides is not None:
-        return jnp.stack([system.waveguides.feeds_m, system.waveguides.ends_m], axis=1)
-    along_m = system.lengths_m[:, None] * np.arange(2)
-    return jnp.stack(jnp.broadcast_arrays(*locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)), -1)
-
-
-def nearest_positions(system: System, points_m: Float[Array, "M 2"]) -> tuple[Float[Array, "K M"], Float[Array, "K M"]]:
-    """Each waveguide's position nearest to each point, and the squared distance between them, seen from above."""
-    along_m = points_m[:, 0] - system.origin_m[0]
-    if system.waveguides is not None:
-        offsets_m = points_m - system.waveguides.feeds_m[:, None]
-        along_m = (offsets_m * system.waveguides.directions[:, None]).sum(axis=-1)
-    along_m = jnp.clip(along_m, 0, system.lengths_m[:, None])
-    x_m, y_m = locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)
-    return along_m, (x_m - points_m[:, 0]) ** 2 + (y_m - points_m[:, 1]) ** 2

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.engine.batching import compile_seconds
+from jaxpinch.engine.programs import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.bound import upper_bound
@@ -21,8 +21,9 @@ from jaxpinch.placement.solve import solve
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
+from jaxpinch.study.entries import Entry
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Entry, Setup
+from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import all_values, point_of
 
 KIND, FORMAT_VERSION = "jaxpinch chunk", 1

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.validation import as_plain
-from jaxpinch.placement.design.race import design_waveguides, is_tied_down
-from jaxpinch.placement.methods import uses_beamformer
+from jaxpinch.placement.design.race import design_waveguides
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
 from jaxpinch.scene.drops import Drops
@@ -37,7 +36,7 @@ def design_in(scenario: Scenario, progress: Callable[[int, int], None], **option
         raise InputError(
             "a design takes one room with users who stand still; remove the scenario's [sweep] or [motion]"
         )
-    if dropped := [entry.label for entry in Setup(scenario).entries if is_tied_down(entry.method)]:
+    if dropped := [entry.label for entry in Setup(scenario).entries if not entry.method.follows_waveguides]:
         warn(f"the methods {', '.join(dropped)} fix where antennas are, so the design leaves them out")
         kept = [table for table in scenario.methods if str(table.get("label", table["name"])) not in dropped]
         scenario = scenario.model_copy(update={"methods": kept or [{"name": "search"}]})
@@ -52,7 +51,7 @@ def design_in(scenario: Scenario, progress: Callable[[int, int], None], **option
     else:
         seen, unseen = setup.drops(0, max(1, count // 2)), setup.drops(count // 2, count - count // 2)
     shared: dict[str, Any] = {"key": setup.key_for(entry), "objective": setup.objective}
-    method = None if uses_beamformer(entry.method) else entry.method
+    method = None if entry.method.uses_beamformer else entry.method
     designed = design_waveguides(setup.system, seen, method, entry.beamformer, progress=progress, **shared, **options)
     # The scenario file holds millimetres, and it is what is scored.
     low_m, ends = np.array(designed.origin_m), np.round(jax.tree.leaves(designed.waveguides), 3)

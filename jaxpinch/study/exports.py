@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.io
 
 from jaxpinch.errors import InputError
-from jaxpinch.study.results import load_results
+from jaxpinch.study.results import open_results
 
 SUFFIXES = (".nc", ".csv", ".mat")
 _MONTHS = "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|nov|dec)(ember)?|oct(ober)?"
@@ -30,7 +30,7 @@ def check_output(path: Path, fingerprint: str, overwrite: bool) -> None:
 def _stored_fingerprint(path: Path) -> str | None:
     try:
         if path.suffix.lower() == ".nc":
-            with load_results(path) as results:
+            with open_results(path) as results:
                 return results.attrs["scenario_id"]
         if path.suffix.lower() == ".mat":
             return scipy.io.loadmat(path, variable_names=["scenario_id"])["scenario_id"].item()

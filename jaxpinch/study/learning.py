@@ -12,7 +12,7 @@ import pandas as pd
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import build
-from jaxpinch.placement.methods import uses_beamformer
+from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
 from jaxpinch.rl.environment import Env
@@ -24,8 +24,9 @@ from jaxpinch.rl.sightline import Sightline
 from jaxpinch.rl.training import Training
 from jaxpinch.study.chunks import blocks_of, solve_block
 from jaxpinch.study.counting import counted_block
+from jaxpinch.study.entries import Entry
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Entry, Setup, first_setup
+from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.statistics import Tally
 
 AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO}
@@ -81,16 +82,16 @@ def train_in(
 def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     """The policy beside `random` and `closest`, on the scenario's drops."""
     setup = first_setup(scenario)
-    methods = {"policy": policy} | dict(zip(BASELINES, BASELINES, strict=True))
+    methods: dict[str, Any] = {"policy": policy} | dict(zip(BASELINES, BASELINES, strict=True))
     tallies = {label: Tally() for label in methods}
     for first, count in blocks_of(scenario, setup.bytes_per_drop):
         drops = setup.drops(first, count)
         for label, method in methods.items():
-            block = solve_block(setup, Entry(label, method, _beamformer(setup)), drops, first)
+            block = solve_block(setup, Entry(label, resolve_method(method), _beamformer(setup)), drops, first)
             tallies[label].add(counted_block(block, scenario.infeasible))
     return pd.DataFrame({"method": label} | tally.row(setup.objective is not None) for label, tally in tallies.items())
 
 
 def _beamformer(setup: Setup) -> Any:
     """That of the scenario's `ddpg` method, or else of the first method that uses one."""
-    return min(setup.entries, key=lambda e: (not isinstance(e.method, DDPG), not uses_beamformer(e.method))).beamformer
+    return min(setup.entries, key=lambda e: (e.method.name != "DDPG", not e.method.uses_beamformer)).beamformer

@@ -15,7 +15,7 @@ import numpy as np
 import jaxpinch
 from jaxpinch.engine.versions import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
-from jaxpinch.radio.objectives import Objective
+from jaxpinch.objectives.base import Objective
 from jaxpinch.study.chunks import Chunk, ChunkStore
 from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
 from jaxpinch.study.scenario import Scenario

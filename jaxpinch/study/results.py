@@ -1,26 +1,22 @@
-"""Read saved results, and summarise them."""
+"""Read saved results."""
 
 import contextlib
-import itertools
 import os
 from pathlib import Path
-from typing import Any
 
 import h5netcdf
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from jaxpinch.errors import InputError
-from jaxpinch.study.counting import counted, counts_as_zero
-from jaxpinch.study.statistics import Tally
+from jaxpinch.errors import InputError, warn
 
 FORMAT_VERSION = 2
 METHOD, DROP = "method_name", "drop_index"
 """Not plain "method" and "drop", which xarray's `sel` and `isel` take for options of their own."""
 SEED = "training_seed"
 """A last dimension of results that join several trainings of a method."""
-SUMMARY_BLOCK_DROPS = 2**20
+SELECTABLE_NAMES = {"tolerance": "beamformer_tolerance"}
+"""Second names for the dimensions that `sel` would take for an option of its own."""
 
 
 def _open_unchanged(path: Path, stamp: tuple[int, ...], mode: str) -> h5netcdf.File:
@@ -55,6 +51,13 @@ def _stamp(status: os.stat_result) -> tuple[int, ...]:
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a results `.nc` file. Values are read from disk as they are used."""
+    results = open_results(path)
+    for name in SELECTABLE_NAMES.keys() & results.dims:
+        warn(f"xarray reads sel({name}=...) as its own option, so select by {SELECTABLE_NAMES[name]}", UserWarning)
+    return results
+
+
+def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -72,7 +75,13 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if (version := results.attrs["format_version"]) > FORMAT_VERSION:
         results.close()
         raise InputError(f"{path} has format {version}, but this jaxpinch reads up to {FORMAT_VERSION}; upgrade it")
-    return _from_format_1(results) if version == 1 else results
+    results = _from_format_1(results) if version == 1 else results
+    for name in SELECTABLE_NAMES.keys() & results.dims:
+        alias = xr.Dataset(coords={SELECTABLE_NAMES[name]: (name, results[name].values)}).set_xindex(
+            SELECTABLE_NAMES[name]
+        )
+        results.coords.update(alias.coords)
+    return results
 
 
 def _from_format_1(results: xr.Dataset) -> xr.Dataset:
@@ -92,28 +101,3 @@ def has_objective(results: xr.Dataset) -> bool:
 
 def sweep_dimensions(results: xr.Dataset) -> list[str]:
     return [str(name) for name in results["sum_rate"].dims if name not in (METHOD, DROP, SEED)]
-
-
-def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataFrame:
-    """A row for each point and method.
-
-    Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
-    width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
-    A study with an objective also has the mean `value` and `power_w`, and its `ci95` is that of the value.
-    One with `bound` has `share_of_bound`, the mean sum rate over the mean `upper_bound`.
-    With `infeasible="zero"`, a drop that misses the target counts as a sum rate of 0, and with
-    "real" as what it has. By default, it counts as it did in the study.
-    """
-    infeasible = "zero" if counts_as_zero(results, infeasible) else "real"
-    results = results if METHOD in results.dims else results.expand_dims(METHOD)
-    names = [*sweep_dimensions(results), METHOD]
-    rows: list[dict[str, Any]] = []
-    sources = {name: name for name in ("sum_rate", "feasible", "outage", "upper_bound") if name in results}
-    sources |= {name: name if has_objective(results) else "sum_rate" for name in ("value", "power_w")}
-    for values in itertools.product(*(results[name].values.tolist() for name in names)):
-        place, tally = dict(zip(names, values, strict=True)), Tally()
-        for first in range(0, results.sizes[DROP], SUMMARY_BLOCK_DROPS):
-            block = results.sel(place).isel(drop_index=slice(first, first + SUMMARY_BLOCK_DROPS))
-            tally.add({name: np.asarray(counted(block, source, infeasible)) for name, source in sources.items()})
-        rows.append(place | tally.row(has_objective(results)))
-    return pd.DataFrame(rows).rename(columns={METHOD: "method"})

@@ -14,18 +14,19 @@ import platformdirs
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path, remove_abandoned
-from jaxpinch.radio.objectives import Objective
+from jaxpinch.objectives.base import Objective
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute
 from jaxpinch.study.counting import counted_block
 from jaxpinch.study.exports import check_output, write_csv
 from jaxpinch.study.matlab import write_mat
-from jaxpinch.study.netcdf import write_netcdf
-from jaxpinch.study.results import load_results
+from jaxpinch.study.netcdf import VARIABLES, write_netcdf
+from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import Source, load_scenario, with_policies_inlined
 from jaxpinch.study.statistics import Tally
+from jaxpinch.study.summary import with_selectable_names
 from jaxpinch.study.sweeps import all_values, axes_of
 
 FEWEST_DROPS_TO_STOP = 30
@@ -82,15 +83,19 @@ class _Study:
         self.objectives: list[Objective] = []
 
     def check(self, paths: list[Path]) -> None:
-        widest = 0
+        names: set[str] = set()
+        sizes: dict[str, int] = {}
         for point in range(len(self.points)):
             setup = self.worker.setup(point)
             setup.check()
             self.objectives += [] if setup.objective is None else [setup.objective]
             self.bytes_per_drop = max(self.bytes_per_drop, setup.bytes_per_drop)
-            steps = setup.motion.steps if setup.motion else 0
-            widest = max(widest, 5 + setup.num_users + math.prod(setup.system.position_shape) + 3 * steps)
-        size = 8 * widest * len(self.tallies) * self.scenario.num_drops
+            for name, own in setup.saved_sizes:
+                names.add(name)
+                sizes |= {dimension: max(count, sizes.get(dimension, 0)) for dimension, count in own.items()}
+        # Every variable is kept for every method, at the largest size of any point.
+        numbers = sum(math.prod(sizes[dimension] for dimension in VARIABLES[name][0]) for name in names)
+        size = 8 * numbers * len(self.tallies) * self.scenario.num_drops
         if size > limits.MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
             raise InputError(f"{size / 2**30:.1f} GiB is past the limit of 1 GiB for .mat; MATLAB's ncread opens .nc")
 
@@ -133,12 +138,13 @@ class _Study:
 
     def summary(self) -> pd.DataFrame:
         names = [axis.name for axis in axes_of(self.scenario)]
-        return pd.DataFrame(
+        rows = (
             dict(zip(names, self.points[point], strict=True))
             | {"method": self.labels[method]}
             | tally.row(bool(self.objectives))
             for (point, method), tally in self.tallies.items()
         )
+        return with_selectable_names(pd.DataFrame(rows))
 
     def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
         def netcdf(path: Path) -> None:
@@ -154,7 +160,7 @@ class _Study:
                     netcdf(scratch)
                 else:
                     netcdf(store.folder / "whole.nc")
-                    with load_results(store.folder / "whole.nc") as results:
+                    with open_results(store.folder / "whole.nc") as results:
                         write_mat(scratch, results)
                 # Another run may have taken the name since this one began.
                 check_output(path, self.scenario.fingerprint, overwrite)

@@ -19,7 +19,7 @@ from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
-from jaxpinch.study.results import load_results
+from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
@@ -77,7 +77,7 @@ def with_policies_inlined(scenario: Scenario) -> Scenario:
 
 def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".nc":
-        with load_results(path) as results:
+        with open_results(path) as results:
             return json.loads(results.attrs["scenario"])
     text = read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False)
     if not text.strip():

@@ -1,31 +1,19 @@
 """Turn one point of a scenario into the library's objects."""
 
-import base64
-import functools
 import math
-import pkgutil
-import tempfile
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.beamforming.serving import BEAMFORMERS
-from jaxpinch.beamforming.uplink import UplinkMMSE
-from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.rows import UserList, build_drops, build_obstacles
 from jaxpinch.files.validation import build
-from jaxpinch.placement.activation.method import Activation
-from jaxpinch.placement.conventional import TDMA, ConventionalArray
-from jaxpinch.placement.methods import METHODS, check_method, method_type, uses_beamformer
+from jaxpinch.objectives.goal import OBJECTIVES
+from jaxpinch.placement.methods import check_method
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.radio.ceilings import check_has_ceilings
-from jaxpinch.radio.objectives import OBJECTIVES
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
@@ -35,20 +23,12 @@ from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import PARTS, System
 from jaxpinch.study.counting import NO_ZERO_WATTS
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
-from jaxpinch.study.sweeps import NAMED_TABLES, axes_of, point_of
+from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, split_name
+from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.sweeps import axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 DEFAULT_USERS = 4
-
-
-class Entry(NamedTuple):
-    """One line of a results table."""
-
-    label: str
-    method: Any
-    beamformer: Any
-    seed: int | None = None
 
 
 class Setup:
@@ -62,11 +42,11 @@ class Setup:
         self.system = _system(point.system, self.num_users)
         self.layout = _layout(point)
         self.region = _regions(point)
-        self.objective = None if point.objective is None else _named("objective", point.objective, OBJECTIVES)
+        self.objective = None if point.objective is None else build_named("objective", point.objective, OBJECTIVES)
         if point.infeasible == "zero" and self.objective is not None and self.objective.power_rule == "least":
             raise InputError(NO_ZERO_WATTS)
         self.motion = _motion(point)
-        self.entries = _entries(point)
+        self.entries = entries_of(point)
         labels = [entry.label for entry in self.entries]
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise InputError(f"two methods are called {repeated[0]!r}; give each its own label")
@@ -84,14 +64,24 @@ class Setup:
     def bytes_per_drop(self) -> int:
         """Roughly what one drop and its solution take up."""
         own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
-        turns = self.num_users if any(isinstance(entry.method, TDMA) for entry in self.entries) else 1
-        numbers = (2 * self.system.num_waveguides + 4) * self.num_users + turns * math.prod(self.system.position_shape)
-        numbers += sum(
-            2 * self.system.num_waveguides * e.method.candidates_m.shape[-1]
-            for e in self.entries
-            if isinstance(e.method, Activation)
-        )
+        numbers = (2 * self.system.num_waveguides + 4) * self.num_users
+        numbers += 2 * max(math.prod(e.method.result_shape(self.system, self.num_users)) for e in self.entries)
         return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
+
+    @property
+    def saved_sizes(self) -> Iterator[tuple[str, dict[str, int]]]:
+        """Each variable that results would hold, with the sizes of its dimensions after the drop's."""
+        system, kinds = self.system, {"turns": "turn_positions", "candidates": "active"}
+        sizes = {"user": self.num_users, "waveguide": system.num_waveguides, "antenna": system.antennas_per_waveguide}
+        names = ["sum_rate", "rates", "feasible", "outage", "positions", "value", "power_w"]
+        if self.point.bound:
+            names.append("upper_bound")
+        if self.motion is not None:
+            names += ["sum_rate_over_time", "outage_over_time", "value_over_time"]
+            sizes["step"] = self.motion.steps
+        yield from ((name, sizes) for name in names)
+        for method in (entry.method for entry in self.entries if entry.method.positions_mean in kinds):
+            yield kinds[method.positions_mean], sizes | {"candidate": method.result_shape(system, self.num_users)[-1]}
 
     def drops(self, first: int, count: int) -> Drops:
         height_m = self.point.user_height_m
@@ -146,15 +136,6 @@ class Setup:
                 raise InputError(f"{given.describe(*np.argwhere(found)[0])} {fault}")
 
 
-def check_bound(system: System, drops: Drops, entries: list[Entry]) -> None:
-    check_has_ceilings(system, drops.obstacles)
-    for entry in entries:
-        if isinstance(entry.method, Activation | ConventionalArray) or isinstance(entry.beamformer, UplinkMMSE):
-            raise InputError(
-                f"the bound is for a downlink from the system's own antennas, so it does not cover {entry.label!r}"
-            )
-
-
 def _system(given: Mapping[str, Any], num_users: int) -> System:
     settings = dict(given)
     if settings.get("num_waveguides") == "num_users":
@@ -165,28 +146,16 @@ def _system(given: Mapping[str, Any], num_users: int) -> System:
     return build(System, settings, "system")
 
 
-def _split(table: Any, default_name: str) -> tuple[str, dict[str, Any]]:
-    settings = dict(table) if isinstance(table, Mapping) else {"name": table}
-    return str(settings.pop("name", default_name)), settings
-
-
-def _named(section: str, table: Any, kinds: Mapping[str, type]) -> Any:
-    name, settings = _split(table, NAMED_TABLES[section])
-    if name not in kinds:
-        raise unknown_name(section, name, kinds)
-    return build(kinds[name], settings, f"{section} {name!r}")
-
-
 def _regions(point: Scenario) -> Any:
     if point.regions is not None:
-        return [_named("region", table, REGIONS) for table in point.regions]
-    return None if point.region is None else _named("region", point.region, REGIONS)
+        return [build_named("region", table, REGIONS) for table in point.regions]
+    return None if point.region is None else build_named("region", point.region, REGIONS)
 
 
 def _layout(point: Scenario) -> Any:
     if point.obstacles is not None:
         return build_obstacles(point.obstacles)
-    name, settings = _split(point.layout or {}, "random" if point.users is None or point.layout else "none")
+    name, settings = split_name(point.layout or {}, "random" if point.users is None or point.layout else "none")
     if name == "none":
         if settings:
             raise InputError(f"in layout: 'none' takes no settings, got {', '.join(settings)}")
@@ -201,53 +170,6 @@ def _motion(point: Scenario) -> Motion | None:
         return None
     limit = math.inf if given.antenna_speed_m_per_s is None else given.antenna_speed_m_per_s
     return Motion(RandomWaypoint(given.user_speed_m_per_s), given.steps, given.step_s, limit)
-
-
-def _entries(point: Scenario) -> list[Entry]:
-    entries = [_entry(table, point.beamformer) for table in point.methods]
-    sharing = [index for index, table in enumerate(point.methods) if "beamformer" not in table]
-    if any(uses_beamformer(entries[index].method) for index in sharing):
-        # The scenario's beamformer has its use, so methods that need none are not said to ignore it.
-        for index in sharing:
-            if not uses_beamformer(entries[index].method):
-                entries[index] = entries[index]._replace(beamformer=WMMSE())
-    return entries
-
-
-def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> Entry:
-    if "name" not in table:
-        raise InputError(f"each method needs a name, got only the keys {', '.join(table) or 'none'}")
-    name, settings = _split(table, "")
-    label = str(settings.pop("label", name))
-    beamformer = _named("beamformer", settings.pop("beamformer", default_beamformer), BEAMFORMERS)
-    seed = checks.count("seed", settings.pop("seed"), at_least=0, at_most=2**32 - 1) if "seed" in settings else None
-    method = _method(name, settings)
-    return Entry(label, method, beamformer, seed)
-
-
-def _method(name: str, settings: dict[str, Any]) -> Any:
-    if name == "policy":
-        if unknown := settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
-            raise unknown_name("key of a policy", min(unknown), (POLICY_FILE, "label", "beamformer"))
-        if (path := settings.get(POLICY_FILE, "default")) not in SHIPPED_POLICIES and POLICY_CONTENTS not in settings:
-            raise InputError("a policy's path cannot be swept; list each policy as a method with a label of its own")
-        return _policy(path, settings.get(POLICY_CONTENTS))
-    if name not in METHODS:
-        raise unknown_name("method", name, (*METHODS, "policy"))
-    if name == "gradient" and "start" in settings:
-        settings["start"] = _method(*_split(settings["start"], ""))
-    return build(method_type(name), settings, f"method {name!r}")
-
-
-@functools.lru_cache(maxsize=8)
-def _policy(name: str, contents_base64: str | None) -> Any:
-    load_policy = pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")  # Flax is slow to import.
-    if contents_base64 is None:
-        return load_policy(name)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "policy.npz"
-        path.write_bytes(base64.b64decode(contents_base64))
-        return load_policy(path)
 
 
 def first_setup(scenario: Scenario) -> Setup:

@@ -10,12 +10,12 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.engine import devices
-from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
+from jaxpinch.placement.methods import METHODS, resolve_method
 from tests.support import KEY, SMALL_METHODS, delivered_rates, random_scene, slow
 
 
 def cheapest(name):
-    return "rzf" if uses_beamformer(resolve_method(SMALL_METHODS.get(name, name))) else "wmmse"
+    return "rzf" if resolve_method(SMALL_METHODS.get(name, name)).uses_beamformer else "wmmse"
 
 
 HOT = {

@@ -10,7 +10,7 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_discrete
 from benchmarks.harness import as_numpy
-from jaxpinch.placement.methods import METHODS, resolve_method, uses_beamformer
+from jaxpinch.placement.methods import METHODS, resolve_method
 from tests.support import KEY, SMALL_METHODS, random_scene, slow
 
 SYSTEM = jp.System(
@@ -25,7 +25,7 @@ QUICK = ("closest", "random-closest")
 
 def method_and_options(name):
     method = SMALL_METHODS.get(name, name)
-    beamformer = "zf" if uses_beamformer(resolve_method(method)) else "wmmse"
+    beamformer = "zf" if resolve_method(method).uses_beamformer else "wmmse"
     return method, {"beamformer": beamformer, "objective": None if name == "bcd-ao" else "max-min", "key": KEY}
 
 

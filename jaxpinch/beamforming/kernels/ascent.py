@@ -1,6 +1,6 @@
 """One iteration of `algorithm_3`, on the powers of the dual uplink."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -26,6 +26,12 @@ class Run(NamedTuple):
     done: Bool[Array, " T"]
 
 
+def reweighted(sinr: Any, inverse_disturbance: Any) -> tuple[Any, Any]:
+    """The step that every tuned form takes: w·|u|², which are the next uplink powers, and the beams' scales |w·u|²."""
+    scales = sinr * inverse_disturbance
+    return scales / (sinr + 1), scales
+
+
 def ascend(beams: Beams, run: Run, least_gain: Float[Array, " T"], limit: int, stops_early: bool) -> Run:
     """A run starts from regularised ZF, with `now.scales` for its powers."""
     is_first = run.iterations == 0
@@ -34,8 +40,7 @@ def ascend(beams: Beams, run: Run, least_gain: Float[Array, " T"], limit: int, s
     scales = scales / (total(scales / beams.inverse_norms) + negligible(scales))
     disturbance = beams.leakage(scales) + 1
     sinr = beams.own * scales / disturbance
-    next_scales = sinr / disturbance  # |w·u|²
-    weights = next_scales / (sinr + 1)  # w·|u|²
+    weights, next_scales = reweighted(sinr, 1 / disturbance)
 
     converged = ~is_first & (fold(jnp.multiply, (sinr + 1) / (run.now.sinr + 1)) < least_gain)
     done = (run.iterations >= limit) | (converged & stops_early)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxpinch.beamforming.kernels.ascent import reweighted
 from jaxpinch.beamforming.kernels.beams import tile_for
 from jaxpinch.beamforming.kernels.planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
 from jaxpinch.engine import loops
@@ -49,8 +50,8 @@ class _ThereAndBack:
     def __call__(self, conjugate: Planes, bars: tuple[Planes, Vector]) -> Planes:
         def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
             step = _step(conjugate, *powers, index == 0)
-            weights = step.sinr * step.quiet / (step.sinr + 1)
-            return (weights * inverse(total(weights)), step.sinr * step.quiet), (index, step)
+            weights, scales = reweighted(step.sinr, step.quiet)
+            return (weights * inverse(total(weights)), scales), (index, step)
 
         def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
             (conjugate_bar, uplink_bar, wanted_bar), (index, step) = later, kept

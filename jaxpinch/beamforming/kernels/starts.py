@@ -24,6 +24,7 @@ from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, select, short_sum
 from jaxpinch.engine.tiles import drops_last, in_tiles
+from jaxpinch.objectives.shortfall import marked_down
 
 MAX_FUSED_USERS = 8
 MAX_ENUMERATED_USERS = 10
@@ -164,8 +165,8 @@ def _try(
     start = (uplink, jnp.full_like(uplink, jnp.inf))
     uplink, gains = loops.fori_loop(0, 1 + has_target * POWER_UPDATES, hold_at_target, start)
     # After so few updates some users are still short, and making that up will cost the others.
-    attained = jnp.where(uplink * gains < target_sinr, uplink * gains * inverse(target_sinr) + 1e-4, 1)
-    return uplink, log2_product((1 + uplink * gains) * attained)
+    sinr = uplink * gains
+    return uplink, log2_product(marked_down(sinr, target_sinr, sinr * inverse(target_sinr) + 1e-4))
 
 
 def _best(

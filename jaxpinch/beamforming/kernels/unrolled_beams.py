@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpinch.beamforming.kernels.ascent import Iterate
+from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
 from jaxpinch.beamforming.kernels.planes import Planes, Vector
 from jaxpinch.engine import loops
@@ -72,9 +72,9 @@ def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector
         scales = [scale * to_budget for scale in scales]
         quiet = [1 / _total([1, *(cross[m, i] * scales[i] for i in everyone if i != m)]) for m in everyone]
         sinr = [own[m] * scales[m] * quiet[m] for m in everyone]
-        weights = [sinr[m] * quiet[m] / (sinr[m] + 1) for m in everyone]
+        weights, next_scales = zip(*map(reweighted, sinr, quiet), strict=True)
         to_shares = inverse(_total(weights))
-        following = [weight * to_shares for weight in weights], list(map(operator.mul, sinr, quiet))
+        following = [weight * to_shares for weight in weights], list(next_scales)
         return *select(index < iterations, following, (uplink, scales)), sinr, last_sinr
 
     equal = [jnp.full_like(conjugate[0][0, 0], 1 / len(users))] * len(users)

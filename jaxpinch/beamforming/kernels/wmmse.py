@@ -21,7 +21,7 @@ from jaxpinch.beamforming.kernels.unrolled_beams import unrolled_ascent
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.tiles import drops_last, in_tiles, map_tiles
-from jaxpinch.radio.objectives import sum_rate_of_sinr
+from jaxpinch.objectives.rates import sum_rate_of_sinr
 
 BURSTS = (2, 8)
 """In each stage, finished runs leave their tile after this many steps."""

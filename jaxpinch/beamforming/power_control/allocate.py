@@ -17,7 +17,7 @@ from jaxpinch.beamforming.power_control.network import (
 )
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 STARTS = 3
 ROUNDS = 3

@@ -15,7 +15,7 @@ from jaxpinch.engine.arithmetic import inverse, negligible
 from jaxpinch.engine.implicit import as_root
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.small_systems import solve_dominant
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 MAX_STEPS = 100
 FIRST_WEIGHT = 1e-3

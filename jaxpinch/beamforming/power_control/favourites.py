@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.beamforming.power_control.network import Network, Powers, disturbance, least_powers, power_for
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.objectives.goal import Goal
 
 MAX_SUBSETS = 127
 LEVELS = np.geomspace(1, 1e-8, 9)

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import select
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.best import Best
+from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.goal import Goal
 from jaxpinch.placement.activation.lone_user import best_subset
 from jaxpinch.placement.activation.screening import screened
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.radio.batch import check_positions
-from jaxpinch.radio.links import link_gains, placed
-from jaxpinch.radio.objectives import Goal
+from jaxpinch.radio.feeds import placed
+from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.switches import with_candidates
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
@@ -34,7 +36,7 @@ Pattern = Bool[Array, "K C"]
 Patterns = Bool[Array, "n K C"]
 
 
-class Activation(Record):
+class Activation(Method):
     """Antennas are fixed at `candidates_m`, and those that are switched on share their waveguide's power.
 
     The result is the optimum for one user, with equal shares and perfect knowledge, and wherever there are few
@@ -45,6 +47,8 @@ class Activation(Record):
         candidates_m: Distances from the feed, (C,) for all waveguides or (K, C).
         effort: Scales the number of patterns that are scored, 8,192 by default, and the time with it.
     """
+
+    positions_mean = "candidates"
 
     candidates_m: Any
     effort: float = static(default=1.0)
@@ -62,8 +66,10 @@ class Activation(Record):
         """Refuse candidates that are off their waveguide, or too close together."""
         check_positions(*with_candidates(system, self.candidates_m), "candidates_m")
 
+    def result_shape(self, system: System, num_users: int) -> tuple[int, ...]:
+        return system.num_waveguides, self.candidates_m.shape[-1]
+
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         count = self.candidates_m.shape[-1]
         shares = count if system.coupled_share is not None else 1
         return 64 * AT_A_TIME * system.num_waveguides * count * (drops.num_users + shares)
@@ -105,14 +111,13 @@ def _enumerate(merits: Any, shape: tuple[int, ...]) -> Pattern:
     count = math.prod(shape)
     size = min(AT_A_TIME, 2**count)
 
-    def keep_best(block: Int[Array, ""], best: tuple[Array, Array]) -> tuple[Array, Array]:
+    def try_block(block: Int[Array, ""], best: Best) -> Best:
         patterns = (
             ((block * size + jnp.arange(size))[:, None] >> jnp.arange(count) & 1).astype(bool).reshape(-1, *shape)
         )
-        ranks = merits(patterns)
-        return select(ranks.max() > best[1], (patterns[ranks.argmax()], ranks.max()), best)
+        return best.among(patterns, merits(patterns))
 
-    return loops.fori_loop(0, 2**count // size, keep_best, (jnp.ones(shape, bool), jnp.array(-jnp.inf)))[0]
+    return loops.fori_loop(0, 2**count // size, try_block, Best(jnp.ones(shape, bool))).option
 
 
 def _starts(goal: Goal, gains: Complex[Array, "M K C"], alone: Bool[Array, "M K C"], key: PRNGKeyArray) -> Patterns:
@@ -153,10 +158,10 @@ def _anneal(merits: Any, starts: Patterns, rounds: int, key: PRNGKeyArray) -> Pa
         options = jnp.where(index == 0, starts.reshape(options.shape), options)
         ranks = merits(jax.lax.collapse(options, 0, 2)).reshape(CHAINS, -1)
         proposed, new = options[chains, ranks.argmax(axis=1)], ranks.max(axis=1)
-        best = select(new.max() > best[1], (proposed[new.argmax()], new.max()), best)
+        best = best.among(proposed, new)
         temperature = FIRST_TEMPERATURE * (1 - index / rounds) * abs(new)
         accepts = new > values + temperature * jnp.log(jax.random.uniform(accept_key, (CHAINS,)))
         return jnp.where(accepts[:, None, None], proposed, active), jnp.where(accepts, new, values), best
 
-    start = (starts[:CHAINS], jnp.full(CHAINS, -jnp.inf), (starts[-1], jnp.array(-jnp.inf)))
-    return loops.fori_loop(0, rounds, one_round, start)[2][0]
+    start = (starts[:CHAINS], jnp.full(CHAINS, -jnp.inf), Best(starts[-1]))
+    return loops.fori_loop(0, rounds, one_round, start)[2].option

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Complex, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, near_argmax, reciprocal, root, short_sum
+from jaxpinch.objectives.goal import Goal, merits_of_sinr
 from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
-from jaxpinch.radio.objectives import Goal, merits_of_sinr
 from jaxpinch.radio.rates import required_sinr
 
 SWITCHED_AT_ONCE = 10

@@ -1,6 +1,5 @@
 """Gradient ascent through the smooth model."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,21 +7,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.linear import RZF
-from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
-from jaxpinch.beamforming.serving import keeps_own_powers
-from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.beamforming.wmmse import WMMSE, starting_rates
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.plugins import as_pytree
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.objectives.shortfall import soft_shortfall
 from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.method import Method, as_method, as_placement
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import is_crowded
-from jaxpinch.radio.objectives import sum_rate
-from jaxpinch.radio.rates import of_usable_users, rate, required_sinr, soft_shortfall
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System, error_sources
@@ -31,7 +27,7 @@ SHORTFALL_WEIGHT = 5.0
 SHORTFALL_TEMPERATURE = 0.1
 
 
-class Gradient(Record):
+class Gradient(Method):
     """Adam on the objective, with shadows that start soft and harden as the steps shrink.
 
     The beamformer scores every iterate on the exact model and the best is kept, so the result is
@@ -60,16 +56,15 @@ class Gradient(Record):
         checks.number_fields(self, "first_sharpness_per_m", "last_sharpness_per_m", above=0)
         if self.start is not None and not callable(self.start):
             raise InputError(f"start must be a method object such as jaxpinch.Closest(), got {self.start!r}")
-        self.set_checked(start=as_pytree(self.start or Closest()))
+        self.set_checked(start=as_method(self.start or Closest()))
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse what the starting method refuses."""
-        if hasattr(self.start, "check"):
-            self.start.check(system, drops)
+        self.start.check(system, drops)
 
-    def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
-        return 64 * self.steps * (math.prod(system.position_shape) + drops.num_users) ** 2
+    @property
+    def evaluations_at_once(self) -> int:
+        return self.steps
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
@@ -95,7 +90,7 @@ class Gradient(Record):
             return (positions, moments), positions
 
         first = self.start(problem, key) if problem.start is None else problem.start
-        first = make_legal(system, getattr(first, "positions", first).astype(float))
+        first = as_placement(system, first).positions
         _, path = loops.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])
         scored = jax.vmap(problem.evaluate)(path)
@@ -106,14 +101,9 @@ class Gradient(Record):
 
 def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
     """A value and its rates."""
-    if isinstance(problem.beamformer, WMMSE) and keeps_own_powers(problem.beamformer, problem.goal):
+    if isinstance(problem.beamformer, WMMSE) and problem.scheme.keeps_own_powers:
         if is_crowded(problem) and problem.beamformer.iterations is None and not error_sources(problem.system):
-            channel, target_sinr = (
-                of_usable_users(problem.channel(positions)),
-                required_sinr(problem.system.target_rate),
-            )
-            uplink = most_promising(channel, target_sinr * problem.beamformer.qos)
-            rates = rate(uplink * uplink_gains(plain_beams(channel, uplink), uplink))
+            rates = starting_rates(problem.channel(positions), problem.system.target_rate * problem.beamformer.qos)
             return sum_rate(rates), rates
         problem = problem.replace_unchecked(beamformer=RZF(), objective=None)
     solution = problem.evaluate(positions)

@@ -1,20 +1,20 @@
 """The paper's grid-search baseline."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine import checks
+from jaxpinch.engine.best import Best
 from jaxpinch.engine.iteration import iterate
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
+from jaxpinch.placement.continuous.moves import sweep
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import has_room, make_legal, with_antenna_at
+from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
 
 CPU_TILE = 16
@@ -22,13 +22,13 @@ CPU_TILE = 16
 
 class _Progress(NamedTuple):
     positions: Float[Array, "K ..."]
-    merit: Float[Array, ""]
+    merit: Float[Array, ""] | float
     passes: Int[Array, ""]
     settled: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
-class Grid(Record):
+class Grid(Method):
     """Coordinate search over evenly spaced points, from random ones.
 
     One antenna at a time moves to its best point, scored with the beamformer, until a whole pass
@@ -46,9 +46,9 @@ class Grid(Record):
         checks.count_fields(self, "points", at_least=2, at_most=100_000)
         checks.count_fields(self, "max_passes")
 
-    def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
-        return 64 * self.points * (math.prod(system.position_shape) + drops.num_users) ** 2
+    @property
+    def evaluations_at_once(self) -> int:
+        return self.points
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         unfinished = jnp.array(False)
@@ -63,14 +63,9 @@ class Grid(Record):
         return jnp.linspace(0, system.lengths_m, self.points, axis=1)
 
     def _pass(self, problem: Problem, progress: _Progress) -> _Progress:
-        def move(antenna: Int[Array, ""], best: tuple[Array, Array]) -> Any:
-            positions, merit = best
-            points_m = self._points_m(problem.system)[antenna // problem.system.antennas_per_waveguide]
-            options = jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, points_m)
-            allowed = has_room(problem.system, positions, antenna, points_m)
-            merits = jnp.where(allowed, jax.vmap(problem.merit)(options), -jnp.inf)
-            return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best)
+        def points_m(_: Array, antenna: Int[Array, ""]) -> Float[Array, " points"]:
+            return self._points_m(problem.system)[antenna // problem.system.antennas_per_waveguide]
 
-        positions, merit = loops.fori_loop(0, progress.positions.size, move, progress[:2])
+        positions, merit = sweep(problem, Best(*progress[:2]), (jnp.arange(progress.positions.size),), points_m)
         passes, settled = progress.passes + 1, (positions == progress.positions).all()
         return _Progress(positions, merit, passes, settled, settled | (passes >= self.max_passes))

@@ -1,24 +1,22 @@
 """A planner for antennas that move at a limited speed."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.records import Record, static
-from jaxpinch.placement.continuous.moves import Stage, placements_with
+from jaxpinch.engine.best import Best
+from jaxpinch.engine.records import static
+from jaxpinch.placement.continuous.moves import Stage, sweep
 from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
 
 LEAST_PROGRESS = 0.5
 """The share of a step's reach that must go towards a goal which is farther off."""
 
 
-class Lookahead(Record):
+class Lookahead(Method):
     """Search only where the antennas can get to: first within `horizon` steps for a goal, then within this step.
 
     The second search keeps each antenna on its way to the goal, and tunes its phase there. Users are taken to stand
@@ -40,9 +38,9 @@ class Lookahead(Record):
         checks.number_fields(self, "horizon", at_least=1)
         checks.count_fields(self, "candidates", "sweeps", at_most=100_000)
 
-    def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
-        return 64 * self.candidates * (math.prod(system.position_shape) + drops.num_users) ** 2
+    @property
+    def evaluations_at_once(self) -> int:
+        return self.candidates
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         problem = jax.lax.stop_gradient(problem)
@@ -61,12 +59,9 @@ class Lookahead(Record):
         return loops.fori_loop(0, 2, search, now)
 
     def _best_between(self, problem: Problem, start: Array, low_m: Array, high_m: Array, key: PRNGKeyArray) -> Array:
-        def move(positions: Array, settings: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            antenna, _, draws = settings
+        def propose(positions: Array, antenna: Array, _: Array, draws: Array) -> Float[Array, " options"]:
             here_m, from_m, to_m = (values.ravel()[antenna] for values in (positions, low_m, high_m))
-            options = placements_with(
-                problem.system, positions, antenna, jnp.append(here_m, from_m + draws * (to_m - from_m))
-            )
-            return options[jax.vmap(problem.merit)(options).argmax()], None
+            return jnp.append(here_m, from_m + draws * (to_m - from_m))
 
-        return loops.scan(move, start, Stage(self.sweeps, 1.0, 1.0).moves(start.size, (self.candidates,), key))[0]
+        moves = Stage(self.sweeps, 1.0, 1.0).moves(start.size, (self.candidates,), key)
+        return sweep(problem, Best(start), moves, propose).option

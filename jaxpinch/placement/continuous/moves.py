@@ -1,13 +1,18 @@
 """Moves of one antenna at a time, to samples from a span that shrinks."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine.arithmetic import root, short_sum
-from jaxpinch.radio.links import link_gains, on_waveguide, radiated_shares
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import root, select, short_sum
+from jaxpinch.engine.best import Best
+from jaxpinch.placement.problem import Problem
+from jaxpinch.radio.feeds import on_waveguide, radiated_shares
+from jaxpinch.radio.links import link_gains
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 from jaxpinch.scene.system import System
@@ -48,12 +53,32 @@ def sample_near(
     return jnp.concatenate([now_m[None], options_m]) if stay else options_m
 
 
-def placements_with(
-    system: System, positions: Float[Array, "K ..."], antenna: Int[Array, ""], options_m: Float[Array, " C"]
-) -> Float[Array, "C K ..."]:
-    """`positions` with one antenna at each option, or where it is if the option crowds another."""
-    options_m = jnp.where(has_room(system, positions, antenna, options_m), options_m, positions.ravel()[antenna])
-    return jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, options_m)
+def sweep(
+    problem: Problem,
+    start: Best,
+    moves: tuple[Array, ...],
+    propose: Callable[..., Float[Array, " C"]],
+    rivals: Float[Array, "C K ..."] | None = None,
+) -> Best:
+    """Move one antenna after another to the option with the best merit, if that is a gain.
+
+    Each move is an antenna and any settings, and `propose(positions, *move)` gives its options. `rivals` are whole
+    placements to score first.
+    """
+
+    def step(best: Best, numbered: Any) -> tuple[Best, None]:
+        index, move = numbered
+        options_m = propose(best.option, *move)
+        options = jax.vmap(with_antenna_at, (None, None, 0))(best.option, move[0], options_m)
+        allowed = has_room(problem.system, best.option, move[0], options_m)
+        options = jax.vmap(select, (0, 0, None))(allowed, options, best.option)
+        if rivals is not None:
+            options, allowed = select(index == 0, (rivals, True), (options, allowed))
+        return best.among(options, jnp.where(allowed, jax.vmap(problem.merit)(options), -jnp.inf)), None
+
+    if rivals is not None:  # They go through the same call as the moves, so the beamformer compiles once.
+        moves = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf]), moves)
+    return loops.scan(step, start, (jnp.arange(len(moves[0])), moves))[0]
 
 
 def candidate_channels(

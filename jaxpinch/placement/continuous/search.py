@@ -6,26 +6,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Scheme
-from jaxpinch.beamforming.serving import keeps_own_powers
 from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.simple import Closest
-from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.method import Method
+from jaxpinch.placement.problem import Estimating, Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.placement.sum_rate.search import CANDIDATES, search_sum_rate
-from jaxpinch.scene.drops import Drops
+from jaxpinch.placement.sum_rate.search import search_sum_rate
 from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.scene.system import error_sources
 
 STARTS = 16
 PLAIN_CHAINS = 4
 
 
-class Search(Record):
+class Search(Method):
     """The best continuous method here, and the default.
 
     Rates ripple over centimetres with the phases, on top of shadows and path loss that vary over metres. So
@@ -47,10 +45,9 @@ class Search(Record):
     def __post_init__(self) -> None:
         checks.number_fields(self, "effort", above=0, at_most=1000)
 
-    def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
-        antennas = math.prod(system.position_shape)
-        return 64 * self._scaled(STARTS) * (CANDIDATES * drops.num_users * 2 + (antennas + drops.num_users) ** 2)
+    @property
+    def evaluations_at_once(self) -> int:
+        return 5 * self._scaled(STARTS)
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
@@ -60,12 +57,12 @@ class Search(Record):
         def baseline() -> Float[Array, "rivals K ..."]:
             return Grid()(problem, key).positions[None] if self.effort >= 1 else starts[:0]
 
-        if keeps_own_powers(problem.beamformer, problem.goal) and not error_sources(problem.system):
+        if problem.scheme.keeps_own_powers and not error_sources(problem.system):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
         chains = starts[: self._scaled(PLAIN_CHAINS)]
-        if not isinstance(problem.beamformer, Scheme):
+        if problem.scheme.wraps_beamformer:
             certain = problem.system.replace_unchecked(uncertainty=None)
-            simpler = problem.replace_unchecked(system=certain, objective=None, imagination=None)
+            simpler = problem.replace_unchecked(system=certain, objective=None, estimating=Estimating())
             seed = search_sum_rate(simpler, starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         sweeps, *ends = self.refining

@@ -8,16 +8,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.matching import cheapest_matching
-from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.batch import check_positions
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at, make_legal
-from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.scene.system import System
 
 
-class Fixed(Record):
+class Fixed(Method):
     """Antennas that never move. By default each is at its feed: the paper's fixed-antenna system.
 
     Attributes:
@@ -37,13 +38,17 @@ class Fixed(Record):
                 raise InputError(f"positions_m must have shape {system.position_shape}, got {self.positions_m.shape}")
             check_positions(system, self.positions_m, "positions_m")
 
+    @property
+    def follows_waveguides(self) -> bool:
+        return self.positions_m is None
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         if self.positions_m is not None:
             return self.positions_m
         return cluster_at(problem.system, jnp.zeros(problem.system.num_waveguides))
 
 
-class RandomPositions(Record):
+class RandomPositions(Method):
     """Every antenna uniform along its waveguide."""
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
@@ -51,7 +56,7 @@ class RandomPositions(Record):
         return make_legal(system, jax.random.uniform(key, system.position_shape) * system.far_ends_m)
 
 
-class Closest(Record):
+class Closest(Method):
     """Match users to waveguides by least total squared distance; each antenna goes as near its user as it can.
 
     A waveguide that is left over takes the user nearest to it. Obstacles are ignored.

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.errors import InputError, warn
-from jaxpinch.placement.activation.method import Activation
+from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.search import Search
-from jaxpinch.placement.continuous.simple import Fixed
-from jaxpinch.placement.conventional import ConventionalArray
 from jaxpinch.placement.design.proposals import Layout, Proposer
 from jaxpinch.placement.design.trimming import trimmed
+from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System, ends_of_waveguides
+from jaxpinch.scene.system import System
 from jaxpinch.scene.waveguides import Waveguides
 
 HEAT = (16, 32)
@@ -47,11 +48,11 @@ class _HastySearch(Search):
 def design_waveguides(
     system: System,
     drops: Drops,
-    method: Any = None,
-    beamformer: Any = "wmmse",
+    method: MethodLike | None = None,
+    beamformer: str | Beamformer = "wmmse",
     *,
     key: PRNGKeyArray | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike = None,
     rounds: int = 60,
     max_length_m: float | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -59,9 +60,9 @@ def design_waveguides(
     """The system with waveguides whose places, directions and lengths suit these drops, all inside the room.
 
     It raises the share of feasible drops first, and then the objective's mean score, with each drop's antennas placed
-    anew. In each round, 16 changes to
-    one waveguide run on 32 drops, and the best three meet the leader on 256 others. Of 32 drops or more, a quarter
-    takes no part. If the result is no better on those, it warns and keeps the given waveguides.
+    anew. In each round, 16 changes to one waveguide run on 32 drops, and the best three meet the leader on 256 others.
+    Of 32 drops or more, a quarter takes no part. If the result is no better on those, it warns and keeps the given
+    waveguides.
 
     Args:
         system: The room, and the waveguides to start from. Their number stays.
@@ -76,9 +77,9 @@ def design_waveguides(
     """
     if is_transformed((system, drops, key)):
         raise InputError("design_waveguides makes its choices in Python, so it cannot run under jit, vmap or grad")
-    method = _HastySearch(effort=1 / 16) if method is None else resolve_method(method)
-    if is_tied_down(method):
-        raise InputError(f"{type(method).__name__} fixes where antennas are, so it cannot follow a design's waveguides")
+    method = resolve_method(_HastySearch(effort=1 / 16) if method is None else method)
+    if not method.follows_waveguides:
+        raise InputError(f"{method.name} fixes where antennas are, so it cannot follow a design's waveguides")
     rounds, report = checks.count("rounds", rounds), progress or (lambda _done, _total: None)
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, 0)
     rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(job.key))), jax.device_get(rows)
@@ -120,12 +121,6 @@ def design_waveguides(
 def _best_first(means: Float[np.ndarray, "layouts 2"]) -> Int[np.ndarray, " layouts"]:
     """Serving comes first: an infeasible drop keeps its rates without the target, which can be far higher."""
     return np.lexsort(-means.T[::-1])
-
-
-def is_tied_down(method: Any) -> bool:
-    return isinstance(method, Activation | ConventionalArray) or (
-        isinstance(method, Fixed) and method.positions_m is not None
-    )
 
 
 def _proposer(system: System, users: np.ndarray, max_length_m: float | None, rng: np.random.Generator) -> Proposer:

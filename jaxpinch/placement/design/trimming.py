@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.placement.design.proposals import Layout
-from jaxpinch.radio.blockage import Links, unobstructed
+from jaxpinch.propagation.blockage import unobstructed
+from jaxpinch.propagation.links import Links
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.system import System

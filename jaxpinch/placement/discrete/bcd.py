@@ -12,13 +12,15 @@ from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.records import static
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.rates import sum_rate_of_sinr
+from jaxpinch.objectives.shortfall import attainment
 from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.feasible_start import feasible_start
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
     Table,
-    attainment,
     chosen_gains,
     discrete_solution,
     growth,
@@ -28,7 +30,6 @@ from jaxpinch.placement.discrete.model import (
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.objectives import Objective, sum_rate_of_sinr
 from jaxpinch.radio.rates import is_usable, required_sinr
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.best import Best
 from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.model import (
     Choice,
@@ -48,7 +48,6 @@ class Exhaustive(DiscreteMethod):
             )
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         return super().working_bytes(system, drops) * BLOCK
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
@@ -72,11 +71,10 @@ class Exhaustive(DiscreteMethod):
             ranks = merits(problem, sinr)
             return ranks.max(), moved(choice, free, ranks.argmax().astype(jnp.int32), table[:, free])
 
-        def keep_best(block: Int[Array, ""], best: tuple[Array, Array]) -> tuple[Array, Array]:
+        def try_block(block: Int[Array, ""], best: Best) -> Best:
             indices = jnp.minimum(block * BLOCK + jnp.arange(BLOCK), math.prod(cases) - 1)
-            ranks, _ = jax.vmap(best_of_case)(indices)
-            return select(ranks.max() > best[0], (ranks.max(), indices[ranks.argmax()]), best)
+            return best.among(indices, jax.vmap(best_of_case)(indices)[0])
 
-        _, case = loops.fori_loop(0, -(-math.prod(cases) // BLOCK), keep_best, (-jnp.inf, jnp.array(0)))
+        case = loops.fori_loop(0, -(-math.prod(cases) // BLOCK), try_block, Best(jnp.array(0))).option
         slots, user_of, _ = best_of_case(case)[1]
         return discrete_solution(problem, Placement(self._along_m(problem, slots)), user_of)

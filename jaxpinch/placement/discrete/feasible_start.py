@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import near_argmax, select
+from jaxpinch.objectives.shortfall import attainment
 from jaxpinch.placement.discrete.assignment import assign
-from jaxpinch.placement.discrete.model import Choice, Table, attainment, chosen_gains, moved, sinr_if_moved
+from jaxpinch.placement.discrete.model import Choice, Table, chosen_gains, moved, sinr_if_moved
 
 DRAWS = 256
 DESCENTS = 8

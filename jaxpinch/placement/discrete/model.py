@@ -9,16 +9,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import short_reduce, short_sum
-from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError
+from jaxpinch.engine.records import static
+from jaxpinch.errors import InputError, warn
+from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.goal import merits_of_sinr
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
 from jaxpinch.radio.beliefs import actual_positions
-from jaxpinch.radio.links import link_powers, on_waveguide, share_radiated_in_all
-from jaxpinch.radio.objectives import Objective, merits_of_sinr
+from jaxpinch.radio.feeds import on_waveguide, share_radiated_in_all
+from jaxpinch.radio.links import link_powers
 from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.scene.locations import nearest_positions
+from jaxpinch.scene.system import System
 
 Table = Float[Array, "M K N"]
 """P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
@@ -38,12 +42,14 @@ class Choice(NamedTuple):
         return user_sinr(self.gains, self.user_of)
 
 
-class DiscreteMethod(Record):
+class DiscreteMethod(Method):
     """What the discrete methods have in common.
 
     Attributes:
         candidates: N. Antennas sit at n/N of their waveguide's length, for n = 1 … N.
     """
+
+    uses_beamformer = False
 
     candidates: int = static(default=100)
 
@@ -58,6 +64,8 @@ class DiscreteMethod(Record):
                 f"{name} gives each user a waveguide, so num_waveguides = {system.num_waveguides} is too few for "
                 f"{drops.num_users} users. Add waveguides, or use a beamforming method such as 'search'"
             )
+        if system.uncertainty is not None and system.uncertainty.max_outage is not None:
+            warn(f"{name} sends with fixed powers, so it ignores max_outage")
         if system.antennas_per_waveguide > 1:
             raise InputError(
                 f"{name} handles one antenna on a waveguide, got antennas_per_waveguide = "
@@ -65,7 +73,6 @@ class DiscreteMethod(Record):
             )
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         return 24 * system.num_waveguides * drops.num_users * self.candidates
 
     def check_objective(self, objective: Objective) -> None:
@@ -168,11 +175,6 @@ def merits(problem: Problem, sinr: Float[Array, "M options"], with_target: bool 
     """The objective's ranks. Each user has a K-th of the power."""
     feasible = (short_reduce(jnp.minimum, sinr) >= required_sinr(problem.system.target_rate)) | (not with_target)
     return merits_of_sinr(problem.goal, sinr, feasible, len(sinr) / problem.system.num_waveguides)
-
-
-def attainment(sinr: Float[Array, "M ..."], target_sinr: Float[Array, ""]) -> Float[Array, "..."]:
-    """2^−shortfall, where the shortfall is Σ max(0, target rate − rate). It is 1 if feasible."""
-    return short_reduce(jnp.multiply, jnp.where(sinr < target_sinr, (1 + sinr) * (1 / (1 + target_sinr)), 1))
 
 
 def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array, " N"]:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import near_argmax, select
+from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
+from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
+from jaxpinch.objectives.shortfall import marked_down
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
@@ -23,7 +25,6 @@ from jaxpinch.placement.discrete.model import (
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.placement.sum_rate.penalised import penalised_ranks, penalised_sum_rate
 from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
@@ -64,7 +65,6 @@ class DiscreteSearch(DiscreteMethod):
         checks.number_fields(self, "effort", above=0, at_most=1000)
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         return CHAINS * (super().working_bytes(system, drops) + 8 * self._rounds * (drops.num_users + 6))
 
     @property
@@ -85,7 +85,7 @@ class DiscreteSearch(DiscreteMethod):
                 fixed, table, temperature, order, chains, penalties, draws
             )
             ranks = merits(fixed, jax.vmap(lambda choice: choice.sinr, out_axes=1)(proposals))
-            best = select(ranks.max() > best[1], (_pick(proposals, ranks.argmax()), ranks.max()), best)
+            best = best.among(proposals, ranks)
             restarts = (jnp.arange(CHAINS) == values.argmin()) & (progress > SELECTION_FROM)
             return (_pick(chains, jnp.where(restarts, values.argmax(), jnp.arange(CHAINS))), best), None
 
@@ -103,7 +103,7 @@ class DiscreteSearch(DiscreteMethod):
             jax.random.uniform(draws_key, (self._rounds, CHAINS, 6 + num_users)),
             jax.random.uniform(order_key, (self._rounds, num_waveguides)).argsort(axis=1),
         )
-        (_, (best, _)), _ = loops.scan(one_round, (chains, (_pick(chains, 0), -jnp.inf)), inputs)
+        (_, (best, _)), _ = loops.scan(one_round, (chains, Best(_pick(chains, 0))), inputs)
         best = loops.fori_loop(0, POLISHING_SWEEPS * num_waveguides, polish, best)
         return discrete_solution(problem, Placement(self._along_m(problem, best.slots), self._rounds), best.user_of)
 
@@ -127,7 +127,7 @@ def _propose(
         waveguide = order[step % len(order)]
         heard: Bool[Array, "M 1"] = ~shielded[:, None] | (step >= len(order))
         sinr = sinr_if_moved(choice, waveguide, table[:, waveguide], heard)
-        scores = penalised_ranks(sinr, target_sinr, penalty) if is_plain else merits(problem, sinr)
+        scores = _penalised_ranks(sinr, target_sinr, penalty) if is_plain else merits(problem, sinr)
         return moved(choice, waveguide, near_argmax(scores), table[:, waveguide])
 
     is_plain, target_sinr = problem.goal.objective.is_plain_sum_rate, required_sinr(problem.system.target_rate)
@@ -138,9 +138,21 @@ def _propose(
     proposal = loops.fori_loop(0, 2 * len(order), move, choice._replace(user_of=user_of))
 
     if is_plain:
-        old, new = (penalised_sum_rate(one.sinr, target_sinr, penalty) for one in (choice, proposal))
+        old, new = (log2_product(_penalised(one.sinr, target_sinr, penalty)) for one in (choice, proposal))
     else:
         old, new = merits(problem, jnp.stack([choice.sinr, proposal.sinr], axis=1))
         temperature *= RELATIVE_TEMPERATURE * abs(old)
     choice, value = select(new > old + temperature * jnp.log(draws[5]), (proposal, new), (choice, old))
     return choice, proposal, value
+
+
+def _penalised(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "M ..."]:
+    return marked_down(sinr, target_sinr, penalty * (0.05 + sinr * (0.75 / target_sinr)) ** 4)
+
+
+def _penalised_ranks(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "..."]:
+    """With no logarithm where a product cannot overflow: in float64, and with few users."""
+    factors = _penalised(sinr, target_sinr, penalty)
+    return (
+        short_reduce(jnp.multiply, factors) if len(sinr) <= 8 and sinr.dtype == jnp.float64 else log2_product(factors)
+    )

@@ -25,7 +25,6 @@ class SwapMatching(DiscreteMethod):
     swap of two waveguides' users for as long as the objective improves."""
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        """Rough memory for one drop."""
         return 16 * system.num_waveguides**3 * drops.num_users
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:

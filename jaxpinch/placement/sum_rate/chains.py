@@ -11,10 +11,13 @@ from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, near_argmax, power_of, short_reduce, short_sum
+from jaxpinch.objectives.shortfall import marked_down
 from jaxpinch.placement.continuous.moves import Stage, sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.sum_rate.rank_one import errors_without, improved_uplink, sinr_with_each, with_row
-from jaxpinch.radio.links import link_gains, on_waveguide, placed, share_radiated_in_all
+from jaxpinch.propagation.model import free_space_amplitude
+from jaxpinch.radio.feeds import on_waveguide, placed, share_radiated_in_all
+from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.rates import is_usable, required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 
@@ -73,14 +76,13 @@ def explore(
     loading = jnp.maximum(1, ROUNDING_MARGIN * jnp.finfo(strongest.dtype).eps * strongest)
     rescale = jnp.ones(())
     if isinstance(problem.beamformer, ZF):
-        at_best = system.transmit_snr * (system.wavelength_m / (4 * jnp.pi * system.height_m)) ** 2
+        at_best = system.transmit_snr * free_space_amplitude(system.wavelength_m, system.height_m) ** 2
         rescale = jnp.maximum(ZF_SNR / at_best, 1)
     scale = jnp.sqrt(system.transmit_snr * rescale / loading * share_radiated_in_all(system) / per_waveguide)
 
     def worth(sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
-        """1 + SINR, marked down for a user below the target."""
         sinr /= rescale
-        return (1 + sinr) * jnp.where(sinr < target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2, 1)
+        return marked_down(sinr, target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2)
 
     def move(
         chain: _Chain, least_sinr: float, antenna: Int[Array, ""], span: Float[Array, ""], draws: Float[Array, " C"]

@@ -1,16 +1,14 @@
 """The search for a linear downlink that keeps its own powers, with perfect knowledge."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select
-from jaxpinch.placement.continuous.moves import Stage, placements_with, sample_near
+from jaxpinch.engine.best import Best
+from jaxpinch.placement.continuous.moves import Stage, sample_near, sweep
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
@@ -57,17 +55,5 @@ def polish(
     problem: Problem, starts: Float[Array, "starts K ..."], stage: Stage, key: PRNGKeyArray
 ) -> Float[Array, "K ..."]:
     """Pick the best start by the beamformer's own score, and sweep it through `stage`."""
-
-    def keep_best(best: tuple[Array, Array], move: Any) -> Any:
-        (positions, merit), (index, settings) = best, move
-        moved = placements_with(
-            problem.system, positions, settings[0], sample_near(problem.system, positions, *settings)
-        )
-        # The starts go through the same call as the moves, so the beamformer compiles once.
-        options = jnp.where(index == 0, starts, moved)
-        merits = jax.vmap(problem.merit)(options)
-        return select(merits.max() > merit, (options[merits.argmax()], merits.max()), best), None
-
-    moves = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), stage.moves(starts[0].size, (len(starts),), key))
-    (positions, _), _ = loops.scan(keep_best, (starts[0], jnp.array(-jnp.inf)), (jnp.arange(len(moves[0])), moves))
-    return positions
+    moves, propose = stage.moves(starts[0].size, (len(starts),), key), functools.partial(sample_near, problem.system)
+    return sweep(problem, Best(starts[0]), moves, propose, rivals=starts).option

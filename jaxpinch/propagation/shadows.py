@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpinch.engine.arithmetic import from_db, root
-from jaxpinch.radio.blockage import NUDGES, Links, crossings, hits
+from jaxpinch.propagation.blockage import NUDGES, crossings, hits
+from jaxpinch.propagation.links import Links
 from jaxpinch.scene.folding import fold_obstacles
 from jaxpinch.scene.obstacles import Obstacles, Sides, shapes_of
 from jaxpinch.scene.seams import seams_of, sides_of
@@ -47,7 +48,7 @@ def most_let_through(obstacles: Any, first: Links, last: Links) -> Float[Array, 
         user = Links((x_m, y_m), first.antenna_z_m, (x_m, y_m), z_m)
         return jax.vmap(lambda *cells: _sweep(sides, seams, user, inside, *cells))(cell_starts, cell_ends[:, -1])
 
-    least = jax.vmap(for_user)(*(values[:, 0, 0] for values in (*users.user, users.user_z_m, inside)))
+    least = jax.vmap(for_user)(*(jnp.asarray(values)[:, 0, 0] for values in (*users.user, users.user_z_m, inside)))
     return through * from_db(-jnp.maximum(least, 0) * _step_db())
 
 

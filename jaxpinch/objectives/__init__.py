@@ -1,0 +1,1 @@
+"""What is good, and how what misses the target ranks."""

@@ -1,0 +1,110 @@
+"""The objectives of the users' rates and the power spent."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, negligible, short_sum
+from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective, Rates, Scalar
+from jaxpinch.objectives.shortfall import sum_rate_merit
+
+
+class SumRate(Objective):
+    """Σ w_m·R_m, in bit/s/Hz.
+
+    Attributes:
+        weights: One for each user; by default all 1.
+    """
+
+    unit = "bit/s/Hz"
+    title = "Weighted sum rate"
+
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            self.set_checked(weights=checks.array("weights", self.weights, at_least=0))
+            checks.require("the sum of weights", self.weights.sum(), lambda total: total > 0, "above 0")
+
+    def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
+        return sum_rate(rates if self.weights is None else self.weights * rates)
+
+    def merit(self, value: Scalar, feasible: Bool[Array, ""], shortfall: Scalar) -> Scalar:
+        """The value if feasible, and otherwise a negative number that rises with it."""
+        return sum_rate_merit(value, feasible)
+
+    def check(self, num_users: int, target_rate: Any) -> None:
+        """Refuse weights for another number of users."""
+        if self.weights is not None and self.weights.shape != (num_users,):
+            raise InputError(f"weights must have shape ({num_users},), one for each user, got {self.weights.shape}")
+
+    @property
+    def is_plain_sum_rate(self) -> bool:
+        return self.weights is None
+
+
+def sum_rate(rates: Float[Array, "M ..."]) -> Float[Array, "..."]:
+    return short_sum(rates)
+
+
+def sum_rate_of_sinr(sinr: Float[Array, "M ..."]) -> Float[Array, "..."]:
+    """The same with far fewer logarithms, for the fast paths that rank many options."""
+    return log2_product(1 + sinr)
+
+
+class MaxMin(Objective):
+    """The lowest rate of any user, in bit/s/Hz."""
+
+    unit = "bit/s/Hz"
+    title = "Lowest rate"
+    power_rule = "balance"
+
+    def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
+        return lowest(rates)
+
+
+class MinPower(Objective):
+    """The least power that gives every user the target rate, in watts.
+
+    Where the budget is not enough, all of it goes to the highest common rate and the drop is infeasible.
+    """
+
+    unit = "W"
+    title = "Power"
+    power_rule = "least"
+    saves_power = True
+
+    def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
+        return power_w
+
+    def score(self, value: Scalar) -> Scalar:
+        """Decibels below a watt, since powers span many decades."""
+        return -10 * jnp.log10(value + negligible(value))
+
+    def check(self, num_users: int, target_rate: Any) -> None:
+        """Refuse a target of zero."""
+        if not checks.is_traced(target_rate) and target_rate == 0:
+            raise InputError("'min-power' needs a target_rate above 0, or the answer is to send nothing")
+
+
+class EnergyEfficiency(Objective):
+    """The sum rate over the power spent and the circuits' own, in bit/J/Hz.
+
+    Attributes:
+        circuit_power_w: What is spent whatever is sent.
+    """
+
+    unit = "bit/J/Hz"
+    title = "Energy efficiency"
+    saves_power = True
+
+    circuit_power_w: float = 0.1
+
+    def __post_init__(self) -> None:
+        checks.number_fields(self, "circuit_power_w", at_least=0)
+
+    def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
+        return sum_rate(rates) * inverse(power_w + self.circuit_power_w)

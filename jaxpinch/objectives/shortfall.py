@@ -1,0 +1,44 @@
+"""What it costs to miss the target rate.
+
+Results rank feasible first. Solvers that must find their way back to the target use a slope instead.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxpinch.engine.arithmetic import short_reduce
+
+Number = Float[Array, ""] | float
+
+INFEASIBLE_MERIT = -1e30
+
+
+def feasible_first(score: Number, feasible: Bool[Array, ""], shortfall: Number) -> Float[Array, ""]:
+    limit = -INFEASIBLE_MERIT / 2
+    score = jnp.clip(jnp.nan_to_num(score, nan=-limit), -limit, limit)
+    return jnp.where(feasible, score, INFEASIBLE_MERIT * (1 + shortfall - 1e-4 * jnp.arcsinh(score)))
+
+
+def sum_rate_merit(value: Float[Array, "*shape"], feasible: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.where(feasible, value, -1 / (1 + value))
+
+
+def soft_shortfall(
+    rates: Float[Array, "*shape"], target_rate: float | Float[Array, ""], temperature: float | Float[Array, ""]
+) -> Float[Array, "*shape"]:
+    """The paper's violation score, τ·log(1 + exp((R_t − R)/τ)), in a form that cannot overflow."""
+    return temperature * jnp.logaddexp(0, (target_rate - rates) / temperature)
+
+
+def marked_down(
+    sinr: Float[Array, "M ..."], target_sinr: Any, discount: Float[Array, "M ..."]
+) -> Float[Array, "M ..."]:
+    """1 + SINR, times a discount where it is below the target. Their product ranks as a penalised sum rate does."""
+    return (1 + sinr) * jnp.where(sinr < target_sinr, discount, 1)
+
+
+def attainment(sinr: Float[Array, "M ..."], target_sinr: Float[Array, ""]) -> Float[Array, "..."]:
+    """2^−shortfall, where the shortfall is Σ max(0, target rate − rate). It is 1 if feasible."""
+    return short_reduce(jnp.multiply, jnp.where(sinr < target_sinr, (1 + sinr) * (1 / (1 + target_sinr)), 1))

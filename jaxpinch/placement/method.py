@@ -1,0 +1,150 @@
+"""The seam for ways of placing antennas."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
+from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.radio.batch import placement_bytes
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.spacing import make_legal
+from jaxpinch.scene.system import System
+
+Answer = ArrayLike | Placement | Solution
+
+
+class Method(Record, abc.ABC):
+    """A way to place the antennas of one drop. Subclass it, write `__call__`, and override the hooks that you need.
+
+    Fields are declared as in a dataclass. The attributes below are set on the class.
+
+    Attributes:
+        positions_mean: What `Solution.positions` holds: "distances" from the feeds, a set of those for each user's
+            "turns", the "candidates" that are switched on or off, or "coordinates" of antennas off the waveguides.
+        uses_beamformer: False for a method that does its own transmission.
+        plans_within_reach: True if it heeds `Problem.now` and `reach_m`, and so must plan anew in every step.
+    """
+
+    positions_mean: ClassVar[Literal["distances", "turns", "candidates", "coordinates"]] = "distances"
+    uses_beamformer: ClassVar[bool] = True
+    plans_within_reach: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
+        """Positions, a `Placement` that also reports iterations, or a whole `Solution`."""
+
+    def check(self, system: System, drops: Drops) -> None:
+        """Raise an `InputError` for a scene that the method cannot serve, before any work."""
+
+    def check_objective(self, objective: Objective) -> None:
+        """The same for an objective."""
+
+    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> "Method":
+        """The method to run, once it has seen all the drops. One that learns from them does so here."""
+        return self
+
+    def rescore(self, problem: Problem, solution: Solution) -> Solution:
+        """Under an `Uncertainty`, its own `Solution` as it turns out on the true problem."""
+        raise InputError(
+            "with an Uncertainty, a method's own Solution holds only for what it believed. Return positions, or "
+            "give the method a rescore(problem, solution) that scores it on the true problem"
+        )
+
+    @property
+    def evaluations_at_once(self) -> int:
+        """How many placements it scores side by side, which sets how many drops fit in memory."""
+        return 0
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop. Override it if `evaluations_at_once` does not describe that."""
+        return self.evaluations_at_once * placement_bytes(system, drops)
+
+    def result_shape(self, system: System, num_users: int) -> tuple[int, ...]:
+        """That of one drop's `Solution.positions`."""
+        return system.position_shape
+
+    @property
+    def follows_waveguides(self) -> bool:
+        """Whether its antennas go wherever the waveguides run, as a design needs."""
+        return self.positions_mean in ("distances", "turns")
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+
+class Trainable(Protocol):
+    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, /) -> Any: ...
+
+
+MethodLike = str | Callable[[Problem, PRNGKeyArray], Answer] | Trainable
+
+
+class Adopted(Method):
+    """A bare function, or an object that has some of the hooks without being a `Method`."""
+
+    own: Any
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
+        if not callable(unwrapped(self.own)):
+            raise InputError(f"{self.name} must be trained first: pass it to solve, or pass the policy from train")
+        return self.own(problem, key)
+
+    def check(self, system: System, drops: Drops) -> None:
+        self._hook("check")(system, drops)
+
+    def check_objective(self, objective: Objective) -> None:
+        self._hook("check_objective")(objective)
+
+    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Method:
+        return self._hook("fit")(
+            system, drops, beamformer, key, **{} if objective is None else {"objective": objective}
+        )
+
+    def rescore(self, problem: Problem, solution: Solution) -> Solution:
+        return self._hook("rescore")(problem, solution)
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        return self._hook("working_bytes")(system, drops)
+
+    @property
+    def plans_within_reach(self) -> bool:  # type: ignore[override]
+        return self._hook("plans_within_reach")
+
+    @property
+    def name(self) -> str:
+        return type(unwrapped(self.own)).__name__
+
+    def _hook(self, name: str) -> Any:
+        return getattr(self.own, name, getattr(super(), name))
+
+
+def as_method(given: Any) -> Method:
+    """The door: from here on, every method has every hook."""
+    if isinstance(unwrapped(given), Method):
+        return as_pytree(given)
+    if isinstance(given, type) or not hasattr(given, "fit"):
+        resolve("method", given, {})
+    return Adopted(as_pytree(given))
+
+
+def as_placement(system: System, answer: Any) -> Placement:
+    """Legal positions of the right shape, from any answer."""
+    if isinstance(answer, Solution):
+        answer = answer.positions
+    positions, iterations, converged = answer if isinstance(answer, Placement) else Placement(answer)
+    if isinstance(positions, list | tuple | range):
+        positions = jnp.asarray(positions)
+    if (got := getattr(positions, "shape", type(positions).__name__)) != system.position_shape:
+        raise InputError(f"the method must return positions of shape {system.position_shape}, got {got}")
+    return Placement(
+        make_legal(system, positions.astype(float)), jnp.asarray(iterations, jnp.int32), jnp.asarray(converged)
+    )

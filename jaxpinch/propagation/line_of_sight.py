@@ -1,0 +1,46 @@
+"""The paper's model."""
+
+from jaxtyping import Array, Complex, Float
+
+from jaxpinch.engine.arithmetic import over, phasor
+from jaxpinch.propagation.blockage import share_let_through, smooth_share_let_through
+from jaxpinch.propagation.links import Links, Site
+from jaxpinch.propagation.model import Propagation, free_space_amplitude, not_covered
+from jaxpinch.propagation.shadows import most_let_through
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.obstacles import Cylinders, Sides, shapes_of
+from jaxpinch.scene.polygons import Polygons
+from jaxpinch.scene.seams import seams_of
+from jaxpinch.scene.walls import Walls
+
+
+class LineOfSight(Propagation):
+    """The direct ray alone: α·(λ/4πr)·exp(−2πj·r/λ), where α is the share that the obstacles let through.
+
+    It is the default. With `System(sharpness_per_m=...)`, shadows have soft edges.
+    """
+
+    def prepare(self, site: Site) -> Sides | None:
+        return seams_of(site.drop.obstacles)
+
+    def gains(self, links: Links) -> Complex[Array, "M ..."]:
+        return over(self._at_one_metre(links) * phasor(-links.length_m / links.wavelength_m), links.length_m)
+
+    def powers(self, links: Links) -> Float[Array, "M ..."]:
+        return self._at_one_metre(links) ** 2 / links.squared_length_m2
+
+    def ceilings(self, first: Links, last: Links, nearest: Links) -> Float[Array, "M K cells"]:
+        if first.site.system.sharpness_per_m is not None:
+            raise not_covered("a system with sharpness_per_m; leave it out")
+        for group in shapes_of(first.obstacles):
+            if type(group) not in (Cylinders, Boxes, Walls, Polygons):
+                raise not_covered(f"{type(group).__name__}, which may not be convex; give its outline as Polygons")
+        through = most_let_through(first.obstacles, *(Links(*links[:4]) for links in (first, last)))
+        return through * free_space_amplitude(first.wavelength_m) ** 2 / nearest.squared_length_m2
+
+    def _at_one_metre(self, links: Links) -> Float[Array, "M ..."]:
+        if (sharpness_per_m := links.site.system.sharpness_per_m) is None:
+            through = share_let_through(links.obstacles, links.prepared_by(self), links)
+        else:
+            through = smooth_share_let_through(links.obstacles, links, sharpness_per_m)
+        return through * free_space_amplitude(links.wavelength_m)

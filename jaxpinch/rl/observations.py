@@ -1,0 +1,40 @@
+"""What an agent sees."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+
+HIGHEST_OBSERVED = 1e3
+"""Stands for an infinite loss."""
+POINT_FIELDS = ("users", "centers", "vertices", "starts", "ends")
+"""The fields of a drop that are places in the room."""
+FAR_M = 1e3
+"""Past this, float32 would round places by a noticeable share of a wavelength."""
+
+
+def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
+    """The paper's state, in metres: the users, then the obstacles' centres, then their sizes."""
+    parts = [
+        leaf - zero_m if is_a_place(path) else leaf
+        for path, leaf in jax.tree.leaves_with_path(Drops.unchecked(users=drop.users, obstacles=drop.obstacles))
+    ]
+    features = jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32)
+    return jnp.nan_to_num(features, posinf=HIGHEST_OBSERVED)
+
+
+def is_a_place(path: Any) -> bool:
+    return getattr(path[-1], "name", "") in POINT_FIELDS
+
+
+def observed_zero_m(system: System) -> Any:
+    """The point that places are measured from: the origin or, in a room far from it, the room's corner."""
+    xp: Any = jnp if checks.is_traced(system.origin_m) else np
+    corner_m = xp.array(system.origin_m)
+    return corner_m * (abs(corner_m).max() > FAR_M)

@@ -1,0 +1,53 @@
+"""What an agent is paid."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpinch.engine import checks
+from jaxpinch.engine.records import Record
+from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.objectives.shortfall import soft_shortfall
+
+
+class Reward(Protocol):
+    """Any callable `(rates, target_rate) -> reward` of one drop."""
+
+    def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""], /) -> Float[Array, ""]: ...
+
+
+class PenalizedSumRate(Record):
+    """The paper's reward: Σ R_m − weight·Σ τ·log(1 + exp((R_t − R_m)/τ)).
+
+    In an environment with an objective, its score takes the place of Σ R_m.
+
+    Attributes:
+        weight: ϱ, which the paper does not give.
+        temperature: τ.
+    """
+
+    weight: float = 10.0
+    temperature: float = 0.01
+
+    def __post_init__(self) -> None:
+        checks.number_fields(self, "weight", at_least=0)
+        checks.number_fields(self, "temperature", above=0)
+
+    def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""]) -> Float[Array, ""]:
+        return sum_rate(rates) - self.penalty(rates, target_rate)
+
+    def penalty(self, rates: Float[Array, " M"], target_rate: Any) -> Float[Array, ""]:
+        return self.weight * soft_shortfall(rates, target_rate, self.temperature).sum()
+
+
+def reward_of(reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""]) -> Float[Array, ""]:
+    if type(reward) is PenalizedSumRate:
+        return goal.objective.score(value) - reward.penalty(rates, goal.target_rate)
+    return reward(rates, goal.target_rate)
+
+
+def rewards_at_full_power(reward: Reward, goal: Goal, rates: Float[Array, "C M"]) -> Float[Array, " C"]:
+    return jax.vmap(lambda rates: reward_of(reward, goal, rates, goal.value(rates, jnp.ones(()))))(rates)
