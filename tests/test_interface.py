@@ -11,6 +11,7 @@ import typer.main
 import jaxpinch as jp
 from docs import make_api
 from jaxpinch.cli.main import app
+from jaxpinch.engine.records import Record
 from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
@@ -40,7 +41,8 @@ def interface():
     for name, thing in make_api.public_objects().items():
         yield make_api.signature(name, thing)
         if inspect.isclass(thing):
-            yield from (f"{name}.{text}" for text, _ in make_api.members(thing))
+            bases = (base for base in thing.__mro__ if base.__module__.startswith("jaxpinch") and base is not Record)
+            yield from {f"{name}.{text}" for base in bases for text, _ in make_api.members(base)}
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"jaxpinch {name} {flag}" for parameter in command.params for flag in parameter.opts)
 

@@ -111,7 +111,7 @@ class Env(Record):
 
     def problem(self, state: Any, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
-        return Problem(self.system, state, self.beamformer, key, objective=self.objective)
+        return Problem(self.system, state, self.beamformer, key, objective=self.objective)  # type: ignore[arg-type]
 
     def act(self, method: MethodLike, state: Any, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         """The action that a method or a policy takes in this state."""

@@ -1,5 +1,7 @@
 """The paper's other readings, and how its claims are judged."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from jaxpinch import plots
 from jaxpinch.paper import claims, experiments
 from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.statistics import mean_and_half_width
-from tests.support import KEY, LONE_STUDY, load_reference, random_scene, run_command
+from tests.support import KEY, LONE_STUDY, ROOT, load_reference, random_scene, run_command
 
 PRINTED = jp.BCDAO(start="feasible", rule="printed")
 LONE, USERS = jp.System(1), jp.Drops([[[6.0, 9.0]], [[22.0, 12.0]]])
@@ -118,3 +120,17 @@ def test_a_quick_reproduction_has_every_claim_and_reading_and_resumes(tmp_path):
     run_command("reproduce", "--quick", "--out", tmp_path)
     assert (tmp_path / "claims.md").read_text("utf-8") == table
     assert (tmp_path / "power.nc").stat().st_mtime_ns == written
+
+
+def test_the_count_of_claims_is_that_of_the_table():
+    page, readme = ((ROOT / name).read_text(encoding="utf-8") for name in ("docs/reproduction.md", "README.md"))
+    rows = [line.split(" | ") for line in page.splitlines() if " | holds " in line and "`search`" not in line]
+    counts = [
+        sum(row[1].startswith(start) for row in rows) for start in ("holds as", "holds under:", "holds under none")
+    ]
+    words = (
+        "no one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen".split()
+    )
+    sentence = "paper's {} claims about rates, {} .?hold as stated.*?, {} under a named reading.*?, and {} under none"
+    for text in (page, readme):
+        assert re.search(sentence.format(*(words[count] for count in (len(rows), *counts))), " ".join(text.split()))

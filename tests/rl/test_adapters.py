@@ -85,6 +85,8 @@ def test_every_standard_vector_wrapper_runs_on_make_vec(task):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @each_task
 def test_episode_statistics_are_right_in_every_autoreset_mode(task, mode):
+    if mode == AutoresetMode.SAME_STEP and tuple(map(int, gymnasium.__version__.split(".")[:2])) < (1, 4):
+        pytest.skip("this Gymnasium's own wrapper drops the reward that follows a reset in the same step")
     envs = vector.RecordEpisodeStatistics(gymnasium.make_vec(task, 3, autoreset_mode=mode, **TASKS[task]))
     envs.reset(seed=0)
     returns, episodes = np.zeros(3), 0
@@ -198,3 +200,21 @@ def test_gymnaxs_wrappers_scan_and_its_parameters_take_effect():
     assert play(params.replace(max_steps_in_episode=5))[2][-1] == 5
     assert play(params.replace(env=params.env.replace(motion=jp.Motion(steps=2))))[2][-1] == 2
     assert play(params.replace(env=params.env.replace(system=jp.System(2, power_dbm=-60))))[0].max() < rewards.min()
+
+
+@pytest.mark.parametrize(
+    ("settings", "length"),
+    [({}, 50), ({"max_episode_steps": 60}, 60), ({"steps": 70}, 70), ({"steps": 7, "max_episode_steps": 9}, 7)],
+)
+def test_episodes_are_as_long_from_make_as_from_make_vec(settings, length):
+    settings |= {"num_waveguides": 1, "num_users": 1, "layout": None, "beamformer": "mrc"}
+    for env in (gymnasium.make("jaxpinch/Mobile-v0", **settings), gymnasium.make_vec("jaxpinch/Mobile-v0", **settings)):
+        env.reset(seed=0)
+        assert next(step for step in range(1, 99) if env.step(env.action_space.sample())[3]) == length
+
+
+def test_observations_keep_their_precision_at_survey_coordinates():
+    settings = {"num_waveguides": 1, "num_users": 1, "beamformer": "mrc"}
+    near, far = (gymnasium.make("jaxpinch/Placement-v0", origin_m=m, **settings) for m in ((0, 0), (5e5, 5.5e6)))
+    seen = far.reset(seed=1)[0]
+    assert seen == pytest.approx(near.reset(seed=1)[0], abs=1e-5) and seen in far.observation_space

@@ -1,0 +1,114 @@
+"""No method gives up a user who could be served."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpinch as jp
+from tests.support import KEY, random_scene
+
+pytestmark = pytest.mark.slow
+CLUTTER = jp.RandomLayout(10, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("num_waveguides", "num_users", "beamformer", "objective"),
+    [
+        (1, 3, "noma", None),
+        (1, 3, "time-sharing", None),
+        (1, 3, "wmmse", None),
+        (1, 2, "noma", "max-min"),
+        (2, 3, "wmmse", "min-power"),
+        (2, 2, "waveguide-division", None),
+        (2, 2, "wmmse", None),
+        (2, 3, "uplink-sic", None),
+    ],
+)
+def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, objective):
+    system, drops, _ = random_scene(11, 48, num_waveguides, num_users, CLUTTER, noise_dbm=-90)
+    search, grid = (jp.solve(system, drops, name, beamformer, objective=objective) for name in ("search", "grid"))
+    assert grid.feasible.any() and (search.feasible >= grid.feasible).all()
+    lead = (search.value / grid.value - 1)[grid.feasible]
+    assert (-lead if objective == "min-power" else lead).min() > -1e-4
+
+
+@pytest.mark.parametrize(
+    ("method", "beamformer", "objective"),
+    [("bcd-ao", "wmmse", None), ("closest", "wmmse", None), ("closest", "zf", None), ("closest", "wmmse", "max-min")],
+)
+def test_a_pillar_of_300_db_acts_as_an_opaque_one(method, beamformer, objective):
+    system, drops, _ = random_scene(12, 48, 3, 3, CLUTTER)
+    faint = drops.replace(obstacles=drops.obstacles.replace(loss_db=300))
+    opaque, lossy = (jp.solve(system, one, method, beamformer, objective=objective) for one in (drops, faint))
+    assert (opaque.feasible == lossy.feasible).all()
+    assert lossy.sum_rate == pytest.approx(np.asarray(opaque.sum_rate), abs=1e-3)
+
+
+def test_a_design_does_not_hide_a_user_to_raise_the_sum_rate():
+    system = jp.System(1, noise_dbm=-110, waveguide_y_m=[3.0])
+    halves = [jp.Rectangle((7, 14), (8, 8)), jp.Rectangle((23, 14), (8, 8))]
+    drops = jp.sample_drops(KEY, system, 64, 2, jp.Walls([[15, 9]], [[15, 20]]), region=halves)
+    with warnings.catch_warnings(action="ignore", category=jp.InputWarning):
+        designed = jp.design_waveguides(system, drops, rounds=8)
+    before, after = (jp.solve(one, drops).feasible.mean() for one in (system, designed))
+    assert after >= before > 0.9
+
+
+def test_a_robust_search_spends_no_more_than_closest():
+    system, drops, _ = random_scene(
+        13, 32, 2, 2, noise_dbm=-90, target_rate=2, uncertainty=jp.Uncertainty(channel_db=-30)
+    )
+    search, closest = (jp.solve(system, drops, name, objective="min-power") for name in ("search", "closest"))
+    assert np.median(search.power_w / closest.power_w) <= 1
+
+
+@pytest.mark.parametrize("errors", [{"channel_db": -25}, {"user_m": 1e-4, "antenna_m": 0.01}])
+@pytest.mark.parametrize("max_outage", [0.05, 0.2])
+def test_a_stated_outage_holds_by_monte_carlo_and_is_not_far_too_safe(errors, max_outage):
+    system, drops, _ = random_scene(14, 2000, 2, 2, jp.RandomLayout(0), noise_dbm=-90, target_rate=2)
+    plain, careful = (
+        jp.solve(
+            system.replace(uncertainty=jp.Uncertainty(**errors, max_outage=outage)),
+            drops,
+            "closest",
+            objective="min-power",
+        )
+        for outage in (None, max_outage)
+    )
+    outage = 1 - careful.feasible[careful.converged].mean()
+    assert careful.converged.mean() > 0.8 and plain.feasible.mean() < 0.5
+    assert max_outage / 2 < outage < max_outage + 3 * np.sqrt(max_outage / 2000)
+
+
+def test_search_with_many_antennas_beats_a_plain_scan():
+    system, drops, _ = random_scene(15, 12, 2, 2, antennas_per_waveguide=8, noise_dbm=-90, target_rate=0)
+
+    def scan(problem, key):
+        def move(step, positions):
+            antenna = jax.numpy.unravel_index(step % positions.size, positions.shape)
+            options = jax.vmap(lambda x: positions.at[antenna].set(x))(np.linspace(0, 30, 3000))
+            return problem.evaluate(options[jax.vmap(problem.merit)(options).argmax()]).positions
+
+        return jax.lax.fori_loop(0, 3 * 16, move, jp.Closest()(problem, key))
+
+    assert (
+        jp.solve(system, drops, "search", "rzf").sum_rate.mean() > jp.solve(system, drops, scan, "rzf").sum_rate.mean()
+    )
+
+
+def test_activation_finds_the_least_power_that_trying_all_patterns_does():
+    system, drops, _ = random_scene(16, 12, 2, 2, noise_dbm=-90, target_rate=3)
+    annealed, exact = (
+        jp.solve(system, drops, jp.Activation(np.linspace(2, 28, 8), effort), objective="min-power")
+        for effort in (1, 9)
+    )
+    assert (10 * np.log10(annealed.power_w / exact.power_w)).max() < 0.05
+
+
+@pytest.mark.parametrize(("num_users", "most_apart"), [(10, 0.0), (11, 0.05)])
+def test_many_users_with_a_target_get_the_same_in_any_order(num_users, most_apart):
+    system, drops, positions = random_scene(17, 64, 10, num_users)
+    forward, backward = (jp.batch_sumrate(system, one, positions) for one in (drops, drops[:, ::-1]))
+    assert (abs(forward - backward) > 1).mean() <= most_apart

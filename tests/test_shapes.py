@@ -1,0 +1,36 @@
+"""One pass in which the shape annotations are checked. Shapes are known once traced, so nothing is compiled."""
+
+import pytest
+
+from tests.support import run_python
+
+TOUR = """
+import jaxtyping
+jaxtyping.install_import_hook("jaxpinch", "tests.shape_checker.check_shapes")
+import jax, jaxpinch as jp
+from jaxpinch.beamforming.serving import BEAMFORMERS
+from jaxpinch.placement.methods import METHODS
+from tests import shape_checker, test_pinned
+from tests.support import KEY, SMALL_METHODS
+
+def trace(function, system, *arguments, users=2, **options):
+    drops = jp.sample_drops(KEY, system, 5, users, test_pinned.OBSTACLES)
+    jax.eval_shape(lambda: function(system, drops, *arguments, **options))
+
+for name in METHODS:
+    trace(jp.solve, jp.System(3), SMALL_METHODS.get(name, name))
+for name in BEAMFORMERS:
+    trace(jp.solve, jp.System(1 if name == "noma" else 3), "closest", name, objective="energy-efficiency")
+for settings in test_pinned.SYSTEMS.values():
+    trace(jp.solve, jp.System(3, **settings), objective="max-min")
+trace(jp.solve, jp.System(3), "closest", users=12)
+trace(jp.rollout, jp.System(3), jp.load_policy("mobile"), motion=jp.Motion(antenna_speed_m_per_s=1))
+trace(jp.upper_bound, jp.System(3))
+assert not shape_checker.faults, "\\n".join(sorted(shape_checker.faults))
+print(len(shape_checker.checked))
+"""
+
+
+@pytest.mark.slow
+def test_arrays_have_the_shapes_that_their_annotations_state():
+    assert int(run_python(TOUR)) > 200
