@@ -59,6 +59,7 @@ from .placement.tdma import TDMA as TDMA
 from .propagation.line_of_sight import LineOfSight as LineOfSight
 from .propagation.links import Links as Links
 from .propagation.model import Propagation as Propagation
+from .propagation.multipath import Multipath as Multipath
 from .radio.batch import channel as channel
 from .radio.batch import line_of_sight as line_of_sight
 from .radio.coverage import coverage as coverage
@@ -77,12 +78,14 @@ from .rl.rewards import Reward as Reward
 from .rl.sightline import Sightline as Sightline
 from .rl.training import Agent as Agent
 from .rl.training import train as train
+from .scene.band import Band as Band
 from .scene.boxes import Boxes as Boxes
 from .scene.drops import Drops as Drops
 from .scene.layouts import DiamondLayout as DiamondLayout
 from .scene.layouts import GridLayout as GridLayout
 from .scene.layouts import Layout as Layout
 from .scene.layouts import RandomLayout as RandomLayout
+from .scene.materials import Material as Material
 from .scene.mobility import RandomWaypoint as RandomWaypoint
 from .scene.mobility import Track as Track
 from .scene.obstacles import Cylinders as Cylinders

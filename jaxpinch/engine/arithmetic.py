@@ -44,7 +44,12 @@ def from_db(decibels: float | Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πj·turns), to rounding. XLA's float64 sine is a scalar library call; this vectorises."""
+    """exp(2πj·turns)."""
+    return jax.lax.complex(*cos_and_sin(turns))
+
+
+def cos_and_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """To rounding. XLA's float64 sine is a scalar library call; this vectorises."""
     quarter_angle = jnp.pi / 2 * (turns - jnp.round(turns))
     square = quarter_angle**2
     cos = sin = jnp.zeros_like(square)
@@ -54,7 +59,7 @@ def phasor(turns: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     sin *= quarter_angle
     for _ in range(2):
         cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
-    return jax.lax.complex(cos, sin)
+    return cos, sin
 
 
 def over(waves: Complex[Array, "..."], divisors: Float[Array, "..."]) -> Complex[Array, "..."]:

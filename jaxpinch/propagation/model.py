@@ -11,6 +11,8 @@ from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.propagation.blockage import unobstructed
 from jaxpinch.propagation.links import Links, Site
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
 
 
 class Propagation(Record, abc.ABC):
@@ -26,7 +28,7 @@ class Propagation(Record, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         # Shortcuts and proofs that were written for other gains would be false.
-        for hook in ("powers", "ceilings"):
+        for hook in ("powers", "mean_powers", "ceilings", "paths", "sketch"):
             if "gains" in vars(cls) and hook not in vars(cls):
                 setattr(cls, hook, getattr(Propagation, hook))
         super().__init_subclass__()
@@ -35,6 +37,9 @@ class Propagation(Record, abc.ABC):
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         """The complex amplitude that each link carries from its antenna to its user."""
 
+    def check(self, system: System, drops: Drops) -> None:
+        """Raise an `InputError` for a scene that the model cannot serve, before any work."""
+
     def prepare(self, site: Site) -> Any:
         """Arrays that depend on `site.system` and `site.drop` alone. A search keeps them, as `links.prepared`."""
         return None
@@ -42,6 +47,13 @@ class Propagation(Record, abc.ABC):
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         """|gains|². Override it if there is a cheaper way."""
         return power_of(self.gains(links))
+
+    def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
+        """The powers without the ripple that a centimetre changes. Maps and agents read them."""
+        return self.powers(links)
+
+    def paths(self) -> None: ...
+    def sketch(self) -> None: ...
 
     def is_clear(self, links: Links) -> Bool[Array, "M ..."]:
         """Whether each link has line of sight."""

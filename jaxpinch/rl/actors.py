@@ -20,7 +20,7 @@ from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.observations import is_a_place, observe
 from jaxpinch.rl.sightline_network import SightlineNetwork
 from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, bare_shapes, shapes_of
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
@@ -51,7 +51,9 @@ class DenseActor:
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
 
         users = drop.users[jnp.argsort(drop.users[:, 1])] if self.order_users else drop.users
-        return observe(jax.tree.map_with_path(scaled, Drops.unchecked(users=users, obstacles=drop.obstacles)))
+        return observe(
+            jax.tree.map_with_path(scaled, Drops.unchecked(users=users, obstacles=bare_shapes(drop.obstacles)))
+        )
 
     def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
         return system.far_ends_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
@@ -116,7 +118,7 @@ def describe_obstacles(obstacles: Any) -> str:
     """What the numbers of an observation stand for, such as "4 Cylinders (centers, radii)"."""
 
     def describe(group: Obstacles) -> str:
-        names = ", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group))
+        names = ", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group.bare()))
         corners = f" of {list(group.counts)} vertices" if isinstance(group, Polygons) else ""
         return f"{group.count} {type(group).__name__}{corners} ({names})"
 

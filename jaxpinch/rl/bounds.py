@@ -12,6 +12,7 @@ from jaxpinch.rl.observations import HIGHEST_OBSERVED, is_a_place, observed_zero
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint, Track
+from jaxpinch.scene.obstacles import bare_shapes
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import error_sources
 
@@ -25,7 +26,7 @@ def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[
     drop, room = state.drop if isinstance(env, MobileEnv) else state, corners_m(env.system)
     zero_m = observed_zero_m(env.system)
     parts = [(drop.users.shape, [end - zero_m for end in _users(env, room)])]
-    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(drop.obstacles)):
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(bare_shapes(drop.obstacles))):
         if is_a_place(path):
             parts.append((leaf.shape, [end - zero_m for end in _obstacles(env, index, room)]))
         else:
@@ -53,7 +54,7 @@ def _obstacles(env: Env, index: int, room: Range | None) -> Range:
         return room or (0, max(2 * float(env.layout.radius_m), 1))
     if callable(env.layout):
         return UNKNOWN
-    values = np.asarray(jax.tree.leaves(env.layout if env.drops is None else env.drops.obstacles)[index])
+    values = np.asarray(jax.tree.leaves(bare_shapes(env.layout if env.drops is None else env.drops.obstacles))[index])
     values = np.nan_to_num(values, posinf=HIGHEST_OBSERVED)
     return (values.min(initial=0), values.max(initial=1)) if room is None else _widened(room, values)
 

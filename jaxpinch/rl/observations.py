@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.obstacles import bare_shapes
 from jaxpinch.scene.system import System
 
 HIGHEST_OBSERVED = 1e3
@@ -23,7 +24,9 @@ def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
     """The paper's state, in metres: the users, then the obstacles' centres, then their sizes."""
     parts = [
         leaf - zero_m if is_a_place(path) else leaf
-        for path, leaf in jax.tree.leaves_with_path(Drops.unchecked(users=drop.users, obstacles=drop.obstacles))
+        for path, leaf in jax.tree.leaves_with_path(
+            Drops.unchecked(users=drop.users, obstacles=bare_shapes(drop.obstacles))
+        )
     ]
     features = jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32)
     return jnp.nan_to_num(features, posinf=HIGHEST_OBSERVED)

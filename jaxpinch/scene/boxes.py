@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine.arithmetic import phasor, reciprocal, root
-from jaxpinch.scene.obstacles import Obstacles, Point, Sides
+from jaxpinch.scene.obstacles import Obstacles, Point, Sides, Surfaces
 from jaxpinch.scene.segments import nudged, tolerance_m
 
 
-class Boxes(Obstacles):
-    """Racks, walls and furniture. `heights` and `loss_db` are as for every `Obstacles`.
+class Boxes(Surfaces):
+    """Racks, walls and furniture. `heights`, `loss_db` and `material` are as in `Obstacles`.
 
     Attributes:
         centers: x and y in metres, (B, 2) or (n, B, 2).

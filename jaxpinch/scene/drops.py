@@ -78,9 +78,7 @@ class Drops(Record):
 
         def pick(node: Any) -> Any:
             if isinstance(node, Obstacles):
-                return node.replace_unchecked(
-                    **{name: values[by_drop] for name, values in node.per_drop_fields().items()}
-                )
+                return node.of_drops(by_drop)
             return node[by_drop]
 
         picked = jax.tree.map(pick, self, is_leaf=lambda node: isinstance(node, Obstacles))
@@ -143,6 +141,8 @@ def checked_rows(system: System, drops: Drops, key: Any = None, first_drop: Any 
     if drops.user_heights is not None and not checks.is_traced(system.height_m):
         demand = f"below the waveguides at {system.height_m:g} m"
         checks.require("user_heights", drops.user_heights, lambda z: z < system.height_m, demand)
+    if system.propagation is not None:
+        system.propagation.check(system, drops)
     warn_of_points_outside(system, "users", drops.users)
     warn_of_obstacles_outside(system, drops.obstacles)
     return rows

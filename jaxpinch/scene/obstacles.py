@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.scene.materials import as_material
 
 Point = tuple[Float[Array, "..."], Float[Array, "..."]]
 """x and y as separate arrays that broadcast."""
@@ -27,6 +30,7 @@ class Sides(NamedTuple):
     loss_db: Float[Array, " E"]
     is_solid: Bool[Array, " E"]
     area_m2: Float[Array, " E"]
+    owners: Int[Array, " E"]
 
 
 class Obstacles(Record):
@@ -39,6 +43,7 @@ class Obstacles(Record):
         centers: x and y in metres.
         heights: Metres above the floor; a link can pass over. By default they reach the waveguides.
         loss_db: Power that a link loses each time it goes through one. By default it loses all.
+        material: For the built-in shapes, a `Material` or its name. `Multipath` reads it in place of `loss_db`.
     """
 
     pair_fields: ClassVar[tuple[str, ...]] = ("centers",)
@@ -75,7 +80,8 @@ class Obstacles(Record):
             return jnp.full(len(starts), default) if values is None else jnp.asarray(values)[owners]
 
         heights, loss_db = of_owners(self.heights, TALLEST_M), of_owners(self.loss_db, jnp.inf)
-        return Sides(starts, ends, heights, loss_db, jnp.full(len(starts), self.has_inside), of_owners(area_m2, 0.0))
+        is_solid = jnp.full(len(starts), self.has_inside)
+        return Sides(starts, ends, heights, loss_db, is_solid, of_owners(area_m2, 0.0), jnp.arange(self.count)[owners])
 
     @property
     def count(self) -> int:
@@ -84,7 +90,7 @@ class Obstacles(Record):
 
     def uniform_groups(self) -> Iterator[tuple["Obstacles", int]]:
         # One drop's obstacles with a row for each in every field, and how many to test in one pass over the links.
-        yield self, FUSED_OBSTACLES
+        yield self.bare(), FUSED_OBSTACLES
 
     def __post_init__(self) -> None:
         self.check_fields(self._arrays())
@@ -120,15 +126,48 @@ class Obstacles(Record):
         """The fields that differ from drop to drop."""
         return {name: x for name, x in self._arrays().items() if x.ndim == 2 + (name in self.pair_fields)}
 
+    def of_drops(self, index: Any) -> Self:
+        return self.replace_unchecked(**{name: values[index] for name, values in self.per_drop_fields().items()})
+
+    def bare(self) -> Self:
+        # With only the fields that have a value for each obstacle.
+        return self
+
     def with_drop_axis(self) -> Self:
         per_drop = self.per_drop_fields()
         return self.replace_unchecked(**{name: x[None] for name, x in self._arrays().items() if name not in per_drop})
 
 
-class Cylinders(Obstacles):
+class Surfaces(Obstacles):
+    """Shapes that `Multipath` can reflect off. One material serves the whole group."""
+
+    material: Any = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.set_checked(material=as_material("material", self.material))
+        super().__post_init__()
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: values for name, values in super()._arrays().items() if name != "material"}
+
+    def bare(self) -> Self:
+        return self.replace_unchecked(material=None)
+
+    def of_drops(self, index: Any) -> Self:
+        material = jax.tree.map(lambda number: number[index] if jnp.ndim(number) else number, self.material)
+        return super().of_drops(index).replace_unchecked(material=material)
+
+    def with_drop_axis(self) -> Self:
+        def as_row(number: Any) -> Any:
+            return np.array([number]) if isinstance(number, float) else number.reshape(-1)
+
+        return super().with_drop_axis().replace_unchecked(material=jax.tree.map(as_row, self.material))
+
+
+class Cylinders(Surfaces):
     """Round pillars. A link is blocked if, seen from above, it comes within a radius of a centre.
 
-    `heights` and `loss_db` are as for every `Obstacles`.
+    `heights`, `loss_db` and `material` are as in `Obstacles`.
 
     Attributes:
         centers: x and y in metres, (B, 2) or (n, B, 2). B may be 0.
@@ -177,3 +216,8 @@ def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:
         if not isinstance(group, Obstacles):
             raise InputError(f"obstacles must be shapes such as jaxpinch.Cylinders, got {type(group).__name__}")
     return groups
+
+
+def bare_shapes(obstacles: Any) -> Any:
+    """The same groups without their materials."""
+    return jax.tree.map(lambda group: group.bare(), obstacles, is_leaf=lambda node: isinstance(node, Obstacles))

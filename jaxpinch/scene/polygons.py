@@ -13,14 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import reciprocal, root
 from jaxpinch.errors import InputError
-from jaxpinch.scene.obstacles import Obstacles, Point, Sides, squared_distance_m2
+from jaxpinch.scene.materials import as_material
+from jaxpinch.scene.obstacles import Obstacles, Point, Sides, Surfaces, squared_distance_m2
 from jaxpinch.scene.segments import Segment, meets, nudged, parts, side_of, signed_gap_m
 
 FUSED_EDGES = 4
 
 
-class Polygons(Obstacles):
-    """Solid obstacles with any outline, convex or not. `heights` and `loss_db` are as for every `Obstacles`.
+class Polygons(Surfaces):
+    """Solid obstacles with any outline, convex or not. `heights`, `loss_db` and `material` are as in `Obstacles`.
 
     An outline runs either way round and need not repeat its first point. Where it crosses itself, the parts that it
     winds around an odd number of times are solid.
@@ -45,6 +46,7 @@ class Polygons(Obstacles):
             raise InputError(f"with these counts, vertices must have shape ({sum(counts)}, 2), got {vertices.shape}")
         checks.require("the number of vertices of outline", counts, lambda count: count >= 3, "at least 3")
         self.set_checked(vertices=vertices, counts=tuple(map(int, counts)))
+        self.set_checked(material=as_material("material", self.material))
         self.check_fields(self._arrays().keys() - {"vertices"})
 
     def replace(self, **changes: Any) -> Self:
@@ -124,7 +126,7 @@ class Outline(Obstacles):
 
     def touches(self, start: Point, end: Point) -> Bool[Array, "..."]:
         def visit(state: tuple[Array, Array], edge: Segment) -> tuple[Array, Array]:
-            return state[0] | meets((start, end), edge), state[1] ^ _is_crossed_on_the_right(end, edge)
+            return state[0] | meets((start, end), edge), state[1] ^ is_crossed_on_the_right(end, edge)
 
         never = jnp.zeros(_shape(start, end), bool)
         return jnp.logical_or(*self._over_edges(visit, (never, never)))
@@ -139,7 +141,7 @@ class Outline(Obstacles):
             exits, met, ends_inside = state
             crossed = parts(link, edge) & parts(edge, link)
             comes_out = crossed & ((side_of(edge, link[0]) > 0) == is_anticlockwise)
-            return exits + comes_out, met | crossed, ends_inside ^ _is_crossed_on_the_right(link[1], edge)
+            return exits + comes_out, met | crossed, ends_inside ^ is_crossed_on_the_right(link[1], edge)
 
         never = jnp.zeros(_shape(start, end), bool)
         exits, met, ends_inside = self._over_edges(visit, (never.astype(jnp.int32), never, never))
@@ -162,7 +164,7 @@ class Outline(Obstacles):
                 jnp.maximum(so_far.right, -here),
                 so_far.chord + turns * jnp.clip(along, 0, 1),
                 jnp.minimum(so_far.end_gap_m2, squared_distance_m2(*edge, end)),
-                so_far.ends_inside ^ _is_crossed_on_the_right(end, edge),
+                so_far.ends_inside ^ is_crossed_on_the_right(end, edge),
             )
 
         zeros = jnp.zeros(_shape(start, end))
@@ -181,7 +183,7 @@ class Outline(Obstacles):
         return loops.scan(one_edge, start, edges, unroll=fused)[0]
 
 
-def _is_crossed_on_the_right(point: Point, edge: Segment) -> Bool[Array, "..."]:
+def is_crossed_on_the_right(point: Point, edge: Segment) -> Bool[Array, "..."]:
     """By a ray from the point along x. An odd number of such edges puts the point inside."""
     is_below, ends_below = edge[0][1] <= point[1], edge[1][1] <= point[1]
     return (is_below != ends_below) & ((side_of(edge, point) > 0) == is_below)

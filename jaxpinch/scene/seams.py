@@ -27,7 +27,7 @@ def seams_of(obstacles: Any) -> Sides | None:
     sides = sides_of([group for group in shapes_of(obstacles) if group.loss_db is not None and group.has_inside])
     if sides is None:
         return None
-    starts, ends, heights, loss_db, _, area_m2 = jax.lax.stop_gradient(sides)
+    starts, ends, heights, loss_db, _, area_m2, _ = jax.lax.stop_gradient(sides)
     is_forward = _along_m(ends - starts) > 0
     first, last = jnp.where(is_forward[:, None], starts, ends), jnp.where(is_forward[:, None], ends, starts)
     counts = (area_m2 > tolerance_m() ** 2) & jnp.isfinite(loss_db) & (_along_m(last - first) > 0)

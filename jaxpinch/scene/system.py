@@ -1,7 +1,9 @@
 """The room, its waveguides and the radio settings."""
 
+from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -11,6 +13,7 @@ from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.plugins import as_pytree, unwrapped
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
+from jaxpinch.scene.band import Band
 from jaxpinch.scene.obstacles import Point
 from jaxpinch.scene.randomness import Rician, StochasticBlockage
 from jaxpinch.scene.room import warn_of_points_outside
@@ -19,7 +22,13 @@ from jaxpinch.scene.waveguides import Waveguides
 
 MAX_WAVEGUIDES = 1024
 MAX_ANTENNAS_PER_WAVEGUIDE = 256
-PARTS = {"fading": Rician, "blockage": StochasticBlockage, "waveguides": Waveguides, "uncertainty": Uncertainty}
+PARTS = {
+    "fading": Rician,
+    "blockage": StochasticBlockage,
+    "waveguides": Waveguides,
+    "uncertainty": Uncertainty,
+    "band": Band,
+}
 """The fields of a system that are records themselves."""
 
 
@@ -30,6 +39,7 @@ class Air(Protocol):
     @property
     def is_random(self) -> bool: ...
     def gains(self, links: Any) -> Any: ...
+    def check(self, system: Any, drops: Any) -> None: ...
 
 
 class _Unstated(int):
@@ -71,6 +81,7 @@ class System(Record):
         speed_of_light_m_per_s: With the carrier, it sets the wavelength.
         uncertainty: An `Uncertainty`, or None for perfect knowledge.
         propagation: A `Propagation`, or None for `LineOfSight()`. `fading` and `blockage` apply on top of it.
+        band: A `Band` of subcarriers, or None for the carrier alone.
     """
 
     num_waveguides: int = static(default=_PAPERS_COUNT)
@@ -95,6 +106,7 @@ class System(Record):
     speed_of_light_m_per_s: float = 3e8
     uncertainty: Uncertainty | None = None
     propagation: Air | None = None
+    band: Band | None = None
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -122,6 +134,10 @@ class System(Record):
             checks.number_fields(self, "sharpness_per_m", above=0)
         if self.coupled_share is not None:
             checks.number_fields(self, "coupled_share", above=0, at_most=1)
+        if self.band is not None:
+            checks.require(
+                "the band's lowest frequency", self.carrier_hz - self.band.width_hz / 2, lambda hz: hz > 0, "above 0"
+            )
         self._check_waveguides()
         self._warn_of_wrong_units()
 
@@ -227,6 +243,22 @@ class System(Record):
 def has_random_draws(system: System) -> bool:
     is_random = system.propagation is not None and system.propagation.is_random
     return is_random or system.fading is not None or system.blockage is not None
+
+
+def on_each_subcarrier(system: System, function: Callable[..., Any], *by_subcarrier: Any) -> Any:
+    """`function(system, ...)` with the system at each frequency of its band, along a first axis. With no band, once."""
+    if system.band is None:
+        return function(system, *by_subcarrier)
+
+    def at(frequency_hz: Float[Array, ""], *own: Any) -> Any:
+        return function(system.replace_unchecked(carrier_hz=frequency_hz, band=None), *own)
+
+    return jax.vmap(at)(system.band.frequencies_hz(system.carrier_hz), *by_subcarrier)
+
+
+def mean_over_band(system: System, values: Any) -> Any:
+    """Of what `on_each_subcarrier` gave."""
+    return values if system.band is None else values.mean(axis=0)
 
 
 def error_sources(system: System) -> tuple[str, ...]:

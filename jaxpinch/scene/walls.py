@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.scene.obstacles import Obstacles, Point, Sides
+from jaxpinch.scene.obstacles import Point, Sides, Surfaces
 from jaxpinch.scene.segments import Segment, changes_sides, nudged, parts, passes_through, signed_gap_m
 
 
-class Walls(Obstacles):
-    """Straight walls with no thickness. `heights` and `loss_db` are as for every `Obstacles`.
+class Walls(Surfaces):
+    """Straight walls with no thickness. `heights`, `loss_db` and `material` are as in `Obstacles`.
 
     A wall cuts the links that pass through it, but not one that ends on it, so an antenna may be at a wall.
 

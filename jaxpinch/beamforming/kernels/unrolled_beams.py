@@ -8,7 +8,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,49 +18,25 @@ from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
 from jaxpinch.beamforming.kernels.planes import Planes, Vector
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, select
+from jaxpinch.engine.pairs import Pair
 
 Real = Float[Array, " T"]
 
 
-class Entry(NamedTuple):
-    """A complex number as two reals; XLA's complex type interleaves them and defeats vector units."""
-
-    re: Real
-    im: Real
-
-    def times(self, other: "Entry") -> "Entry":
-        return Entry(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
-
-    def conj_times(self, other: "Entry") -> "Entry":
-        return Entry(self.re * other.re + self.im * other.im, self.re * other.im - self.im * other.re)
-
-    def minus(self, other: "Entry") -> "Entry":
-        return Entry(self.re - other.re, self.im - other.im)
-
-    def scaled(self, factor: Real) -> "Entry":
-        return Entry(self.re * factor, self.im * factor)
-
-    def over(self, divisor: Real) -> "Entry":
-        return Entry(self.re / divisor, self.im / divisor)
-
-    def power(self) -> Real:
-        return self.re * self.re + self.im * self.im
-
-
-Rows = list[list[Entry]]
+Rows = list[list[Pair]]
 
 
 def _total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
-def _complex_total(terms: Iterable[Entry]) -> Entry:
-    return Entry(*map(_total, zip(*terms, strict=True)))
+def _complex_total(terms: Iterable[Pair]) -> Pair:
+    return Pair(*map(_total, zip(*terms, strict=True)))
 
 
 def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector]:
     """The last iterate from regularised ZF, and the SINRs of the one before."""
-    users = [list(map(Entry, re, im)) for re, im in zip(*(plane.swapaxes(0, 1) for plane in conjugate), strict=True)]
+    users = [list(map(Pair, re, im)) for re, im in zip(*(plane.swapaxes(0, 1) for plane in conjugate), strict=True)]
     everyone = range(len(users))
 
     def step(index: Array, state: Any) -> Any:
@@ -86,11 +62,11 @@ def _gains(users: Rows, uplink: list[Real]) -> tuple[list[Real], list[Real], dic
     """With the covariance factored as L·Lᴴ and w = L⁻¹h*, the beams are L⁻ᴴw and hᵀv is wᴴw."""
     lower, diagonal = _cholesky(users, uplink)
     whitened = [_forward(lower, diagonal, user) for user in users]
-    inverse_norms = [inverse(_total(map(Entry.power, _backward(lower, diagonal, column)))) for column in whitened]
+    inverse_norms = [inverse(_total(map(Pair.power, _backward(lower, diagonal, column)))) for column in whitened]
     cross = {}
     for m, i in itertools.combinations(range(len(users)), 2):
-        cross[m, i] = cross[i, m] = _complex_total(map(Entry.conj_times, whitened[m], whitened[i])).power()
-    return inverse_norms, [_total(map(Entry.power, w)) ** 2 for w in whitened], cross
+        cross[m, i] = cross[i, m] = _complex_total(map(Pair.conj_times, whitened[m], whitened[i])).power()
+    return inverse_norms, [_total(map(Pair.power, w)) ** 2 for w in whitened], cross
 
 
 def _cholesky(users: Rows, uplink: list[Real]) -> tuple[Rows, list[Real]]:
@@ -99,28 +75,28 @@ def _cholesky(users: Rows, uplink: list[Real]) -> tuple[Rows, list[Real]]:
     diagonal: list[Real] = []
     for a in range(len(users[0])):
         weighted = [(h, h[a].scaled(q)) for h, q in zip(users, uplink, strict=True)]
-        row: list[Entry] = []
+        row: list[Pair] = []
         for b in range(a):
             entry = _complex_total(h[b].conj_times(scaled) for h, scaled in weighted)
             for above, left in zip(lower[b], row, strict=True):
                 entry = entry.minus(above.conj_times(left))
             row.append(entry.over(diagonal[b]))
         power = _total(h[a].conj_times(scaled).re for h, scaled in weighted)
-        unexplained = functools.reduce(operator.sub, map(Entry.power, row), power)
+        unexplained = functools.reduce(operator.sub, map(Pair.power, row), power)
         lower.append(row)
         diagonal.append(jnp.sqrt(jnp.maximum(unexplained, 0) + noise_floor(power, len(users[0]))))
     return lower, diagonal
 
 
-def _forward(lower: Rows, diagonal: list[Real], vector: list[Entry]) -> list[Entry]:
+def _forward(lower: Rows, diagonal: list[Real], vector: list[Pair]) -> list[Pair]:
     # The first entry is a single product, which is cheaper to repeat than to store.
     solved = [vector[0].scaled(1 / diagonal[0])]
     for row, pivot, entry in zip(lower[1:], diagonal[1:], vector[1:], strict=True):
-        solved.append(functools.reduce(Entry.minus, map(Entry.times, row, solved), entry).over(pivot))
+        solved.append(functools.reduce(Pair.minus, map(Pair.times, row, solved), entry).over(pivot))
     return solved
 
 
-def _backward(lower: Rows, diagonal: list[Real], vector: list[Entry]) -> list[Entry]:
+def _backward(lower: Rows, diagonal: list[Real], vector: list[Pair]) -> list[Pair]:
     solved = list(vector)
     for a in reversed(range(len(lower))):
         solved[a] = solved[a].scaled(1 / diagonal[a])

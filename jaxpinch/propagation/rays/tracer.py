@@ -1,0 +1,142 @@
+"""Visit every path of some links, a tile of paths at a time. There is no limit on their number."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.pairs import Pair
+from jaxpinch.engine.records import Record, static
+from jaxpinch.propagation.model import free_space_amplitude
+from jaxpinch.propagation.rays.faces import Contents, Faces, coincident_m, hair_m
+from jaxpinch.propagation.rays.images import Listing, possible
+from jaxpinch.propagation.rays.march import Mirror, march
+from jaxpinch.propagation.rays.pillars import glints
+from jaxpinch.propagation.rays.slab import Slab
+from jaxpinch.propagation.rays.vectors import Vector, along, dot, minus, mirrored, unit_and_length
+from jaxpinch.scene.segments import AT_A_WALL, SKEW
+
+TILE = int(__import__("os").environ.get("TILE", 256))
+TESTS_AT_A_TIME = 2**17
+LINKS_AT_A_TIME = 1024
+ANTENNA_NUDGE, USER_NUDGE = (*SKEW, -0.31), (0.6073, -0.3819, 0.47)
+"""Along these, nothing is ever drawn."""
+
+
+class Scene(Record):
+    """In metres from the room's corner. `size_m` is infinite where the room has no walls."""
+
+    faces: Faces
+    size_m: tuple[Any, Any]
+    other_shapes: Any
+    contents: Contents = static()
+    reflections: int = static()
+
+
+class Waves(NamedTuple):
+    """All that depends on the frequency: a slab for each material."""
+
+    wavelength_m: Any
+    slabs: list[Slab]
+
+
+class Tile(NamedTuple):
+    """Paths, in the order of their links. One that is blocked, or that only fills the tile, has an amplitude of 0."""
+
+    link: Int[Array, " T"]
+    amplitude: Pair
+    length_m: Float[Array, " T"]
+    departure: Vector
+    arrival: Vector
+    mirrors: list[Mirror]
+
+
+def over_links(
+    scene: Scene, waves: Waves, ends: Any, start: Callable[[int], Any], visit: Callable[[Any, Tile], Any]
+) -> Any:
+    """Fold `visit` over the tiles, from `start(count)`, whose leaves have a row for each of the links."""
+    count = len(ends[0][0])
+    blocks = -(-count // LINKS_AT_A_TIME)
+    size = -(-count // blocks)
+    cut = jax.tree.map(lambda leaf: jnp.resize(leaf, (blocks, size)), ends)
+    results = jax.lax.map(lambda some: _fold(scene, waves, some, start(size), visit), cut)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
+
+
+def _fold(
+    scene: Scene, waves: Waves, ends: tuple[Vector, Vector], total: Any, visit: Callable[[Any, Tile], Any]
+) -> Any:
+    faces, contents, count = scene.faces, scene.contents, len(ends[0][0])
+    flat = len(faces.kind) - contents.pillars
+    prefix_shape = (flat,) * max(scene.reflections - 1, 0)
+    rows = count * math.prod(prefix_shape)
+    blocks = -(-rows // max(1, TESTS_AT_A_TIME // len(faces.kind)))
+    size = -(-rows // blocks)
+    moved = tuple(_nudged(scene, *pair) for pair in zip(ends, (ANTENNA_NUDGE, USER_NUDGE), strict=True))
+    slabs = jax.tree.map(lambda *numbers: jnp.array(numbers), *waves.slabs)
+    glinting = None
+    if contents.pillars and scene.reflections:
+        pillars = jax.tree.map(lambda column: column[flat:], faces)
+        glinting = glints(pillars, *jax.tree.map(lambda x: x[:, None], ends))
+
+    def split(row: Int[Array, "..."]) -> tuple[Array, list[Array]]:
+        link, *prefix = (part.astype(jnp.int32) for part in jnp.unravel_index(row, (count, *prefix_shape)))
+        return link, prefix
+
+    def mask_of(row: Int[Array, "rows 1"]) -> Bool[Array, "rows F"]:
+        link, prefix = split(row)
+        some = jax.tree.map(lambda column: column[: flat if scene.reflections else 1], faces)
+        mask = possible(*jax.lax.stop_gradient((some, *jax.tree.map(lambda x: x[link], moved))), prefix)
+        if glinting is not None:
+            mask = jnp.hstack([mask, glinting.exists[link[:, 0]] & (row % math.prod(prefix_shape) == 0)])
+        return mask & (row < rows)
+
+    def trace(row: Int[Array, " T"], last: Int[Array, " T"], is_idle: Bool[Array, " T"]) -> Tile:
+        link, prefix = split(row)
+        mirrors = [Mirror(index, *faces.pick(index)[:2]) for index in (*prefix, last)][: scene.reflections]
+        spreading = 1.0
+        if glinting is not None:
+            normal, offset_m, curved, _ = jax.tree.map(lambda x: x[link, jnp.maximum(last - flat, 0)], glinting)
+            mirrors[-1] = select(last >= flat, Mirror(last, normal, offset_m), mirrors[-1])
+            spreading = jnp.where(last >= flat, curved, 1)
+        true, nudged = jax.tree.map(lambda x: x[link], (ends, moved))
+        (direction, length_m), (heading, _) = (_aim(*pair, mirrors) for pair in (true, nudged))
+        # Straight up or down, the polarisation is that of the limit.
+        direction = select(dot(direction[:2], direction[:2]) < coincident_m() ** 2, heading, direction)
+        field, arrival = march(faces, contents, slabs, scene.other_shapes, mirrors, nudged, heading, direction, is_idle)
+        amplitude = field.scaled(spreading * free_space_amplitude(waves.wavelength_m, length_m))
+        return Tile(link, amplitude, length_m, direction, arrival, mirrors)
+
+    def one_block(block: Int[Array, ""], total: Any) -> Any:
+        first_row = (block * size).astype(jnp.int32)
+        mask = mask_of(first_row + jnp.arange(size, dtype=jnp.int32)[:, None])
+        listing = Listing.of(mask)
+
+        def one_tile(tile: Int[Array, ""], total: Any) -> Any:
+            ranks = tile * TILE + jnp.arange(TILE, dtype=jnp.int32)
+            row, last = jnp.divmod(listing.places(jnp.minimum(ranks, listing.ends[-1] - 1)), mask.shape[1])
+            return visit(total, trace(first_row + row, last, ranks >= listing.ends[-1]))
+
+        return loops.fori_loop(jnp.int32(0), -(-listing.ends[-1] // TILE), one_tile, total)
+
+    return loops.fori_loop(0, blocks, one_block, total)
+
+
+def _nudged(scene: Scene, point: Vector, nudge: Vector) -> Vector:
+    """An end that is on a wall of the room stays inside."""
+    *level, z_m = along(point, nudge, hair_m())
+    margins_m = [abs(step) * hair_m() for step in nudge[:2]]
+    kept = [jnp.clip(x, margin, size - margin) for x, margin, size in zip(level, margins_m, scene.size_m, strict=True)]
+    return (*(jnp.where(abs(x - y) < AT_A_WALL * hair_m(), y, x) for x, y in zip(level, kept, strict=True)), z_m)
+
+
+def _aim(antenna: Vector, user: Vector, mirrors: list[Mirror]) -> tuple[Vector, Float[Array, " T"]]:
+    """The direction in which a path leaves the antenna, and its whole length."""
+    image = functools.reduce(lambda point, mirror: mirrored(point, *mirror[1:]), reversed(mirrors), user)
+    return unit_and_length(minus(image, antenna))
