@@ -58,11 +58,13 @@ from .placement.solve import solve as solve
 from .placement.tdma import TDMA as TDMA
 from .propagation.line_of_sight import LineOfSight as LineOfSight
 from .propagation.links import Links as Links
+from .propagation.model import Paths as Paths
 from .propagation.model import Propagation as Propagation
 from .propagation.multipath import Multipath as Multipath
 from .radio.batch import channel as channel
 from .radio.batch import line_of_sight as line_of_sight
 from .radio.coverage import coverage as coverage
+from .radio.paths import paths as paths
 from .rl.activation_environment import ActivationEnv as ActivationEnv
 from .rl.checkpoints import train_with_checkpoints as train_with_checkpoints
 from .rl.ddpg import DDPG as DDPG

@@ -85,7 +85,7 @@ def test_own_parts_run_through_every_door():
     def total(exponent):
         return jp.solve(SYSTEM.replace(propagation=PathLoss(exponent)), DROPS, Picky(), "rzf").sum_rate.sum()
 
-    assert jax.grad(total)(3.0) == pytest.approx((total(3.0001) - total(2.9999)) / 2e-4, rel=1e-5)
+    assert jax.grad(total)(3.0) == pytest.approx(float(total(3.0001) - total(2.9999)) / 2e-4, rel=1e-5)
 
 
 def test_every_door_makes_the_same_checks():

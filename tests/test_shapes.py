@@ -5,7 +5,7 @@ import pytest
 from tests.support import run_python
 
 TOUR = """
-import jaxtyping
+import jaxtyping, tests.shape_checker
 jaxtyping.install_import_hook("jaxpinch", "tests.shape_checker.check_shapes")
 import jax, jaxpinch as jp
 from jaxpinch.beamforming.serving import BEAMFORMERS

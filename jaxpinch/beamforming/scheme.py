@@ -32,7 +32,7 @@ class Transmission(NamedTuple):
         hint: Comes back as `goal.near` when a search asks about a channel close by.
     """
 
-    precoder: Matrix
+    precoder: Complex[Array, "*band K M"]
     rates: Float[Array, " M"]
     power: Float[Array, ""]
     iterations: int | Int[Array, ""] = 0

@@ -4,14 +4,14 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
 from jaxpinch.beamforming.adapters import OnBudget, OwnBeams, OwnPowers, WithoutTarget
 from jaxpinch.beamforming.best_linear import BestLinear
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
 from jaxpinch.beamforming.noma import NOMA
 from jaxpinch.beamforming.result import Beamformer
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.beamforming.scheme import Scheme, Transmission
 from jaxpinch.beamforming.time_sharing import TimeSharing
 from jaxpinch.beamforming.uplink import UplinkMMSE, UplinkSIC
 from jaxpinch.beamforming.waveguide_division import WaveguideDivision
@@ -73,11 +73,17 @@ def check_unused(beamformer: Any, sender: str) -> None:
         warn(f"{sender} does its own transmission, so it ignores the beamformer {beamformer!r}")
 
 
-def serve(scheme: Scheme, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+def serve(
+    scheme: Scheme,
+    channel: Complex[Array, "*band K M"],
+    known: Complex[Array, "*band K M"],
+    goal: Goal,
+    key: PRNGKeyArray,
+) -> Transmission:
     """Design on `known`, and deliver on `channel`. With perfect knowledge, pass one array for both."""
     sent = scheme.serve(channel, known, goal, key)
-    if not isinstance(sent, Transmission) or jnp.shape(sent.rates) != channel.shape[1:]:
-        raise InputError(f"a scheme's serve must return a jaxpinch.Transmission with {channel.shape[1]} rates")
+    if not isinstance(sent, Transmission) or jnp.shape(sent.rates) != channel.shape[-1:]:
+        raise InputError(f"a scheme's serve must return a jaxpinch.Transmission with {channel.shape[-1]} rates")
     return sent._replace(
         power=jnp.asarray(sent.power, float),
         iterations=jnp.asarray(sent.iterations, jnp.int32),

@@ -67,6 +67,11 @@ def over(waves: Complex[Array, "..."], divisors: Float[Array, "..."]) -> Complex
     return jax.lax.complex(waves.real / divisors, waves.imag / divisors)
 
 
+def stored(tree: Any) -> Any:
+    """The same finite reals, worked out once. XLA repeats all but quotients in each kernel that reads them."""
+    return jax.tree.map(lambda values: values / (0 * jax.lax.stop_gradient(values) + 1), tree)
+
+
 def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     """`values.sum(axis)`. A short axis is added slice by slice, which fuses with its neighbours."""
     return short_reduce(jnp.add, values, axis)

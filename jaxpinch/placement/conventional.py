@@ -11,7 +11,7 @@ from jaxpinch.radio.feeds import Antennas
 from jaxpinch.radio.links import link_gains
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.room import at_fractions, corners_m
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, on_each_subcarrier
 
 
 class ConventionalArray(Method):
@@ -50,8 +50,10 @@ class ConventionalArray(Method):
         # Elements a few millimetres apart are blocked by chance together, not one by one.
         antennas = Antennas(x_m, y_m, jnp.zeros(count), jnp.arange(count), jnp.array(0))
 
-        def channel_at(drop: Drops, _: Array) -> Complex[Array, "K M"]:
-            return link_gains(system, drop, antennas).T * jnp.sqrt(system.transmit_snr)
+        def channel_at(drop: Drops, _: Array) -> Complex[Array, "*band K M"]:
+            return on_each_subcarrier(system, lambda at: link_gains(at, drop, antennas).T) * jnp.sqrt(
+                system.transmit_snr
+            )
 
         return problem.transmit(channel_at, jnp.zeros(system.position_shape))[0].replace_unchecked(positions=x_m)
 

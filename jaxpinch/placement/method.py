@@ -54,8 +54,9 @@ class Method(Record, abc.ABC):
     def rescore(self, problem: Problem, solution: Solution) -> Solution:
         """Under an `Uncertainty`, its own `Solution` as it turns out on the true problem."""
         raise InputError(
-            "with an Uncertainty, a method's own Solution holds only for what it believed. Return positions, or "
-            "give the method a rescore(problem, solution) that scores it on the true problem"
+            "with an Uncertainty, or in a design with reflections, a method's own Solution holds only for what it "
+            "believed. Return positions, or give the method a rescore(problem, solution) that scores it on the true "
+            "problem"
         )
 
     @property

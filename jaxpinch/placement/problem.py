@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.over_band import OverBand
 from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.serving import scheme_for
@@ -97,8 +98,8 @@ class Problem(Record):
     def goal(self) -> Goal:
         return Goal(self.objective, self.system.target_rate, self.system.power_w, self.near)
 
-    def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
-        """The channel, with no errors, in units where the noise and the power budget are 1."""
+    def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
+        """The channel, with no errors, in units where the noise and the budget are 1. A band adds a first axis."""
         return self.channel_in(self.drop, positions)
 
     def evaluate(self, positions: Float[Array, "K ..."]) -> Solution:
@@ -132,12 +133,13 @@ class Problem(Record):
     def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, Any]:
         return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
 
-    def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "K M"]:
+    def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
         return drop_channel(self.system, drop, positions, self.active) * jnp.sqrt(self.system.transmit_snr)
 
     def transmit(self, channel_at: beliefs.ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, Any]:
         """`evaluate` for any way in which a drop and positions make a channel, with the scheme's hint."""
-        sender = Sender(self.system, self.scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
+        scheme = self.scheme if self.system.band is None else OverBand(self.scheme)
+        sender = Sender(self.system, scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
         if not error_sources(self.system):
             channel = channel_at(self.drop, positions)
             sent = sender.serve(channel, channel)

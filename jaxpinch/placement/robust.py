@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.beamforming.scheme import Scheme, Transmission
 from jaxpinch.beamforming.serving import serve
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
@@ -19,6 +19,8 @@ from jaxpinch.radio import beliefs
 from jaxpinch.radio.rates import meets_target
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+
+Matrix = Complex[Array, "*band K M"]
 
 IMAGINED_DRAWS = 16
 SHORTFALL_WEIGHT = 10.0
@@ -132,7 +134,7 @@ def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."],
     return jnp.where(best < jnp.inf, best, 0), best < jnp.inf
 
 
-def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Matrix) -> Complex[Array, "D K M"]:
+def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Matrix) -> Complex[Array, "D *band K M"]:
     """Independent draws of what the true channel may be, given what the transmitter knows."""
     system, believed = sender.system, sender.channel_at(belief, positions)
     known_error = known * believed.conj() * reciprocal(power_of(believed)) + (believed == 0)

@@ -15,6 +15,7 @@ from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.robust import outage_draws
 from jaxpinch.placement.solution import Solution
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import placed_rows, placement_bytes
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops
@@ -96,7 +97,8 @@ def _score(
 def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
     is_plain = scheme_for(beamformer, objective).keeps_own_powers
-    return placement_bytes(system, drops) * ((1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system))
+    at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
+    return at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
 
 
 def score_indexed(shared: Any, row: Any) -> Solution:

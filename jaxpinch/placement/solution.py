@@ -25,7 +25,7 @@ class Solution(Record):
 
     Attributes:
         positions: Each antenna's distance from its feed in metres, (n, K).
-        precoder: In √W, (n, K, M).
+        precoder: In √W, (n, K, M), or (n, F, K, M) over a `Band`.
         rates: Each user's rate in bit/s/Hz, (n, M).
         sum_rate: (n,).
         feasible: Whether every user has the target rate, within the budget and with no NaN, (n,).

@@ -90,7 +90,7 @@ def solve(
             try:
                 check_positions(system, result.positions)
             except InputError as error:
-                warn(f"the method's own Solution is kept, but counts as infeasible where {error}")
+                warn(f"the method's own Solution is kept as it is, but {error}. Such drops count as infeasible")
         return result
     return with_placement(score(result.positions), result)
 

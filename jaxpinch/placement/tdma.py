@@ -12,13 +12,14 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous.moves import Stage, candidate_channels, sample_near
+from jaxpinch.placement.continuous.ripples import sketched
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at, has_room, with_antenna_at
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
 
 STAGE = Stage(sweeps=6, first_span=1.0, last_span=2e-4)
 
@@ -48,7 +49,8 @@ class TDMA(Method):
         return 128 * drops.num_users**2 * (self.candidates + math.prod(system.position_shape))
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
-        system, drop = problem.system, problem.drop
+        scouting = sketched(problem) or problem
+        system, drop = scouting.system, scouting.drop
         moves = STAGE.moves(math.prod(system.position_shape), (self.candidates,), key)
 
         def aim_at(user: Int[Array, ""], nearest_m: Float[Array, " K"]) -> Float[Array, "K ..."]:
@@ -57,7 +59,10 @@ class TDMA(Method):
             def move(positions: Array, settings: Any) -> tuple[Array, None]:
                 antenna = settings[0]
                 options_m = sample_near(system, positions, *settings, stay=True)
-                powers = power_of(candidate_channels(system, drop, positions, antenna, options_m)[user])
+                gains = on_each_subcarrier(
+                    system, lambda at: candidate_channels(at, drop, positions, antenna, options_m)[user]
+                )
+                powers = mean_over_band(system, power_of(gains))
                 best = jnp.where(has_room(system, positions, antenna, options_m), powers, -1).argmax()
                 return with_antenna_at(positions, antenna, options_m[best]), None
 
@@ -71,7 +76,7 @@ class TDMA(Method):
 
 
 def _in_turns(problem: Problem, positions: Float[Array, "M K ..."]) -> Solution:
-    def channel_at(drop: Drops, positions: Float[Array, "M K ..."]) -> Complex[Array, "K M"]:
-        return jnp.diagonal(jax.vmap(problem.channel_in, (None, 0))(drop, positions), axis1=0, axis2=2)
+    def channel_at(drop: Drops, positions: Float[Array, "M K ..."]) -> Complex[Array, "*band K M"]:
+        return jnp.diagonal(jax.vmap(problem.channel_in, (None, 0))(drop, positions), axis1=0, axis2=-1)
 
     return problem.replace_unchecked(beamformer=TimeSharing("mean")).transmit(channel_at, positions)[0]

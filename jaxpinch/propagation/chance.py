@@ -1,7 +1,7 @@
 """Fading and stochastic blockage, on top of any model."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class BlockedByChance(Wrapper):
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         return self.inner.powers(self._passed_on(links)) * self._is_spared(links)
 
+    def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
+        return self.inner.mean_powers(self._passed_on(links)) * self._is_spared(links)
+
     def is_clear(self, links: Links) -> Bool[Array, "M ..."]:
         return super().is_clear(links) & self._is_spared(links)
 
@@ -61,8 +64,13 @@ class BlockedByChance(Wrapper):
         return self.blockage.is_clear(links.length_m, uniform)
 
 
+def air_of(system: System) -> Propagation:
+    """The system's model, without its fading and blockage."""
+    return LineOfSight() if system.propagation is None else cast(Propagation, system.propagation)
+
+
 def propagation_of(system: System) -> Propagation:
-    model: Any = LineOfSight() if system.propagation is None else system.propagation
+    model = air_of(system)
     if system.blockage is not None:
         model = BlockedByChance(model, system.blockage)
     return model if system.fading is None else Faded(model, system.fading)

@@ -1,11 +1,12 @@
 """The paper's model."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import over, phasor
 from jaxpinch.propagation.blockage import share_let_through, smooth_share_let_through
 from jaxpinch.propagation.links import Links, Site
-from jaxpinch.propagation.model import Propagation, free_space_amplitude, not_covered
+from jaxpinch.propagation.model import Paths, Propagation, free_space_amplitude, not_covered
 from jaxpinch.propagation.shadows import most_let_through
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.obstacles import Cylinders, Sides, shapes_of
@@ -28,6 +29,17 @@ class LineOfSight(Propagation):
 
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         return self._at_one_metre(links) ** 2 / links.squared_length_m2
+
+    def paths(self, links: Links, most: int) -> Paths:
+        amplitude = self._at_one_metre(links) / links.length_m
+        ends = [
+            jnp.stack([jnp.broadcast_to(x, links.shape) for x in (*xy, z)], -1) for xy, z in (links[:2], links[2:4])
+        ]
+        length_m, exists = jnp.broadcast_to(links.length_m, links.shape), amplitude > 0
+        points_m = jnp.stack(ends, -2) * exists[..., None, None]
+        return Paths(
+            (length_m * exists)[..., None], amplitude[..., None] + 0j, points_m[..., None, :, :], exists.astype(int)
+        )
 
     def ceilings(self, first: Links, last: Links, nearest: Links) -> Float[Array, "M K cells"]:
         if first.site.system.sharpness_per_m is not None:

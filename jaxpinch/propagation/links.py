@@ -37,6 +37,7 @@ class Links(NamedTuple):
         wavelength_m: In free space.
         site: The `system` and the `drop`.
         model: The propagation that `prepared` belongs to.
+        guided_m: How far along its waveguide each antenna is.
         fading_index: Each antenna's number, which picks its random draws.
         blockage_index: The same for blockage, which antennas may share.
     """
@@ -48,6 +49,7 @@ class Links(NamedTuple):
     wavelength_m: Any = None
     site: Any = None
     model: Any = None
+    guided_m: Any = None
     fading_index: Any = None
     blockage_index: Any = None
 

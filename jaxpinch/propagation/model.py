@@ -2,9 +2,9 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import Record
@@ -13,6 +13,23 @@ from jaxpinch.propagation.blockage import unobstructed
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+
+
+class Paths(NamedTuple):
+    """The paths of some links, shortest first. A link with fewer than P has zeros in the rest.
+
+    Attributes:
+        length_m: The whole length L of each, (..., P).
+        amplitude: The complex a of each, at the carrier. The air's gain is Σ a·exp(−2πj·L/λ).
+        points_m: x, y and z of the antenna, the reflections and the user, (..., P, reflections + 2, 3). A path with
+            fewer reflections repeats the antenna.
+        count: How many paths each link has.
+    """
+
+    length_m: Float[Array, "... P"]
+    amplitude: Complex[Array, "... P"]
+    points_m: Float[Array, "... P points 3"]
+    count: Int[Array, "..."]
 
 
 class Propagation(Record, abc.ABC):
@@ -52,8 +69,25 @@ class Propagation(Record, abc.ABC):
         """The powers without the ripple that a centimetre changes. Maps and agents read them."""
         return self.powers(links)
 
-    def paths(self) -> None: ...
-    def sketch(self) -> None: ...
+    def paths(self, links: Links, most: int) -> Paths:
+        """Up to `most` paths of each link, for `jaxpinch.paths`."""
+        raise InputError(f"{type(self).__name__} does not say which paths its gains are made of")
+
+    def sketch(self, middles: Links) -> "Propagation | None":
+        """For a model that is costly and ripples, a cheap likeness that `search` can scan the waveguides with.
+
+        `middles` are the links from the middle of each cell of each waveguide, (M, K, cells).
+        """
+        return None
+
+    @property
+    def smoothed(self) -> "Propagation | None":
+        """For a model that ripples, one that does not. Designs place their antennas with it."""
+        return None
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        """Rough memory for one drop, beyond that of the gains themselves."""
+        return 0
 
     def is_clear(self, links: Links) -> Bool[Array, "M ..."]:
         """Whether each link has line of sight."""

@@ -11,16 +11,18 @@ from jaxtyping import Array, Complex, Float
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError, warn
+from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.links import Links, Site
-from jaxpinch.propagation.model import Propagation
+from jaxpinch.propagation.model import Paths, Propagation
 from jaxpinch.propagation.rays.faces import ENDLESS_M, ROOM, Contents, faces_of, joined, level, upright
 from jaxpinch.propagation.rays.slab import Slab
-from jaxpinch.propagation.rays.sums import coherent_sum, power_sum
+from jaxpinch.propagation.rays.sums import coherent_sum, paths_of, power_sum
 from jaxpinch.propagation.rays.tracer import Scene, Waves
 from jaxpinch.propagation.rays.vectors import minus
+from jaxpinch.propagation.sketch import sketch_of
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.materials import VACUUM_PERMITTIVITY_F_PER_M, Material, as_material
+from jaxpinch.scene.materials import ITU_MATERIALS, VACUUM_PERMITTIVITY_F_PER_M, Material, as_material
 from jaxpinch.scene.obstacles import Obstacles, Surfaces, count_parts, shapes_of
 from jaxpinch.scene.system import System
 
@@ -107,8 +109,10 @@ class Multipath(Propagation):
             )
             flat.append(upright(corners_m, jnp.roll(corners_m, -1, axis=0), ENDLESS_M, ROOM, number(self.walls)))
         faces, solids = joined(flat, pillars), [group for group in groups if group.has_inside]
-        stuff = jnp.array([sum(one.at(system.carrier_hz)) + math.pi * one.thickness_m for one in materials])
-        faces = faces._replace(stuff=jax.lax.stop_gradient(stuff)[faces.material])
+        stuff = jnp.array([_signature(one) for one in materials])
+        faces = faces._replace(
+            stuff=jax.lax.stop_gradient(jnp.where(faces.reflects, stuff[faces.material], -faces.through))
+        )
         contents = Contents(
             sum(len(part.kind) for part in pillars), bool(solids), any(g.heights is not None for g in solids)
         )
@@ -122,6 +126,23 @@ class Multipath(Propagation):
 
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
         return power_sum(*self._to_trace(links)).reshape(links.shape)
+
+    def paths(self, links: Links, most: int) -> Paths:
+        found = paths_of(*self._to_trace(links), most)
+        corner_m = jnp.array([*links.site.system.origin_m, 0]) * (found.length_m > 0)[..., None, None]
+        found = found._replace(points_m=found.points_m + corner_m)
+        return jax.tree.map(lambda leaf: leaf.reshape(*links.shape, *leaf.shape[1:]), found)
+
+    def sketch(self, middles: Links) -> Propagation:
+        return sketch_of(*self._to_trace(middles), middles)
+
+    @property
+    def smoothed(self) -> Propagation:
+        return LineOfSight()
+
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        # Drops take turns, so this mostly keeps chunks short.
+        return 1024 * math.prod(system.position_shape) * drops.num_users * (32 + count_parts(drops.obstacles))
 
     def _materials(self, groups: list[Surfaces]) -> list[Material]:
         """Those in use. There is always one, for faces that have none to point at."""
@@ -149,6 +170,13 @@ def _with_faces(obstacles: Any) -> list[Surfaces]:
 def _further_faces(group: Surfaces) -> int:
     """A box has three more sides than parts, and a low solid a top."""
     return group.count * (3 * isinstance(group, Boxes) + (group.has_inside and group.heights is not None))
+
+
+def _signature(material: Material) -> Any:
+    """A positive number that two materials share only if they are the same."""
+    if material.name is not None:
+        return 1 + list(ITU_MATERIALS).index(material.name) + material.thickness_m / math.pi
+    return math.e * material.permittivity + math.sqrt(2) * material.conductivity_s_per_m + material.thickness_m
 
 
 def _most_faces(reflections: int) -> int:

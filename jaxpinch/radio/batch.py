@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.errors import InputError
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.beliefs import actual_positions
 from jaxpinch.radio.feeds import placed
 from jaxpinch.radio.links import drop_channel, is_clear
@@ -33,8 +34,8 @@ def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Ar
 
 def channel(
     system: System, drops: Drops, positions: ArrayLike, *, active: ArrayLike | None = None
-) -> Complex[Array, "n K M"]:
-    """The true gain from each waveguide's feed to each user.
+) -> Complex[Array, "n *band K M"]:
+    """The true gain from each waveguide's feed to each user: (n, K, M), or (n, F, K, M) over a `Band`.
 
     By default, h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length
     r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is
@@ -42,7 +43,12 @@ def channel(
     """
     system, positions, active = with_switches(system, drops, positions, active)
     rows = (*placed_rows(system, drops, positions), active)
-    return map_drops(_channel, system, rows, bytes_per_drop=placement_bytes(system, drops))
+    return map_drops(
+        _channel,
+        system,
+        rows,
+        bytes_per_drop=placement_bytes(system, drops) + air_of(system).working_bytes(system, drops),
+    )
 
 
 def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -> tuple[Drops, Float[Array, "..."]]:
@@ -82,7 +88,8 @@ def placement_bytes(system: System, drops: Drops) -> int:
     antennas, users = int(np.prod(system.position_shape)), drops.num_users
     # The smooth model is there to be differentiated, which keeps something of every obstacle.
     smoothed = 0 if system.sharpness_per_m is None else 3 * count_parts(drops.obstacles)
-    return 64 * (antennas + users) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
+    subcarriers = 1 if system.band is None else system.band.subcarriers
+    return 64 * subcarriers * (antennas + users) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
 
 
 def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:
@@ -90,6 +97,6 @@ def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> 
     return jnp.moveaxis(is_clear(system, drop, placed(system, actual_positions(system, drop, positions))), 0, -1)
 
 
-def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "K M"]:
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "*band K M"]:
     drop, positions, active = row
     return drop_channel(system, drop, actual_positions(system, drop, positions), active)

@@ -12,7 +12,7 @@ from jaxpinch.engine.streams import Stream, key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
 
-ChannelAt = Callable[[Drops, Float[Array, "..."]], Complex[Array, "K M"]]
+ChannelAt = Callable[[Drops, Float[Array, "..."]], Complex[Array, "*band K M"]]
 
 _STREAMS = (Stream.ANTENNA_ERROR, Stream.USER_ERROR, Stream.CHANNEL_ERROR)
 
@@ -74,7 +74,7 @@ def actual_positions(system: System, drop: Drops, positions: Float[Array, "..."]
 
 def true_and_known(
     system: System, channel_at: ChannelAt, truth: Drops, belief: Drops, positions: Float[Array, "..."], errors: Errors
-) -> tuple[Complex[Array, "K M"], Complex[Array, "K M"]]:
+) -> tuple[Complex[Array, "*band K M"], Complex[Array, "*band K M"]]:
     """The channel, and the beamformer's picture of it: the very same array if that has no error."""
     positions = displaced_antennas(system, positions, errors)
     channel = known = channel_at(truth, positions)
@@ -85,7 +85,7 @@ def true_and_known(
     return channel, known
 
 
-def estimation_factor(system: System, errors: Errors) -> Complex[Array, "K M"] | float:
+def estimation_factor(system: System, errors: Errors) -> Complex[Array, "*band K M"] | float:
     """What each known gain is, over the gain that it estimates."""
     if system.uncertainty is None or system.uncertainty.channel_db is None:
         return 1.0

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpinch.propagation.model import not_covered
 from jaxpinch.radio.feeds import feed_powers, on_waveguide, share_radiated_in_all
 from jaxpinch.radio.links import links_of
 from jaxpinch.scene.drops import Drops, one_drop
@@ -20,6 +21,8 @@ def gain_ceilings(system: System, ends: Float[Array, " ends"], drop: Drops) -> F
 
     N antennas have at most N times a mean of such gains, by Cauchy-Schwarz.
     """
+    if system.band is not None:
+        raise not_covered("a system with a band; leave it out")
     waveguides, ends_m = jnp.arange(system.num_waveguides)[:, None], system.lengths_m[:, None] * ends
     first, last = (on_waveguide(system, waveguides, along_m) for along_m in (ends_m[:, :-1], ends_m[:, 1:]))
     nearest_m = jnp.clip(nearest_positions(system, drop.users)[0].T[..., None], first.guided_m, last.guided_m)

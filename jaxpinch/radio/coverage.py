@@ -9,15 +9,19 @@ from jaxtyping import Array, Float, Int
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import placed_rows
 from jaxpinch.radio.feeds import on_waveguide, placed, radiated_shares
-from jaxpinch.radio.links import drop_channel, is_clear, link_powers
+from jaxpinch.radio.links import drop_channel, is_clear, mean_link_powers
 from jaxpinch.radio.rates import is_usable, rate
 from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
 
 FREE_POSITIONS = 256
+FEW_FREE_POSITIONS = 8
+"""With reflections, which are costly and fill the shadows. The nearest position is tried too."""
 
 
 class Coverage(NamedTuple):
@@ -32,7 +36,8 @@ class Coverage(NamedTuple):
 def coverage(system: System, drops: Drops, positions: Any = None, *, resolution: int = 200) -> Coverage:
     """Map the room of `drops[0]`, with all the power aimed at one user and no errors.
 
-    Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides.
+    Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides. With `Multipath`,
+    the paths add in power, which is what remains after a centimetre of error.
 
     Args:
         system: The room and its waveguides.
@@ -49,7 +54,9 @@ def coverage(system: System, drops: Drops, positions: Any = None, *, resolution:
     points = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 1, 2)
     shared = (system, one_drop(drops), None if positions is None else given[0])
     antennas = system.num_waveguides * (FREE_POSITIONS if positions is None else system.antennas_per_waveguide)
-    maps = map_drops(_at_point, shared, points, bytes_per_drop=64 * antennas)
+    maps = map_drops(
+        _at_point, shared, points, bytes_per_drop=64 * antennas + air_of(system).working_bytes(system, drops[:1, :1])
+    )
     return Coverage(x_m, y_m, *(values.reshape(len(y_m), len(x_m)) for values in maps))
 
 
@@ -61,15 +68,23 @@ def _cell_centres(side_m: float, pitch_m: float) -> Float[np.ndarray, " cells"]:
 def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
     system, drop, positions = shared
     drop = drop.replace_unchecked(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
+    ripples = air_of(system).smoothed is not None
     if positions is None:
         points_m = jnp.linspace(0, system.lengths_m, FREE_POSITIONS, axis=1)
+        if ripples:
+            few_m = jnp.linspace(0, system.lengths_m, 2 * FEW_FREE_POSITIONS + 1, axis=1)[:, 1::2]
+            points_m = jnp.hstack([few_m, nearest_positions(system, user)[0]])
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)
         shape = (1, system.antennas_per_waveguide)
         array_gain = jnp.sqrt(radiated_shares(system, jnp.zeros(shape), jnp.ones(shape, bool))).sum() ** 2
-        gain = array_gain * link_powers(system, drop, antennas).max(axis=-1).sum()
+        gain = array_gain * mean_link_powers(system, drop, antennas).max(axis=-1).sum()
+    elif ripples:
+        antennas, rows_m = placed(system, positions), positions.reshape(system.num_waveguides, -1)
+        shares = radiated_shares(system, rows_m, jnp.ones(rows_m.shape, bool))
+        gain = (shares.ravel() * mean_link_powers(system, drop, antennas).ravel()).sum()
     else:
         antennas = placed(system, positions)
-        gain = power_of(drop_channel(system, drop, positions)).sum()
+        gain = power_of(drop_channel(system, drop, positions)).sum(axis=(-2, -1))
     visible = is_clear(system, drop, antennas).reshape(system.num_waveguides, -1).any(axis=1).sum()
     snr = gain * system.transmit_snr
-    return rate(snr * is_usable(snr)), visible
+    return rate(snr * is_usable(snr)).mean(), visible

@@ -12,13 +12,17 @@ from jaxpinch.propagation.chance import propagation_of
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.radio.feeds import Antennas, feed_gains, feed_powers, placed, radiated_shares
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, on_each_subcarrier
 
 
 def drop_channel(
     system: System, drop: Drops, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
-) -> Complex[Array, "K M"]:
+) -> Complex[Array, "*band K M"]:
     """Antennas on one waveguide carry one signal, so their gains add. By default all are `active`."""
+    return on_each_subcarrier(system, lambda system: _channel_at_carrier(system, drop, positions, active))
+
+
+def _channel_at_carrier(system: System, drop: Drops, positions: Array, active: Array | None) -> Complex[Array, "K M"]:
     gains = link_gains(system, drop, placed(system, positions))
     if system.coupled_share is None and active is None:
         return (gains if system.antennas_per_waveguide == 1 else short_sum(gains, 2) / gains.shape[2] ** 0.5).T
@@ -38,6 +42,12 @@ def link_powers(system: System, drop: Drops, antennas: Antennas) -> Float[Array,
     return _checked(links.model.powers(links), links) * feed_powers(system, antennas)
 
 
+def mean_link_powers(system: System, drop: Drops, antennas: Antennas) -> Float[Array, "M ..."]:
+    """The same, without a ripple that a centimetre changes."""
+    links = links_of(system, drop, antennas)
+    return _checked(links.model.mean_powers(links), links) * feed_powers(system, antennas)
+
+
 def is_clear(system: System, drop: Drops, antennas: Antennas) -> Bool[Array, "M ..."]:
     links = links_of(system, drop, antennas)
     return links.model.is_clear(links)
@@ -53,8 +63,8 @@ def links_of(system: System, drop: Drops, antennas: Antennas) -> Links:
     user = (drop.users[:, 0].reshape(column), drop.users[:, 1].reshape(column))
     user_z_m = 0.0 if drop.user_heights is None else drop.user_heights.reshape(column)
     ends = ((antennas.x_m, antennas.y_m), system.height_m, user, user_z_m)
-    draws = (antennas.fading_index, antennas.blockage_index)
-    return Links(*ends, system.wavelength_m, Site(system, drop), propagation_of(system), *draws)
+    places = (antennas.guided_m, antennas.fading_index, antennas.blockage_index)
+    return Links(*ends, system.wavelength_m, Site(system, drop), propagation_of(system), *places)
 
 
 def _checked(values: Array, links: Links) -> Array:

@@ -14,7 +14,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.propagation.model import free_space_amplitude
 from jaxpinch.radio.feeds import on_waveguide
-from jaxpinch.radio.links import link_powers
+from jaxpinch.radio.links import mean_link_powers
 from jaxpinch.radio.rates import is_usable
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.observations import is_a_place, observe
@@ -98,7 +98,7 @@ class SightlineActor:
     def features(self, system: System, drop: Drops) -> Float[Array, "M K C"]:
         """Each link's amplitude over that of a user right below the antenna; 0 if blocked."""
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], self.points_m(system))
-        powers = link_powers(system, drop, antennas)
+        powers = mean_link_powers(system, drop, antennas)
         powers *= (
             is_usable(powers * system.transmit_snr) / free_space_amplitude(system.wavelength_m, system.height_m) ** 2
         )

@@ -18,7 +18,7 @@ from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.estimates import equal_power_rows, power_of_a_user, rates_with_each
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.feeds import on_waveguide, placed
-from jaxpinch.radio.links import link_powers
+from jaxpinch.radio.links import mean_link_powers
 from jaxpinch.radio.rates import rate
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.rewards import PenalizedSumRate, rewards_at_full_power
@@ -69,7 +69,7 @@ class SteeringActor:
         near_m = jnp.clip(now_m[:, None] + reach_m * (1.5 * offsets - 0.5 * offsets**3), 0, lengths_m)
         far_m = (jnp.arange(FAR_POINTS) + 0.5) / FAR_POINTS * lengths_m
         near_rows = equal_power_rows(problem, on_waveguide(system, waveguides, near_m))
-        far_powers = link_powers(system, problem.drop, on_waveguide(system, waveguides, far_m)) * power_of_a_user(
+        far_powers = mean_link_powers(system, problem.drop, on_waveguide(system, waveguides, far_m)) * power_of_a_user(
             problem
         )
 

@@ -8,7 +8,7 @@ import jaxpinch as jp
 from tests.support import DATA
 
 
-def stored(name):
+def load(name):
     return json.loads((DATA / "multipath" / f"{name}.json").read_text())
 
 
@@ -42,7 +42,7 @@ def build(scene, reflections, **settings):
 
 def furnished(name, **settings):
     """One of the three rooms: its system, its drops and what is known of them."""
-    room = stored("rooms")["rooms"][name]
+    room = load("rooms")["rooms"][name]
     ends_m = ([[x_m, y_m] for y_m in (2.5, 7.5, 12.5, 17.5)] for x_m in (0.2, 29.8))
     system, obstacles = build(
         room["scene"], 2, height_m=room["height_m"], noise_dbm=-90, waveguides=jp.Waveguides(*ends_m), **settings

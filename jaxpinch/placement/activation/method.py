@@ -84,7 +84,7 @@ class Activation(Method):
 
         gains = link_gains(system, switched.drop, placed(system, positions))
         alone = jax.vmap(jax.vmap(best_subset))(gains)
-        if len(alone) == 1 and system.coupled_share is None and not error_sources(system):
+        if len(alone) == 1 and system.coupled_share is None and system.band is None and not error_sources(system):
             active, tried = alone[0], 1
         elif positions.size < budget.bit_length():
             active, tried = _enumerate(merits, positions.shape), 2**positions.size

@@ -102,7 +102,8 @@ class Gradient(Method):
 def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
     """A value and its rates."""
     if isinstance(problem.beamformer, WMMSE) and problem.scheme.keeps_own_powers:
-        if is_crowded(problem) and problem.beamformer.iterations is None and not error_sources(problem.system):
+        has_one_channel = problem.system.band is None and not error_sources(problem.system)
+        if is_crowded(problem) and problem.beamformer.iterations is None and has_one_channel:
             rates = starting_rates(problem.channel(positions), problem.system.target_rate * problem.beamformer.qos)
             return sum_rate(rates), rates
         problem = problem.replace_unchecked(beamformer=RZF(), objective=None)

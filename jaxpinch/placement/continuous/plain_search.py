@@ -23,7 +23,11 @@ class _Chain(NamedTuple):
 
 
 def run_chains(
-    problem: Problem, starts: Float[Array, "chains K ..."], spans: Float[Array, " sweeps"], key: PRNGKeyArray
+    problem: Problem,
+    starts: Float[Array, "chains K ..."],
+    spans: Float[Array, " sweeps"],
+    key: PRNGKeyArray,
+    candidates: int = CANDIDATES,
 ) -> Float[Array, "K ..."]:
     """The best placement that any chain held between two sweeps, so never worse than a start.
 
@@ -36,7 +40,7 @@ def run_chains(
         merit, near = problem.survey(chain.positions)
 
         def swept() -> Float[Array, "K ..."]:
-            antennas, _, draws = Stage(1, 1.0, 1.0).moves(num_antennas, (CANDIDATES,), key)
+            antennas, _, draws = Stage(1, 1.0, 1.0).moves(num_antennas, (candidates,), key)
             moves = (antennas, jnp.full(num_antennas, spans[index]), draws)
             propose = functools.partial(sample_near, system, stay=True)
             return sweep(near.believed(key), Best(chain.positions), moves, propose).option

@@ -11,13 +11,16 @@ from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.plain_search import run_chains
+from jaxpinch.placement.continuous.ripples import search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Estimating, Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.search import search_sum_rate
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import error_sources
+from jaxpinch.scene.system import System, error_sources
 
 STARTS = 16
 PLAIN_CHAINS = 4
@@ -31,7 +34,8 @@ class Search(Method):
     ever closer. For the sum rate of a linear downlink, a rank-one update ranks the samples and the beamformer
     polishes the winner. For anything else, the problem's own merit ranks them, which takes far longer. With another
     objective or an `Uncertainty`, the sum rate's placement is one of the starts. Wherever samples rank by rough
-    estimates, so is the result of `Grid()`, which the search therefore never falls below.
+    estimates, so is the result of `Grid()`, which the search therefore never falls below. With `Multipath`, it
+    scans a cheap sketch of the paths, and scores only the finalists exactly.
 
     Attributes:
         effort: Scales the number of starts, and the time with it. Below 1, `Grid()` is left out.
@@ -49,6 +53,10 @@ class Search(Method):
     def evaluations_at_once(self) -> int:
         return 5 * self._scaled(STARTS)
 
+    def working_bytes(self, system: System, drops: Drops) -> int:
+        scanned = 0 if air_of(system).smoothed is None else 2**18 * self._scaled(STARTS) * drops.num_users
+        return super().working_bytes(system, drops) + scanned
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
         start_key, *keys = jax.random.split(key, 3)
@@ -57,6 +65,8 @@ class Search(Method):
         def baseline() -> Float[Array, "rivals K ..."]:
             return Grid()(problem, key).positions[None] if self.effort >= 1 else starts[:0]
 
+        if (likeness := sketched(problem, self.effort)) is not None:
+            return search_ripples(problem, likeness, starts, keys[0], baseline)
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
         chains = starts[: self._scaled(PLAIN_CHAINS)]

@@ -23,6 +23,7 @@ from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.room import corners_m
@@ -135,6 +136,12 @@ def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float
     waveguides = Waveguides.unchecked(feeds_m=layout[:, 0], ends_m=layout[:, 1])
     system = job.system.replace_unchecked(waveguides=waveguides, waveguide_y_m=None)
     problem, key = problem_and_key(job._replace(system=system), row)
-    plan = place(problem, job.method, key)
-    solution = plan if isinstance(plan, Solution) else problem.evaluate(plan.positions)
+    # Antennas that sought out the peaks of a ripple would say little about the waveguides.
+    smoothed = air_of(system).smoothed
+    rough = problem if smoothed is None else problem.replace(system=system.replace_unchecked(propagation=smoothed))
+    plan = place(rough, job.method, key)
+    if not isinstance(plan, Solution):
+        solution = problem.evaluate(plan.positions)
+    else:
+        solution = plan if smoothed is None else job.method.rescore(problem, plan)
     return jnp.array([solution.feasible, problem.goal.objective.score(solution.value)], float)

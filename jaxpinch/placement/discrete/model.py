@@ -22,7 +22,7 @@ from jaxpinch.radio.links import link_powers
 from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
 
 Table = Float[Array, "M K N"]
 """P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
@@ -111,10 +111,15 @@ class DiscreteMethod(Method):
 
 
 def gains_at(problem: Problem, along_m: Float[Array, "K ..."]) -> Float[Array, "M K ..."]:
-    """Received power over noise from each waveguide's antenna at these positions."""
-    system = problem.system
+    """Received power over noise from each waveguide's antenna at these positions, in the mean over a band."""
+    return mean_over_band(
+        problem.system, on_each_subcarrier(problem.system, lambda at: _gains(at, problem.drop, along_m))
+    )
+
+
+def _gains(system: System, drop: Drops, along_m: Float[Array, "K ..."]) -> Float[Array, "M K ..."]:
     waveguides = jnp.arange(system.num_waveguides).reshape(-1, *[1] * (along_m.ndim - 1))
-    powers = link_powers(system, problem.drop, on_waveguide(system, waveguides, along_m))
+    powers = link_powers(system, drop, on_waveguide(system, waveguides, along_m))
     return powers * (system.transmit_snr * share_radiated_in_all(system) / system.num_waveguides)
 
 
@@ -186,9 +191,14 @@ def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array
     positions = placement.positions
     if problem.imagination is None:
         positions = actual_positions(problem.system, problem.drop, positions)
-    gains = gains_at(problem, positions)
-    serves = user_of[:, None] == jnp.arange(len(gains))
-    precoder = (serves / len(user_of) ** 0.5).astype(complex)
-    power, assignment = jnp.array(len(gains) / len(user_of)), serves.argmax(axis=0).astype(jnp.int32)
-    sent = Transmission(precoder, rate(user_sinr(gains, user_of)), power, assignment=assignment)
+    system, num_users = problem.system, problem.drop.num_users
+    serves = user_of[:, None] == jnp.arange(num_users)
+
+    def on_subcarrier(at: System) -> tuple[Array, Array]:
+        return serves.astype(complex), rate(user_sinr(_gains(at, problem.drop, positions), user_of))
+
+    beams, rates = on_each_subcarrier(system, on_subcarrier)
+    power, assignment = jnp.array(num_users / len(user_of)), serves.argmax(axis=0).astype(jnp.int32)
+    precoder = beams / (beams.size / num_users) ** 0.5
+    sent = Transmission(precoder, mean_over_band(system, rates), power, assignment=assignment)
     return make_solution(problem.goal, placement, sent, **extras)

@@ -20,6 +20,7 @@ from jaxpinch.radio.feeds import on_waveguide, placed, share_radiated_in_all
 from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.rates import is_usable, required_sinr
 from jaxpinch.scene.spacing import has_room, with_antenna_at
+from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
 
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
@@ -47,6 +48,12 @@ def is_crowded(problem: Problem) -> bool:
 
 class _Chain(NamedTuple):
     positions: Float[Array, "K ..."]
+    state: "_Subcarrier"
+
+
+class _Subcarrier(NamedTuple):
+    """Over a band, each field has a first axis more."""
+
     gains: Complex[Array, "K N M"]
     uplink: Float[Array, " M"]
     sinr: Float[Array, " M"]
@@ -67,12 +74,15 @@ def explore(
     target_sinr = required_sinr(system.target_rate)
 
     def begin(positions: Float[Array, "K ..."]) -> _Chain:
-        gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
-        return _Chain(positions, jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
+        def at(system: System) -> _Subcarrier:
+            gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
+            return _Subcarrier(jnp.moveaxis(gains, 0, -1), jnp.full(num_users, 1 / num_users), jnp.zeros(num_users))
+
+        return _Chain(positions, on_each_subcarrier(system, at))
 
     chains, retired = jax.vmap(begin)(starts), starts[:0]
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
-    strongest = power_of(short_sum(chains.gains[0], 1)).sum(axis=0).max() * system.transmit_snr / per_waveguide
+    strongest = power_of(short_sum(chains.state.gains[0], -2)).sum(axis=-2).max() * system.transmit_snr / per_waveguide
     loading = jnp.maximum(1, ROUNDING_MARGIN * jnp.finfo(strongest.dtype).eps * strongest)
     rescale = jnp.ones(())
     if isinstance(problem.beamformer, ZF):
@@ -89,28 +99,37 @@ def explore(
     ) -> _Chain:
         waveguide, slot = jnp.divmod(antenna, per_waveguide)
         options_m = sample_near(system, chain.positions, antenna, span, draws, stay=True)
-        gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
         this_slot = (jnp.arange(per_waveguide) == slot)[:, None]
-        siblings = short_sum(jnp.where(this_slot, 0, chain.gains[waveguide]))
-        amplitudes = scale * jnp.sqrt(chain.uplink)
-        rows = (gains + siblings[:, None]) * amplitudes[:, None]
 
-        errors = errors_without(short_sum(chain.gains, 1) * amplitudes, waveguide)
-        sinr = sinr_with_each(errors, rows)
-        scores = short_reduce(jnp.multiply, worth(sinr) * inverse(worth(sinr[:, :1]) + 1))
+        def try_options(system: System, state: _Subcarrier) -> tuple[Any, Float[Array, " C"]]:
+            gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
+            siblings = short_sum(jnp.where(this_slot, 0, state.gains[waveguide]))
+            amplitudes = scale * jnp.sqrt(state.uplink)
+            rows = (gains + siblings[:, None]) * amplitudes[:, None]
+            errors = errors_without(short_sum(state.gains, 1) * amplitudes, waveguide)
+            sinr = sinr_with_each(errors, rows)
+            return (errors, gains, rows, sinr), short_reduce(
+                jnp.multiply, worth(sinr) * inverse(worth(sinr[:, :1]) + 1)
+            )
+
+        def take_best(system: System, state: _Subcarrier, tried: Any) -> _Subcarrier:
+            errors, (gains, row, sinr) = tried[0], (options[:, best] for options in tried[1:])
+            here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
+            gains, uplink = jnp.where(here, gains, state.gains), state.uplink
+            if isinstance(problem.beamformer, WMMSE):
+                aim = jnp.maximum(target_sinr * problem.beamformer.qos, least_sinr)
+                uplink = improved_uplink(with_row(errors, row), uplink, aim)
+            if is_crowded(problem):
+                # A user out of reach would lose all power, and no later move would see the use of reaching it.
+                snr = power_of(gains).sum(axis=(0, 1)) * system.transmit_snr
+                uplink = jnp.where(is_usable(snr), uplink, jnp.maximum(uplink, UNREACHED_SHARE / num_users))
+            return _Subcarrier(gains, uplink, sinr)
+
+        tried, scores = on_each_subcarrier(system, try_options, chain.state)
+        scores = scores if system.band is None else jnp.exp(jnp.log(scores).mean(axis=0))
         best = near_argmax(jnp.where(has_room(system, chain.positions, antenna, options_m), scores, -1))
-
-        here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
-        uplink = chain.uplink
-        if isinstance(problem.beamformer, WMMSE):
-            aim = jnp.maximum(target_sinr * problem.beamformer.qos, least_sinr)
-            uplink = improved_uplink(with_row(errors, rows[:, best]), uplink, aim)
-        if is_crowded(problem):
-            # A user out of reach would lose all power, and no later move would see the use of reaching it.
-            snr = power_of(jnp.where(here, gains[:, best], chain.gains)).sum(axis=(0, 1)) * system.transmit_snr
-            uplink = jnp.where(is_usable(snr), uplink, jnp.maximum(uplink, UNREACHED_SHARE / num_users))
         positions = with_antenna_at(chain.positions, antenna, options_m[best])
-        return _Chain(positions, jnp.where(here, gains[:, best], chain.gains), uplink, sinr[:, best])
+        return _Chain(positions, on_each_subcarrier(system, take_best, chain.state, tried))
 
     def move_all(least_sinr: float, chains: _Chain, settings: Any) -> tuple[_Chain, None]:
         return jax.vmap(move, (0, None, None, None, 0))(chains, least_sinr, *settings), None
@@ -121,6 +140,6 @@ def explore(
         is_scouting = stage.last_span >= 1 and not is_crowded(problem)
         moves = stage.moves(starts[0].size, (width, candidates - 1), stage_key)
         chains, _ = loops.scan(functools.partial(move_all, SCOUTING_SINR * is_scouting), chains, moves)
-        order = jnp.argsort(-log2_product(worth(chains.sinr.T)))
+        order = jnp.argsort(-mean_over_band(system, log2_product(worth(chains.state.sinr.T))))
         chains = jax.tree.map(lambda leaf, order=order: leaf[order], chains)
     return jnp.concatenate([chains.positions, retired])

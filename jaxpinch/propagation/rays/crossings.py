@@ -1,6 +1,7 @@
 """The next face that each leg passes through."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,97 +10,109 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import reciprocal, select
-from jaxpinch.propagation.rays.faces import PILLAR, SIDE, TOP, Contents, Faces, coincident_m, hair_m
+from jaxpinch.engine.arithmetic import reciprocal, stored
+from jaxpinch.propagation.rays.faces import ENDLESS_M, SIDE, TOP, Contents, Faces, coincident_m, hair_m
 from jaxpinch.propagation.rays.pillars import piercings
 from jaxpinch.propagation.rays.vectors import Vector, along, dot, minus
 from jaxpinch.scene.polygons import is_crossed_on_the_right
 
+FOLD = 4
+
 
 class Leg(NamedTuple):
-    """It runs between the faces `source` and `target`, of which 0 is the antenna or the user."""
+    """It runs between the faces `source` and `target`, of which 0 is the antenna or the user. Indices are reals."""
 
     start: Vector
     heading: Vector
     length_m: Float[Array, " T"]
-    is_first: Bool[Array, " T"]
-    is_last: Bool[Array, " T"]
-    source: Int[Array, " T"]
-    target: Int[Array, " T"]
+    source: Float[Array, " T"]
+    target: Float[Array, " T"]
 
 
-class Crossing(NamedTuple):
-    """Face 0 means none. A twin lies on the leg's target and comes first in the table, so it reflects instead."""
+def next_crossing(faces: Faces, contents: Contents, leg: Leg, passed: Float[Array, " T"]) -> Float[Array, " T"]:
+    """Crossings rank by their distance, with the face's index in its last bits, so one minimum finds both.
 
-    index: Int[Array, " T"]
-    rank: Int[Array, " T"]
-    point: Vector
-    normal: Vector
-    is_twin: Bool[Array, " T"]
+    It returns the first rank past `passed`, or 0. A face that lies on the leg's target and comes before it in the table
+    counts as crossed. It is a twin, which reflects the ray instead.
+    """
+    count, never = len(faces.kind), 2 * ENDLESS_M
+    flat, mask = count - contents.pillars, _index_mask(faces)
 
+    def first_of(rows: slice, find: Callable[..., Any]) -> Float[Array, " T"]:
+        indices, ranks = np.arange(count)[rows, None], []
+        some = jax.tree.map(lambda column: column[rows, None], plain_faces)
+        for way, (distance_m, slacks) in enumerate(find(some, indices.astype(float), plain_leg)):
+            rank = _real(_bits(distance_m) & ~mask | 2 * indices + way)
+            slacks += [rank - jax.lax.stop_gradient(passed), *(abs(indices - end) for end in plain_leg[-2:])]
+            ranks.append(jnp.where(functools.reduce(operator.and_, (slack > 0 for slack in slacks)), rank, never))
+        return _lowest(functools.reduce(_lower, ranks))
 
-def next_crossing(faces: Faces, contents: Contents, leg: Leg, passed: Int[Array, " T"]) -> Crossing:
-    """Crossings rank by their distance, with the face's index in its last bits, so one minimum finds both."""
-    count, never = len(faces.kind), jnp.iinfo(passed.dtype).max
-    flat, mask = count - contents.pillars, (1 << (2 * count).bit_length()) - 1
-
-    def first_of(rows: slice, find: Callable[..., Any]) -> Int[Array, " T"]:
-        indices = np.arange(count)[rows, None]
-        some, fixed = jax.lax.stop_gradient((jax.tree.map(lambda column: column[rows, None], faces), leg))
-        ranks = []
-        for way, (distance_m, is_met) in enumerate(find(some, indices, fixed)):
-            rank = _bits(distance_m) & ~mask | (2 * indices + way).astype(passed.dtype)
-            ranks.append(jnp.where(is_met & (rank > passed), rank, never))
-        return functools.reduce(jnp.minimum, ranks).min(axis=0)
-
+    plain_faces, plain_leg = jax.lax.stop_gradient((faces, leg))
     rank = first_of(slice(flat), _flat_crossings)
     if contents.pillars:
         rank = jnp.minimum(rank, first_of(slice(flat, count), _round_crossings))
-    index = jnp.where(rank == never, 0, (rank & mask) >> 1).astype(jnp.int32)
-    face, distance_m = faces.pick(index), jax.lax.bitcast_convert_type(rank & ~mask, leg.length_m.dtype)
-    point, normal = along(leg.start, leg.heading, jnp.where(index > 0, distance_m, 0)), face.normal
-    if contents.pillars:
-        entry_m, exit_m, _ = piercings(face, leg.start, leg.heading)
-        spot = along(leg.start[:2], leg.heading[:2], jnp.where(rank & 1, exit_m, entry_m))
-        outwards = tuple(x * reciprocal(face.radius_m) for x in minus(spot, face.start_m))
-        normal = select(face.kind == PILLAR, (*outwards, 0 * entry_m), normal)
-    height_m = dot(face.normal, along(leg.start, leg.heading, leg.length_m)) - face.offset_m
-    is_twin = (face.kind != PILLAR) & (abs(height_m) <= coincident_m())
-    # A sheet that is drawn twice is passed once.
-    rank = jnp.where(face.kind < SIDE, _bits(distance_m + coincident_m() / 2) | mask, rank)
-    return Crossing(index, rank, point, normal, is_twin)
+    return stored(jnp.where(rank < never, rank, 0))
+
+
+def _index_mask(faces: Faces) -> int:
+    return (1 << (2 * len(faces.kind)).bit_length()) - 1
+
+
+def face_of(faces: Faces, rank: Float[Array, " T"]) -> Int[Array, " T"]:
+    return (_bits(rank) & _index_mask(faces)) >> 1
+
+
+def pillar_normal(pillar: Faces, leg: Leg, rank: Float[Array, " T"]) -> Vector:
+    entry_m, exit_m = piercings(pillar, leg.start, leg.heading)
+    spot = along(leg.start[:2], leg.heading[:2], jnp.where(_bits(rank) & 1, exit_m, entry_m))
+    return (*(x * reciprocal(pillar.radius_m) for x in minus(spot, pillar.start_m)), 0 * entry_m)
 
 
 def _bits(distance_m: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     return jax.lax.bitcast_convert_type(distance_m, jnp.result_type(int))
 
 
-def _in_order(distance_m: Array, leaves: Array) -> Array:
-    """Where solids abut, a ray enters the next before it leaves the last."""
-    return distance_m + leaves * hair_m()
+def _real(bits: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jax.lax.bitcast_convert_type(bits, jnp.result_type(float))
 
 
-def _flat_crossings(faces: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, Array]]:
+def _lower(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+def _lowest(values: Float[Array, "F T"]) -> Float[Array, " T"]:
+    """In elementwise steps, which fuse with what makes the values."""
+    while len(values) > 1:
+        size = -(-len(values) // FOLD)
+        starts = [min(start, len(values) - size) for start in range(0, len(values), size)]
+        values = stored(functools.reduce(_lower, (values[start : start + size] for start in starts)))
+    return values[0]
+
+
+def _flat_crossings(faces: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, list[Array]]]:
+    """The distance to each plane, and what must all be positive if the leg meets the face there."""
+    is_solid, extra_m = stored(((faces.kind >= SIDE).astype(float), faces.margin_m - coincident_m()))
     before, rise = dot(faces.normal, leg.start) - faces.offset_m, dot(faces.normal, leg.heading)
-    after, distance_m = before + rise * leg.length_m, -before / rise
-    leaves_start = abs(before) > jnp.where(leg.is_first, faces.margin_m, coincident_m())
-    crosses = (before * after < 0) & (abs(after) > jnp.where(leg.is_last, faces.margin_m, coincident_m()))
-    is_twin = (abs(after) <= coincident_m()) & (indices < leg.target) & ((before > 0) | (faces.kind < SIDE))
-    is_met = leaves_start & (crosses | is_twin) & faces.spans(along(leg.start, leg.heading, distance_m))
-    return [
-        (
-            _in_order(distance_m, (faces.kind >= SIDE) & (rise > 0)),
-            is_met & (indices != leg.source) & (indices != leg.target),
-        )
-    ]
+    distance_m, after = -before / rise, before + rise * leg.length_m
+    leaves = jnp.where(rise > 0, is_solid, 0)
+    may_be_twin = jnp.where(indices < leg.target, 1 - leaves, 0)
+    beyond = (
+        jnp.where(before > 0, -after, after)
+        + (2 * may_be_twin - 1) * coincident_m()
+        - jnp.where(leg.target > 0, 0, extra_m)
+    )
+    slacks = [abs(before) - coincident_m() - jnp.where(leg.source > 0, 0, extra_m), beyond]
+    for low_m, x_m, high_m in zip(faces.low_m, along(leg.start, leg.heading, distance_m), faces.high_m, strict=True):
+        slacks += [x_m - low_m, high_m - x_m]
+    # Where solids abut, a ray enters the next before it leaves the last.
+    return [(distance_m + leaves * hair_m(), slacks)]
 
 
-def _round_crossings(pillars: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, Array]]:
-    *distances_m, pierces = piercings(pillars, leg.start, leg.heading)
-    pierces &= (indices != leg.source) & (indices != leg.target)
+def _round_crossings(pillars: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, list[Array]]]:
+    entry_m, exit_m = piercings(pillars, leg.start, leg.heading)
     return [
-        (d_m, pierces & (d_m > 0) & (d_m < leg.length_m) & (leg.start[2] + d_m * leg.heading[2] < pillars.high_m[2]))
-        for d_m in distances_m
+        (d_m, [exit_m - entry_m, leg.length_m - d_m, pillars.high_m[2] - leg.start[2] - d_m * leg.heading[2]])
+        for d_m in (entry_m, exit_m)
     ]
 
 

@@ -61,10 +61,10 @@ def glints(pillars: Faces, antenna: Vector, user: Vector) -> Glints:
     return Glints((*normal, 0 * cos), dot(normal, pillars.start_m) + radius_m, spreading, exists)
 
 
-def piercings(pillars: Faces, start: Vector, direction: Vector) -> tuple[Array, Array, Bool[Array, "..."]]:
-    """How far along a ray it enters and leaves each endless pillar, and whether it does."""
+def piercings(pillars: Faces, start: Vector, direction: Vector) -> tuple[Array, Array]:
+    """How far along a ray it enters and leaves each endless pillar. The two are equal if it misses."""
     offset, flat = minus(pillars.start_m, start[:2]), dot(direction[:2], direction[:2])
     nearest_m = dot(offset, direction[:2]) / flat
     miss_m2 = (offset[0] * direction[1] - offset[1] * direction[0]) ** 2 / flat
     half_m = root((pillars.radius_m**2 - miss_m2) / flat)
-    return nearest_m - half_m, nearest_m + half_m, half_m > 0
+    return nearest_m - half_m, nearest_m + half_m

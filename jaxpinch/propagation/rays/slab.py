@@ -5,17 +5,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpinch.engine.arithmetic import negligible, select
+from jaxpinch.engine.arithmetic import negligible, root, select, stored
 from jaxpinch.engine.pairs import ONE, Pair
 from jaxpinch.propagation.rays.vectors import Vector
 
 
 class Slab(NamedTuple):
-    """The complex relative permittivity η, and the thickness in wavelengths."""
+    """The complex relative permittivity η, and the thickness in wavelengths.
+
+    If `through` is not negative, the slab only lets that share of the amplitude pass.
+    """
 
     permittivity: Any
     loss: Any
     thickness: Any
+    through: Any = -1.0
 
 
 class Field(NamedTuple):
@@ -28,9 +32,13 @@ class Field(NamedTuple):
 def coefficients(slab: Slab, cosine: Array, reflects: Array, is_half: Array | None) -> tuple[Pair, Pair]:
     """For TE and TM. Where `is_half`, a transmission is the root of the slab's, so that two make a whole."""
     inside = Pair(slab.permittivity - 1 + cosine**2, -slab.loss).square_root()
-    half_way = Pair.of_turns(-slab.thickness * inside.re / 2).scaled(jnp.exp(jnp.pi * slab.thickness * inside.im))
+    half_way = stored(
+        Pair.of_turns(-slab.thickness * inside.re / 2).scaled(jnp.exp(jnp.pi * slab.thickness * inside.im))
+    )
     one_way = half_way.times(half_way)
     both_ways = one_way.times(one_way)
+
+    plain = slab.through if is_half is None else jnp.where(is_half, root(slab.through), slab.through)
 
     def of(outside: Pair) -> Pair:
         fresnel = outside.minus(inside).divided_by(outside.plus(inside))
@@ -40,7 +48,7 @@ def coefficients(slab: Slab, cosine: Array, reflects: Array, is_half: Array | No
         passed = with_echoes.times(one_way)
         if is_half is not None:
             passed = select(is_half, with_echoes.square_root().times(half_way), passed)
-        return select(reflects, with_echoes, passed)
+        return stored(select(slab.through < 0, select(reflects, with_echoes, passed), Pair(plain, 0.0)))
 
     return of(Pair(cosine, 0.0)), of(Pair(slab.permittivity, -slab.loss).scaled(cosine))
 
@@ -52,6 +60,7 @@ def after_face(field: Field, normal: Vector, before: Vector, after: Vector, te: 
     scale = 1 / (size + negligible(size) ** 2)
     across = te.times(field.level.scaled(v * scale).minus(field.vertical.scaled(h * scale)))
     within = tm.times(field.vertical.scaled(v * scale).plus(field.level.scaled(h * scale)))
+    across, within = stored((across, within))
     return Field(within.scaled(new_v).minus(across.scaled(new_h)), across.scaled(new_v).plus(within.scaled(new_h)))
 
 

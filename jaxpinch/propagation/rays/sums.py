@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.rowwise import rowwise
-from jaxpinch.propagation.model import free_space_amplitude
+from jaxpinch.propagation.model import Paths, free_space_amplitude
 from jaxpinch.propagation.rays.march import Mirror
 from jaxpinch.propagation.rays.tracer import Scene, Tile, Waves, over_links
+from jaxpinch.propagation.rays.vectors import along, dot, mirrored
 
 
 @jax.jit
@@ -32,6 +33,22 @@ def power_sum(scene: Scene, waves: Waves, ends: Any) -> Float[Array, " links"]:
     )
 
 
+def paths_of(scene: Scene, waves: Waves, ends: Any, most: int) -> Paths:
+    def describe(tile: Tile) -> list[Array]:
+        point, direction, corners = tile.antenna, tile.departure, [*tile.antenna]
+        for _, normal, offset_m in tile.mirrors:
+            rise = dot(normal, direction)
+            point = along(point, direction, (offset_m - dot(normal, point)) / jnp.where(rise == 0, 1, rise))
+            direction, corners = mirrored(direction, normal), [*corners, *point]
+        return [tile.length_m, *tile.amplitude, *corners, *tile.user]
+
+    table, counts = listed(scene, waves, ends, describe, most, 0.0)
+    order = jnp.argsort(jnp.where(table[..., 0] > 0, table[..., 0], jnp.inf), axis=1)
+    table = jnp.take_along_axis(table, order[..., None], axis=1)
+    amplitude = jax.lax.complex(table[..., 1], table[..., 2])
+    return Paths(table[..., 0], amplitude, table[..., 3:].reshape(len(table), most, -1, 3), counts.astype(int))
+
+
 def listed(
     scene: Scene, waves: Waves, ends: Any, describe: Callable[[Tile], list[Array]], most: int, faintest: float
 ) -> tuple[Float[Array, "links most columns"], Float[Array, " links"]]:
@@ -48,7 +65,9 @@ def listed(
             return table.at[tile.link, slots].set(rows, mode="drop"), counts.at[tile.link].add(is_kept.astype(float))
 
         one, point = jnp.zeros(1), (jnp.zeros(1),) * 3
-        blank = Tile(one, Pair(one, one), one, point, point, [Mirror(one, point, one)] * scene.reflections)
+        blank = Tile(
+            one, Pair(one, one), one, point, point, point, point, [Mirror(one, point, one)] * scene.reflections
+        )
         columns = len(describe(blank))
         return over_links(scene, waves, ends, lambda count: (jnp.zeros((count, most, columns)), jnp.zeros(count)), add)
 

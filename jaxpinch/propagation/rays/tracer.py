@@ -16,13 +16,13 @@ from jaxpinch.engine.records import Record, static
 from jaxpinch.propagation.model import free_space_amplitude
 from jaxpinch.propagation.rays.faces import Contents, Faces, coincident_m, hair_m
 from jaxpinch.propagation.rays.images import Listing, possible
-from jaxpinch.propagation.rays.march import Mirror, march
+from jaxpinch.propagation.rays.march import Course, Mirror, march
 from jaxpinch.propagation.rays.pillars import glints
 from jaxpinch.propagation.rays.slab import Slab
 from jaxpinch.propagation.rays.vectors import Vector, along, dot, minus, mirrored, unit_and_length
 from jaxpinch.scene.segments import AT_A_WALL, SKEW
 
-TILE = int(__import__("os").environ.get("TILE", 256))
+TILE = 248
 TESTS_AT_A_TIME = 2**17
 LINKS_AT_A_TIME = 1024
 ANTENNA_NUDGE, USER_NUDGE = (*SKEW, -0.31), (0.6073, -0.3819, 0.47)
@@ -52,6 +52,8 @@ class Tile(NamedTuple):
     link: Int[Array, " T"]
     amplitude: Pair
     length_m: Float[Array, " T"]
+    antenna: Vector
+    user: Vector
     departure: Vector
     arrival: Vector
     mirrors: list[Mirror]
@@ -79,7 +81,8 @@ def _fold(
     blocks = -(-rows // max(1, TESTS_AT_A_TIME // len(faces.kind)))
     size = -(-rows // blocks)
     moved = tuple(_nudged(scene, *pair) for pair in zip(ends, (ANTENNA_NUDGE, USER_NUDGE), strict=True))
-    slabs = jax.tree.map(lambda *numbers: jnp.array(numbers), *waves.slabs)
+    slabs = jax.tree.map(lambda *numbers: jnp.array(numbers)[faces.material], *waves.slabs)
+    slabs = slabs._replace(through=jnp.where(faces.reflects, -1, faces.through))
     glinting = None
     if contents.pillars and scene.reflections:
         pillars = jax.tree.map(lambda column: column[flat:], faces)
@@ -109,9 +112,10 @@ def _fold(
         (direction, length_m), (heading, _) = (_aim(*pair, mirrors) for pair in (true, nudged))
         # Straight up or down, the polarisation is that of the limit.
         direction = select(dot(direction[:2], direction[:2]) < coincident_m() ** 2, heading, direction)
-        field, arrival = march(faces, contents, slabs, scene.other_shapes, mirrors, nudged, heading, direction, is_idle)
+        course = Course(faces, contents, slabs, scene.other_shapes, mirrors, nudged[1])
+        field, arrival = march(course, nudged[0], heading, direction, is_idle)
         amplitude = field.scaled(spreading * free_space_amplitude(waves.wavelength_m, length_m))
-        return Tile(link, amplitude, length_m, direction, arrival, mirrors)
+        return Tile(link, amplitude, length_m, true[0], true[1], direction, arrival, mirrors)
 
     def one_block(block: Int[Array, ""], total: Any) -> Any:
         first_row = (block * size).astype(jnp.int32)

@@ -1,0 +1,73 @@
+"""The search where reflections make the gains ripple, with over a hundred peaks in a metre.
+
+It scans a sketch of the propagation, and the true one picks among the finalists.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.engine.best import Best
+from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.plain_search import run_chains
+from jaxpinch.placement.problem import Estimating, Problem
+from jaxpinch.placement.solution import Placement
+from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.radio.feeds import on_waveguide
+from jaxpinch.radio.links import links_of
+from jaxpinch.scene.system import error_sources
+
+CELLS = 48
+RANKED_SUBCARRIERS = 16
+SCANNING = Stage(sweeps=3, first_span=1.0, last_span=1.0)
+CLOSING_IN = Stage(sweeps=3, first_span=1.0, last_span=0.02)
+TUNING = Stage(sweeps=4, first_span=3e-3, last_span=3e-5)
+SCANNED, CLOSELY_SCANNED, TUNED = 256, 1024, 32
+PLAIN_CANDIDATES = 63
+PLAIN_SPANS = (1.0, 1.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
+
+
+def sketched(problem: Problem, effort: float = 1.0) -> Problem | None:
+    """The problem with a sketch for its propagation, if that has one."""
+    system, cells = problem.system, max(8, round(CELLS * effort**0.5))
+    if system.propagation is None:
+        return None
+    middles_m = (jnp.arange(cells) + 0.5) / cells * system.lengths_m[:, None]
+    middles = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], middles_m)
+    bare = system.replace_unchecked(fading=None, blockage=None)
+    sketch = air_of(system).sketch(links_of(bare, problem.drop, middles))
+    if sketch is None:
+        return None
+    band = system.band and system.band.replace_unchecked(subcarriers=min(system.band.subcarriers, RANKED_SUBCARRIERS))
+    return problem.replace(system=system.replace_unchecked(propagation=sketch, band=band))
+
+
+def search_ripples(
+    problem: Problem,
+    likeness: Problem,
+    starts: Float[Array, "starts K ..."],
+    key: PRNGKeyArray,
+    baseline: Callable[[], Float[Array, "rivals K ..."]],
+) -> Placement:
+    """The result is never worse than the first start, or where ranks are rough, than `baseline`."""
+    few = math.ceil(len(starts) / 4)
+    plan = [(SCANNING, len(starts), SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (TUNING, few, TUNED)]
+    certain = likeness.system.replace_unchecked(uncertainty=None)
+    simpler = likeness.replace_unchecked(system=certain, objective=None, estimating=Estimating())
+    is_described = problem.scheme.keeps_own_powers and suits_rank_one(problem)
+    finalists = explore(simpler if is_described else simpler.replace_unchecked(beamformer=WMMSE()), starts, plan, key)[
+        :few
+    ]
+    sweeps = sum(stage.sweeps for stage, _, _ in plan)
+    if not is_described or is_crowded(problem) or error_sources(problem.system):
+        tuned = run_chains(
+            likeness, jnp.concatenate([finalists, starts[:1]]), jnp.array(PLAIN_SPANS), key, PLAIN_CANDIDATES
+        )
+        finalists, sweeps = jnp.concatenate([finalists, tuned[None], baseline()]), sweeps + len(PLAIN_SPANS)
+    finalists = jnp.concatenate([starts[:1], finalists])
+    return Placement(Best(starts[0]).among(finalists, jax.vmap(problem.merit)(finalists)).option, sweeps)
