@@ -15,7 +15,7 @@ from jaxpinch import plots
 HERE = Path(__file__).parent
 # For a short trial on few drops, name the counts: python warehouse.py 3 4
 counts = [int(count) for count in sys.argv[1:]]
-scenario = jp.load_scenario(HERE / "warehouse.toml", {"drops": 100, "sweep.num_waveguides": counts} if counts else {})
+scenario = jp.load_scenario(HERE / "warehouse.toml", {"drops": 20, "sweep.num_waveguides": counts} if counts else {})
 summary = jp.run_study(scenario, "warehouse.nc", overwrite=True)
 print(summary.pivot(index="num_waveguides", columns="method", values="feasible"))
 
@@ -23,7 +23,8 @@ enough = summary[summary.feasible >= 0.95].groupby("method").num_waveguides.min(
 for method in summary.method.unique():
     print(f"{method}: {enough.get(method, f'more than {summary.num_waveguides.max()}')}")
 
-system = jp.System(**scenario.system | {"num_waveguides": int(enough.get("search", summary.num_waveguides.max()))})
+needed = int(enough.get("search", summary.num_waveguides.max()))
+system = jp.System(**scenario.system | {"num_waveguides": needed, "propagation": jp.Multipath()})
 room = jp.sample_drops(jax.random.key(0), system, 1, 1, jp.load_obstacles(HERE / "warehouse.csv"), user_height_m=1.2)
 figure = Figure(figsize=(12.5, 3.9), layout="constrained")
 left, right = figure.subplots(1, 2, width_ratios=(1.5, 1))

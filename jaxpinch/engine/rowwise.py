@@ -55,7 +55,9 @@ def _jacobians(function: Function, shapes: dict[int, tuple[int, ...]], *argument
 
     def moved(step: Array) -> Any:
         steps = unravel(step)
-        return function(*structure.unflatten(leaf + steps[i] if i in steps else leaf for i, leaf in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(structure, [x + steps[i] if i in steps else x for i, x in enumerate(leaves)])
+        )
 
     def by_leaf(slopes: Array) -> dict[int, Array]:
         return {index: jnp.moveaxis(slopes, 0, -1)[..., at] for index, at in places.items()}

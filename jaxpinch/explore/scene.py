@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpinch.errors import warn
-from jaxpinch.files.rows import ObstacleRow, UserList
+from jaxpinch.files.rows import ObstacleRow, UserList, grouped
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.scoring import evaluate
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
 from jaxpinch.plots.floor import antenna_points
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import line_of_sight
 from jaxpinch.radio.coverage import Coverage, coverage
 from jaxpinch.scene.boxes import Boxes
@@ -33,6 +34,8 @@ from jaxpinch.study.setups import Setup, first_setup
 OFFERED = ("search", "closest", "grid", "gradient")
 MAP_TESTS = 2e7
 """Of a link against a side of an obstacle, in one map. A larger plan gets a coarser map, to keep up with the hand."""
+
+COARSEST_MAP = 40
 
 Points = Float[np.ndarray, "count 2"]
 
@@ -99,7 +102,9 @@ class Scene:
         system, arguments = self.setup.system, (self.setup.system, self.drops, self.positions)
         solution = evaluate(*arguments, self.beamformer, key=self.setup.key, objective=self.setup.objective)
         sides = count_parts(self.drops.obstacles)
-        resolution = int(np.clip((MAP_TESTS / self.positions.size / (sides + 1)) ** 0.5, 40, 280))
+        resolution = int(np.clip((MAP_TESTS / self.positions.size / (sides + 1)) ** 0.5, COARSEST_MAP, 280))
+        if air_of(system).smoothed is not None:
+            resolution = COARSEST_MAP
         clear = np.asarray(line_of_sight(*arguments)).reshape(self.positions.size, -1)
         maps = coverage(system, self.drops, self.positions, resolution=resolution)
         return View(jax.tree.map(lambda leaf: np.asarray(leaf)[0], solution), clear, jax.device_get(maps))
@@ -168,8 +173,5 @@ class Scene:
         if given is None:
             radii = [radius for group in self.drops.obstacles for radius in group.radii.tolist()]
             given = [ObstacleRow(x=0.0, y=0.0, radius=radius) for radius in radii]
-        for kind in (Cylinders, Boxes):
-            yield from (
-                row.model_copy(update=dict(zip("xy", next(centers), strict=True))) for row in given if row.kind is kind
-            )
-        yield from (row for row in given if row.vertices is not None)
+        for row in itertools.chain.from_iterable(grouped(given)):
+            yield row if row.vertices else row.model_copy(update=dict(zip("xy", next(centers), strict=True)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
 from jaxpinch.files.rows import ObstacleRow, UserList, build_drops, build_obstacles
 from jaxpinch.files.tables import Column, Row, Table, csv_table, read_rows
@@ -19,6 +19,7 @@ from jaxpinch.files.validation import explain
 from jaxpinch.files.workbooks import workbook_tables
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
+from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
 
 DRAWING_SUFFIXES = (".dxf", ".dwg")
 SHAPE_COLUMNS = {"radius", "diameter", "length", "width", "polygon"}
@@ -39,6 +40,8 @@ OBSTACLE_COLUMNS = _PLACE | {
     "height": Column(("height",), LENGTH),
     "loss": Column(("loss", "penetrationloss"), LEVEL),
     "polygon": Column(("polygon", "outline", "polygonid"), None),
+    "material": Column(("material",), None),
+    "material thickness": Column(("materialthickness", "slabthickness"), LENGTH),
 }
 USER_COLUMNS = _PLACE | {"height": Column(("height", "z"), LENGTH), "drop": Column(("drop", "dropid", "dropno"), None)}
 
@@ -98,6 +101,8 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
     """Rows with one label under `polygon`, and no size, are the vertices of one outline."""
     shapes: dict[Any, Row] = {}
     for line, values in table:
+        if "material" in values:
+            values["material"] = plain_name(values["material"])
         if "diameter" in values:
             radius = values.pop("diameter") / 2
             if not math.isclose(values.setdefault("radius", radius), radius):
@@ -112,6 +117,7 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
         for name, value in values.items():
             if outline.setdefault(name, value) != value:
                 raise InputError(f"{source} {line}: polygon {label!r} has another {name} further up")
+    _resolve_materials(source, list(shapes.values()))
     rows = []
     for label, (line, values) in shapes.items():
         if len(values.get("vertices", ())) == 1:
@@ -121,6 +127,21 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
         except pydantic.ValidationError as error:
             raise InputError(f"{source} {line}: {explain(error, ObstacleRow)}") from None
     return rows
+
+
+def _resolve_materials(source: str, rows: list[Row]) -> None:
+    """A table may have had such a column for other ends, so a name that is not known costs only a warning."""
+    unknown: dict[str, int] = {}
+    for line, values in rows:
+        name, thickness_m = values.pop("material", None), values.pop("material thickness", None)
+        if name in ITU_MATERIALS:
+            values["material"] = name if thickness_m is None else {"name": name, "thickness_m": thickness_m}
+        elif name is not None:
+            unknown.setdefault(name, line)
+        elif thickness_m is not None:
+            raise InputError(f"{source} {line}: a material thickness needs a material")
+    for name, line in unknown.items():
+        warn(f"{source} {line}: the material is ignored: {unknown_name('material', name, ITU_MATERIALS)}")
 
 
 def read_user_list(path: Path, sheet: str | None = None) -> UserList:
@@ -158,12 +179,14 @@ def load_obstacles(
     """Read a floor plan from a CSV file, an Excel workbook or a DXF drawing, as a `layout` for `sample_drops`.
 
     A table has pillars (x, y, radius), boxes (x, y, length, width, angle) and polygons (polygon, x, y), each perhaps
-    with a height and a loss. A drawing's coordinates stay as drawn, in metres, and a warning says what was skipped.
+    with a height, a loss and a material. A drawing's coordinates stay as drawn, in metres, and a warning says what was
+    skipped.
 
     Args:
         path: The file. Workbooks need the `excel` extra, and drawings the `dxf` extra.
         layers: The layers of a drawing to read; by default all that are shown. As a dict, it gives each a dict with
-            any of `height` in metres, `loss` in dB, and `solid`, which says whether closed outlines are filled.
+            any of `height` in metres, `loss` in dB, `material`, and `solid`, which says whether closed outlines are
+            filled.
         units: Those of a drawing, such as "mm" or "in", where it has none or the wrong ones.
         sheet: The sheet of a workbook, where several have a table.
     """

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxpinch.files.validation import Strict
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.materials import as_material
 from jaxpinch.scene.obstacles import Cylinders
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.walls import Walls
@@ -20,6 +21,15 @@ FULL_HEIGHT_M = 1e4
 
 Size = Annotated[float, pydantic.Field(ge=0)]
 Vertex = Annotated[list[float], pydantic.Field(min_length=2, max_length=2)]
+
+
+def _is_material(given: Any) -> Any:
+    as_material("material", given)
+    return given
+
+
+MaterialSetting = Annotated[str | dict[str, str | float], pydantic.AfterValidator(_is_material)]
+"""A name, or the settings of a `Material`."""
 
 
 class ObstacleRow(Strict):
@@ -37,6 +47,7 @@ class ObstacleRow(Strict):
     height: Size | None = None
     loss: Size | None = None
     vertices: Annotated[list[Vertex], pydantic.Field(min_length=2)] | None = None
+    material: MaterialSetting | None = None
 
     @pydantic.model_validator(mode="after")
     def _has_one_shape(self) -> Self:
@@ -79,16 +90,22 @@ class UserList(Strict):
 
 
 def build_obstacles(rows: Sequence[ObstacleRow]) -> Any:
-    """One group, or a tuple with one for each kind."""
+    """One group, or a tuple with one for each kind and material."""
     groups = tuple(_groups(rows))
     return groups if len(groups) > 1 else next(iter(groups), None) or Cylinders([], [])
 
 
+def grouped(rows: Sequence[ObstacleRow]) -> list[list[ObstacleRow]]:
+    groups: dict[tuple[type, str], list[ObstacleRow]] = {}
+    for row in sorted(rows, key=lambda row: (Cylinders, Boxes, Polygons, Walls).index(row.kind)):
+        groups.setdefault((row.kind, str(row.material)), []).append(row)
+    return list(groups.values())
+
+
 def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Any]:
-    for kind in (Cylinders, Boxes, Polygons, Walls):
-        if not (rows := [row for row in all_rows if row.kind is kind]):
-            continue
-        centers, vertices, fields = [(row.x, row.y) for row in rows], [row.vertices for row in rows], dict[str, Any]()
+    for rows in grouped(all_rows):
+        kind, centers, vertices = rows[0].kind, [(row.x, row.y) for row in rows], [row.vertices for row in rows]
+        fields: dict[str, Any] = {"material": rows[0].material}
         if any(row.height is not None for row in rows):
             fields["heights"] = [FULL_HEIGHT_M if row.height is None else row.height for row in rows]
         if any(row.loss is not None for row in rows):

@@ -43,7 +43,7 @@ def footprints(obstacles: Any) -> Iterator[Footprint]:
             )
             continue
         for index in range(group.count):
-            one = jax.tree.map(lambda leaf, index=index: leaf[index], group)
+            one = jax.tree.map(lambda leaf, index=index: leaf[index], group.bare())
             if isinstance(one, Cylinders):
                 offsets = one.radii * around
             elif isinstance(one, Boxes):

@@ -11,18 +11,20 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
+from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.coverage import coverage
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System
 
-SHADOW_RESOLUTION = 400
+RESOLUTION, COSTLY_RESOLUTION, SHADOW_RESOLUTION = 200, 120, 400
 
 
 def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
     """The rate of a lone user at each point, white where there is none. Arguments are `coverage`'s."""
-    found = coverage(system, drops, positions)
+    is_costly = air_of(system).smoothed is not None
+    found = coverage(system, drops, positions, resolution=COSTLY_RESOLUTION if is_costly else RESOLUTION)
     # Points inside obstacles are hidden, and must not stretch the colour scale.
     hidden = is_occupied(one_drop(drops).obstacles, jnp.stack(jnp.meshgrid(found.x_m, found.y_m), axis=-1))
     rates = np.ma.masked_where(np.asarray(hidden | (found.rate == 0)), np.asarray(found.rate))
@@ -31,10 +33,9 @@ def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Ax
 
 def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
     """How many waveguides have line of sight to each point. Arguments are `coverage`'s."""
-    visible, count = (
-        np.asarray(coverage(system, drops, positions, resolution=SHADOW_RESOLUTION).visible),
-        system.num_waveguides,
-    )
+    direct = system.replace_unchecked(propagation=air_of(system).smoothed or system.propagation)
+    visible = np.asarray(coverage(direct, drops, positions, resolution=SHADOW_RESOLUTION).visible)
+    count = system.num_waveguides
     shades = matplotlib.colormaps["cividis"].resampled(count + 1)
     return _draw_map(
         ax, system, drops, positions, visible, "Waveguides in sight", cmap=shades, vmin=-0.5, vmax=count + 0.5

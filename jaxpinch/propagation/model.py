@@ -23,13 +23,13 @@ class Paths(NamedTuple):
         amplitude: The complex a of each, at the carrier. The air's gain is Σ a·exp(−2πj·L/λ).
         points_m: x, y and z of the antenna, the reflections and the user, (..., P, reflections + 2, 3). A path with
             fewer reflections repeats the antenna.
-        count: How many paths each link has.
+        num_paths: How many paths each link has.
     """
 
     length_m: Float[Array, "... P"]
     amplitude: Complex[Array, "... P"]
     points_m: Float[Array, "... P points 3"]
-    count: Int[Array, "..."]
+    num_paths: Int[Array, "..."]
 
 
 class Propagation(Record, abc.ABC):

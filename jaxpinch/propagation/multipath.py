@@ -14,7 +14,7 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.propagation.model import Paths, Propagation
-from jaxpinch.propagation.rays.faces import ENDLESS_M, ROOM, Contents, faces_of, joined, level, upright
+from jaxpinch.propagation.rays.faces import ENDLESS_M, ROOM, Contents, Faces, faces_of, joined, level, upright
 from jaxpinch.propagation.rays.slab import Slab
 from jaxpinch.propagation.rays.sums import coherent_sum, paths_of, power_sum
 from jaxpinch.propagation.rays.tracer import Scene, Waves
@@ -92,7 +92,7 @@ class Multipath(Propagation):
         def number(material: Any) -> int:
             return next((index for index, known in enumerate(materials) if known is material), -1)
 
-        flat, pillars, owners = [], [], 0
+        flat, pillars, owners = list[Faces](), list[Faces](), 0
         for group in groups:
             is_named = group.material is not None
             own = faces_of(group, origin_m, number(group.material if is_named else self.obstacles), is_named, owners)

@@ -43,14 +43,14 @@ def paths(system: System, drops: Drops, positions: ArrayLike, *, most: int | Non
     found = trace(USUAL_PATHS if most is None else checks.count("most", most, at_most=10**6))
     if checks.is_traced(found):
         return found
-    needed = max(1, int(found.count.max()))
+    needed = max(1, int(found.num_paths.max()))
     if most is not None:
         if needed > most:
             raise InputError(f"a link has {needed} paths, which most = {most} has no room for")
         return found
     found = found if needed <= USUAL_PATHS else trace(1 << (needed - 1).bit_length())
     return Paths(
-        found.length_m[..., :needed], found.amplitude[..., :needed], found.points_m[..., :needed, :, :], found.count
+        found.length_m[..., :needed], found.amplitude[..., :needed], found.points_m[..., :needed, :, :], found.num_paths
     )
 
 
@@ -62,5 +62,5 @@ def _paths(shared: tuple[System, _Room], row: tuple[Drops, Float[Array, "K ..."]
     (system, room), (drop, positions) = shared, row
     antennas = placed(system, actual_positions(system, drop, positions))
     found = air_of(system).paths(links_of(system, drop, antennas), room.paths)
-    found = found._replace(amplitude=jnp.where(found.count[..., None] > room.paths, jnp.nan, found.amplitude))
+    found = found._replace(amplitude=jnp.where(found.num_paths[..., None] > room.paths, jnp.nan, found.amplitude))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, positions.ndim), found)

@@ -97,6 +97,8 @@ class Env(Record):
             objective=resolve_objective(self.objective),
             region=recipe.region,
         )
+        if self.system.propagation is not None:
+            self.system.propagation.check(self.system, self._sample())
         check_serving(self.beamformer, goal_of(self.system, self.objective), self.system.num_waveguides, self.num_users)
 
     @property
@@ -136,6 +138,11 @@ class Env(Record):
         """
         reward, info = self._score(self.serve(self.problem(state, key), action))
         return Step(self._seen(state), state, reward, jnp.array(True), info)
+
+    def _sample(self) -> Drops:
+        """A drop with no values, for checks that need only its shapes."""
+        shapes = jax.eval_shape(lambda env: env._draw(jax.random.key(0)), self)
+        return jax.tree.map(lambda leaf: np.ones((1, *leaf.shape), leaf.dtype), shapes)
 
     def _seen(self, drop: Drops) -> Float[Array, " features"]:
         return observe(believed_drop(self.system, drop), observed_zero_m(self.system))

@@ -101,7 +101,7 @@ class Material(Record):
 
     def __post_init__(self) -> None:
         if self.name is not None:
-            self.set_checked(name=re.sub("[- ]+", "_", str(self.name).strip().lower()))
+            self.set_checked(name=plain_name(str(self.name)))
             checks.choice("material", self.name, ITU_MATERIALS)
             if self.permittivity is not None or self.conductivity_s_per_m is not None:
                 raise InputError(
@@ -133,6 +133,10 @@ class Material(Record):
         select = jnp.select if checks.is_traced(covers) else np.select
         permittivity = select(covers, [fit.a * ghz**fit.b for fit in fits], np.nan)
         return permittivity, select(covers, [fit.c * ghz**fit.d for fit in fits], np.nan)
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[-\s]+", "_", name.strip().lower())
 
 
 def as_material(name: str, given: Any) -> Material | None:

@@ -250,7 +250,7 @@ def on_each_subcarrier(system: System, function: Callable[..., Any], *by_subcarr
     if system.band is None:
         return function(system, *by_subcarrier)
 
-    def at(frequency_hz: Float[Array, ""], *own: Any) -> Any:
+    def at(frequency_hz: Any, *own: Any) -> Any:
         return function(system.replace_unchecked(carrier_hz=frequency_hz, band=None), *own)
 
     return jax.vmap(at)(system.band.frequencies_hz(system.carrier_hz), *by_subcarrier)

@@ -8,12 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.rows import UserList, build_drops, build_obstacles
 from jaxpinch.files.validation import build
 from jaxpinch.objectives.goal import OBJECTIVES
 from jaxpinch.placement.methods import check_method
 from jaxpinch.placement.rollout import Motion
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.propagation.line_of_sight import LineOfSight
+from jaxpinch.propagation.model import Propagation
+from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
@@ -28,6 +33,7 @@ from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.sweeps import axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
+PROPAGATIONS = {"line-of-sight": LineOfSight, "multipath": Multipath}
 DEFAULT_USERS = 4
 
 
@@ -64,7 +70,8 @@ class Setup:
     def bytes_per_drop(self) -> int:
         """Roughly what one drop and its solution take up."""
         own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
-        numbers = (2 * self.system.num_waveguides + 4) * self.num_users
+        subcarriers = 1 if self.system.band is None else self.system.band.subcarriers
+        numbers = (2 * self.system.num_waveguides * subcarriers + 4) * self.num_users
         numbers += 2 * max(math.prod(e.method.result_shape(self.system, self.num_users)) for e in self.entries)
         return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
 
@@ -106,6 +113,7 @@ class Setup:
         if self.point.users is not None:
             self._check_users(self.point.users)
         sample = self.drops(0, 1)
+        air_of(self.system).check(self.system, sample)
         for entry in self.entries:
             check_method(self.system, sample, entry.method, entry.beamformer, self.objective)
         if self.point.bound:
@@ -143,7 +151,16 @@ def _system(given: Mapping[str, Any], num_users: int) -> System:
     for name, kind in PARTS.items():
         if name in settings:
             settings[name] = build(kind, settings[name], f"system.{name}")
+    if "propagation" in settings:
+        settings["propagation"] = _propagation(settings["propagation"])
     return build(System, settings, "system")
+
+
+def _propagation(table: Any) -> Propagation:
+    name, settings = split_name(table, "multipath")
+    checks.choice("propagation", name, PROPAGATIONS)
+    settings = {key: None if value == "none" else value for key, value in settings.items()}
+    return build(PROPAGATIONS[name], settings, f"propagation {name!r}")
 
 
 def _regions(point: Scenario) -> Any:

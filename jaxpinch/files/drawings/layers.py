@@ -9,13 +9,14 @@ from ezdxf.document import Drawing
 from ezdxf.lldxf.encoding import decode_dxf_unicode, decode_mif_to_unicode
 
 from jaxpinch.errors import InputError, unknown_name
-from jaxpinch.files.rows import Size
+from jaxpinch.files.rows import MaterialSetting, Size
 from jaxpinch.files.validation import Strict, as_plain, explain
 
 
 class LayerSettings(Strict):
     height: Size | None = None
     loss: Size | None = None
+    material: MaterialSetting | None = None
     solid: bool | None = None
 
 

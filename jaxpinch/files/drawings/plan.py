@@ -38,10 +38,9 @@ def read_drawing(path: Path, layers: Any, units: str | None) -> tuple[Any, ...]:
         raise InputError(f"{path}: {error}") from None
     account = ", ".join(f"{count:,} {what}" for what, count in skipped.most_common())
     if not items:
-        raise InputError(
-            f"{path} has no lines or outlines in its model space{' on these layers' * (layers is not None)}. "
-            f"It has the layers {', '.join(chosen.names)}{f'. Skipped: {account}' * bool(account)}"
-        )
+        where = "in its model space" if layers is None else "in its model space on these layers"
+        fault = f"{path} has no lines or outlines {where}. It has the layers {', '.join(chosen.names)}"
+        raise InputError(f"{fault}. Skipped: {account}" if account else fault)
     if skipped:
         warn(f"{path}: skipped {account}")
     drawn = [item.shape.geometry for item in items]
@@ -87,7 +86,7 @@ def _items(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[_Item], co
 
 
 def _rows(item: _Item) -> Iterator[ObstacleRow]:
-    fields: dict[str, Any] = {"height": item.settings.height, "loss": item.settings.loss}
+    fields: dict[str, Any] = item.settings.model_dump(exclude={"solid"})
     if (circle := item.shape.circle) is not None:
         yield ObstacleRow(x=circle[0], y=circle[1], radius=circle[2], **fields)
         return

@@ -22,12 +22,12 @@ from jaxpinch.radio.feeds import on_waveguide
 from jaxpinch.radio.links import links_of
 from jaxpinch.scene.system import error_sources
 
-CELLS = 48
+CELLS = 32
 RANKED_SUBCARRIERS = 16
 SCANNING = Stage(sweeps=3, first_span=1.0, last_span=1.0)
 CLOSING_IN = Stage(sweeps=3, first_span=1.0, last_span=0.02)
 TUNING = Stage(sweeps=4, first_span=3e-3, last_span=3e-5)
-SCANNED, CLOSELY_SCANNED, TUNED = 256, 1024, 32
+SCANNED, CLOSELY_SCANNED, TUNED = 128, 512, 32
 PLAIN_CANDIDATES = 63
 PLAIN_SPANS = (1.0, 1.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5)
 
@@ -47,6 +47,12 @@ def sketched(problem: Problem, effort: float = 1.0) -> Problem | None:
     return problem.replace(system=system.replace_unchecked(propagation=sketch, band=band))
 
 
+def plan_for(starts: int) -> list[tuple[Stage, int, int]]:
+    """Each stage, with its chains and its candidates."""
+    few = math.ceil(starts / 4)
+    return [(SCANNING, starts, SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (TUNING, few, TUNED)]
+
+
 def search_ripples(
     problem: Problem,
     likeness: Problem,
@@ -55,8 +61,8 @@ def search_ripples(
     baseline: Callable[[], Float[Array, "rivals K ..."]],
 ) -> Placement:
     """The result is never worse than the first start, or where ranks are rough, than `baseline`."""
-    few = math.ceil(len(starts) / 4)
-    plan = [(SCANNING, len(starts), SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (TUNING, few, TUNED)]
+    plan = plan_for(len(starts))
+    few = plan[-1][1]
     certain = likeness.system.replace_unchecked(uncertainty=None)
     simpler = likeness.replace_unchecked(system=certain, objective=None, estimating=Estimating())
     is_described = problem.scheme.keeps_own_powers and suits_rank_one(problem)

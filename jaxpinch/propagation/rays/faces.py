@@ -114,7 +114,11 @@ def faces_of(
     loss_db = jnp.full(group.count, jnp.inf) if group.loss_db is None or is_named else group.loss_db
     has_loss = jnp.isfinite(loss_db)
     through = jnp.where(has_loss, from_db(-jnp.where(has_loss, loss_db, 0) / 2), 0)
-    own = {"reflects": ~has_loss & (material >= 0), "through": through, "owner": first_owner + jnp.arange(group.count)}
+    own: dict[str, Any] = {
+        "reflects": ~has_loss & (material >= 0),
+        "through": through,
+        "owner": first_owner + jnp.arange(group.count),
+    }
     heights_m, material = ENDLESS_M if group.heights is None else group.heights, max(material, 0)
     if (sides := group.sides()) is None:
         centres_m, radii_m = group.centers - origin_m, group.radii

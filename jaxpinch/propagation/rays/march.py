@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Num
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select, stored
@@ -23,7 +23,7 @@ FAINTEST = 1e-9
 
 
 class Mirror(NamedTuple):
-    index: Int[Array, " T"]
+    face: Num[Array, " T"]
     normal: Vector
     offset_m: Float[Array, " T"]
 
@@ -72,7 +72,7 @@ def march(course: Course, antenna: Vector, heading: Vector, direction: Vector, i
         return ~in_every_drop((ray.leg > len(course.mirrors)) | _is_faint(jax.lax.stop_gradient(ray.field)))
 
     zeros = jnp.zeros(is_idle.shape)
-    nothing, first_leg = Pair(zeros, zeros), sum((mirror.index == 0 for mirror in course.mirrors), zeros)
+    nothing, first_leg = Pair(zeros, zeros), sum((mirror.face == 0 for mirror in course.mirrors), zeros)
     field, outside = Field(Pair(zeros + ~is_idle, zeros), nothing), Inside(zeros, zeros, zeros, nothing)
     ray = Ray(antenna, heading, direction, zeros, first_leg, zeros, field, outside)
     ray = loops.while_loop(goes_on, functools.partial(_to_next_face, course), ray)
@@ -86,7 +86,7 @@ def _leg_of(course: Course, ray: Ray) -> tuple[Leg, Vector]:
     zeros = jnp.zeros_like(to_user_m)
     target = Mirror(zeros, (zeros,) * 3, to_user_m)
     for leg, mirror in enumerate(course.mirrors):
-        target = select(ray.leg == leg, mirror._replace(index=mirror.index.astype(float)), target)
+        target = select(ray.leg == leg, mirror._replace(face=mirror.face.astype(float)), target)
     index, normal, offset_m = stored(target)
     length_m = (offset_m - dot(normal, ray.start)) / jnp.where(index > 0, dot(normal, ray.heading), 1)
     return Leg(ray.start, ray.heading, length_m, ray.source, index), normal

@@ -95,7 +95,8 @@ def _fold(
     def mask_of(row: Int[Array, "rows 1"]) -> Bool[Array, "rows F"]:
         link, prefix = split(row)
         some = jax.tree.map(lambda column: column[: flat if scene.reflections else 1], faces)
-        mask = possible(*jax.lax.stop_gradient((some, *jax.tree.map(lambda x: x[link], moved))), prefix)
+        some, (antenna, user) = jax.lax.stop_gradient((some, jax.tree.map(lambda x: x[link], moved)))
+        mask = possible(some, antenna, user, prefix)
         if glinting is not None:
             mask = jnp.hstack([mask, glinting.exists[link[:, 0]] & (row % math.prod(prefix_shape) == 0)])
         return mask & (row < rows)
@@ -103,13 +104,13 @@ def _fold(
     def trace(row: Int[Array, " T"], last: Int[Array, " T"], is_idle: Bool[Array, " T"]) -> Tile:
         link, prefix = split(row)
         mirrors = [Mirror(index, *faces.pick(index)[:2]) for index in (*prefix, last)][: scene.reflections]
-        spreading = 1.0
+        spreading: Any = 1.0
         if glinting is not None:
             normal, offset_m, curved, _ = jax.tree.map(lambda x: x[link, jnp.maximum(last - flat, 0)], glinting)
             mirrors[-1] = select(last >= flat, Mirror(last, normal, offset_m), mirrors[-1])
             spreading = jnp.where(last >= flat, curved, 1)
         true, nudged = jax.tree.map(lambda x: x[link], (ends, moved))
-        (direction, length_m), (heading, _) = (_aim(*pair, mirrors) for pair in (true, nudged))
+        (direction, length_m), (heading, _) = (_aim(antenna, user, mirrors) for antenna, user in (true, nudged))
         # Straight up or down, the polarisation is that of the limit.
         direction = select(dot(direction[:2], direction[:2]) < coincident_m() ** 2, heading, direction)
         course = Course(faces, contents, slabs, scene.other_shapes, mirrors, nudged[1])
