@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Add gymnax, rejax and sb3 to test those too. The first two hold JAX below 0.12.
+# Add gymnax, rejax, sb3 and differt to test those too. The first two hold JAX below 0.12.
 EXTRAS ?= dev
 PINS ?=
 

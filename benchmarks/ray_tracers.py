@@ -61,8 +61,9 @@ def _mitsuba_mesh(name, vertices, triangles):
     return mesh
 
 
+@jax.enable_x64(False)
 def differt_gains(scene, user, antennas, reflections):
-    """It has its own thicknesses, so the materials must be thick or metal."""
+    """It works in float32, and has its own thicknesses, so the materials must be thick or metal."""
     from differt import em, geometry
 
     keys, (owners, corners) = list(scene["materials"]), zip(*rectangles(scene), strict=True)
@@ -85,4 +86,4 @@ def differt_gains(scene, user, antennas, reflections):
         world = geometry.Scene(transmitters=user, receivers=antennas, mesh=mesh)
         return sum(of_order(world, order) for order in range(reflections + 1))
 
-    return lambda: gains(jnp.array(user), jnp.array(antennas))
+    return jax.enable_x64(False)(lambda: np.asarray(gains(jnp.array(user), jnp.array(antennas))))

@@ -25,6 +25,10 @@ for settings in test_pinned.SYSTEMS.values():
     trace(jp.solve, jp.System(3, **settings), objective="max-min")
 trace(jp.solve, jp.System(3), "closest", users=12)
 trace(jp.rollout, jp.System(3), jp.load_policy("mobile"), motion=jp.Motion(antenna_speed_m_per_s=1))
+echoing = jp.System(3, propagation=jp.Multipath(), band=jp.Band(4e8, 5), uncertainty=jp.Uncertainty(user_m=0.1))
+for name in ("search", "tdma", "bcd-ao", "conventional-array"):
+    trace(jp.solve, echoing, name)
+trace(jp.paths, echoing, [1, 2, 3])
 trace(jp.upper_bound, jp.System(3))
 assert not shape_checker.faults, "\\n".join(sorted(shape_checker.faults))
 print(len(shape_checker.checked))

@@ -218,3 +218,13 @@ def test_what_is_no_whole_drawing_is_named(name, damage, message, tmp_path):
     (tmp_path / name).write_bytes(damage((tmp_path / "whole.dxf").read_bytes()))
     with pytest.raises(jp.InputError, match=message):
         jp.load_obstacles(tmp_path / name)
+
+
+def test_a_layer_names_its_material(tmp_path):
+    drawing = ezdxf.new(units=6)
+    for y_m, layer in enumerate(("GLAZING", "WALLS")):
+        drawing.modelspace().add_line((0, y_m), (9, y_m), dxfattribs={"layer": layer})
+    drawing.saveas(tmp_path / "plan.dxf")
+    layers = {"GLAZING": {"material": "glass"}, "WALLS": {"material": {"permittivity": 4, "thickness_m": 0.1}}}
+    found = [group.material for group in jp.load_obstacles(tmp_path / "plan.dxf", layers)]
+    assert found == [jp.Material("glass"), jp.Material(permittivity=4, thickness_m=0.1)]

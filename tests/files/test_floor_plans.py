@@ -92,3 +92,10 @@ def test_an_oversized_file_is_refused(tmp_path):
         file.truncate(65 * 2**20)
     with pytest.raises(jp.InputError, match="limit of 64 MiB"):
         jp.load_obstacles(tmp_path / "room.csv")
+
+
+def test_a_table_names_materials_and_an_unknown_one_costs_a_warning(tmp_path):
+    (tmp_path / "plan.csv").write_text("x,y,radius,material\n5,5,1,Ceiling Board\n9,5,1,steel\n13,5,1,ceiling-board\n")
+    with pytest.warns(jp.InputWarning, match="line 3: the material is ignored: unknown material 'steel'"):
+        named, plain = jp.load_obstacles(tmp_path / "plan.csv")
+    assert (named.count, named.material, plain.count, plain.material) == (2, jp.Material("ceiling_board"), 1, None)

@@ -109,12 +109,14 @@ def _to_next_face(course: Course, ray: Ray) -> Ray:
         is_there = is_on_top(faces, face, select(crosses, along(ray.start, ray.heading, rank), end))
     is_twin = crosses & is_there & is_flat & (abs(dot(normal, end) - face.offset_m) <= coincident_m())
     is_lost = is_twin | (reflects & ~(is_there & (end[2] < face.high_m[2])))
-    acts, is_half = reflects | (crosses & is_there), None
+    acts, is_half, began_inside = reflects | (crosses & is_there), None, jnp.array(False)
     if contents.has_solids:
         stuff, is_solid = jax.lax.stop_gradient(stored(face.stuff)), face.kind >= SIDE
         is_lost |= reflects & is_solid & (inside.alike > 0) & (inside.stuff == stuff)
         passes = jnp.where(crosses & is_there & is_solid, jnp.sign(-dot(normal, ray.heading)), 0)
-        inside, is_seam, is_half = _through_solid(inside, stored(passes), stuff)
+        passes = stored(passes)
+        is_half, began_inside = passes != 0, inside.depth + passes < 0
+        inside, is_seam = _through_solid(inside, passes, stuff)
         acts &= ~is_seam
     kept = (~is_lost).astype(float)
     if course.other_shapes:
@@ -127,6 +129,8 @@ def _to_next_face(course: Course, ray: Ray) -> Ray:
     acts, kept = stored((acts.astype(float), kept))
     field = select(acts > 0, after_face(ray.field, normal, ray.direction, turned, te, tm), ray.field)
     if is_half is not None:
+        # An end inside a solid pays for the half that it lacks: here if it is the antenna, and last if it is the user.
+        field = select(began_inside, Field(*(part.times(te) for part in field)), field)
         inside = inside._replace(last_half=select(is_half & (acts > 0), te, inside.last_half))
     # A sheet that is drawn twice is passed once.
     passed = jnp.where(crosses & (face.kind < SIDE), rank + coincident_m() / 2, rank)
@@ -139,17 +143,17 @@ def _is_faint(field: Field) -> Bool[Array, " T"]:
     return field.vertical.power() + field.level.power() < FAINTEST**2
 
 
-def _through_solid(inside: Inside, passes: Array, stuff: Array) -> tuple[Inside, Array, Array]:
-    """The new state, whether the face is a seam within one stuff, and whether it counts as half a slab.
+def _through_solid(inside: Inside, passes: Array, stuff: Array) -> tuple[Inside, Array]:
+    """The new state, and whether the face is a seam within one stuff.
 
-    `passes` is 1 on the way in and −1 on the way out. Each costs half, which keeps a link the same in both directions.
+    `passes` is 1 on the way in and −1 on the way out. Each costs half a slab, so that a link is reciprocal.
     """
     depth, alike, first_stuff, last_half = inside
     is_alike = (depth == 0) & (passes > 0) | (alike > 0) & (stuff == first_stuff)
     change = stored(jnp.where(depth + passes < 0, 0, passes))
     is_seam = is_alike & (passes != 0) & (alike > 0) & (alike + passes > 0)
     after = Inside(depth + change, alike + change * is_alike, jnp.where(depth == 0, stuff, first_stuff), last_half)
-    return after, is_seam, change != 0
+    return after, is_seam
 
 
 def _through_other_shapes(shapes: Any, start: Vector, end: Vector) -> Float[Array, " T"]:
