@@ -1,7 +1,6 @@
 """The next face that each leg passes through."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,10 +40,9 @@ def next_crossing(faces: Faces, contents: Contents, leg: Leg, passed: Float[Arra
     def first_of(rows: slice, find: Callable[..., Any]) -> Float[Array, " T"]:
         indices, ranks = np.arange(count)[rows, None], []
         some = jax.tree.map(lambda column: column[rows, None], plain_faces)
-        for way, (distance_m, slacks) in enumerate(find(some, indices.astype(float), plain_leg)):
+        for way, (distance_m, is_met) in enumerate(find(some, indices.astype(float), plain_leg)):
             rank = _real(_bits(distance_m) & ~mask | 2 * indices + way)
-            slacks += [rank - jax.lax.stop_gradient(passed), *(abs(indices - end) for end in plain_leg[-2:])]
-            ranks.append(jnp.where(functools.reduce(operator.and_, (slack > 0 for slack in slacks)), rank, never))
+            ranks.append(jnp.where(is_met & (rank > jax.lax.stop_gradient(passed)), rank, never))
         return _lowest(functools.reduce(_lower, ranks))
 
     plain_faces, plain_leg = jax.lax.stop_gradient((faces, leg))
@@ -89,29 +87,28 @@ def _lowest(values: Float[Array, "F T"]) -> Float[Array, " T"]:
     return values[0]
 
 
-def _flat_crossings(faces: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, list[Array]]]:
-    """The distance to each plane, and what must all be positive if the leg meets the face there."""
-    is_solid, extra_m = stored(((faces.kind >= SIDE).astype(float), faces.margin_m - coincident_m()))
+def _flat_crossings(faces: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, Array]]:
+    """The distance to each plane, and whether the leg meets the face there."""
+    near_m, delay_m = stored((faces.margin_m, jnp.where(faces.kind >= SIDE, hair_m(), 0)))
     before, rise = dot(faces.normal, leg.start) - faces.offset_m, dot(faces.normal, leg.heading)
     distance_m, after = -before / rise, before + rise * leg.length_m
-    leaves = jnp.where(rise > 0, is_solid, 0)
-    may_be_twin = jnp.where(indices < leg.target, 1 - leaves, 0)
-    beyond = (
-        jnp.where(before > 0, -after, after)
-        + (2 * may_be_twin - 1) * coincident_m()
-        - jnp.where(leg.target > 0, 0, extra_m)
-    )
-    slacks = [abs(before) - coincident_m() - jnp.where(leg.source > 0, 0, extra_m), beyond]
-    for low_m, x_m, high_m in zip(faces.low_m, along(leg.start, leg.heading, distance_m), faces.high_m, strict=True):
-        slacks += [x_m - low_m, high_m - x_m]
+    delay_m = jnp.where(rise > 0, delay_m, 0)
+    least_m = jnp.where(leg.target > 0, coincident_m(), near_m)
+    may_be_twin = (indices < leg.target) & (delay_m == 0)
+    is_met = jnp.where(before > 0, -after, after) > jnp.where(may_be_twin, -least_m, least_m)
+    is_met &= abs(before) > jnp.where(leg.source > 0, coincident_m(), near_m)
+    if before.dtype == jnp.float32:  # Rounding may put a leg's end off its own face.
+        is_met &= (indices != leg.source) & (indices != leg.target)
+    is_met &= faces.spans(along(leg.start, leg.heading, distance_m))
     # Where solids abut, a ray enters the next before it leaves the last.
-    return [(distance_m + leaves * hair_m(), slacks)]
+    return [(distance_m + delay_m, is_met)]
 
 
-def _round_crossings(pillars: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, list[Array]]]:
+def _round_crossings(pillars: Faces, indices: np.ndarray, leg: Leg) -> list[tuple[Array, Array]]:
     entry_m, exit_m = piercings(pillars, leg.start, leg.heading)
+    pierces = (entry_m < exit_m) & (indices != leg.source) & (indices != leg.target)
     return [
-        (d_m, [exit_m - entry_m, leg.length_m - d_m, pillars.high_m[2] - leg.start[2] - d_m * leg.heading[2]])
+        (d_m, pierces & (d_m < leg.length_m) & (leg.start[2] + d_m * leg.heading[2] < pillars.high_m[2]))
         for d_m in (entry_m, exit_m)
     ]
 

@@ -1,7 +1,5 @@
 """A room and its obstacles as one table of faces."""
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -44,8 +42,8 @@ class Faces(NamedTuple):
         return jax.tree.map(lambda column: column.at[index].get(mode="promise_in_bounds"), self)
 
     def spans(self, point: Vector) -> Bool[Array, "..."]:
-        bounds = zip(self.low_m, point, self.high_m, strict=True)
-        return functools.reduce(operator.and_, ((low <= x) & (x < high) for low, x, high in bounds))
+        (x, y, z), (low_x, low_y), (high_x, high_y, high_z) = point, self.low_m, self.high_m
+        return (low_x <= x) & (x < high_x) & (low_y <= y) & (y < high_y) & (z < high_z)
 
     @property
     def margin_m(self) -> Float[Array, "..."]:
@@ -71,7 +69,7 @@ def coincident_m() -> float:
 
 
 def _rows(count: int, kind: int, material: int, **columns: Any) -> Faces:
-    everywhere = {"low_m": (-ENDLESS_M,) * 3, "high_m": (ENDLESS_M,) * 3, "start_m": (0.0,) * 2, "end_m": (0.0,) * 2}
+    everywhere = {"low_m": (-ENDLESS_M,) * 2, "high_m": (ENDLESS_M,) * 3, "start_m": (0.0,) * 2, "end_m": (0.0,) * 2}
     blank = {
         "normal": (0.0,) * 3,
         "offset_m": 0.0,
@@ -102,7 +100,7 @@ def upright(starts_m: Array, ends_m: Array, heights_m: Any, kind: int, material:
         for extreme, far in ((jnp.minimum, -ENDLESS_M), (jnp.maximum, ENDLESS_M))
     )
     columns |= jax.lax.stop_gradient(
-        {"low_m": (*low, -ENDLESS_M), "high_m": (*high, heights_m), "start_m": start, "end_m": end}
+        {"low_m": tuple(low), "high_m": (*high, heights_m), "start_m": start, "end_m": end}
     )
     return _rows(len(dx), kind, material, normal=normal, offset_m=dot(normal[:2], start), **columns)
 
@@ -132,7 +130,7 @@ def faces_of(
         flat, pillars = [upright(starts_m, sides.ends - origin_m, sides.heights, kind, material, **by_side)], []
         low_m, high_m = (f(starts_m, sides.owners, group.count) for f in (jax.ops.segment_min, jax.ops.segment_max))
     if group.has_inside and group.heights is not None:
-        own |= jax.lax.stop_gradient({"low_m": (*low_m.T, -ENDLESS_M), "high_m": (*high_m.T, ENDLESS_M)})
+        own |= jax.lax.stop_gradient({"low_m": tuple(low_m.T), "high_m": (*high_m.T, ENDLESS_M)})
         flat.append(_rows(group.count, TOP, material, normal=(0.0, 0.0, 1.0), offset_m=heights_m, **own))
     return flat, pillars
 
