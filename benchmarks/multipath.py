@@ -78,25 +78,39 @@ def quality():
     )
 
 
-def office(count):
-    """Plasterboard walls of 4 m on a grid, in a floor that grows with their number."""
+def office(count, concrete_share):
+    """Walls of 4 m on a grid, of plasterboard or concrete, in a floor that grows with their number."""
     side = int(np.ceil(np.sqrt(count / 1.5)))
     corners_m = 4.0 * np.mgrid[:side, :side].reshape(2, -1).T
     lines_m = np.concatenate([np.stack([corners_m + step[::-1], corners_m + 4], 1) for step in 4 * np.eye(2)])
     starts_m, ends_m = np.random.default_rng(0).permutation(lines_m)[:count].swapaxes(0, 1)
     system = jp.System(length_m=4 * side + 1, width_m=4 * side + 1, noise_dbm=-90, propagation=jp.Multipath())
-    return system, jp.Walls(starts_m, ends_m, material="plasterboard")
+    heavy = round(count * concrete_share)
+    light = jp.Walls(starts_m[heavy:], ends_m[heavy:], material="plasterboard")
+    return system, (light, jp.Walls(starts_m[:heavy], ends_m[:heavy], material="concrete"))
 
 
-def large_plans(sizes=((30, 10_000), (300, 10_000), (3000, 16))):
+def large_plans(sizes=((30, 0.3, 2048), (300, 0.3, 10_000), (300, 0, 64), (3000, 0.3, 4))):
     rows = []
-    for count, num_drops in sizes:
-        system, walls = office(count)
+    for count, concrete_share, num_drops in sizes:
+        system, walls = office(count, concrete_share)
         drops = jp.sample_drops(KEY, system, num_drops, 4, walls, user_height_m=1.0)
         positions = jax.random.uniform(KEY, (num_drops, 4)) * system.length_m
-        jp.batch_sumrate(system, drops[:128], positions[:128])
+        jp.batch_sumrate(system, drops[:16], positions[:16])
         started = time.perf_counter()
         jp.batch_sumrate(system, drops, positions).block_until_ready()
         peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        rows.append([count, num_drops, f"{1e3 * (time.perf_counter() - started) / num_drops:,.2f}", f"{peak_gb:.2f}"])
-    table("`batch_sumrate` with two reflections", ["Walls", "Drops", "ms a drop", "Peak memory so far (GB)"], rows)
+        rows.append(
+            [
+                count,
+                f"{concrete_share:.0%}",
+                num_drops,
+                f"{1e3 * (time.perf_counter() - started) / num_drops:,.2f}",
+                f"{peak_gb:.2f}",
+            ]
+        )
+    table(
+        "`batch_sumrate` with two reflections",
+        ["Walls", "Concrete", "Drops", "ms a drop", "Peak memory so far (GB)"],
+        rows,
+    )

@@ -22,12 +22,13 @@ for name in METHODS:
 for name in BEAMFORMERS:
     trace(jp.solve, jp.System(1 if name == "noma" else 3), "closest", name, objective="energy-efficiency")
 for settings in test_pinned.SYSTEMS.values():
-    trace(jp.solve, jp.System(3, **settings), objective="max-min")
+    trace(jp.solve, jp.System(3, **settings), "grid", "rzf")
+trace(jp.solve, jp.System(3), objective="max-min")
 trace(jp.solve, jp.System(3), "closest", users=12)
 trace(jp.rollout, jp.System(3), jp.load_policy("mobile"), motion=jp.Motion(antenna_speed_m_per_s=1))
 echoing = jp.System(3, propagation=jp.Multipath(), band=jp.Band(4e8, 5), uncertainty=jp.Uncertainty(user_m=0.1))
-for name in ("search", "tdma", "bcd-ao", "conventional-array"):
-    trace(jp.solve, echoing, name)
+for method in (jp.Search(0.5), "fix-antenna", "conventional-array"):
+    trace(jp.solve, echoing, method)
 trace(jp.paths, echoing, [1, 2, 3])
 trace(jp.upper_bound, jp.System(3))
 assert not shape_checker.faults, "\\n".join(sorted(shape_checker.faults))

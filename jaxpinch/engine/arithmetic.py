@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Num
 
 TAYLOR_TERMS = 9
 SHORT_AXIS = 8
@@ -72,7 +72,7 @@ def stored(tree: Any) -> Any:
     return jax.tree.map(lambda values: values / (0 * jax.lax.stop_gradient(values) + 1), tree)
 
 
-def short_sum(values: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
+def short_sum(values: Num[Array, "..."], axis: int = 0) -> Num[Array, "..."]:
     """`values.sum(axis)`. A short axis is added slice by slice, which fuses with its neighbours."""
     return short_reduce(jnp.add, values, axis)
 
@@ -88,7 +88,7 @@ def lowest(values: Float[Array, "... N"]) -> Float[Array, "..."]:
     return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
 
 
-def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+def select(condition: Bool[Array, "..."], if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

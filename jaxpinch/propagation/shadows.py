@@ -44,7 +44,7 @@ def most_let_through(obstacles: Any, first: Links, last: Links) -> Float[Array, 
     inside = fold_obstacles(add_if_inside, jnp.zeros((*users.shape, len(NUDGES)), int), straight)
     seams = seams_of(obstacles)
 
-    def for_user(x_m: Array, y_m: Array, z_m: Array, inside: Array) -> Float[Array, "K cells"]:
+    def for_user(x_m: Array, y_m: Array, z_m: Array, inside: Array) -> Int[Array, "K cells"]:
         user = Links((x_m, y_m), first.antenna_z_m, (x_m, y_m), z_m)
         return jax.vmap(lambda *cells: _sweep(sides, seams, user, inside, *cells))(cell_starts, cell_ends[:, -1])
 

@@ -105,13 +105,13 @@ def test_a_design_gains_on_drops_that_it_has_not_seen():
 
 def test_a_scenario_names_its_propagation_and_materials(tmp_path):
     (tmp_path / "plan.csv").write_text(
-        "polygon,x,y,Material,Material thickness (mm)\\na,15,0,Plasterboard,50\\na,15,20,,\\n"
+        "polygon,x,y,Material,Material thickness (mm)\na,15,0,Plasterboard,50\na,15,20,,\n"
     )
     (tmp_path / "room.toml").write_text(
-        'drops = 8\\nnum_users = 1\\nobstacles = "plan.csv"\\nmethods = ["closest"]\\nbeamformer = "mrc"\\n'
-        "[system]\\nnum_waveguides = 1\\nband = { width_hz = 4e8, subcarriers = 2 }\\n"
-        'propagation = { ceiling = "none", floor = { name = "marble", thickness_m = 0.03 } }\\n'
-        '[sweep]\\n"propagation.reflections" = [0, 1]\\n'
+        'drops = 8\nnum_users = 1\nobstacles = "plan.csv"\nmethods = ["closest"]\nbeamformer = "mrc"\n'
+        "[system]\nnum_waveguides = 1\nband = { width_hz = 4e8, subcarriers = 2 }\n"
+        'propagation = { ceiling = "none", floor = { name = "marble", thickness_m = 0.03 } }\n'
+        '[sweep]\n"propagation.reflections" = [0, 1]\n'
     )
     run_command("run", tmp_path / "room.toml", "--out", tmp_path / "r.nc", "--workers", 1)
     room = jp.Multipath(1, ceiling=None, floor=jp.Material("marble", thickness_m=0.03))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Real
 
 from jaxpinch.beamforming.kernels.beams import TILE
 from jaxpinch.beamforming.kernels.blocks import fastest_beams
@@ -184,7 +184,7 @@ def _best(
     return jnp.take_along_axis(uplink, firsts[None], axis=1, mode="clip").swapaxes(0, 1), ~(tops < tops[0] - close_call)
 
 
-def _by_halves(extreme: Any, values: Float[Array, "C T"]) -> Float[Array, " T"]:
+def _by_halves(extreme: Any, values: Real[Array, "C T"]) -> Real[Array, " T"]:
     """A reduction in elementwise steps, as a single kernel needs. The halves may overlap."""
     while (half := (len(values) + 1) // 2) < len(values):
         values = extreme(values[:half], values[-half:])

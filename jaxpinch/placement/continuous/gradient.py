@@ -94,7 +94,8 @@ class Gradient(Method):
         _, path = loops.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])
         scored = jax.vmap(problem.evaluate)(path)
-        is_no_worse = score(scored.value) >= score(scored.value[0])
+        scores = jax.vmap(score)(scored.value)
+        is_no_worse = scores >= scores[0]
         merits = jnp.where(is_no_worse, jax.vmap(problem.merit_of)(scored), -jnp.inf)
         return Placement(path[merits.argmax()], self.steps)
 
