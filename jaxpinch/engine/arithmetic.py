@@ -62,11 +62,6 @@ def cos_and_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], 
     return cos, sin
 
 
-def over(waves: Complex[Array, "..."], divisors: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """Their quotient, which XLA stores. Recomputed for each reader, a phase would round differently each time."""
-    return jax.lax.complex(waves.real / divisors, waves.imag / divisors)
-
-
 def stored(tree: Any) -> Any:
     """The same finite reals, worked out once. XLA repeats all but quotients in each kernel that reads them."""
     return jax.tree.map(lambda values: values / (0 * jax.lax.stop_gradient(values) + 1), tree)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxpinch.engine.arithmetic import stored
+from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.streams import Stream
 from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.links import Links, Site
@@ -32,10 +34,17 @@ class Faded(Wrapper):
     fading: Rician
 
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
+        return self.fed_gains(links, 1.0, jnp.zeros(()))
+
+    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
         normal = functools.partial(jax.random.normal, dtype=jnp.result_type(complex))
-        scatter = links.draw(Stream.FADING, links.fading_index, normal)
-        scatter *= free_space_amplitude(links.wavelength_m, links.length_m)
-        return self.fading.mix(self.inner.gains(self._passed_on(links)), scatter)
+        draws = links.draw(Stream.FADING, links.fading_index, normal)
+        scatter = Pair(draws.real, draws.imag).times(stored(Pair.of_turns(turns)))
+        direct, length_m = self.inner.fed_gains(self._passed_on(links), amplitude, turns), links.length_m
+        scatter = scatter.scaled(amplitude * free_space_amplitude(links.wavelength_m))
+        # At one metre, so that here too the division comes last.
+        wave = self.fading.mix(direct * length_m, jax.lax.complex(*scatter))
+        return jax.lax.complex(wave.real / length_m, wave.imag / length_m)
 
     def ceilings(self, first: Links, last: Links, nearest: Links) -> Float[Array, "M K cells"]:
         raise not_covered("a system with fading; leave it out")
@@ -49,6 +58,9 @@ class BlockedByChance(Wrapper):
 
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         return self.inner.powers(self._passed_on(links)) * self._is_spared(links)
+
+    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+        return self.inner.fed_gains(self._passed_on(links), amplitude * self._is_spared(links), turns)
 
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
         return self.inner.mean_powers(self._passed_on(links)) * self._is_spared(links)

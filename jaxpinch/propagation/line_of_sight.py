@@ -1,9 +1,12 @@
 """The paper's model."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import over, phasor
+from jaxpinch.engine.arithmetic import phasor
 from jaxpinch.propagation.blockage import share_let_through, smooth_share_let_through
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.propagation.model import Paths, Propagation, free_space_amplitude, not_covered
@@ -25,7 +28,13 @@ class LineOfSight(Propagation):
         return seams_of(site.drop.obstacles)
 
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
-        return over(self._at_one_metre(links) * phasor(-links.length_m / links.wavelength_m), links.length_m)
+        return LineOfSight.fed_gains(self, links, 1.0, 0.0)
+
+    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+        length_m = links.length_m
+        wave = self._at_one_metre(links) * amplitude * phasor(turns - length_m / links.wavelength_m)
+        # Dividing both parts last, by one value, makes XLA store the result.
+        return jax.lax.complex(wave.real / length_m, wave.imag / length_m)
 
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         return self._at_one_metre(links) ** 2 / links.squared_length_m2

@@ -4,9 +4,11 @@ import abc
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.arithmetic import power_of, stored
+from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.propagation.blockage import unobstructed
@@ -45,7 +47,7 @@ class Propagation(Record, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         # Shortcuts and proofs that were written for other gains would be false.
-        for hook in ("powers", "mean_powers", "ceilings", "paths", "sketch"):
+        for hook in ("fed_gains", "powers", "mean_powers", "ceilings", "paths", "sketch"):
             if "gains" in vars(cls) and hook not in vars(cls):
                 setattr(cls, hook, getattr(Propagation, hook))
         super().__init_subclass__()
@@ -61,9 +63,16 @@ class Propagation(Record, abc.ABC):
         """Arrays that depend on `site.system` and `site.drop` alone. A search keeps them, as `links.prepared`."""
         return None
 
+    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+        """`gains` times the waveguide's part, amplitude·exp(2πj·turns). Override it if the two phases can be joined."""
+        air = checked(self.gains(links), links)
+        wave = Pair(air.real, air.imag).times(stored(Pair.of_turns(turns).scaled(amplitude)))
+        # Recomputed for each reader, a phase would round differently each time, which shows in a precoder at 75 dB.
+        return jax.lax.complex(*stored(wave))
+
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         """|gains|². Override it if there is a cheaper way."""
-        return power_of(self.gains(links))
+        return power_of(checked(self.gains(links), links))
 
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
         """The powers without the ripple that a centimetre changes. Maps and agents read them."""
@@ -99,6 +108,12 @@ class Propagation(Record, abc.ABC):
         `nearest` has the antenna of each such cell that is nearest to each user.
         """
         raise not_covered(f"{type(self).__name__}, which gives no ceilings")
+
+
+def checked(values: Array, links: Links) -> Array:
+    if (shape := getattr(values, "shape", None)) != links.shape:
+        raise InputError(f"the propagation must return an array shaped as links.length_m, {links.shape}, got {shape}")
+    return values
 
 
 def not_covered(what: str) -> InputError:

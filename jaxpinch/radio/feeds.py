@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import from_db, over, phasor, reciprocal
+from jaxpinch.engine.arithmetic import from_db, reciprocal
 from jaxpinch.scene.system import System, locate
 
 
@@ -33,10 +33,10 @@ def placed(system: System, positions: Float[Array, "K ..."]) -> Antennas:
     return on_waveguide(system, waveguides[:, None], positions, jnp.arange(system.antennas_per_waveguide))
 
 
-def feed_gains(system: System, antennas: Antennas) -> Complex[Array, "..."]:
-    """exp(−2πj·n_eff·s/λ), less the waveguide's loss."""
-    wave = phasor(-system.refractive_index * antennas.guided_m / system.wavelength_m)
-    return over(wave, from_db(system.attenuation_db_per_m * antennas.guided_m / 2))
+def feed_gains(system: System, antennas: Antennas) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The amplitude that the waveguide's loss leaves, and its phase in turns, −n_eff·s/λ."""
+    turns = -system.refractive_index * antennas.guided_m / system.wavelength_m
+    return from_db(-system.attenuation_db_per_m * antennas.guided_m / 2), turns
 
 
 def feed_powers(system: System, antennas: Antennas) -> Float[Array, "..."]:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.engine.arithmetic import root, short_sum
-from jaxpinch.errors import InputError
 from jaxpinch.propagation.chance import propagation_of
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.radio.feeds import Antennas, feed_gains, feed_powers, placed, radiated_shares
@@ -33,19 +32,19 @@ def _channel_at_carrier(system: System, drop: Drops, positions: Array, active: A
 
 def link_gains(system: System, drop: Drops, antennas: Antennas) -> Complex[Array, "M ..."]:
     links = links_of(system, drop, antennas)
-    return _checked(links.model.gains(links), links) * feed_gains(system, antennas)
+    return links.model.fed_gains(links, *feed_gains(system, antennas))
 
 
 def link_powers(system: System, drop: Drops, antennas: Antennas) -> Float[Array, "M ..."]:
     """|h|², without working out phases where they cannot matter."""
     links = links_of(system, drop, antennas)
-    return _checked(links.model.powers(links), links) * feed_powers(system, antennas)
+    return links.model.powers(links) * feed_powers(system, antennas)
 
 
 def mean_link_powers(system: System, drop: Drops, antennas: Antennas) -> Float[Array, "M ..."]:
     """The same, without a ripple that a centimetre changes."""
     links = links_of(system, drop, antennas)
-    return _checked(links.model.mean_powers(links), links) * feed_powers(system, antennas)
+    return links.model.mean_powers(links) * feed_powers(system, antennas)
 
 
 def is_clear(system: System, drop: Drops, antennas: Antennas) -> Bool[Array, "M ..."]:
@@ -65,9 +64,3 @@ def links_of(system: System, drop: Drops, antennas: Antennas) -> Links:
     ends = ((antennas.x_m, antennas.y_m), system.height_m, user, user_z_m)
     places = (antennas.guided_m, antennas.fading_index, antennas.blockage_index)
     return Links(*ends, system.wavelength_m, Site(system, drop), propagation_of(system), *places)
-
-
-def _checked(values: Array, links: Links) -> Array:
-    if (shape := getattr(values, "shape", None)) != links.shape:
-        raise InputError(f"the propagation must return an array shaped as links.length_m, {links.shape}, got {shape}")
-    return values

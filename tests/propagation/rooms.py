@@ -1,15 +1,15 @@
 """Scenes of the reference format as the library's objects."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 
 import jaxpinch as jp
-from tests.support import DATA
 
 
 def load(name):
-    return json.loads((DATA / "multipath" / f"{name}.json").read_text())
+    return json.loads((Path(__file__).parent.parent / "data" / "multipath" / f"{name}.json").read_text())
 
 
 def build(scene, reflections, **settings):
