@@ -130,7 +130,7 @@ def test_an_objective_may_have_a_text_setting():
 
 def test_a_problem_keeps_its_old_fields():
     def method(problem, key):
-        changed = problem.replace(start=POSITIONS, beamformer=jp.MRC())
+        changed = dataclasses.replace(problem, start=POSITIONS, beamformer=jp.MRC())
         assert problem.start is None and changed.now is None and changed.replace(reach_m=2.0).start is POSITIONS
         return changed.evaluate(changed.start)
 

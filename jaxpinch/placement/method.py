@@ -78,7 +78,7 @@ class Method(Record, abc.ABC):
         return self.positions_mean in ("distances", "turns")
 
     @property
-    def name(self) -> str:
+    def type_name(self) -> str:
         return type(self).__name__
 
 
@@ -96,7 +96,7 @@ class Adopted(Method):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
         if not callable(unwrapped(self.own)):
-            raise InputError(f"{self.name} must be trained first: pass it to solve, or pass the policy from train")
+            raise InputError(f"{self.type_name} must be trained first: pass it to solve, or pass the policy from train")
         return self.own(problem, key)
 
     def check(self, system: System, drops: Drops) -> None:
@@ -121,7 +121,7 @@ class Adopted(Method):
         return self._hook("plans_within_reach")
 
     @property
-    def name(self) -> str:
+    def type_name(self) -> str:
         return type(unwrapped(self.own)).__name__
 
     def _hook(self, name: str) -> Any:

@@ -72,6 +72,6 @@ def check_method(system: System, drops: Drops, method: Method, beamformer: Any, 
         check_serving(beamformer, goal, system.num_waveguides, drops.num_users)
     else:
         goal.objective.check(drops.num_users, goal.target_rate)
-        check_unused(beamformer, method.name)
+        check_unused(beamformer, method.type_name)
     method.check(system, drops)
     method.check_objective(goal.objective)

@@ -1,17 +1,18 @@
 """The one statement of the problem: where antennas can be, how users are served, what is good and what is known."""
 
+import dataclasses
+import operator
+from dataclasses import InitVar
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.over_band import OverBand
-from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.serving import scheme_for
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import Stream
-from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
@@ -48,47 +49,30 @@ class Problem(Record):
         drop: Users (M, 2) and obstacles, without a drop axis.
         beamformer: The one that the result will be scored with.
         beamformer_key: Its key, so that a method's scores equal the final one.
+        start: In a rollout, the previous plan, for a method to start from. Otherwise None.
         objective: An `Objective`, or None for the sum rate.
         active: Which antennas are switched on, or None for all.
+        now: Where the antennas are, if they move at a limited speed. Otherwise None.
+        reach_m: How far each then gets in a step.
     """
 
     system: System
     drop: Drops
     beamformer: Any
     beamformer_key: PRNGKeyArray
-    objective: Any
-    active: Bool[Array, "K ..."] | None
-    travel: Travel
-    estimating: Estimating
+    start: InitVar[Any] = None
+    objective: Any = None
+    active: Bool[Array, "K ..."] | None = None
+    imagination: InitVar[Any] = None
+    near: InitVar[Any] = None
+    now: InitVar[Any] = None
+    reach_m: InitVar[Any] = None
+    travel: Travel = dataclasses.field(init=False)
+    estimating: Estimating = dataclasses.field(init=False)
 
-    def __init__(
-        self,
-        system: System,
-        drop: Drops,
-        beamformer: Beamformer,
-        beamformer_key: PRNGKeyArray,
-        start: Float[Array, "K ..."] | None = None,
-        objective: Objective | None = None,
-        active: Bool[Array, "K ..."] | None = None,
-        imagination: PRNGKeyArray | None = None,
-        near: Any = None,
-        now: Float[Array, "K ..."] | None = None,
-        reach_m: Any = None,
-    ) -> None:
-        self.set_checked(system=system, drop=prepared_drop(system, drop), objective=objective, active=active)
-        self.set_checked(beamformer=beamformer, beamformer_key=beamformer_key)
+    def __post_init__(self, start: Any, imagination: Any, near: Any, now: Any, reach_m: Any) -> None:
+        self.set_checked(drop=prepared_drop(self.system, self.drop))
         self.set_checked(travel=Travel(start, now, reach_m), estimating=Estimating(imagination, near))
-
-    def replace(self, **changes: Any) -> Self:
-        settings = vars(self) | self.travel._asdict() | self.estimating._asdict() | changes
-        del settings["travel"], settings["estimating"]
-        return type(self)(**settings)
-
-    start = property(lambda self: self.travel.start, doc="In a rollout, the previous plan, to start from; else None.")
-    now = property(lambda self: self.travel.now, doc="Where the antennas are, if their speed is limited; else None.")
-    reach_m = property(lambda self: self.travel.reach_m, doc="How far each then gets in a step.")
-    imagination = property(lambda self: self.estimating.imagination)
-    near = property(lambda self: self.estimating.near)
 
     @property
     def scheme(self) -> Scheme:
@@ -96,7 +80,7 @@ class Problem(Record):
 
     @property
     def goal(self) -> Goal:
-        return Goal(self.objective, self.system.target_rate, self.system.power_w, self.near)
+        return Goal(self.objective, self.system.target_rate, self.system.power_w, self.estimating.near)
 
     def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
         """The channel, with no errors, in units where the noise and the budget are 1. A band adds a first axis."""
@@ -119,16 +103,16 @@ class Problem(Record):
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
         """The merit, and a problem whose scores near these positions are quick estimates from the powers found here."""
         solution, hint = self._serve_from(positions)
-        return self.merit_of(solution), self.replace_unchecked(estimating=Estimating(self.imagination, hint))
+        return self.merit_of(solution), self.replace_unchecked(estimating=Estimating(self.estimating.imagination, hint))
 
     def believed(self, key: PRNGKeyArray) -> Self:
         """The problem as a method may see it."""
         if not error_sources(self.system):
             return self
         key = Stream.IMAGINED_ERRORS.of(key)
-        if self.imagination is None and "user" in error_sources(self.system):
+        if self.estimating.imagination is None and "user" in error_sources(self.system):
             return self.replace(drop=beliefs.believed_drop(self.system, self.drop), imagination=key)
-        return self.replace_unchecked(estimating=Estimating(key, self.near))
+        return self.replace_unchecked(estimating=Estimating(key, self.estimating.near))
 
     def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, Any]:
         return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
@@ -144,9 +128,15 @@ class Problem(Record):
             channel = channel_at(self.drop, positions)
             sent = sender.serve(channel, channel)
             return sender.solution(sent), sent.hint
-        if self.imagination is None:
+        if self.estimating.imagination is None:
             return on_the_truth(sender, self.drop)
-        return as_imagined(sender, self.drop, self.imagination)
+        return as_imagined(sender, self.drop, self.estimating.imagination)
+
+
+# Each grouped field can also be read, and replaced, by its own name.
+for _group, _kind in (("travel", Travel), ("estimating", Estimating)):
+    for _name in _kind._fields:
+        setattr(Problem, _name, property(operator.attrgetter(f"{_group}.{_name}")))
 
 
 def goal_of(system: System, objective: Any) -> Goal:

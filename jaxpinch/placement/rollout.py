@@ -102,7 +102,7 @@ def rollout(
     is_limited = checks.is_traced(motion.reach_m) or motion.reach_m < math.inf
     if job.method.positions_mean == "turns" and is_limited and not checks.is_traced(motion.reach_m):
         raise InputError(
-            f"{job.method.name} moves the antennas for every user's slot, so it cannot keep to antenna_speed_m_per_s"
+            f"{job.method.type_name} moves the antennas for every turn, so it cannot keep to antenna_speed_m_per_s"
         )
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:

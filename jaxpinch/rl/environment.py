@@ -121,7 +121,7 @@ class Env(Record):
         drops = jax.tree.map(lambda leaf: leaf[None], problem.drop.replace_unchecked(prepared=None))
         check_method(self.system, drops, method, self.beamformer, self.objective)
         if method.positions_mean in ("turns", "coordinates"):
-            warn(f"{method.name} does not put the antennas at one set of points on the waveguides, so it has no action")
+            warn(f"{method.type_name} gives no single placement on the waveguides, so it has no action")
         plan = place(problem, method, key)
         return plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
 

@@ -61,7 +61,9 @@ class SteeringActor:
     def steer(self, problem: Problem, choose: Callable[[Array, Array], Array]) -> tuple[Float[Array, " K"], Decision]:
         """`choose(waveguide, features)` picks a point. Antennas with no limit on their speed start as in `closest`."""
         system, closest_m = problem.system, Closest()(problem, problem.beamformer_key)
-        now_m, reach_m = (closest_m, jnp.inf) if problem.now is None else (problem.now, problem.reach_m)
+        now_m, reach_m = (
+            (closest_m, jnp.inf) if problem.travel.now is None else (problem.travel.now, problem.travel.reach_m)
+        )
         waveguides, lengths_m = jnp.arange(system.num_waveguides)[:, None], jnp.asarray(system.lengths_m)[:, None]
         reach_m = jnp.minimum(reach_m, lengths_m / 4)
         # The middle point stays put. More of the others are near the ends of the reach.

@@ -94,4 +94,4 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
 
 def _beamformer(setup: Setup) -> Any:
     """That of the scenario's `ddpg` method, or else of the first method that uses one."""
-    return min(setup.entries, key=lambda e: (e.method.name != "DDPG", not e.method.uses_beamformer)).beamformer
+    return min(setup.entries, key=lambda e: (e.method.type_name != "DDPG", not e.method.uses_beamformer)).beamformer

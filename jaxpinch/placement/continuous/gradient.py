@@ -89,7 +89,7 @@ class Gradient(Method):
             positions = make_legal(system, positions + step_m * direction)
             return (positions, moments), positions
 
-        first = self.start(problem, key) if problem.start is None else problem.start
+        first = self.start(problem, key) if problem.travel.start is None else problem.travel.start
         first = as_placement(system, first).positions
         _, path = loops.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])

@@ -54,7 +54,7 @@ class Grid(Method):
         unfinished = jnp.array(False)
         drawn = jax.random.choice(key, self.points, problem.system.position_shape)
         drawn_m = jax.vmap(jnp.take)(self._points_m(problem.system), drawn)
-        first = make_legal(problem.system, drawn_m) if problem.start is None else problem.start
+        first = make_legal(problem.system, drawn_m) if problem.travel.start is None else problem.travel.start
         start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), unfinished, unfinished)
         end = iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
         return Placement(end.positions, end.passes, end.settled)

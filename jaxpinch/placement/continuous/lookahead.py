@@ -44,7 +44,11 @@ class Lookahead(Method):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         problem = jax.lax.stop_gradient(problem)
-        now, reach_m = (Closest()(problem, key), jnp.inf) if problem.now is None else (problem.now, problem.reach_m)
+        now, reach_m = (
+            (Closest()(problem, key), jnp.inf)
+            if problem.travel.now is None
+            else (problem.travel.now, problem.travel.reach_m)
+        )
         reach_m = jnp.minimum(reach_m, problem.system.far_ends_m)
 
         def search(index: Array, goal: Float[Array, "K ..."]) -> Float[Array, "K ..."]:

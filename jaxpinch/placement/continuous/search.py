@@ -85,7 +85,7 @@ class Search(Method):
     def _starts(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "starts K ..."]:
         """`closest` and random points or, in a rollout, the last plan."""
         system = problem.system
-        if problem.start is not None:
-            return jnp.broadcast_to(problem.start, (self._scaled(STARTS), *system.position_shape))
+        if problem.travel.start is not None:
+            return jnp.broadcast_to(problem.travel.start, (self._scaled(STARTS), *system.position_shape))
         centers_m = jax.random.uniform(key, (self._scaled(STARTS), system.num_waveguides)) * system.lengths_m
         return jax.vmap(cluster_at, (None, 0))(system, centers_m).at[0].set(Closest()(problem, key))

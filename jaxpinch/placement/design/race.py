@@ -80,7 +80,7 @@ def design_waveguides(
         raise InputError("design_waveguides makes its choices in Python, so it cannot run under jit, vmap or grad")
     method = resolve_method(_HastySearch(effort=1 / 16) if method is None else method)
     if not method.follows_waveguides:
-        raise InputError(f"{method.name} fixes where antennas are, so it cannot follow a design's waveguides")
+        raise InputError(f"{method.type_name} fixes where antennas are, so it cannot follow a design's waveguides")
     rounds, report = checks.count("rounds", rounds), progress or (lambda _done, _total: None)
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, 0)
     rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(job.key))), jax.device_get(rows)

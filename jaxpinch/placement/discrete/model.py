@@ -189,7 +189,7 @@ def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array
 
 def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
     positions = placement.positions
-    if problem.imagination is None:
+    if problem.estimating.imagination is None:
         positions = actual_positions(problem.system, problem.drop, positions)
     system, num_users = problem.system, problem.drop.num_users
     serves = user_of[:, None] == jnp.arange(num_users)

@@ -38,7 +38,7 @@ def search_sum_rate(
         starts = jnp.concatenate([starts, baseline()])
         return Placement(polish(problem, starts, SCORED_DIRECTLY, polish_key), SCORED_DIRECTLY.sweeps)
     plan = [(REFINING, math.ceil(FINALIST_SHARE * len(starts)), CANDIDATES)]
-    if problem.start is None:
+    if problem.travel.start is None:
         plan.insert(0, (SCOUTING, len(starts), CANDIDATES))
     if problem.system.antennas_per_waveguide > 1 and problem.drop.num_users > 1:
         width = math.ceil(FINALIST_SHARE**2 * len(starts))
