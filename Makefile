@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 EXTRAS ?= dev
 PINS ?=
 
-.PHONY: run test test-all test-oldest lint benchmark
+.PHONY: run test test-slow test-all test-oldest lint benchmark
 
 run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
 
 test: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 test-all: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest -n 2 --dist loadfile
