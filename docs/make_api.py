@@ -35,7 +35,9 @@ def signature(name: str, thing: Any) -> str:
         return name
     whole = inspect.signature(thing)
     bare = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
-    return f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}"
+    return f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}".replace(
+        repr(dataclasses.MISSING), "..."
+    )
 
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:

@@ -43,7 +43,7 @@ CASES = {
         LONE_STUDY | {"users": {"drops": [[[1, 1, 1]]]}, "user_height_m": 2}
     ),
     "own Solution is kept as it is, but positions[0, 0] must be on the waveguide": lambda: jp.solve(
-        SYSTEM, DROPS, lambda problem, key: problem.evaluate(jnp.array([40.0])), "mrc"
+        SYSTEM, DROPS, lambda problem, key: problem.evaluate([9.0]).replace(positions=jnp.array([40.0])), "mrc"
     ),
     "antenna_speed_m_per_s is ignored": lambda: jp.rollout(
         SYSTEM,

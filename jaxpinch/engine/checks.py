@@ -143,7 +143,8 @@ def random_key(key: Any) -> PRNGKeyArray:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         # Under `vmap`, other kinds draw from the first key alone, so a drop would depend on its chunk.
-        return key if dtype == _first_key().dtype else key_from(jax.random.bits(key, (2,), jnp.uint32))
+        is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+        return key if is_threefry else key_from(jax.random.bits(key, (2,), jnp.uint32))
     if dtype is not None and shape == (2,) and dtype == np.uint32:
         return key_from(key)
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.60}")

@@ -136,7 +136,7 @@ class Problem(Record):
 # Each grouped field can also be read, and replaced, by its own name.
 for _group, _kind in (("travel", Travel), ("estimating", Estimating)):
     for _name in _kind._fields:
-        setattr(Problem, _name, property(operator.attrgetter(f"{_group}.{_name}")))
+        setattr(Problem, _name, property(operator.attrgetter(f"{_group}.{_name}"), doc=""))
 
 
 def goal_of(system: System, objective: Any) -> Goal:
