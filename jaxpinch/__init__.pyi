@@ -111,3 +111,16 @@ from .study.scenario_files import load_scenario as load_scenario
 from .study.summary import summarize as summarize
 
 __version__: str
+from .beamforming.multicast import Multicast as Multicast
+from .beamforming.rate_splitting import RateSplitting as RateSplitting
+from .objectives.base import DeliveryObjective as DeliveryObjective
+from .objectives.delivery import Delivery as Delivery
+from .objectives.harvest import Harvest as Harvest
+from .objectives.harvest import LogisticHarvester as LogisticHarvester
+from .objectives.illumination import Illumination as Illumination
+from .objectives.limits import AtLeast as AtLeast
+from .objectives.limits import AtMost as AtMost
+from .objectives.limits import SubjectTo as SubjectTo
+from .objectives.localisation import Localisation as Localisation
+from .objectives.secrecy import Secrecy as Secrecy
+from .scene.others import Receivers as Receivers

@@ -1,10 +1,11 @@
-"""Power-domain NOMA on one waveguide."""
+"""Power-domain NOMA."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.noma_beams import NOMABeams
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_order, decoding_ranks, transmission
@@ -16,14 +17,15 @@ from jaxpinch.objectives.goal import Goal
 
 
 class NOMA(Scheme):
-    """All streams share one waveguide, and each user cancels those that are decoded before its own.
+    """Each user cancels the streams that are decoded before its own.
 
     With gains g and powers a in the order of decoding, every later user must decode stream m too, so its rate is
     the least over j ≥ m of log₂(1 + g_j·a_m/(1 + g_j·Σ_{i>m} a_i)).
+    That is for one waveguide. On several, each stream has a beam, which the optimiser chooses.
 
     Attributes:
         power_shares: Shares of the budget in the order of decoding, which runs from the weakest user up.
-            With None, they serve the objective.
+            With None, they serve the objective. Give them only for one waveguide.
         order: The users' indices in the order of decoding, in place of the order of their gains.
     """
 
@@ -38,9 +40,9 @@ class NOMA(Scheme):
             checks.require("the sum of power_shares", total, lambda total: total <= 1 + 1e-6, "at most 1")
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
-        """Refuse several waveguides, and given shares that do not fit the users or leave the objective no choice."""
-        if num_waveguides != 1:
-            raise InputError(f"NOMA serves all users from one waveguide, got num_waveguides = {num_waveguides}")
+        """Refuse given shares that do not fit the waveguides or the users, or leave the objective no choice."""
+        if self.power_shares is not None and num_waveguides != 1:
+            raise InputError(f"NOMA's power_shares are for one waveguide, got num_waveguides = {num_waveguides}")
         if self.power_shares is not None and self.power_shares.shape != (num_users,):
             raise InputError(f"power_shares must have shape ({num_users},), one a user, got {self.power_shares.shape}")
         if self.power_shares is not None and goal.objective.power_rule == "least":
@@ -52,6 +54,8 @@ class NOMA(Scheme):
         return is_later * lowest(jnp.where(is_later, power_of(channel[0]), jnp.inf))[:, None]
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        if self.power_shares is None and (len(known) > 1 or goal.objective.reads_delivery):
+            return NOMABeams(self._ranks(known)).serve(channel, known, goal, key)
         beams = jnp.ones_like(known)
         network = Network(fixed_gains(self.gains(known, known, beams)), jnp.ones(known.shape))
         if self.power_shares is None:
@@ -61,4 +65,4 @@ class NOMA(Scheme):
         return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
 
     def _ranks(self, known: Matrix) -> Int[Array, " M"]:
-        return decoding_ranks(self.order, power_of(known[0]))
+        return decoding_ranks(self.order, power_of(known).sum(axis=0))

@@ -18,12 +18,16 @@ class OverBand(Scheme):
     ) -> Transmission:
         is_known = channel is known
 
-        def on_one(channel: Matrix, known: Matrix, near: Any, key: PRNGKeyArray) -> Transmission:
-            return serve(self.inner, channel, channel if is_known else known, goal.replace_unchecked(near=near), key)
+        def on_one(channel: Matrix, known: Matrix, near: Any, others: Any, key: PRNGKeyArray) -> Transmission:
+            own_goal = goal.replace_unchecked(near=near, others=others)
+            return serve(self.inner, channel, channel if is_known else known, own_goal, key)
 
-        sent: Any = jax.vmap(on_one)(channel, known, goal.near, jax.random.split(key, len(channel)))
-        means = (sent.precoder / len(channel) ** 0.5, sent.rates.mean(axis=0), sent.power.mean())
-        return Transmission(*means, sent.iterations.max(), sent.converged.all(), hint=sent.hint)
+        sent: Any = jax.vmap(on_one)(channel, known, goal.near, goal.others, jax.random.split(key, len(channel)))
+        shared = jax.tree.map(lambda beams: beams / len(channel) ** 0.5, (sent.precoder, sent.extra_streams))
+        means = jax.tree.map(lambda values: values.mean(axis=0), (sent.rates, sent.power, sent.verdict, sent.estimate))
+        (precoder, extra_streams), (rates, power, verdict, estimate) = shared, means
+        progress = (sent.iterations.max(), sent.converged.all())
+        return Transmission(precoder, rates, power, *progress, None, sent.hint, extra_streams, verdict, estimate)
 
     def is_sound(self, sent: Transmission) -> Bool[Array, ""] | bool:
         return self.inner.is_sound(sent)

@@ -4,11 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
+from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
 from jaxpinch.beamforming.result import Beamformer
-from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, scheme_for, serve
+from jaxpinch.beamforming.scheme import check_rates_suffice
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, serve
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
@@ -17,6 +20,7 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import Goal, resolve_objective
 from jaxpinch.scene.sampling import drop_indices
+from jaxpinch.scene.system import checked_target
 
 
 def precode(
@@ -46,10 +50,11 @@ def precode(
     if channel.ndim < 2 or 0 in channel.shape:
         raise InputError(f"channel must have shape (..., K, M) with no empty axis, got {channel.shape}")
     beamformer, noise_w = resolve_beamformer(beamformer), checks.number("noise_w", noise_w, above=0)
-    target_rate = checks.number("target_rate", target_rate, at_least=0, at_most=100)
+    target_rate = checked_target(target_rate)
     goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
     check_serving(beamformer, goal, *channel.shape[-2:])
-    if not checks.is_traced(target_rate) and target_rate > 0 and not _may_enforce_target(beamformer, goal):
+    check_rates_suffice("precode", goal)
+    if not checks.is_traced(target_rate) and np.any(target_rate) and not _may_enforce_target(beamformer, goal):
         warn(f"{beamformer!r} ignores target_rate; 'wmmse' enforces it")
     shared = (beamformer, goal, noise_w, checks.random_key(key))
     channels = channel.reshape(-1, *channel.shape[-2:])
@@ -73,5 +78,9 @@ def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) 
     beamformer, goal, noise_w, key = shared
     channel, index = row
     scaled = channel * jnp.sqrt(goal.budget_w / noise_w)
-    sent = serve(scheme_for(beamformer, goal.stated), scaled, scaled, goal, beamformer_key(key, index))
+    sent = serve(
+        scheme_for(beamformer, goal.stated, goal.target_rate), scaled, scaled, goal, beamformer_key(key, index)
+    )
+    if sent.extra_streams is not None and sent.extra_streams.size:
+        raise InputError("this scheme or objective also sends extra streams, which precode cannot return; use evaluate")
     return sent.precoder * jnp.sqrt(goal.budget_w)

@@ -11,9 +11,10 @@ from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.plugins import unwrapped
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.goal import Goal, Verdict
 
 Matrix = Complex[Array, "K M"]
 BUDGET_ROUNDING = 1e-4
@@ -30,6 +31,9 @@ class Transmission(NamedTuple):
         converged: Whether they met their test rather than a limit.
         assignment: Each user's waveguide, if it has one.
         hint: Comes back as `goal.near` when a search asks about a channel close by.
+        extra_streams: Beams that belong to no one user, (K, S), or None.
+        verdict: The library fills in the objective's value here, if it needs more than the rates and the power.
+        estimate: From a scheme that was given `goal.near`, a rank to use in place of the merit.
     """
 
     precoder: Complex[Array, "*band K M"]
@@ -39,6 +43,9 @@ class Transmission(NamedTuple):
     converged: bool | Bool[Array, ""] = True
     assignment: Int[Array, " M"] | None = None
     hint: Any = None
+    extra_streams: Complex[Array, "*band K S"] | None = None
+    verdict: Any = None
+    estimate: Float[Array, ""] | None = None
 
 
 class Scheme(Record):
@@ -70,6 +77,14 @@ class Scheme(Record):
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse what the scheme cannot serve."""
 
+    def copies(self, num_users: int) -> int:
+        """How many users get each message. It counts once in the sum rate."""
+        return 1
+
+    def judge(self, sent: Transmission, goal: Goal) -> Verdict:
+        delivery = goal.delivery(sent.rates, sent.power, sent.precoder, sent.extra_streams)
+        return goal.judge(delivery._replace(copies=self.copies(len(sent.rates))))
+
     def most_power(self, num_users: int) -> float:
         """In budgets. A transmission that spends more is neither feasible nor converged."""
         return 1.0
@@ -83,6 +98,7 @@ class Scheme(Record):
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
+        check_rates_suffice(f"{type(self).__name__}, a scheme of gains alone", goal)
         num_users, beams = channel.shape[1], of_unit_length(self.beams(known))
         believed = self.gains(known, known, beams)
         if believed.shape != (num_users, num_users):
@@ -114,6 +130,15 @@ def of_unit_length(beams: Matrix) -> Matrix:
     """A zero beam, for a user out of reach, becomes a uniform one, so that power which is given to it is spent."""
     scales = root(reciprocal(power_of(beams).sum(axis=0)))
     return jnp.where(scales > 0, beams * scales, len(beams) ** -0.5).astype(complex)
+
+
+def check_rates_suffice(name: str, goal: Goal) -> None:
+    """For a scheme whose precoder is not what other receivers hear."""
+    for part in goal.objective.parts:
+        if part.reads_delivery:
+            raise InputError(
+                f"{type(unwrapped(part)).__name__} needs to know what other receivers hear, so it cannot go with {name}"
+            )
 
 
 def check_order(record: Record, name: str) -> None:

@@ -1,4 +1,4 @@
-"""The one door at which a beamformer and an objective become a scheme."""
+"""Ways of serving users by name, their checks, and the call that all of them go through."""
 
 import functools
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from jaxpinch.beamforming.adapters import OnBudget, OwnBeams, OwnPowers, WithoutTarget
-from jaxpinch.beamforming.best_linear import BestLinear
+from jaxpinch.beamforming.adapters import runs_to_its_end, scheme_for
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
+from jaxpinch.beamforming.multicast import Multicast
 from jaxpinch.beamforming.noma import NOMA
+from jaxpinch.beamforming.rate_splitting import RateSplitting
 from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.scheme import Scheme, Transmission
 from jaxpinch.beamforming.time_sharing import TimeSharing
@@ -17,9 +18,8 @@ from jaxpinch.beamforming.uplink import UplinkMMSE, UplinkSIC
 from jaxpinch.beamforming.waveguide_division import WaveguideDivision
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
-from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
+from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal
 
 DEFAULT_BEAMFORMER = "wmmse"
@@ -30,6 +30,8 @@ BEAMFORMERS = {
     "mrc": MRC,
     "random": RandomBeams,
     "noma": NOMA,
+    "multicast": Multicast,
+    "rate-splitting": RateSplitting,
     "time-sharing": TimeSharing,
     "waveguide-division": WaveguideDivision,
     "uplink-mmse": UplinkMMSE,
@@ -42,23 +44,12 @@ def resolve_beamformer(beamformer: str | Beamformer) -> Any:
     return as_pytree(resolve("beamformer", beamformer, _WITH_DEFAULTS))
 
 
-def scheme_for(beamformer: Any, objective: Objective | None) -> Scheme:
-    if isinstance(unwrapped(beamformer), Scheme):
-        return beamformer
-    if not isinstance(beamformer, WMMSE):
-        return OwnPowers(beamformer) if objective is None else OwnBeams(beamformer)
-    if objective is None or objective.is_plain_sum_rate:
-        return (OnBudget if type(beamformer) is WMMSE else OwnPowers)(beamformer)
-    scheme = BestLinear() if _runs_to_its_end(beamformer) else OwnBeams(beamformer)
-    return scheme if beamformer.qos else WithoutTarget(scheme)
-
-
 def check_serving(beamformer: Any, goal: Goal, num_waveguides: int, num_users: int) -> None:
     """Refuse a combination that makes no sense, before any work."""
-    goal.objective.check(num_users, goal.target_rate)
-    scheme = scheme_for(beamformer, goal.stated)
+    goal.check(num_users)
+    scheme = scheme_for(beamformer, goal.stated, goal.target_rate)
     scheme.check(num_waveguides, num_users, goal)
-    if _runs_to_its_end(beamformer) and not scheme.keeps_own_powers:
+    if runs_to_its_end(beamformer) and not scheme.keeps_own_powers:
         if not beamformer.qos and goal.objective.power_rule == "least":
             raise InputError("'min-power' is the least power for the target, so it cannot go with WMMSE(qos=False)")
         for name in ("tolerance", "max_iterations"):
@@ -84,13 +75,10 @@ def serve(
     sent = scheme.serve(channel, known, goal, key)
     if not isinstance(sent, Transmission) or jnp.shape(sent.rates) != channel.shape[-1:]:
         raise InputError(f"a scheme's serve must return a jaxpinch.Transmission with {channel.shape[-1]} rates")
+    if sent.verdict is None and (goal.objective.reads_delivery or scheme.copies(len(sent.rates)) > 1):
+        sent = sent._replace(verdict=scheme.judge(sent, goal))
     return sent._replace(
         power=jnp.asarray(sent.power, float),
         iterations=jnp.asarray(sent.iterations, jnp.int32),
         converged=jnp.asarray(sent.converged),
     )
-
-
-def _runs_to_its_end(beamformer: Any) -> bool:
-    """Such a WMMSE stands for the best linear downlink, whatever the objective."""
-    return isinstance(beamformer, WMMSE) and beamformer.iterations is None and beamformer.rule == "exact"

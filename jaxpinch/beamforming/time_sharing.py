@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, is_reachable
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_rates_suffice
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
@@ -26,6 +26,10 @@ class TimeSharing(Scheme):
 
     def __post_init__(self) -> None:
         checks.choice("budget", self.budget, ("sum", "mean"))
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        """Refuse an objective of other receivers."""
+        check_rates_suffice("time sharing", goal)
 
     def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
         return jnp.diag(power_of((channel * beams).sum(axis=0))) * self._boost(channel.shape[1])

@@ -14,6 +14,7 @@ from jaxpinch.beamforming.scheme import (
     Scheme,
     Transmission,
     check_order,
+    check_rates_suffice,
     decoding_ranks,
     of_unit_length,
     transmission,
@@ -34,6 +35,10 @@ class UplinkMMSE(Scheme):
     """
 
     is_downlink = False
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        """Refuse an objective of other receivers."""
+        check_rates_suffice("an uplink", goal)
 
     def most_power(self, num_users: int) -> float:
         return num_users

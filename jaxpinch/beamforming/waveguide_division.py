@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.optimiser.scheme import KeptBeams
 from jaxpinch.beamforming.scheme import FixedBeams, Matrix, Scheme, Transmission, check_order
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.matching import cheapest_matching
@@ -47,7 +48,8 @@ class WaveguideDivision(Scheme):
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         assignment = self._waveguide_of(known)
         beams = jax.nn.one_hot(assignment, len(known), dtype=known.dtype).T
-        return FixedBeams(beams).serve(channel, known, goal, key)._replace(assignment=assignment)
+        scheme = KeptBeams(beams, sends_extra_streams=False) if goal.objective.reads_delivery else FixedBeams(beams)
+        return scheme.serve(channel, known, goal, key)._replace(assignment=assignment)
 
     def _waveguide_of(self, known: Matrix) -> Int[Array, " M"]:
         if self.assignment is not None:

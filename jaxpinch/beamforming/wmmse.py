@@ -75,6 +75,8 @@ class WMMSE(Record):
     def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
         limit = self.max_iterations if self.iterations is None else self.iterations
         channel, stops_early = of_usable_users(channel), self.iterations is None
+        # The iteration has one target. Where they differ, its beams aim for the highest, and the powers do the rest.
+        target_rate = jnp.max(target_rate)
         if self.rule == "printed":
             return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)

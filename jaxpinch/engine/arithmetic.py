@@ -107,3 +107,8 @@ def near_argmax(values: Float[Array, "... N"]) -> Int[Array, "..."]:
     mask = (1 << (values.shape[-1] - 1).bit_length()) - 1
     tagged = (ordered | mask) - jnp.arange(values.shape[-1], dtype=integer)
     return (mask - (tagged.max(axis=-1) & mask)).astype(jnp.int32)
+
+
+def finite(values: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """Zero for what is not. A user's objective may have no slope where a rate is zero."""
+    return jnp.where(jnp.isfinite(values), values, 0)

@@ -18,6 +18,7 @@ class Stream(enum.IntEnum):
     METHOD = 0x706C6163
     FEASIBLE_START = 0x73746172
     WALK = 0x77616C6B
+    OTHERS = 0x6F746872
     TRAINING = 2**32 - 1
 
     def of(self, key: PRNGKeyArray) -> PRNGKeyArray:

@@ -1,12 +1,20 @@
 """The seam for what is good."""
 
-from collections.abc import Callable
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxpinch.engine.arithmetic import negligible
 from jaxpinch.engine.records import Record
+from jaxpinch.errors import InputError
+from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.shortfall import feasible_first
+from jaxpinch.radio.surroundings import Surroundings
+from jaxpinch.scene.system import System
 
 Scalar = Float[Array, ""]
 Rates = Float[Array, " M"]
@@ -15,7 +23,8 @@ Rates = Float[Array, " M"]
 class Objective(Record):
     """Subclass it and write `__call__(rates, power_w) -> value` for one drop, or just pass such a function.
 
-    Every objective is subject to the budget and, where it can be met, to the target rate.
+    Every objective is subject to the budget and, where it can be met, to the target rate. For one that needs the
+    precoder or other receivers, see `DeliveryObjective`.
     """
 
     unit: ClassVar[str] = ""
@@ -23,9 +32,18 @@ class Objective(Record):
     power_rule: ClassVar[str] = "climb"
     """How the best powers are found: "climb" the score, "balance" the rates, or the "least" that meet the target."""
     saves_power: ClassVar[bool] = False
+    reads_delivery: ClassVar[bool] = False
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         raise NotImplementedError
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        """The value for all that is delivered."""
+        return self(delivery.rates, delivery.power_w)
+
+    def to_optimise(self, delivery: Delivery) -> Scalar:
+        """The same, for the optimiser. Override it if the value has a plateau that gives no direction."""
+        return self.of_delivery(delivery)
 
     def score(self, value: Scalar) -> Scalar:
         """What methods maximise: the value itself. Override it for one that should be low."""
@@ -38,6 +56,44 @@ class Objective(Record):
     def check(self, num_users: int, target_rate: Any) -> None:
         """Refuse a problem that the objective does not suit."""
 
+    def slacks(self, delivery: Delivery) -> Float[Array, " limits"]:
+        """How far within each of its limits a delivery is."""
+        return jnp.zeros(0)
+
+    def metrics(self, delivery: Delivery) -> dict[str, Scalar]:
+        """What to report in `Solution.metrics`."""
+        return {self.metric_name: self.of_delivery(delivery)}
+
+    def measure(self, scene: Surroundings) -> Any:
+        """Arrays beyond the channels that it needs of a placement. They come back as `delivery.others.measured`."""
+        return ()
+
+    def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
+        """How many streams besides the users' may serve it."""
+        return 0
+
+    def check_scene(self, system: System, groups: Collection[str]) -> None:
+        """Refuse a system, or names of other receivers, that the objective does not suit."""
+
+    @property
+    def parts(self) -> tuple["Objective", ...]:
+        """Itself or, with limits, all the objectives that it is made of."""
+        return (self,)
+
+    @property
+    def has_one_optimum(self) -> bool:
+        """Whether its score is concave in the streams' covariances, or rises with something that is."""
+        return False
+
+    @property
+    def needs_private_streams(self) -> bool:
+        return False
+
+    @property
+    def metric_name(self) -> str:
+        """Its class's name in lower case, with underscores."""
+        return re.sub("(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
+
     @property
     def is_plain_sum_rate(self) -> bool:
         return False
@@ -47,6 +103,28 @@ class Objective(Record):
         return "Sum rate" if self.is_plain_sum_rate else self.title
 
 
+class DeliveryObjective(Objective):
+    """An objective of the whole `Delivery`. Subclass it and write `of_delivery`, or pass a function `(delivery)`.
+
+    It must be smooth, apart from `delivery.least`. The optimiser then chooses the precoder and some extra streams.
+    """
+
+    reads_delivery = True
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        """The value for one drop."""
+        raise NotImplementedError
+
+    def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
+        raise InputError(
+            f"{type(self).__name__} reads the whole delivery, but this scheme or method gives it only rates and power"
+        )
+
+    def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
+        """By default one more than the rank that an optimum can need, if R receivers' powers matter."""
+        return math.isqrt(sum(group_sizes.values())) + 1
+
+
 class OwnObjective(Objective):
     function: Any
 
@@ -54,4 +132,16 @@ class OwnObjective(Objective):
         return self.function(rates, power_w)
 
 
-ObjectiveLike = str | Objective | Callable[[Rates, Scalar], Scalar] | None
+class OwnDeliveryObjective(DeliveryObjective):
+    function: Any
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        return self.function(delivery)
+
+
+def decibels(value: Scalar) -> Scalar:
+    """The score of a value that spans many decades."""
+    return 10 * jnp.log10(value + negligible(value))
+
+
+ObjectiveLike = str | Objective | Callable[[Rates, Scalar], Scalar] | Callable[[Delivery], Scalar] | None

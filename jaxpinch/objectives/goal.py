@@ -1,27 +1,54 @@
 """An objective by name, and together with the target and the budget."""
 
-from typing import Any
+import inspect
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
+from jaxpinch.engine.arithmetic import reciprocal
 from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
 from jaxpinch.engine.records import Record
+from jaxpinch.engine.smoothing import Outcome
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, ObjectiveLike, OwnObjective, Rates, Scalar
-from jaxpinch.objectives.rates import EnergyEfficiency, MaxMin, MinPower, SumRate, sum_rate_of_sinr
+from jaxpinch.objectives.base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar
+from jaxpinch.objectives.delivery import Delivery, Others
+from jaxpinch.objectives.harvest import Harvest
+from jaxpinch.objectives.illumination import Illumination
+from jaxpinch.objectives.rates import EnergyEfficiency, MaxMin, MinPower, SumRate, sum_rate, sum_rate_of_sinr
+from jaxpinch.objectives.secrecy import Secrecy
 from jaxpinch.objectives.shortfall import sum_rate_merit
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.rates import meets_target, rate, required_sinr
 
-OBJECTIVES = {"sum-rate": SumRate, "max-min": MaxMin, "min-power": MinPower, "energy-efficiency": EnergyEfficiency}
+OBJECTIVES = {
+    "sum-rate": SumRate,
+    "max-min": MaxMin,
+    "min-power": MinPower,
+    "energy-efficiency": EnergyEfficiency,
+    "secrecy": Secrecy,
+    "illumination": Illumination,
+    "harvest": Harvest,
+}
 
 
 def resolve_objective(objective: ObjectiveLike) -> Objective | None:
     if objective is None:
         return None
     found = as_pytree(resolve("objective", objective, OBJECTIVES))
-    return found if isinstance(unwrapped(found), Objective) else OwnObjective(found)
+    if isinstance(unwrapped(found), Objective):
+        return found
+    return OwnObjective(found) if _takes_two(unwrapped(found)) else OwnDeliveryObjective(found)
+
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind("rates", "power_w")
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to read.
+        pass
+    return True
 
 
 class Goal(Record):
@@ -30,35 +57,96 @@ class Goal(Record):
     Attributes:
         stated: The objective, or None if the caller gave none. Then the sum rate counts, and a scheme that has
             powers of its own keeps them.
-        target_rate: In bit/s/Hz.
+        target_rate: In bit/s/Hz: one for all users, or (M,).
         budget_w: The power budget.
         near: What was found on a channel close by. With it, a quick estimate of the best powers will do.
+        others: For an objective of the whole delivery, the other receivers' `channels` and `noise_w` by group.
     """
 
     stated: Objective | None
     target_rate: Scalar | float
     budget_w: Scalar | float
     near: Any = None
+    others: Any = None
 
     @property
     def objective(self) -> Objective:
         """The one that counts."""
         return SumRate() if self.stated is None else self.stated
 
+    @property
+    def needs_optimiser(self) -> bool:
+        """Whether it is beyond power control, which serves one target and objectives of rates and power."""
+        return self.objective.reads_delivery or jnp.ndim(self.target_rate) > 0
+
+    def check(self, num_users: int) -> None:
+        """Refuse targets or an objective for another number of users."""
+        if (shape := jnp.shape(self.target_rate)) not in ((), (num_users,)):
+            raise InputError(f"target_rate has {shape[0]} entries, but there are {num_users} users")
+        self.objective.check(num_users, self.target_rate)
+
     def value(self, rates: Rates, power: Scalar) -> Scalar:
         """The objective's value."""
-        value = jnp.asarray(self.objective(rates, power * self.budget_w), float)
-        if value.shape:
-            raise InputError(f"the objective must return one number for a drop, got shape {value.shape}")
-        return value
+        return one_number(self.objective(rates, power * self.budget_w))
+
+    def delivery(
+        self, rates: Rates, power: Scalar, precoder: Complex[Array, "K M"], extra_streams: Complex[Array, "K S"] | None
+    ) -> Delivery:
+        """In watts, from shares of the budget."""
+        extra_streams, amplitude = precoder[:, :0] if extra_streams is None else extra_streams, self.budget_w**0.5
+        others = self.others or Others({}, {})
+        return Delivery(rates, power * self.budget_w, precoder * amplitude, extra_streams * amplitude, others)
+
+    def outcome(self, delivery: Delivery, heard: Float[Array, " M"], most_heard: Float[Array, " M"]) -> Outcome:
+        """For the optimiser. Each user has `heard` of all streams, over the noise, and could have `most_heard`.
+
+        A target's barrier and guide add up to log(signal − needed·disturbance). That has no narrow ridge along the
+        nulls, as a barrier on the SINR has, and it keeps a weak stream from fading before its time.
+        """
+        sinr, needed = required_sinr(delivery.rates), required_sinr(self.target_rate)
+        # A user out of reach is past help, and must not spoil the others' design.
+        counts = (needed > 0) & (sinr > 0)
+        surplus = jnp.where(counts, sinr, 1) / jnp.where(counts, needed, 1)
+        targets = jnp.where(counts, jnp.where(surplus > 1, 1 - 1 / surplus, jnp.log(surplus)), 1)
+        signals = jnp.where(counts, sinr / (1 + sinr) * (1 + heard) * reciprocal(most_heard), 1)
+        score = self.objective.score(one_number(self.objective.to_optimise(delivery)))
+        return Outcome(score, jnp.append(targets, self.objective.slacks(delivery)), jnp.log(signals).sum())
+
+    def judge(self, delivery: Delivery) -> "Verdict":
+        """All that a `Solution` reports of a delivery."""
+        objective = self.objective
+        metrics = jax.tree.map(one_number, objective.metrics(delivery)) if objective.reads_delivery else {}
+        excess = jnp.maximum(-objective.slacks(delivery), 0).sum()
+        total = sum_rate(delivery.rates) / delivery.copies
+        return Verdict(one_number(objective.of_delivery(delivery)), total, excess, metrics)
 
     def score(self, rates: Rates, power: Scalar) -> Scalar:
         """What to maximise, apart from the target."""
         return self.objective.score(self.value(rates, power))
 
-    def merit(self, value: Scalar, rates: Rates, feasible: Bool[Array, ""]) -> Scalar:
-        """A rank that puts everything feasible above everything else."""
-        return self.objective.merit(value, feasible, jnp.maximum(self.target_rate - rates, 0).sum())
+    def merit(self, value: Scalar, rates: Rates, feasible: Bool[Array, ""], excess: Any = 0.0) -> Scalar:
+        """A rank that puts everything feasible above everything else. `excess` is how far limits are missed."""
+        return self.objective.merit(value, feasible, jnp.maximum(self.target_rate - rates, 0).sum() + excess)
+
+    def rank(self, verdict: "Verdict", rates: Rates) -> Scalar:
+        """The same, for what `judge` gave."""
+        feasible = meets_target(rates, self.target_rate) & (verdict.excess == 0)
+        return self.merit(verdict.value, rates, feasible, verdict.excess)
+
+
+class Verdict(NamedTuple):
+    """`excess` adds up how far the limits are missed, in natural logarithms."""
+
+    value: Scalar
+    sum_rate: Scalar
+    excess: Scalar
+    metrics: dict[str, Scalar]
+
+
+def one_number(value: Any) -> Scalar:
+    if (value := jnp.asarray(value, float)).shape:
+        raise InputError(f"the objective must return one number for a drop, got shape {value.shape}")
+    return value
 
 
 def merits_of_sinr(

@@ -2,14 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, negligible, short_sum
+from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, Rates, Scalar
+from jaxpinch.objectives.base import Objective, Rates, Scalar, decibels
+from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.shortfall import sum_rate_merit
+from jaxpinch.radio.rates import rate, required_sinr
 
 
 class SumRate(Objective):
@@ -31,6 +33,10 @@ class SumRate(Objective):
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return sum_rate(rates if self.weights is None else self.weights * rates)
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        """A message counts once, however many users get it."""
+        return self(delivery.rates / delivery.copies, delivery.power_w)
 
     def merit(self, value: Scalar, feasible: Bool[Array, ""], shortfall: Scalar) -> Scalar:
         """The value if feasible, and otherwise a negative number that rises with it."""
@@ -65,6 +71,13 @@ class MaxMin(Objective):
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return lowest(rates)
 
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        return rate(delivery.least(required_sinr(delivery.rates)))
+
+    @property
+    def metric_name(self) -> str:
+        return "lowest_rate"
+
 
 class MinPower(Objective):
     """The least power that gives every user the target rate, in watts.
@@ -82,12 +95,20 @@ class MinPower(Objective):
 
     def score(self, value: Scalar) -> Scalar:
         """Decibels below a watt, since powers span many decades."""
-        return -10 * jnp.log10(value + negligible(value))
+        return -decibels(value)
 
     def check(self, num_users: int, target_rate: Any) -> None:
         """Refuse a target of zero."""
-        if not checks.is_traced(target_rate) and target_rate == 0:
+        if not checks.is_traced(target_rate) and not np.any(target_rate):
             raise InputError("'min-power' needs a target_rate above 0, or the answer is to send nothing")
+
+    @property
+    def has_one_optimum(self) -> bool:
+        return True
+
+    @property
+    def metric_name(self) -> str:
+        return "power_w"
 
 
 class EnergyEfficiency(Objective):
@@ -108,3 +129,7 @@ class EnergyEfficiency(Objective):
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return sum_rate(rates) * inverse(power_w + self.circuit_power_w)
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        """A message counts once, however many users get it."""
+        return self(delivery.rates / delivery.copies, delivery.power_w)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.scheme import BUDGET_ROUNDING
-from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER, scheme_for
+from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike

@@ -20,7 +20,7 @@ from jaxpinch.placement.discrete.exhaustive import Exhaustive
 from jaxpinch.placement.discrete.search import DiscreteSearch
 from jaxpinch.placement.discrete.swap_matching import SwapMatching
 from jaxpinch.placement.method import Method, MethodLike, as_method
-from jaxpinch.placement.problem import goal_of
+from jaxpinch.placement.problem import check_scene, goal_of
 from jaxpinch.placement.tdma import TDMA
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
@@ -71,7 +71,8 @@ def check_method(system: System, drops: Drops, method: Method, beamformer: Any, 
     if method.uses_beamformer:
         check_serving(beamformer, goal, system.num_waveguides, drops.num_users)
     else:
-        goal.objective.check(drops.num_users, goal.target_rate)
+        goal.check(drops.num_users)
         check_unused(beamformer, method.type_name)
+    check_scene(system, drops, objective)
     method.check(system, drops)
     method.check_objective(goal.objective)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.over_band import OverBand
 from jaxpinch.beamforming.scheme import Scheme
-from jaxpinch.beamforming.serving import scheme_for
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import Stream
 from jaxpinch.objectives.goal import Goal
@@ -76,7 +76,7 @@ class Problem(Record):
 
     @property
     def scheme(self) -> Scheme:
-        return scheme_for(self.beamformer, self.objective)
+        return scheme_for(self.beamformer, self.objective, self.system.target_rate)
 
     @property
     def goal(self) -> Goal:
@@ -114,6 +114,11 @@ class Problem(Record):
             return self.replace(drop=beliefs.believed_drop(self.system, self.drop), imagination=key)
         return self.replace_unchecked(estimating=Estimating(key, self.estimating.near))
 
+    def simplified(self) -> Self:
+        """The plain sum rate with one target and perfect knowledge, whose fast search gives others a start."""
+        system = self.system.replace_unchecked(uncertainty=None, target_rate=jnp.mean(self.system.target_rate))
+        return self.replace_unchecked(system=system, objective=None, estimating=Estimating())
+
     def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, Any]:
         return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
 
@@ -126,7 +131,7 @@ class Problem(Record):
         sender = Sender(self.system, scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
         if not error_sources(self.system):
             channel = channel_at(self.drop, positions)
-            sent = sender.serve(channel, channel)
+            sent = sender.among_others(self.drop, positions).serve(channel, channel)
             return sender.solution(sent), sent.hint
         if self.estimating.imagination is None:
             return on_the_truth(sender, self.drop)
@@ -142,3 +147,7 @@ for _group, _kind in (("travel", Travel), ("estimating", Estimating)):
 def goal_of(system: System, objective: Any) -> Goal:
     """For checks, which need no budget."""
     return Goal(objective, system.target_rate, 1.0)
+
+
+def check_scene(system: System, drops: Drops, objective: Any) -> None:
+    goal_of(system, objective).objective.check_scene(system, drops.others or ())

@@ -12,11 +12,13 @@ from jaxpinch.beamforming.serving import serve
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
 from jaxpinch.engine.streams import Stream
+from jaxpinch.objectives.delivery import Others
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
 from jaxpinch.placement.solution import Placement, Solution, make_solution, only_if
 from jaxpinch.radio import beliefs
 from jaxpinch.radio.rates import meets_target
+from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -43,6 +45,15 @@ class Sender(NamedTuple):
     positions: Float[Array, "..."]
     active: Bool[Array, "K ..."] | None
 
+    def among_others(self, drop: Drops, positions: Float[Array, "..."]) -> "Sender":
+        """With the other receivers in its goal, if the objective reads them. The antennas are at `positions`."""
+        if not self.goal.objective.reads_delivery:
+            return self
+        scene, groups = Surroundings(self.system, drop, lambda one: self.channel_at(one, positions)), drop.others or ()
+        channels, noise_w = ({name: read(name) for name in groups} for read in (scene.channel, scene.noise_w))
+        others = Others(channels, noise_w, self.goal.objective.measure(scene))
+        return self._replace(goal=self.goal.replace_unchecked(others=others))
+
     def serve(self, channel: Matrix, known: Matrix, margin: Any = 0.0) -> Transmission:
         goal = self.goal.replace_unchecked(target_rate=self.goal.target_rate + margin)
         return serve(self.scheme, channel, known, goal, self.key)
@@ -56,7 +67,9 @@ def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
     system, positions = sender.system, sender.positions
     errors, belief = beliefs.true_errors(system, drop, jnp.shape(positions)), beliefs.believed_drop(system, drop)
     channel, known = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
-    margin, is_enough = _least_margin(sender, belief, beliefs.displaced_antennas(system, positions, errors), known)
+    positions = beliefs.displaced_antennas(system, positions, errors)
+    sender = sender.among_others(drop, positions)
+    margin, is_enough = _least_margin(sender, belief, positions, known)
     sent = sender.serve(channel, known, margin)
     return sender.solution(sent, is_enough), sent.hint
 
@@ -64,25 +77,30 @@ def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
 def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, Any]:
     """Means over imagined errors. It is feasible if all draws are, or if the stated outage is kept."""
     system, positions, goal = sender.system, sender.positions, sender.goal
-    margin, is_enough = _least_margin(sender, belief, positions, sender.channel_at(belief, positions))
+    believed = sender.channel_at(belief, positions)
+    margin, is_enough = _least_margin(sender.among_others(belief, positions), belief, positions, believed)
 
-    def imagine(errors: beliefs.Errors) -> tuple[Solution, Any, Bool[Array, ""]]:
+    def imagine(errors: beliefs.Errors) -> tuple[Solution, Any, Bool[Array, ""], Any]:
         truth = beliefs.displaced_users(system, belief, errors)
         channel, known = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
         # Both are delivered from one design.
-        both = jax.vmap(lambda one: sender.serve(one, known, margin))(jnp.stack([channel, known]))
+        displaced = sender.among_others(belief, beliefs.displaced_antennas(system, positions, errors))
+        both = jax.vmap(lambda one: displaced.serve(one, known, margin))(jnp.stack([channel, known]))
         sent = jax.tree.map(lambda leaf: leaf[0], both)
-        return sender.solution(sent), sent.hint, meets_target(both.rates[1], goal.target_rate)
+        keeps_limits = sent.verdict is None or both.verdict.excess[1] == 0
+        is_met = meets_target(both.rates[1], goal.target_rate) & keeps_limits
+        return sender.solution(sent), sent.hint, is_met, sent.estimate
 
     errors = beliefs.imagined_errors(system, belief, jnp.shape(positions), key, IMAGINED_DRAWS)
-    draws, hints, is_believed_met = jax.vmap(imagine)(errors)
+    draws, hints, is_believed_met, estimates = jax.vmap(imagine)(errors)
     first, hint = jax.tree.map(lambda leaf: leaf[0], (draws, hints))
-    means = {name: getattr(draws, name).mean(axis=0) for name in ("rates", "sum_rate", "value", "power_w")}
+    averaged = {name: getattr(draws, name) for name in ("rates", "sum_rate", "value", "power_w", "metrics")}
+    means = jax.tree.map(lambda values: values.mean(axis=0), averaged)
     out_of_reach, feasible = (~is_believed_met).mean(dtype=float), draws.feasible.all()
     if (max_outage := _max_outage(system)) is not None:
         feasible = is_enough & (out_of_reach <= max_outage)
     shortfall = jnp.maximum(goal.target_rate - draws.rates, 0).sum(axis=1).mean()
-    merit = _merit(goal, means["value"], feasible, out_of_reach, shortfall)
+    merit = _merit(goal, means["value"], feasible, out_of_reach, shortfall) if estimates is None else estimates.mean()
     return first.replace_unchecked(feasible=feasible, merit=merit, **means), hint
 
 

@@ -5,14 +5,15 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.precode import beamformer_key
 from jaxpinch.beamforming.result import Beamformer
-from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, scheme_for
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.placement.problem import Problem, goal_of
+from jaxpinch.placement.problem import Problem, check_scene, goal_of
 from jaxpinch.placement.robust import outage_draws
 from jaxpinch.placement.solution import Solution
 from jaxpinch.propagation.chance import air_of
@@ -43,13 +44,14 @@ def evaluate(
         drops: n drops.
         positions: Each antenna's distance from its feed in metres, (n, K), or (K,) for all drops.
         beamformer: A linear downlink: "wmmse", "zf", "rzf", "mrc" or "random". Another way of serving: "noma",
-            "time-sharing", "waveguide-division", "uplink-mmse" or "uplink-sic". Or an object with settings,
-            such as `WMMSE(qos=False)`.
+            "multicast", "rate-splitting", "time-sharing", "waveguide-division", "uplink-mmse" or "uplink-sic". Or
+            an object with settings, such as `WMMSE(qos=False)`.
         key: For a random beamformer; `jax.random.key(0)` if left out.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
-        objective: "sum-rate", "max-min", "min-power", "energy-efficiency", an object such as `SumRate(weights)`,
-            or your own `(rates, power_w) -> value` to maximise. With one, "wmmse" stands for the best linear
-            downlink for it; other beamformers keep their directions, and their powers serve it.
+        objective: "sum-rate", "max-min", "min-power", "energy-efficiency", an object such as `Secrecy()` or
+            `SubjectTo(...)`, or your own `(rates, power_w) -> value` or `(delivery) -> value` to maximise. With one,
+            "wmmse" stands for the best linear downlink for it; other beamformers keep their directions, and their
+            powers serve it.
         active: Which antennas are on, (n, K, C) or (K, C). `positions` then holds the C candidates.
     """
     return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size, objective, active)
@@ -89,6 +91,7 @@ def _score(
     rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), active)
     beamformer, objective = resolve_beamformer(beamformer), resolve_objective(objective)
     check_serving(beamformer, goal_of(system, objective), system.num_waveguides, drops.num_users)
+    check_scene(system, drops, objective)
     shared = (system, beamformer, objective, checks.random_key(key))
     bytes_per_drop = scoring_bytes(system, drops, beamformer, objective)
     return map_drops(one_drop, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
@@ -96,7 +99,7 @@ def _score(
 
 def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
-    is_plain = scheme_for(beamformer, objective).keeps_own_powers
+    is_plain = scheme_for(beamformer, objective, system.target_rate).keeps_own_powers
     at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
     return at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
 

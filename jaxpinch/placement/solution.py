@@ -1,13 +1,15 @@
 """What methods and `solve` return."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine.records import Record
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.goal import Goal, Verdict
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.radio.rates import meets_target
 
@@ -28,7 +30,7 @@ class Solution(Record):
         precoder: In √W, (n, K, M), or (n, F, K, M) over a `Band`.
         rates: Each user's rate in bit/s/Hz, (n, M).
         sum_rate: (n,).
-        feasible: Whether every user has the target rate, within the budget and with no NaN, (n,).
+        feasible: Whether the target rate and every limit are kept, within the budget and with no NaN, (n,).
         assignment: Each user's waveguide, (n, M), from methods that give a user one; else None.
         iterations: The beamformer's iterations, (n,); 0 for one in closed form.
         placement_iterations: The method's sweeps or steps, (n,).
@@ -37,7 +39,9 @@ class Solution(Record):
         value: The objective's, in its own unit, (n,). With none given, it is the sum rate.
         power_w: The power spent, (n,).
         active: From `Activation`, which of the candidates in `positions` are on, (n, K, C); else None.
-        merit: From a `Problem` that imagines errors, the rank of these positions; else None.
+        merit: The rank of these positions, where the fields above do not settle it; else None.
+        extra_streams: Probing, jamming, energy or common streams in √W, (n, K, S), from the optimiser; else None.
+        metrics: For an objective of the whole delivery, its value and each limit's by name, each (n,).
     """
 
     positions: Float[Array, "..."]
@@ -53,23 +57,33 @@ class Solution(Record):
     value: Any = None
     power_w: Any = None
     active: Bool[Array, "... K C"] | None = None
-    merit: Float[Array, ""] | None = None
+    merit: Float[Array, "..."] | None = None
+    extra_streams: Complex[Array, "... K S"] | None = None
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: Any) -> Solution:
     """One drop's solution."""
     fields: dict[str, Any] = {"history": None, "assignment": sent.assignment}
+    verdict = sent.verdict or Verdict(goal.value(sent.rates, sent.power), sum_rate(sent.rates), jnp.zeros(()), {})
+    merit = sent.estimate if sent.estimate is not None or sent.verdict is None else goal.rank(verdict, sent.rates)
+    precoder, extra_streams = jax.tree.map(
+        lambda beams: beams * jnp.sqrt(goal.budget_w), (sent.precoder, sent.extra_streams)
+    )
     return Solution(
         positions=placement.positions,
-        precoder=sent.precoder * jnp.sqrt(goal.budget_w),
+        precoder=precoder,
         rates=sent.rates,
-        sum_rate=sum_rate(sent.rates),
-        feasible=meets_target(sent.rates, goal.target_rate),
+        sum_rate=verdict.sum_rate,
+        feasible=meets_target(sent.rates, goal.target_rate) & (verdict.excess == 0),
         iterations=jnp.asarray(sent.iterations, jnp.int32),
         placement_iterations=jnp.asarray(placement.iterations, jnp.int32),
         converged=jnp.asarray(placement.converged) & sent.converged,
-        value=goal.value(sent.rates, sent.power),
+        value=verdict.value,
         power_w=sent.power * goal.budget_w,
+        merit=merit,
+        extra_streams=extra_streams,
+        metrics=verdict.metrics,
         **fields | extras,
     )
 
@@ -81,4 +95,6 @@ def with_placement(solution: Solution, placement: Placement) -> Solution:
 
 def only_if(is_sound: Bool[Array, ""] | bool, solution: Solution) -> Solution:
     """What breaks a rule of the problem is neither feasible nor converged."""
-    return solution.replace_unchecked(feasible=solution.feasible & is_sound, converged=solution.converged & is_sound)
+    merit = None if solution.merit is None else jnp.where(is_sound, solution.merit, -jnp.inf)
+    feasible, converged = solution.feasible & is_sound, solution.converged & is_sound
+    return solution.replace_unchecked(feasible=feasible, converged=converged, merit=merit)

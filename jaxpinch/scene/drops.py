@@ -10,9 +10,11 @@ from jaxtyping import Array, Int, UInt32
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record
+from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError
 from jaxpinch.scene.misplaced import warn_of_obstacles_outside, warn_of_users_in_obstacles
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.others import checked_points, for_each_receiver, group_key
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.system import System, error_sources, has_random_draws
 
@@ -28,12 +30,21 @@ class Drops(Record):
         user_heights: Metres above the floor: one number, (M,) or (n, M). By default 0.
         key: Fixes the fading, stochastic blockage and errors of a system that has them. Give one JAX key;
             it is kept as raw key data for each drop, (n, 2). `sample_drops` sets it.
+        others: Receivers that get no stream and have no target, by the name of their group, such as "targets",
+            "eavesdroppers" or "harvesters". Each has x and y in metres, (n, R, 2), or (R, 2) for all drops.
+        other_noise_dbm: The noise power of some of those groups: one number, (R,) or (n, R). By default the users'.
+        other_heights: Their heights above the floor in metres, likewise. By default 0.
     """
 
     users: Any
     obstacles: Any = None
     user_heights: Any = None
     key: Any = None
+    others: Any = None
+    other_noise_dbm: Any = None
+    other_heights: Any = None
+    group: str | None = dataclasses.field(default=None, init=False, repr=False, metadata={"static": True})
+    """In a drop whose `users` stand for other receivers, the name of their group."""
     prepared: Any = dataclasses.field(default=None, init=False, repr=False)
     """In one drop of a `Problem`, what its propagation has worked out for these users and obstacles."""
 
@@ -61,13 +72,31 @@ class Drops(Record):
             for name, values in group.per_drop_fields().items():
                 if len(values) != len(users):
                     raise InputError(f"{name} is given for {len(values)} drops but users for {len(users)}")
+        others = checked_points(self.others, len(users))
+        noise_dbm = for_each_receiver("other_noise_dbm", self.other_noise_dbm, others, at_least=-300, at_most=300)
+        heights = for_each_receiver("other_heights", self.other_heights, others, at_least=0)
+        self.set_checked(others=others or None, other_noise_dbm=noise_dbm or None, other_heights=heights or None)
         if self.obstacles is not None:
-            warn_of_users_in_obstacles(users, as_rows(self).obstacles)
+            for name, points in ({"users": users} | others).items():
+                warn_of_users_in_obstacles(points, as_rows(self).obstacles, name)
 
     @property
     def num_users(self) -> int:
         """M."""
         return self.users.shape[-2]
+
+    def of_group(self, name: str) -> Self:
+        """The same drops with a group of other receivers in the users' place, as `channel` and `paths` take them."""
+        checks.choice("group", name, self.others or ())
+
+        def own_key(data: Array) -> Array:
+            return jax.random.key_data(group_key(key_from(data), name))
+
+        key = None if self.key is None else jnp.vectorize(own_key, signature="(k)->(k)")(self.key)
+        heights = (self.other_heights or {}).get(name)
+        return self.unchecked(
+            users=self.others[name], obstacles=self.obstacles, user_heights=heights, key=key, group=name
+        )
 
     def __len__(self) -> int:
         return self.users.shape[0]
@@ -138,12 +167,16 @@ def checked_rows(system: System, drops: Drops, key: Any = None, first_drop: Any 
         raise InputError("a system with fading or stochastic blockage needs drops with a key: Drops(..., key=key)")
     if drops.key is None and error_sources(system):
         rows = rows.replace_unchecked(key=_key_data(key, first_drop + jnp.arange(len(drops))))
-    if drops.user_heights is not None and not checks.is_traced(system.height_m):
+    if not checks.is_traced(system.height_m):
         demand = f"below the waveguides at {system.height_m:g} m"
-        checks.require("user_heights", drops.user_heights, lambda z: z < system.height_m, demand)
+        named = {f"other_heights[{name!r}]": z_m for name, z_m in (drops.other_heights or {}).items()}
+        for name, z_m in (named | {"user_heights": drops.user_heights}).items():
+            if z_m is not None:
+                checks.require(name, z_m, lambda z: z < system.height_m, demand)
     if system.propagation is not None:
         system.propagation.check(system, drops)
-    warn_of_points_outside(system, "users", drops.users)
+    for name, points in ({"users": drops.users} | (drops.others or {})).items():
+        warn_of_points_outside(system, name, points)
     warn_of_obstacles_outside(system, drops.obstacles)
     return rows
 

@@ -41,12 +41,13 @@ def _extents_m(group: Walls | Polygons) -> tuple[Float[np.ndarray, "... B 2"], F
     return np.minimum.reduceat(vertices, firsts, axis=-2), np.maximum.reduceat(vertices, firsts, axis=-2)
 
 
-def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any) -> None:
+def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any, name: str = "users") -> None:
     if not is_transformed((users, obstacle_rows)) and (inside := users_in_obstacles(users, obstacle_rows)).any():
         drop, user = np.argwhere(inside)[0]
+        first = f"{'user' if name == 'users' else 'number'} {user} of drop {drop}"
         warn(
-            f"{inside.sum():,} of {inside.size:,} users are inside a pillar or other obstacle, which cuts their links; "
-            f"the first is user {user} of drop {drop}. sample_drops draws users on the free floor"
+            f"{inside.sum():,} of {inside.size:,} {name} are inside a pillar or other obstacle, which cuts their "
+            f"links; the first is {first}. sample_drops draws {name} on the free floor"
         )
 
 

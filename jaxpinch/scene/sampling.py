@@ -1,6 +1,6 @@
 """Draw drops."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.misplaced import warn_of_obstacles_outside
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.others import Receivers, group_key, resolve_others
 from jaxpinch.scene.regions import Region, points_in, resolve_region
 from jaxpinch.scene.room import at_fractions, is_inside
 from jaxpinch.scene.system import System
@@ -39,6 +40,7 @@ def sample_drops(
     user_height_m: float | None = None,
     first_drop: int = 0,
     region: Region | Sequence[Region] | None = None,
+    others: Mapping[str, Any] | None = None,
 ) -> Drops:
     """Draw obstacles from `layout`, then users over the free floor.
 
@@ -52,10 +54,12 @@ def sample_drops(
         first_drop: The index of the first drop, to draw a long run piece by piece.
         region: A `Disc`, `Rectangle` or `Hotspots`, or a list with one for each user. A draw outside the room or
             inside an obstacle is made again. By default users are uniform over the room.
+        others: Other receivers by the name of their group, as in `{"eavesdroppers": 2}`. Each is a count, a region,
+            fixed points (R, 2) or a `Receivers`. The users are the same with them as without.
     """
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
-    recipe = make_recipe(system, num_users, layout, user_height_m, region)
+    recipe = make_recipe(system, num_users, layout, user_height_m, region, others)
     key = checks.random_key(key)
 
     def draw(indices: Any, max_tries: int, chunk_size: int | None = None) -> Drops:
@@ -99,11 +103,14 @@ class Recipe(NamedTuple):
     obstacles: Any
     user_height_m: float | None
     region: Any
+    others: dict[str, Receivers]
 
 
-def make_recipe(system: System, num_users: int, layout: Any, user_height_m: float | None, region: Any) -> Recipe:
+def make_recipe(
+    system: System, num_users: int, layout: Any, user_height_m: float | None, region: Any, others: Any = None
+) -> Recipe:
     num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
-    region = resolve_region(region, num_users)
+    region, others = resolve_region(region, num_users), resolve_others(others)
     if user_height_m is not None:
         user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
         if not checks.is_traced((user_height_m, system.height_m)) and user_height_m >= system.height_m:
@@ -112,13 +119,13 @@ def make_recipe(system: System, num_users: int, layout: Any, user_height_m: floa
         layout = resolve("layout", layout, {})
         if hasattr(layout, "check"):
             layout.check(system)
-        return Recipe(num_users, as_pytree(layout), None, user_height_m, region)
+        return Recipe(num_users, as_pytree(layout), None, user_height_m, region, others)
     if isinstance(layout, str):
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
     if any(group.per_drop_fields() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
     warn_of_obstacles_outside(system, layout)
-    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m, region)
+    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m, region, others)
 
 
 def draw_drop(
@@ -130,7 +137,19 @@ def draw_drop(
     users, found = _draw_free_points(system, obstacles, recipe.region, int(recipe.num_users), users_key, max_tries)
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
-    return Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data), found
+    drop = Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data)
+    others, noise_dbm, other_heights = {}, {}, {}
+    for name, group in recipe.others.items():
+        others[name], count = group.points_m, int(group.count or 0)
+        if group.points_m is None:
+            own_key = group_key(key, name)
+            others[name], has_room = _draw_free_points(system, obstacles, group.region, count, own_key, max_tries)
+            found &= has_room
+        for values, value in ((noise_dbm, group.noise_dbm), (other_heights, group.height_m)):
+            if value is not None:
+                values[name] = jnp.full(count, value, float)
+    fields = {"others": others, "other_noise_dbm": noise_dbm, "other_heights": other_heights}
+    return drop.replace_unchecked(**{name: values or None for name, values in fields.items()}), found
 
 
 def _draw_free_points(

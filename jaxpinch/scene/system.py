@@ -64,7 +64,7 @@ class System(Record):
         refractive_index: Effective index of the waveguide.
         power_dbm: Total transmit power.
         noise_dbm: Total noise power at a user. The paper has -120; most other work uses -90.
-        target_rate: The rate each user should get, in bit/s/Hz.
+        target_rate: The rate each user should get, in bit/s/Hz: one for all, or a list with one for each.
         waveguide_y_m: The y of each waveguide along x; by default (k + ½)·width_m/K from the wall.
         attenuation_db_per_m: Power lost along a waveguide from its feed; 0.08 is usual.
         antennas_per_waveguide: N. They share the waveguide's signal and its power.
@@ -92,7 +92,7 @@ class System(Record):
     refractive_index: float = 1.4
     power_dbm: float = 30.0
     noise_dbm: float = -120.0
-    target_rate: float = 0.5
+    target_rate: Any = 0.5
     waveguide_y_m: Any = None
     attenuation_db_per_m: float = 0.0
     antennas_per_waveguide: int = static(default=1)
@@ -124,7 +124,7 @@ class System(Record):
         checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
         checks.number_fields(self, "speed_of_light_m_per_s", above=0)
         checks.number_fields(self, "power_dbm", "noise_dbm", at_least=-300, at_most=300)
-        checks.number_fields(self, "target_rate", at_least=0, at_most=100)
+        self.set_checked(target_rate=checked_target(self.target_rate))
         checks.number_fields(self, "attenuation_db_per_m", at_least=0)
         checks.count_fields(self, "antennas_per_waveguide", at_most=MAX_ANTENNAS_PER_WAVEGUIDE)
         checks.pair_fields(self, "origin_m")
@@ -238,6 +238,16 @@ class System(Record):
     def transmit_snr(self) -> Float[Array, ""]:
         """The power budget over the noise power."""
         return from_db(self.power_dbm - self.noise_dbm)
+
+
+def checked_target(target_rate: Any) -> Any:
+    """One number, or an array with one for each user."""
+    if not isinstance(target_rate, list | tuple) and np.ndim(target_rate) == 0:
+        return checks.number("target_rate", target_rate, at_least=0, at_most=100)
+    targets = checks.array("target_rate", target_rate, at_least=0, at_most=100)
+    if targets.ndim != 1 or not targets.size:
+        raise InputError(f"target_rate must be one number, or a list with one for each user, got shape {targets.shape}")
+    return targets
 
 
 def has_random_draws(system: System) -> bool:

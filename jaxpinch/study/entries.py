@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpinch.beamforming.serving import BEAMFORMERS, DEFAULT_BEAMFORMER, resolve_beamformer, scheme_for
+from jaxpinch.beamforming.adapters import scheme_for
+from jaxpinch.beamforming.serving import BEAMFORMERS, DEFAULT_BEAMFORMER, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.files.validation import build

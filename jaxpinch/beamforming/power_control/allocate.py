@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpinch.beamforming.power_control.balance import balance
 from jaxpinch.beamforming.power_control.barrier import MAX_STEPS, climb, with_derivative
 from jaxpinch.beamforming.power_control.favourites import shared_out, subsets_to_try
+from jaxpinch.beamforming.power_control.limited import limited
 from jaxpinch.beamforming.power_control.network import (
     Allocation,
     Network,
@@ -28,6 +29,8 @@ INSIDE = 1e-2
 
 def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
     """`separable` is how many users can be served at once without being limited by each other."""
+    if goal.needs_optimiser:
+        return limited(network, goal)
     is_rough = jnp.result_type(float) == jnp.float32
     target_sinr = network.sinr_for(goal.target_rate)
     # The aim is a little high, as rates are rounded.

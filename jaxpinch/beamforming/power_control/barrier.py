@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.beamforming.power_control.network import Gains, Network, Powers, sinr_at, surplus_map
-from jaxpinch.engine.arithmetic import inverse, negligible
+from jaxpinch.engine.arithmetic import finite, inverse, negligible
 from jaxpinch.engine.implicit import as_root
 from jaxpinch.engine.iteration import iterate
 from jaxpinch.engine.small_systems import solve_dominant
@@ -80,7 +80,7 @@ def _step(constants: tuple[Network, Goal, Float[Array, ""]], state: Climb) -> Cl
         return task.score(gains, powers * (1 + step))
 
     slope, curvature_along = jax.linearize(jax.grad(score_after), jnp.zeros_like(powers))
-    slope, curvature = map(_finite, (slope, jax.vmap(curvature_along)(jnp.eye(len(powers)))))
+    slope, curvature = map(finite, (slope, jax.vmap(curvature_along)(jnp.eye(len(powers)))))
     pull = slope + ((weight / slack)[:, None] * matrix).sum(axis=0)
     stiffness = ((prices / slack)[:, None, None] * matrix[:, :, None] * matrix[:, None]).sum(axis=0) - curvature
     step = solve_dominant(stiffness, pull[:, None])[0][:, 0]
@@ -99,7 +99,7 @@ def _step(constants: tuple[Network, Goal, Float[Array, ""]], state: Climb) -> Cl
     done = (is_centred & (weight <= last_weight)) | (state.steps + 1 >= MAX_STEPS)
     return Climb(
         jnp.where(length > 0, powers * (1 + length * step), powers),
-        jnp.maximum(weight / slack - prices * _finite(change), prices / 100),
+        jnp.maximum(weight / slack - prices * finite(change), prices / 100),
         jnp.where(is_centred, jnp.maximum(weight * WEIGHT_FACTOR, last_weight), weight),
         task.scale,
         state.steps + 1,
@@ -111,7 +111,7 @@ def _scale(network: Network, goal: Goal, gains: Gains, powers: Powers) -> Float[
     """One over what a step in one power's logarithm is typically worth."""
     by_rate, by_power = jax.grad(goal.score, (0, 1))(network.rates(gains, powers), powers.sum())
     sinr = sinr_at(gains, powers)
-    worth = _finite(abs(by_rate) * network.airtime * sinr / (1 + sinr)).sum() + _finite(abs(by_power)) * powers.sum()
+    worth = finite(abs(by_rate) * network.airtime * sinr / (1 + sinr)).sum() + finite(abs(by_power)) * powers.sum()
     return jnp.where(worth > negligible(worth), len(powers) / worth, 1)
 
 
@@ -128,8 +128,3 @@ def _slopes(parameters: Any, growth: Powers) -> Powers:
     (slack, score), pull_back = jax.vjp(slack_and_score, growth)
     prices = end.prices - end.prices**2 / end.weight * (slack - jax.lax.stop_gradient(slack))
     return pull_back((prices, jnp.ones_like(score)))[0]
-
-
-def _finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A user's objective may have no slope where a rate is zero."""
-    return jnp.where(jnp.isfinite(values), values, 0)

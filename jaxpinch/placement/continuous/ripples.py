@@ -14,7 +14,7 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.plain_search import run_chains
-from jaxpinch.placement.problem import Estimating, Problem
+from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
 from jaxpinch.propagation.chance import air_of
@@ -63,8 +63,7 @@ def search_ripples(
     """The result is never worse than the first start, or where ranks are rough, than `baseline`."""
     plan = plan_for(len(starts))
     few = plan[-1][1]
-    certain = likeness.system.replace_unchecked(uncertainty=None)
-    simpler = likeness.replace_unchecked(system=certain, objective=None, estimating=Estimating())
+    simpler = likeness.simplified()
     is_described = problem.scheme.keeps_own_powers and suits_rank_one(problem)
     finalists = explore(simpler if is_described else simpler.replace_unchecked(beamformer=WMMSE()), starts, plan, key)[
         :few

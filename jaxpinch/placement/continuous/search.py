@@ -14,7 +14,7 @@ from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.ripples import search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
-from jaxpinch.placement.problem import Estimating, Problem
+from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.search import search_sum_rate
 from jaxpinch.propagation.chance import air_of
@@ -71,9 +71,7 @@ class Search(Method):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
         chains = starts[: self._scaled(PLAIN_CHAINS)]
         if problem.scheme.wraps_beamformer:
-            certain = problem.system.replace_unchecked(uncertainty=None)
-            simpler = problem.replace_unchecked(system=certain, objective=None, estimating=Estimating())
-            seed = search_sum_rate(simpler, starts, keys[0], keys[1], lambda: starts[:0]).positions
+            seed = search_sum_rate(problem.simplified(), starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         sweeps, *ends = self.refining
         spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))

@@ -71,7 +71,7 @@ def explore(
     """
     system, drop = problem.system, problem.drop
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
-    target_sinr = required_sinr(system.target_rate)
+    target_sinr = required_sinr(jnp.mean(system.target_rate))
 
     def begin(positions: Float[Array, "K ..."]) -> _Chain:
         def at(system: System) -> _Subcarrier:

@@ -1,0 +1,1 @@
+"""One optimiser of whole precoders, for any smooth objective and limits."""

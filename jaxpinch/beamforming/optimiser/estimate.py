@@ -1,0 +1,78 @@
+"""A quick estimate of the optimum on a channel close by, for a search to rank its candidates.
+
+The design that was found is carried over so that each receiver hears what it heard before, and then takes a few
+gradient steps. Its rank is the Lagrangian with the multipliers that were found, which prices what it misses.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
+from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables, covariances
+from jaxpinch.beamforming.scheme import Matrix, Transmission
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import finite, power_of, reciprocal, root
+from jaxpinch.engine.best import Best
+from jaxpinch.engine.constrained import Ascent
+from jaxpinch.engine.smoothing import Multipliers, Relaxation, Vector, smoothed
+from jaxpinch.objectives.delivery import arriving
+from jaxpinch.objectives.goal import Goal
+
+STEPS = 2
+LENGTHS = (0.0, 0.05, 0.2, 0.7)
+GIVE = 0.3
+SHARE = 0.02
+
+
+class Hint(NamedTuple):
+    variables: Variables
+    receivers: Complex[Array, "K receivers"]
+    sensitivities: Float[Array, "receivers streams"]
+    relaxation: Relaxation
+
+
+def hint_from(program: StreamProgram, end: Ascent) -> Hint:
+    variables = program.variables(end.x)
+    beams = program.scheme.allowed(variables.beams)
+    variables = variables._replace(beams=beams * jax.lax.rsqrt(power_of(beams).sum()))
+    constraints, minima = end.relaxation.multipliers
+    # Any constraint or value may come to bind on another channel.
+    minima = tuple((1 - SHARE) * weights + SHARE / weights.shape[-1] for weights in minima)
+    relaxation = end.relaxation._replace(multipliers=Multipliers(constraints + SHARE, minima), give=jnp.array(GIVE))
+    return jax.lax.stop_gradient(Hint(variables, program.receivers, program.sensitivities(variables), relaxation))
+
+
+def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transmission:
+    hint: Hint = goal.near
+    old = hint.variables
+    program = StreamProgram(scheme, known, known, goal.replace_unchecked(near=None), old.beams.shape[1])
+    receivers = program.receivers
+    identity = jnp.eye(len(known), dtype=known.dtype)
+    inverses = jax.vmap(solve_with_noise, (0, None))(covariances(receivers, hint.sensitivities), identity)
+
+    def in_metric(beams: Streams) -> Streams:
+        return (inverses * beams.T[:, None]).sum(axis=2).T
+
+    # A waveguide's common phase is free, as its row of the precoder can undo it.
+    turn = (receivers.conj() * hint.receivers * hint.sensitivities.mean(axis=1)).sum(axis=1, keepdims=True)
+    turned = old.beams * jnp.where(turn == 0, 1, turn * root(reciprocal(power_of(turn))))
+    missing = (arriving(hint.receivers, old.beams) - arriving(receivers, turned)) * hint.sensitivities
+    carried = old._replace(beams=turned + in_metric(arriving(receivers.conj().T, missing)))
+
+    def value_at(x: Vector) -> Float[Array, ""]:
+        return smoothed(program, x, hint.relaxation)[0]
+
+    def step(_: Any, best: Best) -> Best:
+        slope = program.variables(finite(jax.grad(value_at)(best.option)))
+        way = slope._replace(beams=in_metric(slope.beams)).vector
+        way *= jax.lax.rsqrt(1 + way @ slope.vector)
+        options = best.option + jnp.array(LENGTHS)[:, None] * way
+        return best.among(options, jax.vmap(value_at)(options))
+
+    x, value = loops.fori_loop(0, STEPS, step, Best(carried.vector, jnp.array(-jnp.inf)))
+    truth = program.replace_unchecked(channel=channel)
+    value = value if channel is known else smoothed(truth, x, hint.relaxation)[0]
+    return truth.send(x)._replace(hint=hint, estimate=value)

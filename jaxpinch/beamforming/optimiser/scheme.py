@@ -1,0 +1,112 @@
+"""Schemes whose streams the optimiser chooses."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxpinch.beamforming.optimiser.estimate import estimated, hint_from
+from jaxpinch.beamforming.optimiser.starts import extra_beams, mmse_beams, user_beams
+from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables
+from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.engine.arithmetic import inverse, power_of
+from jaxpinch.engine.constrained import Ascent, maximise, with_derivative
+from jaxpinch.engine.records import static
+from jaxpinch.engine.smoothing import Least
+from jaxpinch.objectives.goal import Goal
+from jaxpinch.radio.rates import rate
+
+FIRST_BACK_OFF = 0.2
+STARTING_SNR = 30.0
+EXTRA_AMPLITUDE = 0.5
+
+
+class Optimised(Scheme):
+    """As it stands, the best linear downlink. Each user treats all other streams as noise, the extra ones too."""
+
+    wraps_beamformer = True
+
+    def rates(
+        self, heard: Float[Array, "M streams"], known: Matrix, own: Float[Array, " own"], least: Least
+    ) -> Float[Array, " M"]:
+        """From the power of each stream at each user, over the noise, and the scheme's `own` variables."""
+        return rate(private_sinr(heard))
+
+    def allowed(self, beams: Streams) -> Streams:
+        """The part of these beams that the scheme may send."""
+        return beams
+
+    def split(self, streams: Streams, num_users: int) -> tuple[Matrix, Complex[Array, "K S"]]:
+        """The precoder and the extra streams."""
+        return streams[:, :num_users], streams[:, num_users:]
+
+    def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
+        if goal.objective.has_one_optimum:
+            num_users = known.shape[1]
+            # Deep nulls take many steps to leave, and such an objective may not want them.
+            uplink = jnp.minimum(1 / num_users, STARTING_SNR * inverse(power_of(known).sum(axis=0)))
+            beams = mmse_beams(known, uplink)[None] / num_users**0.5
+        else:
+            beams = user_beams(known, goal)
+        return with_extra_beams(beams, known, goal)
+
+    def count_own(self, num_users: int) -> int:
+        """How many real variables it has besides the beams. Each starts at 1."""
+        return 0
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        if goal.near is not None:
+            return estimated(self, channel, known, goal)
+        return self.optimised(channel, known, goal, self.starts(*jax.lax.stop_gradient((known, goal))))
+
+    def optimised(
+        self, channel: Matrix, known: Matrix, goal: Goal, starts: Complex[Array, "starts K streams"]
+    ) -> Transmission:
+        program = StreamProgram(self, known, known, goal, starts.shape[2])
+
+        def climb(beams: Streams) -> tuple[Ascent, Float[Array, ""]]:
+            beams *= jax.lax.rsqrt(power_of(beams).sum())
+            start = Variables(beams, jnp.array(FIRST_BACK_OFF), jnp.ones(self.count_own(known.shape[1])))
+            end = maximise(program, start.vector)
+            sent = program.send(end.x)
+            return end, jnp.nan_to_num(goal.rank(self.judge(sent, goal), sent.rates), nan=-jnp.inf)
+
+        ends, ranks = jax.lax.stop_gradient(jax.vmap(climb)(starts))
+        end = jax.tree.map(lambda leaf: leaf[ranks.argmax()], ends)
+        sent = program.replace_unchecked(channel=channel).send(with_derivative(program, end))
+        return sent._replace(iterations=end.steps, converged=end.converged, hint=hint_from(program, end))
+
+
+class KeptBeams(Optimised):
+    """The users' beams keep these directions. Only their powers and any extra streams are chosen."""
+
+    directions: Matrix
+    sends_extra_streams: bool = static(default=True)
+
+    def allowed(self, beams: Streams) -> Streams:
+        own, extra = self.split(beams, self.directions.shape[1])
+        return jnp.hstack([self.directions * (self.directions.conj() * own).sum(axis=0), extra])
+
+    def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
+        starts, num_users = super().starts(known, goal), known.shape[1]
+        own = self.directions * jnp.sqrt(power_of(starts[..., :num_users]).sum(axis=1, keepdims=True))
+        return jnp.concatenate([own, starts[..., num_users:]], axis=2) if self.sends_extra_streams else own
+
+
+def private_sinr(heard: Float[Array, "M streams"]) -> Float[Array, " M"]:
+    is_own = jnp.eye(*heard.shape, dtype=bool)
+    return jnp.where(is_own, heard, 0).sum(axis=1) / (1 + jnp.where(is_own, 0, heard).sum(axis=1))
+
+
+def count_extra_streams(known: Matrix, goal: Goal) -> int:
+    sizes = {} if goal.others is None else {name: gains.shape[1] for name, gains in goal.others.channels.items()}
+    return min(len(known), goal.objective.count_extra_streams(sizes))
+
+
+def with_extra_beams(
+    beams: Complex[Array, "starts K own"], known: Matrix, goal: Goal
+) -> Complex[Array, "starts K streams"]:
+    if not (count := count_extra_streams(known, goal)):
+        return beams
+    gentle = known * jnp.sqrt(jnp.minimum(1, STARTING_SNR * inverse(power_of(known).sum(axis=0))))
+    extra = extra_beams(gentle if goal.objective.has_one_optimum else known, count) * (EXTRA_AMPLITUDE / count**0.5)
+    return jnp.concatenate([beams, jnp.broadcast_to(extra, (len(beams), *extra.shape))], axis=2)

@@ -1,0 +1,63 @@
+"""Powers under limits or a target for each user, by the optimiser."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpinch.beamforming.power_control.network import Allocation, Network, Powers, is_reachable
+from jaxpinch.engine.constrained import Ascent, maximise, with_derivative
+from jaxpinch.engine.smoothing import Least, Outcome, Program, Vector
+from jaxpinch.objectives.delivery import Delivery
+from jaxpinch.objectives.goal import Goal
+
+ALMOST_OFF = 1e-2
+
+
+class PowerProgram(Program):
+    """The variables are the roots of the powers' shares, and an angle that lowers them all from their limit."""
+
+    network: Network
+    goal: Goal
+
+    def powers(self, x: Vector) -> Powers:
+        if len(self.network.limits) > 1:  # Each has a limit of its own.
+            return jnp.cosh(x[:-1]) ** -2
+        return self.network.at_limit(x[:-1] ** 2) * jnp.cosh(x[-1]) ** -2
+
+    def delivery(self, x: Vector) -> Delivery:
+        powers = self.powers(x)
+        rates = self.network.rates(self.network.gains_at(powers), powers)
+        return self.goal.delivery(rates, powers.sum(), jnp.zeros((0, len(rates)), complex), None)
+
+    def evaluate(self, x: Vector, least: Least) -> Outcome:
+        powers = self.powers(x)
+        gains = self.network.gains_at(powers)
+        heard, most_heard = (gains * powers).sum(axis=1), jnp.diagonal(gains) * powers.sum()
+        return self.goal.outcome(self.delivery(x)._replace(least=least), heard, most_heard)
+
+    def drift(self, x: Vector) -> Float[Array, ""]:
+        return x[-1] if len(self.network.limits) > 1 else ((x[:-1] ** 2).sum() - 1) / 2
+
+    def metric(self, x: Vector) -> Float[Array, "n n"]:
+        return jnp.eye(len(x))
+
+
+def limited(network: Network, goal: Goal) -> Allocation:
+    """The best of the optima from equal powers and from favouring each user."""
+    program, num_users = PowerProgram(network, goal.replace_unchecked(near=None)), network.limits.shape[1]
+    favoured = jnp.vstack([jnp.ones(num_users), jnp.eye(num_users)]) > 0
+    starts = (
+        jnp.where(favoured, 0.2, 5.0)
+        if len(network.limits) > 1
+        else jnp.where(favoured, favoured.sum(axis=1, keepdims=True) ** -0.5, ALMOST_OFF)
+    )
+
+    def climb(start: Powers) -> tuple[Ascent, Float[Array, ""]]:
+        end = maximise(program, jnp.append(start, 0.2))
+        delivery = program.delivery(end.x)
+        return end, jnp.nan_to_num(goal.rank(goal.judge(delivery), delivery.rates), nan=-jnp.inf)
+
+    ends, ranks = jax.lax.stop_gradient(jax.vmap(climb)(starts))
+    end = jax.tree.map(lambda leaf: leaf[ranks.argmax()], ends)
+    powers = program.powers(with_derivative(program, end))
+    return Allocation(powers * is_reachable(network.gains_at(powers)), end.steps, end.converged)
