@@ -48,13 +48,16 @@ class NOMA(Scheme):
         if self.power_shares is not None and goal.objective.power_rule == "least":
             raise InputError("NOMA's power_shares fix the power, so 'min-power' has nothing to lower; leave them out")
 
+    def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
+        return self.power_shares is None and (num_waveguides > 1 or goal.needs_optimiser)
+
     def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
         ranks = self._ranks(known)
         is_later = ranks >= ranks[:, None]
         return is_later * lowest(jnp.where(is_later, power_of(channel[0]), jnp.inf))[:, None]
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        if self.power_shares is None and (len(known) > 1 or goal.objective.reads_delivery):
+        if self.uses_optimiser(len(known), goal):
             return NOMABeams(self._ranks(known)).serve(channel, known, goal, key)
         beams = jnp.ones_like(known)
         network = Network(fixed_gains(self.gains(known, known, beams)), jnp.ones(known.shape))

@@ -14,6 +14,7 @@ from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.plugins import unwrapped
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal, Verdict
 
 Matrix = Complex[Array, "K M"]
@@ -77,6 +78,10 @@ class Scheme(Record):
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse what the scheme cannot serve."""
 
+    def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
+        """If so, a search ranks by its estimates and asks for few exact scores."""
+        return goal.needs_optimiser and not self.keeps_own_powers
+
     def copies(self, num_users: int) -> int:
         """How many users get each message. It counts once in the sum rate."""
         return 1
@@ -98,7 +103,7 @@ class Scheme(Record):
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
-        check_rates_suffice(f"{type(self).__name__}, a scheme of gains alone", goal)
+        check_rates_suffice(f"{type(self).__name__}, a scheme of gains alone", goal.objective)
         num_users, beams = channel.shape[1], of_unit_length(self.beams(known))
         believed = self.gains(known, known, beams)
         if believed.shape != (num_users, num_users):
@@ -132,9 +137,9 @@ def of_unit_length(beams: Matrix) -> Matrix:
     return jnp.where(scales > 0, beams * scales, len(beams) ** -0.5).astype(complex)
 
 
-def check_rates_suffice(name: str, goal: Goal) -> None:
+def check_rates_suffice(name: str, objective: Objective) -> None:
     """For a scheme whose precoder is not what other receivers hear."""
-    for part in goal.objective.parts:
+    for part in objective.parts:
         if part.reads_delivery:
             raise InputError(
                 f"{type(unwrapped(part)).__name__} needs to know what other receivers hear, so it cannot go with {name}"

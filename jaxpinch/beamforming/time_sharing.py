@@ -29,7 +29,7 @@ class TimeSharing(Scheme):
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse an objective of other receivers."""
-        check_rates_suffice("time sharing", goal)
+        check_rates_suffice("time sharing", goal.objective)
 
     def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
         return jnp.diag(power_of((channel * beams).sum(axis=0))) * self._boost(channel.shape[1])

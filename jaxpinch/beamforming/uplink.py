@@ -38,7 +38,7 @@ class UplinkMMSE(Scheme):
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse an objective of other receivers."""
-        check_rates_suffice("an uplink", goal)
+        check_rates_suffice("an uplink", goal.objective)
 
     def most_power(self, num_users: int) -> float:
         return num_users

@@ -62,6 +62,8 @@ def print_summary(summary: Any, scenario: Any) -> None:
     names, formats = [name for name in summary.columns if name not in _HIDDEN], dict(_FORMATS)
     if (objective := first_setup(scenario).objective) is not None:
         title = "value" if "objective" in names else f"{objective.label.lower()} ({objective.unit})"
+        metrics = (name for name in names[names.index("ci95") :] if name not in formats)
+        formats |= {name: (name, "{:.4g}") for name in metrics}
         formats |= {
             "value": (title, "{:.4g}"),
             "ci95": ("95% interval", "± {:.2g}"),

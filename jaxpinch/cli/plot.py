@@ -1,5 +1,6 @@
 """`jaxpinch plot`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +15,7 @@ ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
 
 def plot(
     source: Annotated[Path, typer.Argument(help="A results .nc, or a scenario .toml for pictures of the room.")],
-    kind: Annotated[list[str] | None, typer.Option(help=f"{', '.join(RESULT_KINDS + ROOM_KINDS)}. Repeatable.")] = None,
+    kind: Annotated[list[str] | None, typer.Option(help=f"{', '.join(RESULT_KINDS + ROOM_KINDS)}, or a metric. Repeatable.")] = None,
     out: Annotated[Path | None, typer.Option(help="A file, for one figure, or a folder. [default: beside it]")] = None,
     file_format: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
     x: Annotated[str | None, typer.Option(help="The swept setting on the x axis.")] = None,
@@ -32,22 +33,23 @@ def plot(
         plot_first_coverage,
         plot_first_drop,
     )
-    from jaxpinch.study.results import open_results
+    from jaxpinch.study.results import metric_names, open_results
     from jaxpinch.study.scenario_files import load_scenario
 
     results: Any = _narrow(open_results(source), select) if source.suffix.lower() == ".nc" else None
     one_file = out is not None and bool(out.suffix) and not out.is_dir()
     kinds = kind or _default_kinds(results)[: 1 if one_file else None]
+    metrics = () if results is None else tuple(metric_names(results))
     for name in kinds:
-        if name not in RESULT_KINDS + ROOM_KINDS:
-            raise unknown_name("kind", name, RESULT_KINDS + ROOM_KINDS)
+        if name not in RESULT_KINDS + ROOM_KINDS + metrics:
+            raise unknown_name("kind", name, RESULT_KINDS + ROOM_KINDS + metrics)
         if results is None and name in RESULT_KINDS:
             raise InputError(f"{name} is drawn from results, and {source} is not a .nc file")
     if one_file and len(kinds) > 1:
         raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
     if select and results is None:
         warn(f"--select is ignored, since {source} is not a .nc file of results")
-    if x and not {"curves", "sum-rate", "power", "feasible", "outage"} & set(kinds):
+    if x and not {"curves", "sum-rate", "power", "feasible", "outage", *metrics} & set(kinds):
         warn("--x is ignored, since none of these figures has a swept axis")
     if infeasible and not {"curves", "sum-rate", "cdf", "sum-rate-cdf", "time"} & set(kinds):
         warn("--infeasible is ignored, since none of these figures shows rates of the results")
@@ -70,7 +72,7 @@ def plot(
         "coverage": lambda: plot_first_coverage(scenario()),
         "blockage": lambda: plot_first_blockage(scenario(), results),
         "drop": lambda: plot_first_drop(scenario()),
-    }
+    } | {name: functools.partial(plots.plot_curves, results, name, x) for name in metrics}
     for name in kinds:
         suffix = "gif" if name == "animation" else file_format
         path = out if out is not None and one_file else (out or source.parent) / f"{source.stem}-{name}.{suffix}"

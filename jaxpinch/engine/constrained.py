@@ -32,7 +32,7 @@ from jaxpinch.engine.smoothing import (
 MAX_STEPS = 200
 CPU_TILE = 16
 FIRST_SOFTNESS, HARDENING = 0.03, 0.2
-FIRST_GIVE, GIVE_POWER = 0.5, 0.25
+FIRST_GIVE, GIVE_FACTORS = 0.5, (0.67, 0.4)
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_GROWTH, MAX_RETRIES = 0.1, 1e-10, 4.0, 40
 TRIALS = ((0, 0), (2, 0), (1, 0), (1, 0.2), (0.5, 0), (0.2, 0), (0.05, 0), (5e-3, 0))
 """Each is a length of Newton's step, and one along the most negative curvature."""
@@ -95,8 +95,10 @@ def _step(program: Program, state: Ascent) -> Ascent:
 
 
 def _harder(relaxation: Relaxation) -> Relaxation:
+    """Once the barrier is at its lowest, less give hastens multipliers that are slow to settle."""
     softness = jnp.maximum(relaxation.softness * HARDENING, margin() / 5)
-    return relaxation._replace(softness=softness, give=FIRST_GIVE * (softness / FIRST_SOFTNESS) ** GIVE_POWER)
+    give = jnp.maximum(relaxation.give * jnp.where(softness < relaxation.softness, *GIVE_FACTORS), margin())
+    return relaxation._replace(softness=softness, give=give)
 
 
 def _is_optimum(relaxation: Relaxation, gain: Float[Array, ""], soft: Outcome, exact: Outcome) -> Bool[Array, ""]:

@@ -59,8 +59,8 @@ class Page:
         lines = [f"Sum rate: {solution.sum_rate:.2f} bit/s/Hz"]
         if setup.objective is not None and not setup.objective.is_plain_sum_rate:
             lines.append(f"{setup.objective.label}: {solution.value:.4g} {setup.objective.unit}")
-        for number, rate in enumerate(solution.rates, 1):
-            remark = ", below the target" if rate < setup.system.target_rate else ""
+        for number, (rate, target) in enumerate(np.broadcast(solution.rates, setup.system.target_rate), 1):
+            remark = ", below the target" if rate < target else ""
             lines.append(f"User {number}: {rate:.2f}{remark}")
         return "\n".join(lines)
 

@@ -12,7 +12,7 @@ import pydantic
 
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
-from jaxpinch.files.rows import ObstacleRow, UserList, build_drops, build_obstacles
+from jaxpinch.files.rows import ObstacleRow, UserList, build_drops, build_obstacles, with_others
 from jaxpinch.files.tables import Column, Row, Table, csv_table, read_rows
 from jaxpinch.files.text import WORKBOOK_SIGNATURES, first_bytes
 from jaxpinch.files.validation import explain
@@ -20,6 +20,7 @@ from jaxpinch.files.workbooks import workbook_tables
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
+from jaxpinch.scene.others import by_name
 
 DRAWING_SUFFIXES = (".dxf", ".dwg")
 SHAPE_COLUMNS = {"radius", "diameter", "length", "width", "polygon"}
@@ -193,6 +194,22 @@ def load_obstacles(
     return build_obstacles(read_plan(Path(path), layers, units, sheet).rows)
 
 
-def load_drops(path: str | os.PathLike[str], obstacles: Any = None, *, sheet: str | None = None) -> Drops:
-    """Read users (x, y, and optionally height and drop) from a CSV file or a workbook, among the given obstacles."""
-    return build_drops(np.array(read_user_list(Path(path), sheet).drops), obstacles)
+def load_drops(
+    path: str | os.PathLike[str],
+    obstacles: Any = None,
+    *,
+    sheet: str | None = None,
+    others: Mapping[str, Any] | None = None,
+) -> Drops:
+    """Read users (x, y, and optionally height and drop) from a CSV file or a workbook, among the given obstacles.
+
+    `others` names a table of the same form for each group of other receivers, as in `{"targets": "targets.csv"}`, or
+    a workbook and its sheet as a pair. A table with one drop serves for all.
+    """
+    drops = build_drops(np.array(read_user_list(Path(path), sheet).drops), obstacles)
+    for name, source in by_name("others", others).items():
+        file, own_sheet = source if isinstance(source, tuple) else (source, None)
+        if not isinstance(file, str | os.PathLike):
+            raise InputError(f"others[{name!r}] must name a file, got {source!r:.60}")
+        drops = with_others(drops, name, np.array(read_user_list(Path(file), own_sheet).drops))
+    return drops

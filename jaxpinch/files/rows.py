@@ -8,6 +8,7 @@ import numpy as np
 import pydantic
 from jaxtyping import Float
 
+from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Strict
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
@@ -122,3 +123,14 @@ def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Any]:
 
 def build_drops(users: Float[np.ndarray, "n M columns"], obstacles: Any, user_height_m: float | None = None) -> Drops:
     return Drops(users[..., :2], obstacles, users[..., 2] if users.shape[-1] == 3 else user_height_m)
+
+
+def with_others(drops: Drops, name: str, rows: Float[np.ndarray, "n R columns"]) -> Drops:
+    """With a group of other receivers from a table, which has one drop or as many as `drops`."""
+    if len(rows) not in (1, len(drops)):
+        raise InputError(f"the table of {name} has {len(rows)} drops, but there are {len(drops)} of users")
+    rows = np.broadcast_to(rows, (len(drops), *rows.shape[1:]))
+    heights = {name: rows[..., 2]} if rows.shape[-1] == 3 else {}
+    return drops.replace(
+        others=(drops.others or {}) | {name: rows[..., :2]}, other_heights=(drops.other_heights or {}) | heights
+    )

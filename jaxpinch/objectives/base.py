@@ -33,6 +33,7 @@ class Objective(Record):
     """How the best powers are found: "climb" the score, "balance" the rates, or the "least" that meet the target."""
     saves_power: ClassVar[bool] = False
     reads_delivery: ClassVar[bool] = False
+    lower_is_better: ClassVar[bool] = False
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         raise NotImplementedError
@@ -79,6 +80,11 @@ class Objective(Record):
     def parts(self) -> tuple["Objective", ...]:
         """Itself or, with limits, all the objectives that it is made of."""
         return (self,)
+
+    @property
+    def reads_streams(self) -> bool:
+        """Whether any part needs more than the rates and the power."""
+        return any(part.reads_delivery for part in self.parts)
 
     @property
     def has_one_optimum(self) -> bool:

@@ -37,6 +37,7 @@ class Delivery(NamedTuple):
         least: Use `least(values)` for the lowest of some values that are not negative, along their last axis. The
             optimiser can pass its kink, but not that of `jnp.min`. Do not call it inside `vmap` or a `lax` loop.
         copies: How many users get each message: M for multicast, and otherwise 1.
+        known_received_w: What `received_w` returns, where that has been worked out already.
     """
 
     rates: Float[Array, " M"]
@@ -46,6 +47,7 @@ class Delivery(NamedTuple):
     others: Others
     least: Least = lowest
     copies: int = 1
+    known_received_w: Mapping[str, Float[Array, " R"]] | None = None
 
     @property
     def streams(self) -> Complex[Array, "K streams"]:
@@ -59,7 +61,11 @@ class Delivery(NamedTuple):
 
     def received_w(self, group: str) -> Float[Array, " R"]:
         """The power of all streams together at each receiver of a group."""
-        return power_of(self.heard(group)).sum(axis=1)
+        return (
+            power_of(self.heard(group)).sum(axis=1)
+            if group not in (known := self.known_received_w or {})
+            else known[group]
+        )
 
 
 def arriving(channel: Complex[Array, "K R"], streams: Complex[Array, "K streams"]) -> Complex[Array, "R streams"]:

@@ -21,4 +21,5 @@ class GroupObjective(DeliveryObjective):
         require_group(self.group, groups)
 
     def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
-        return math.isqrt(group_sizes[self.group]) + 1
+        """With one constraint for each of R receivers, some optimum has extra streams of rank √R at most."""
+        return math.isqrt(group_sizes[self.group])

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -41,9 +40,7 @@ class Limit(Record):
     @property
     def is_convex(self) -> bool:
         """Whether it asks for more of what is good, in an objective that has one optimum."""
-        with jax.ensure_compile_time_eval():
-            rise = self.objective.score(jnp.array(2.0)) - self.objective.score(jnp.array(1.0))
-        return self.objective.has_one_optimum and not checks.is_traced(rise) and bool(self.side * rise > 0)
+        return self.objective.has_one_optimum and self.objective.lower_is_better == (self.side < 0)
 
 
 class AtLeast(Limit):
@@ -149,8 +146,8 @@ class SubjectTo(DeliveryObjective):
         return self.objective.unit
 
     @property
-    def saves_power(self) -> bool:  # type: ignore[override]
-        return self.objective.saves_power
+    def lower_is_better(self) -> bool:  # type: ignore[override]
+        return self.objective.lower_is_better
 
     @property
     def label(self) -> str:

@@ -47,6 +47,7 @@ class Localisation(GroupObjective):
 
     unit = "m²"
     title = "Cramér-Rao bound"
+    lower_is_better = True
 
     receivers_m: Any
     reflection: Any = 1.0

@@ -51,6 +51,10 @@ class SumRate(Objective):
     def is_plain_sum_rate(self) -> bool:
         return self.weights is None
 
+    @property
+    def metric_name(self) -> str:
+        return "sum_rate" if self.is_plain_sum_rate else "weighted_sum_rate"
+
 
 def sum_rate(rates: Float[Array, "M ..."]) -> Float[Array, "..."]:
     return short_sum(rates)
@@ -88,7 +92,7 @@ class MinPower(Objective):
     unit = "W"
     title = "Power"
     power_rule = "least"
-    saves_power = True
+    saves_power = lower_is_better = True
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return power_w

@@ -14,6 +14,9 @@ from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.groups import GroupObjective
 from jaxpinch.radio.rates import rate
 
+FAINT_SINR = 1e-5
+"""Keeps the inverse of a leak finite in a null."""
+
 
 class Secrecy(GroupObjective):
     """The sum over users of the rate less what the eavesdroppers get of that stream, or 0 if they get more.
@@ -51,7 +54,7 @@ class Secrecy(GroupObjective):
             return rate(jax.vmap(_pooled_sinr)(heard.T[:num_users], heard * is_other[:, None]))
         powers = power_of(heard)
         sinr = powers.T[:num_users] / (1 + (powers * is_other[:, None]).sum(axis=2))
-        return -jnp.log2(delivery.least(1 / (1 + sinr)))
+        return rate(1 / delivery.least(1 / (sinr + FAINT_SINR)) - FAINT_SINR)
 
     def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
         return group_sizes[self.group] * self.jamming

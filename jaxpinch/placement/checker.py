@@ -72,7 +72,9 @@ def _faults_of_results(system: System, drops: Drops, method: Method, beamformer:
     most_w = scheme_for(job.beamformer, job.objective).most_power(drops.num_users) * system.power_w
     if found.power_w.max() > most_w * (1 + BUDGET_ROUNDING):
         yield f"{found.power_w.max():.3g} W is spent of a budget of {most_w:.3g} W"
-    if (found.feasible != (found.rates >= system.target_rate).all(axis=1)).any():
+    if (
+        found.feasible != (found.rates >= system.target_rate).all(axis=1) & (found.excess is None or found.excess == 0)
+    ).any():
         yield "feasible does not follow from the rates, or antennas are off their waveguides or too close together"
     if not np.allclose(np.median(abs(found.value - singly.value)), 0, atol=1e-4 * abs(found.value).max()):
         yield "the results depend on how the drops are batched"

@@ -82,6 +82,11 @@ class Problem(Record):
     def goal(self) -> Goal:
         return Goal(self.objective, self.system.target_rate, self.system.power_w, self.estimating.near)
 
+    @property
+    def uses_optimiser(self) -> bool:
+        """Whether each exact score costs a run of the optimiser."""
+        return self.scheme.uses_optimiser(self.system.num_waveguides, self.goal)
+
     def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
         """The channel, with no errors, in units where the noise and the budget are 1. A band adds a first axis."""
         return self.channel_in(self.drop, positions)

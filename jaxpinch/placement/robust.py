@@ -47,7 +47,7 @@ class Sender(NamedTuple):
 
     def among_others(self, drop: Drops, positions: Float[Array, "..."]) -> "Sender":
         """With the other receivers in its goal, if the objective reads them. The antennas are at `positions`."""
-        if not self.goal.objective.reads_delivery:
+        if not self.goal.objective.reads_streams:
             return self
         scene, groups = Surroundings(self.system, drop, lambda one: self.channel_at(one, positions)), drop.others or ()
         channels, noise_w = ({name: read(name) for name in groups} for read in (scene.channel, scene.noise_w))
@@ -94,7 +94,7 @@ def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solut
     errors = beliefs.imagined_errors(system, belief, jnp.shape(positions), key, IMAGINED_DRAWS)
     draws, hints, is_believed_met, estimates = jax.vmap(imagine)(errors)
     first, hint = jax.tree.map(lambda leaf: leaf[0], (draws, hints))
-    averaged = {name: getattr(draws, name) for name in ("rates", "sum_rate", "value", "power_w", "metrics")}
+    averaged = {name: getattr(draws, name) for name in ("rates", "sum_rate", "value", "power_w", "metrics", "excess")}
     means = jax.tree.map(lambda values: values.mean(axis=0), averaged)
     out_of_reach, feasible = (~is_believed_met).mean(dtype=float), draws.feasible.all()
     if (max_outage := _max_outage(system)) is not None:

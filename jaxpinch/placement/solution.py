@@ -42,6 +42,7 @@ class Solution(Record):
         merit: The rank of these positions, where the fields above do not settle it; else None.
         extra_streams: Probing, jamming, energy or common streams in √W, (n, K, S), from the optimiser; else None.
         metrics: For an objective of the whole delivery, its value and each limit's by name, each (n,).
+        excess: With them, how far the limits are missed, (n,). Each adds about the natural logarithm of its ratio.
     """
 
     positions: Float[Array, "..."]
@@ -60,6 +61,7 @@ class Solution(Record):
     merit: Float[Array, "..."] | None = None
     extra_streams: Complex[Array, "... K S"] | None = None
     metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    excess: Float[Array, "..."] | None = None
 
 
 def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: Any) -> Solution:
@@ -84,6 +86,7 @@ def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras
         merit=merit,
         extra_streams=extra_streams,
         metrics=verdict.metrics,
+        excess=verdict.excess if verdict.metrics else None,
         **fields | extras,
     )
 

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.scheme import check_rates_suffice
 from jaxpinch.beamforming.time_sharing import TimeSharing
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
+from jaxpinch.objectives.base import Objective
 from jaxpinch.placement.continuous.moves import Stage, candidate_channels, sample_near
 from jaxpinch.placement.continuous.ripples import sketched
 from jaxpinch.placement.method import Method
@@ -41,6 +43,9 @@ class TDMA(Method):
 
     def __post_init__(self) -> None:
         checks.count_fields(self, "candidates", at_most=100_000)
+
+    def check_objective(self, objective: Objective) -> None:
+        check_rates_suffice("TDMA", objective)
 
     def result_shape(self, system: System, num_users: int) -> tuple[int, ...]:
         return num_users, *system.position_shape

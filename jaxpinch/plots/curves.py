@@ -15,7 +15,7 @@ from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.plots.style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
 from jaxpinch.study.counting import counted, counts_as_zero
-from jaxpinch.study.results import DROP, METHOD, has_objective, sweep_dimensions
+from jaxpinch.study.results import DROP, METHOD, has_objective, metric_names, sweep_dimensions
 from jaxpinch.study.statistics import CONFIDENCE, mean_and_half_width
 
 CDF_POINTS = 501
@@ -36,12 +36,12 @@ def plot_curves(
 
     Args:
         results: From `load_results`, perhaps narrowed with `.sel`.
-        y: "sum_rate", the objective's "value", "power_w", "feasible" or "outage".
+        y: "sum_rate", the objective's "value", "power_w", "feasible", "outage" or a metric such as "crb_m2".
         x: The setting on the x axis; by default the first that is swept. Others give more curves.
         ax: Axes to draw into.
         infeasible: As in `summarize`.
     """
-    checks.choice("y", y, ("sum_rate", "value", "power_w", "feasible", "outage"))
+    checks.choice("y", y, ("sum_rate", "value", "power_w", "feasible", "outage", *metric_names(results)))
     swept = sweep_dimensions(results)
     if x is not None:
         checks.choice("swept setting", x, swept)
@@ -64,7 +64,7 @@ def plot_curves(
     elif y == "outage" and not results[y].any():
         # Matplotlib would centre a line of zeros, among negative shares.
         ax.set_ylim(-0.05, 1)
-    if y == "power_w" or results[y].attrs.get("units") == "W":
+    if y == "power_w" or results[y].attrs.get("units") in ("W", "m²"):
         ax.set(**{"yscale" if x else "xscale": "log"})
     measured = _label(results, y, infeasible)
     _finish(ax, axis_label(x) if x else measured, measured if x else "")
@@ -78,7 +78,7 @@ def plot_cdf(
 
     `infeasible` is as in `summarize`.
     """
-    checks.choice("variable", of, ("rates", "sum_rate", "value", "power_w"))
+    checks.choice("variable", of, ("rates", "sum_rate", "value", "power_w", *metric_names(results)))
     figure, ax = figure_and_axes(ax)
     levels = np.linspace(0, 1, CDF_POINTS)
     for index, (label, values) in enumerate(_series(counted(results, of, infeasible), None)):
@@ -125,7 +125,7 @@ def plot_training(metrics: Mapping[str, Any]) -> Figure:
 
 def _label(results: xr.Dataset, name: str, infeasible: str | None) -> str:
     label = axis_label("sum_rate" if name == "value" else name)
-    if name == "value" and has_objective(results):
+    if (name == "value" and has_objective(results)) or name in metric_names(results):
         label = plain_text("{long_name} ({units})".format(**results[name].attrs))
     is_zeroed = name in ("rates", "sum_rate", "value") and counts_as_zero(results, infeasible)
     return f"{label}, 0 if infeasible" if is_zeroed else label

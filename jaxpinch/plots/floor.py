@@ -1,6 +1,7 @@
 """The room from above: walls, waveguides, obstacles and their shadows."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
+from jaxpinch.plots.style import plain_text
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
@@ -22,6 +24,7 @@ from jaxpinch.scene.walls import Walls
 
 OUTLINE_POINTS = 48
 FARTHEST_STRETCH = 1e4
+OTHERS_MARKS = (("X", "#CC79A7"), ("P", "#009E73"), ("D", "#56B4E9"), ("*", "#F0E442"))
 Polygon = Float[np.ndarray, "corners 2"]
 
 
@@ -121,6 +124,13 @@ def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
         clip_on=False,
         label="Antenna",
     )
+
+
+def draw_others(ax: Axes, others: Mapping[str, Any] | None) -> None:
+    """One drop's other receivers, with a mark for each group."""
+    for (name, points), (marker, colour) in zip(sorted((others or {}).items()), itertools.cycle(OTHERS_MARKS)):
+        style: dict[str, Any] = {"color": colour, "markeredgecolor": "black", "markersize": 9, "clip_on": False}
+        ax.plot(*np.asarray(points).T, marker, zorder=7, label=plain_text(name[:1].upper() + name[1:]), **style)
 
 
 def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:

@@ -24,7 +24,7 @@ _RATE_LABEL: dict[str, Any] = {"fontsize": 8, "ha": "center", "va": "center", "z
 
 
 def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, ax: Axes | None = None) -> Figure:
-    """Waveguides, antennas, users, obstacles, shadows, and clear and blocked links.
+    """Waveguides, antennas, users, other receivers, obstacles, shadows, and clear and blocked links.
 
     Args:
         system: The room and its waveguides.
@@ -69,6 +69,7 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
             segments = [(antennas[antenna], users[user]) for antenna, user in np.argwhere(chosen)]
             ax.add_collection(LineCollection(segments, zorder=4, label=label, **style))  # type: ignore[arg-type]
     floor.draw_antennas(ax, antennas)
+    floor.draw_others(ax, drop.others)
     ax.plot(*users.T, "o", color="white", markeredgecolor="black", zorder=7, clip_on=False, label="User")
     if solution is not None:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}

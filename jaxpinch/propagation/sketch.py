@@ -43,7 +43,7 @@ class Sketch(Propagation):
 
         growth_m2 = step_m * (2 * length_m * slope + step_m)
         longer_m = growth_m2 / (length_m + jnp.sqrt(abs(length_m**2 + growth_m2)))
-        if "user" in error_sources(system):
+        if "user" in error_sources(system) or drop.group is not None:
             moved_m = (drop.users - self.users).T.reshape(2, -1, *[1] * (re.ndim - 1))
             longer_m += dot(tuple(by_user), tuple(moved_m.astype(jnp.float32)))
         per_m, detuning = (
@@ -68,3 +68,15 @@ def sketch_of(scene: Scene, waves: Waves, ends: Any, middles: Links) -> Sketch:
     along = jnp.diff(ends_of_waveguides(system), axis=1)[:, 0] / system.lengths_m[:, None]
     slope = -dot((x, y), tuple(along.T[..., None, None].astype(jnp.float32)))
     return Sketch((re, im, jnp.where(length_m > 0, length_m, 1), slope, *by_user), drop.users, waves.wavelength_m)
+
+
+class Sketches(Propagation):
+    """A sketch for the users and one for each group of other receivers. `exact` serves any other link."""
+
+    of_users: Propagation
+    of_groups: dict[str, Propagation]
+    exact: Propagation
+
+    def gains(self, links: Links) -> Complex[Array, "M ..."]:
+        group = links.site.drop.group
+        return (self.of_users if group is None else self.of_groups.get(group, self.exact)).gains(links)

@@ -1,5 +1,7 @@
 """What a precoder delivers, in units where the noise and the power budget are 1."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -33,9 +35,9 @@ def rate(sinr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.log1p(sinr) / jnp.log(2.0)
 
 
-def required_sinr(target_rate: float | Float[Array, ""]) -> Float[Array, ""]:
+def required_sinr(target_rate: float | Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.expm1(target_rate * jnp.log(2.0))
 
 
-def meets_target(rates: Float[Array, "*batch M"], target_rate: float | Float[Array, ""]) -> Bool[Array, "*batch"]:
+def meets_target(rates: Float[Array, "*batch M"], target_rate: Any) -> Bool[Array, "*batch"]:
     return (rates >= target_rate).all(axis=-1)

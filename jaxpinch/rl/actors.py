@@ -45,15 +45,14 @@ class DenseActor:
         """The state, with the room scaled to [−1, 1]²."""
 
         def scaled(path: Any, leaf: Array) -> Array:
-            name = path[-1].name
             if is_a_place(path):
                 return 2 * (leaf - jnp.array(system.origin_m)) / system.size_m - 1
-            return leaf / {"angles_deg": 180, "loss_db": 100}.get(name, system.width_m)
+            return leaf / {"angles_deg": 180, "loss_db": 100}.get(path[-1].name, system.width_m)
 
         users = drop.users[jnp.argsort(drop.users[:, 1])] if self.order_users else drop.users
-        return observe(
-            jax.tree.map_with_path(scaled, Drops.unchecked(users=users, obstacles=bare_shapes(drop.obstacles)))
-        )
+        seen = Drops.unchecked(users=users, obstacles=bare_shapes(drop.obstacles), others=drop.others)
+        # Other receivers come last, so a policy that was trained without them can leave them out.
+        return observe(jax.tree.map_with_path(scaled, seen))[: self.observation_size]
 
     def to_metres(self, system: System, action: Float[Array, " antennas"]) -> Float[Array, "K ..."]:
         return system.far_ends_m / 2 * (action.astype(float).reshape(self.position_shape) + 1)
@@ -68,11 +67,15 @@ class DenseActor:
         _require_counts(self.position_shape, self.num_users, system, drops)
         if self.obstacles not in (None, given := describe_obstacles(drops.obstacles)):
             raise InputError(f"the policy was trained on other obstacles: it reads {self.obstacles}, got {given}")
-        size = jax.eval_shape(lambda batch: observe(one_drop(batch)), drops).size
-        if size != self.observation_size:
+        size, without_others = (
+            jax.eval_shape(lambda batch: observe(one_drop(batch)), one).size
+            for one in (drops, drops.replace_unchecked(others=None))
+        )
+        if self.observation_size not in (size, without_others):
             raise InputError(
                 f"the policy was trained on other obstacles: it reads {self.observation_size - 2 * self.num_users} "
-                f"numbers about them (3 a pillar), and these drops give {size - 2 * self.num_users}"
+                f"numbers about them (3 a pillar) and other receivers, "
+                f"and these drops give {size - 2 * self.num_users}"
             )
 
 

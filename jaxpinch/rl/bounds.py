@@ -31,6 +31,9 @@ def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[
             parts.append((leaf.shape, [end - zero_m for end in _obstacles(env, index, room)]))
         else:
             parts.append((leaf.shape, [*_obstacles(env, index, None)]))
+    for name, points in sorted((drop.others or {}).items()):
+        given = env.others[name].points_m if env.drops is None else env.drops.others[name]
+        parts.append((points.shape, [end - zero_m for end in (room if given is None else _widened(room, given))]))
     if isinstance(env, MobileEnv):
         parts.append((env.system.position_shape, [0, env.highest_action]))
     low, high = (

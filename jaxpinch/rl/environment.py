@@ -62,8 +62,9 @@ class Env(Record):
         drops: Draw episodes from these drops, in place of `num_users` and `layout`.
         user_height_m: As in `sample_drops`.
         objective: As in `evaluate`. It sets the powers and, unless `reward` is your own, what is rewarded: its
-            value, or for "min-power" the decibels below a watt.
+            value or, if that spans decades as a power does, its decibels. A missed limit costs as a missed target does.
         region: As in `sample_drops`.
+        others: As in `sample_drops`. Their x and y follow the obstacles in an observation, by the groups' names.
     """
 
     system: System = System()
@@ -75,19 +76,26 @@ class Env(Record):
     user_height_m: float | None = None
     objective: ObjectiveLike = dataclasses.field(default=None, kw_only=True)
     region: Region | Sequence[Region] | None = dataclasses.field(default=None, kw_only=True)
+    others: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.instance("system", self.system, System)
         checks.count_fields(self, "num_users")
         if self.drops is not None:
             keyed = checked_rows(self.system, self.drops).key
-            harmless = {"num_users": self.drops.num_users, "layout": None, "user_height_m": None, "region": None}
+            harmless = {
+                "num_users": self.drops.num_users,
+                "layout": None,
+                "user_height_m": None,
+                "region": None,
+                "others": None,
+            }
             for name, also_fine in harmless.items():
                 if getattr(self, name) != also_fine:
                     checks.warn_if_set(self, name, "when it is given drops")
-            self.set_checked(num_users=self.drops.num_users, layout=None, region=None)
+            self.set_checked(num_users=self.drops.num_users, layout=None, region=None, others=None)
             self.set_checked(drops=self.drops.replace_unchecked(key=keyed))
-        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m, self.region)
+        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m, self.region, self.others)
         if isinstance(self.user_height_m, np.generic | np.ndarray):
             self.set_checked(user_height_m=recipe.user_height_m)
         self.set_checked(
@@ -96,10 +104,13 @@ class Env(Record):
             reward=as_pytree(resolve("reward", self.reward, {})),
             objective=resolve_objective(self.objective),
             region=recipe.region,
+            others=recipe.others or None,
         )
         if self.system.propagation is not None:
             self.system.propagation.check(self.system, self._sample())
         check_serving(self.beamformer, goal_of(self.system, self.objective), self.system.num_waveguides, self.num_users)
+        groups = self.others if self.drops is None else self.drops.others
+        goal_of(self.system, self.objective).objective.check_scene(self.system, groups or ())
 
     @property
     def observation_size(self) -> int:
@@ -134,7 +145,7 @@ class Env(Record):
         """Put the antennas at `action`, in metres. It does not reset when the episode is done.
 
         Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates`, `feasible`,
-        `value`, `power_w` and `positions`.
+        `value`, `power_w`, `positions` and each of the objective's metrics.
         """
         reward, info = self._score(self.serve(self.problem(state, key), action))
         return Step(self._seen(state), state, reward, jnp.array(True), info)
@@ -152,7 +163,7 @@ class Env(Record):
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)
-        recipe = Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region)
+        recipe = Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region, self.others or {})
         return draw_drop(self.system, recipe, key)[0]
 
     def _checked(self, action: Any) -> Float[Array, "K ..."]:
@@ -165,5 +176,6 @@ class Env(Record):
         return problem.evaluate(make_legal(self.system, self._checked(action)))
 
     def _score(self, solution: Solution) -> tuple[Array, dict[str, Array]]:
-        info = {name: getattr(solution, name) for name in INFO}
-        return reward_of(self.reward, goal_of(self.system, self.objective), solution.rates, solution.value), info
+        info = solution.metrics | {name: getattr(solution, name) for name in INFO}
+        goal = goal_of(self.system, self.objective)
+        return reward_of(self.reward, goal, solution.rates, solution.value, solution.excess), info

@@ -21,11 +21,11 @@ FAR_M = 1e3
 
 
 def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
-    """The paper's state, in metres: the users, then the obstacles' centres, then their sizes."""
+    """The paper's state, in metres: the users, the obstacles' centres and their sizes. Other receivers follow."""
     parts = [
         leaf - zero_m if is_a_place(path) else leaf
         for path, leaf in jax.tree.leaves_with_path(
-            Drops.unchecked(users=drop.users, obstacles=bare_shapes(drop.obstacles))
+            Drops.unchecked(users=drop.users, obstacles=bare_shapes(drop.obstacles), others=drop.others)
         )
     ]
     features = jnp.concatenate([part.ravel() for part in parts]).astype(jnp.float32)
@@ -33,7 +33,7 @@ def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
 
 
 def is_a_place(path: Any) -> bool:
-    return getattr(path[-1], "name", "") in POINT_FIELDS
+    return getattr(path[-1], "name", "") in POINT_FIELDS or getattr(path[0], "name", "") == "others"
 
 
 def observed_zero_m(system: System) -> Any:

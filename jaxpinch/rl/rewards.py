@@ -43,9 +43,12 @@ class PenalizedSumRate(Record):
         return self.weight * soft_shortfall(rates, target_rate, self.temperature).sum()
 
 
-def reward_of(reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""]) -> Float[Array, ""]:
+def reward_of(
+    reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""], excess: Any = None
+) -> Float[Array, ""]:
     if type(reward) is PenalizedSumRate:
-        return goal.objective.score(value) - reward.penalty(rates, goal.target_rate)
+        for_limits = 0 if excess is None else reward.weight * excess
+        return goal.objective.score(value) - reward.penalty(rates, goal.target_rate) - for_limits
     return reward(rates, goal.target_rate)
 
 

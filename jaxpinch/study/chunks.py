@@ -22,6 +22,7 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.entries import Entry
+from jaxpinch.study.results import METRIC
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import all_values, point_of
@@ -62,7 +63,13 @@ def arrays_of(system: System, solution: Solution) -> Arrays:
     """What is kept of a solution."""
     names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active")
     arrays = {name: np.asarray(values) for name in names if (values := getattr(solution, name)) is not None}
-    return arrays | {"outage": (arrays["rates"] < system.target_rate).mean(axis=1)}
+    return arrays | _metrics(solution) | {"outage": (arrays["rates"] < np.asarray(system.target_rate)).mean(axis=1)}
+
+
+def _metrics(solution: Solution) -> Arrays:
+    """Those that are not kept anyway. In a walk, they are means over the steps."""
+    own = {name: np.asarray(values) for name, values in solution.metrics.items() if name not in ("sum_rate", "power_w")}
+    return {METRIC + name: values.reshape(len(values), -1).mean(axis=1) for name, values in own.items()}
 
 
 def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Arrays:
@@ -88,6 +95,8 @@ def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Ar
             "value_over_time": walk.solution.value,
             "power_w": walk.solution.power_w.mean(axis=1),
         } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
+        if walk.solution.excess is not None:
+            arrays |= _metrics(walk.solution) | {"excess_over_time": walk.solution.excess}
     if "active" in arrays:
         del arrays["positions"]  # They are the scenario's candidates.
     elif arrays["positions"].shape[1:] != setup.system.position_shape:

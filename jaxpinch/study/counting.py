@@ -2,15 +2,21 @@
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.localisation import Localisation
+from jaxpinch.objectives.rates import MinPower
 
 INFEASIBLE = ("real", "zero")
-NO_ZERO_WATTS = "infeasible = 'zero' cannot go with 'min-power', where 0 W would be the best result of all"
+NO_ZERO_WATTS = (
+    "infeasible = 'zero' cannot go with 'min-power' or 'localisation', where 0 would be the best result of all"
+)
+_LOW_IS_GOOD = {MinPower.title, Localisation.title}
 _TOTALS = ("sum_rate", "value")
 
 
@@ -19,7 +25,7 @@ def counted_block(block: Mapping[str, np.ndarray], infeasible: str | None) -> Ma
     if infeasible != "zero":
         return block
     if "outage_over_time" in block:
-        served = block["outage_over_time"] == 0
+        served = _served(block)
         return {**block, **{name: np.where(served, block[f"{name}_over_time"], 0).mean(axis=1) for name in _TOTALS}}
     return {**block, **{name: np.where(block["feasible"], block[name], 0) for name in _TOTALS}}
 
@@ -29,12 +35,17 @@ def counted(results: xr.Dataset, name: str, infeasible: str | None) -> xr.DataAr
     total = name.removesuffix("_over_time")
     if not counts_as_zero(results, infeasible) or total not in (*_TOTALS, "rates"):
         return results[name]
-    if total == "value" and "W" in results["value"].attrs.get("units", "").split(", "):
+    if total == "value" and set(results["value"].attrs.get("long_name", "").split(", ")) & _LOW_IS_GOOD:
         raise InputError(NO_ZERO_WATTS)
     if "outage_over_time" not in results or name == "rates":
         return results[name] * results["feasible"]
-    over_time = results[f"{total}_over_time"] * (results["outage_over_time"] == 0)
+    over_time = results[f"{total}_over_time"] * _served(results)
     return over_time.mean("step") if name == total else over_time
+
+
+def _served(walk: Any) -> Any:
+    """Whether each step meets the target and any limits."""
+    return (walk["outage_over_time"] == 0) & ("excess_over_time" not in walk or walk["excess_over_time"] == 0)
 
 
 def counts_as_zero(results: xr.Dataset, infeasible: str | None) -> bool:

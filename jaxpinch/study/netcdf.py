@@ -17,7 +17,7 @@ from jaxpinch.engine.versions import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
 from jaxpinch.objectives.base import Objective
 from jaxpinch.study.chunks import Chunk, ChunkStore
-from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD
+from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD, METRIC
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.sweeps import axes_of
 
@@ -31,6 +31,7 @@ VARIABLES = {
     "turn_positions": (("user", "waveguide", "antenna"), "m"),
     "sum_rate_over_time": (("step",), RATE),
     "outage_over_time": (("step",), "1"),
+    "excess_over_time": (("step",), "1"),
     "value": ((), RATE),
     "value_over_time": (("step",), RATE),
     "power_w": ((), "W"),
@@ -53,9 +54,12 @@ def write_netcdf(
     axes, chunks = axes_of(scenario), list(chunks)
     coordinates = {METHOD: labels} | {axis.name: axis.values for axis in axes}
     sizes, present = {"waveguide": 1, "antenna": 1}, {"positions"}
+    metrics: dict[str, None] = {}
     for chunk in chunks:
         if chunk.first_drop == 0:
             for name, values in store.load(chunk).items():
+                if name.startswith(METRIC):
+                    metrics[name] = None
                 if name in VARIABLES:
                     present.add(name)
                     for dimension, size in zip(VARIABLES[name][0], values.shape[1:], strict=False):
@@ -79,6 +83,11 @@ def write_netcdf(
                 else:
                     file.create_variable(name, dimensions, np.float64, fillvalue=np.nan).attrs["units"] = unit
         variables = {name: file[name] for name in present}
+        for name in metrics:
+            metric = name.removeprefix(METRIC)
+            variables[name] = file.create_variable(metric, (*coordinates, DROP), np.float64, fillvalue=np.nan)
+            part = next(part for one in objectives for part in one.parts if metric.startswith(part.metric_name))
+            variables[name].attrs.update(units=part.unit, long_name=part.label, metric=1)
         for name in present & {"value", "value_over_time"} if objectives else ():
             variables[name].attrs["units"] = ", ".join(dict.fromkeys(one.unit for one in objectives))
             variables[name].attrs["long_name"] = ", ".join(dict.fromkeys(one.label for one in objectives))

@@ -15,6 +15,8 @@ METHOD, DROP = "method_name", "drop_index"
 """Not plain "method" and "drop", which xarray's `sel` and `isel` take for options of their own."""
 SEED = "training_seed"
 """A last dimension of results that join several trainings of a method."""
+METRIC = "metric_"
+"""Marks the metrics of an objective in a chunk. In results they have their own names, and the attribute `metric`."""
 SELECTABLE_NAMES = {"tolerance": "beamformer_tolerance"}
 """Second names for the dimensions that `sel` would take for an option of its own."""
 
@@ -97,6 +99,10 @@ def _from_format_1(results: xr.Dataset) -> xr.Dataset:
 def has_objective(results: xr.Dataset) -> bool:
     """Whether `value` may be something other than the sum rate."""
     return "value" in results and "long_name" in results["value"].attrs
+
+
+def metric_names(results: xr.Dataset) -> list[str]:
+    return [str(name) for name, variable in results.data_vars.items() if "metric" in variable.attrs]
 
 
 def sweep_dimensions(results: xr.Dataset) -> list[str]:

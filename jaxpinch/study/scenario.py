@@ -14,7 +14,7 @@ from jaxpinch.files.rows import ObstacleRow, UserList
 from jaxpinch.files.validation import Strict, as_plain, explain
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
-from jaxpinch.study import limits
+from jaxpinch.study.limits import MAX_DROPS, MAX_METHODS, MAX_USERS
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
@@ -32,6 +32,9 @@ def _as_table(value: Any) -> Any:
 Named = Annotated[dict[str, Any], pydantic.BeforeValidator(_as_table)]
 
 
+Group = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: {"count": x} if isinstance(x, int) else x)]
+
+
 class MotionSettings(Strict):
     steps: int = 50
     step_s: float = 0.2
@@ -45,17 +48,17 @@ class Scenario(Strict):
     format_version: int = FORMAT_VERSION
     title: str = ""
     seed: int = pydantic.Field(0, ge=0, lt=2**32)
-    drops: int | None = pydantic.Field(None, ge=1, le=limits.MAX_DROPS)
+    drops: int | None = pydantic.Field(None, ge=1, le=MAX_DROPS)
     ci_half_width: float | None = pydantic.Field(None, gt=0)
     chunk_drops: int | None = pydantic.Field(None, ge=1, le=2**20)
-    num_users: int | None = pydantic.Field(None, ge=1, le=limits.MAX_USERS)
+    num_users: int | None = pydantic.Field(None, ge=1, le=MAX_USERS)
     user_height_m: float | None = pydantic.Field(None, ge=0)
     system: dict[str, Any] = pydantic.Field({}, validate_default=True)
     layout: Named | None = None
     obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=MAX_OBSTACLES)
     users: UserList | None = None
     beamformer: Named = pydantic.Field({"name": "wmmse"})
-    methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=limits.MAX_METHODS)
+    methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=MAX_METHODS)
     motion: MotionSettings | None = None
     sweep: dict[str, Any] = pydantic.Field({})
     infeasible: Literal["real", "zero"] | None = None
@@ -63,6 +66,8 @@ class Scenario(Strict):
     region: Named | None = None
     regions: list[Named] | None = None
     bound: bool | None = None
+    others: dict[str, Group] | None = None
+    limits: dict[str, dict[str, Any]] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -19,6 +19,7 @@ from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
+from jaxpinch.study.goals import TABLE
 from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
@@ -124,13 +125,26 @@ def _find_files(settings: dict[str, Any], folder: Path) -> None:
         given = {"path": settings[key]} if isinstance(settings.get(key), str | os.PathLike) else settings.get(key)
         if isinstance(given, dict) and "path" in given:
             settings[key] = given | {"path": _resolve(folder, given["path"])}
+    for group in _groups_in_files(settings):
+        group["path"] = _resolve(folder, group["path"])
     _inline_policies(settings, folder)
+
+
+def _groups_in_files(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """The tables of other receivers that name a file. A bare name becomes such a table."""
+    if not isinstance(others := settings.get("others"), dict):
+        return []
+    others |= {name: {"path": given} for name, given in others.items() if isinstance(given, str | os.PathLike)}
+    return [group for group in others.values() if isinstance(group, dict) and "path" in group]
 
 
 def _inline_tables(settings: dict[str, Any]) -> None:
     """Replace file names by contents, so that the scenario stands alone."""
     if isinstance(settings.get("users"), int):
         raise InputError(f"users names a CSV file; for a count, write num_users = {settings['users']}")
+    for group in _groups_in_files(settings):
+        rows = read_user_list(_resolve(Path(), group.pop("path")), group.pop("sheet", None))
+        group[TABLE] = rows.model_dump(exclude={"lines"})
     for key, known in FILE_OPTIONS.items():
         if not isinstance(options := settings.get(key), dict) or "drops" in options:
             continue

@@ -10,9 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.rows import UserList, build_drops, build_obstacles
+from jaxpinch.files.rows import UserList, build_drops, build_obstacles, with_others
 from jaxpinch.files.validation import build
-from jaxpinch.objectives.goal import OBJECTIVES
 from jaxpinch.placement.methods import check_method
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.propagation.chance import air_of
@@ -29,6 +28,7 @@ from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import PARTS, System
 from jaxpinch.study.counting import NO_ZERO_WATTS
 from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, split_name
+from jaxpinch.study.goals import objective_of, receivers_of
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.sweeps import axes_of, point_of
 
@@ -48,8 +48,9 @@ class Setup:
         self.system = _system(point.system, self.num_users)
         self.layout = _layout(point)
         self.region = _regions(point)
-        self.objective = None if point.objective is None else build_named("objective", point.objective, OBJECTIVES)
-        if point.infeasible == "zero" and self.objective is not None and self.objective.power_rule == "least":
+        self.objective = objective_of(point)
+        self.others, self._tables_of_others = receivers_of(point)
+        if point.infeasible == "zero" and self.objective is not None and self.objective.lower_is_better:
             raise InputError(NO_ZERO_WATTS)
         self.motion = _motion(point)
         self.entries = entries_of(point)
@@ -91,6 +92,12 @@ class Setup:
             yield kinds[method.positions_mean], sizes | {"candidate": method.result_shape(system, self.num_users)[-1]}
 
     def drops(self, first: int, count: int) -> Drops:
+        drops = self._users_and_drawn_others(first, count)
+        for name, rows in self._tables_of_others.items():
+            drops = with_others(drops, name, rows[first : first + count] if len(rows) > 1 else rows)
+        return drops
+
+    def _users_and_drawn_others(self, first: int, count: int) -> Drops:
         height_m = self.point.user_height_m
         if self.point.users is None:
             return sample_drops(
@@ -102,11 +109,16 @@ class Setup:
                 user_height_m=height_m,
                 first_drop=first,
                 region=self.region,
+                others=self.others,
             )
         given = self.point.users.drops
         users = np.array(given[first : first + count] if len(given) > 1 else given * count)
-        keys = sample_drops(self.key, self.system, count, 1, first_drop=first).key
-        return build_drops(users, self._fixed_obstacles(), height_m).replace(key=keys)
+        obstacles = self._fixed_obstacles()
+        drawn = sample_drops(
+            self.key, self.system, count, 1, obstacles if self.others else None, first_drop=first, others=self.others
+        )
+        kept = {name: getattr(drawn, name) for name in ("key", "others", "other_noise_dbm", "other_heights")}
+        return build_drops(users, obstacles, height_m).replace(**kept)
 
     def check(self) -> None:
         """Raise now whatever would otherwise fail midway."""

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
+from jaxpinch.study.results import METRIC
+
 CONFIDENCE = 0.95
 
 
@@ -30,6 +32,7 @@ class Tally:
     sum_rate: float = 0.0
     power_w: float = 0.0
     upper_bound: float | None = None
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Tally":
@@ -47,6 +50,8 @@ class Tally:
         self.power_w += float(block["power_w"].sum(dtype=float))
         if "upper_bound" in block:
             self.upper_bound = (self.upper_bound or 0) + float(block["upper_bound"].sum(dtype=float))
+        for name in sorted(name for name in block if name.startswith(METRIC)):
+            self.metrics[name] = self.metrics.get(name, 0) + float(block[name].sum(dtype=float))
         self.seconds += float(block.get("seconds", 0))
 
     @property
@@ -64,6 +69,7 @@ class Tally:
             "value" if has_objective else "sum_rate": self.mean,
             "ci95": self.half_width,
             **(others if has_objective else {}),
+            **{name.removeprefix(METRIC): total / self.drops for name, total in self.metrics.items()},
             "feasible": self.feasible / self.drops,
             "outage": self.outage / self.drops,
         } | ({} if self.upper_bound is None else {"share_of_bound": self.sum_rate / (self.upper_bound or math.nan)})

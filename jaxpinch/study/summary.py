@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxpinch.study.counting import counted, counts_as_zero
-from jaxpinch.study.results import DROP, METHOD, SELECTABLE_NAMES, has_objective, sweep_dimensions
+from jaxpinch.study.results import DROP, METHOD, METRIC, SELECTABLE_NAMES, has_objective, metric_names, sweep_dimensions
 from jaxpinch.study.statistics import Tally
 
 SUMMARY_BLOCK_DROPS = 2**20
@@ -20,6 +20,7 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
     Its columns are the swept settings, `method`, `drops`, the mean `sum_rate`, `ci95` (half the
     width of its 95% interval), the `feasible` share of drops and the share of users in `outage`.
     A study with an objective also has the mean `value` and `power_w`, and its `ci95` is that of the value.
+    With other receivers or limits, it has the mean of each metric too.
     One with `bound` has `share_of_bound`, the mean sum rate over the mean `upper_bound`.
     With `infeasible="zero"`, a drop that misses the target counts as a sum rate of 0, and with
     "real" as what it has. By default, it counts as it did in the study.
@@ -30,6 +31,7 @@ def summarize(results: xr.Dataset, *, infeasible: str | None = None) -> pd.DataF
     rows: list[dict[str, Any]] = []
     sources = {name: name for name in ("sum_rate", "feasible", "outage", "upper_bound") if name in results}
     sources |= {name: name if has_objective(results) else "sum_rate" for name in ("value", "power_w")}
+    sources |= {METRIC + name: name for name in metric_names(results)}
     for values in itertools.product(*(results[name].values.tolist() for name in names)):
         place, tally = dict(zip(names, values, strict=True)), Tally()
         for first in range(0, results.sizes[DROP], SUMMARY_BLOCK_DROPS):

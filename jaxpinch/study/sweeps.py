@@ -16,7 +16,7 @@ from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System))  # type: ignore[arg-type]
 NAMED_TABLES = {"layout": "random", "beamformer": "wmmse", "objective": "sum-rate", "region": "disc"}
 """Tables whose `name` picks a kind, and the kind that each is without one."""
-_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "methods", "motion", *NAMED_TABLES)
+_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "methods", "motion", "others", "limits", *NAMED_TABLES)
 
 
 class Axis(NamedTuple):
@@ -45,7 +45,9 @@ def axes_of(scenario: Scenario) -> list[Axis]:
     short = ["num_obstacles" if path == "layout.count" else name for path, name in zip(paths, short, strict=True)]
     return [
         Axis(
-            name if short.count(name) == 1 and not path.startswith("region.") else re.sub("[./]", "_", path),
+            name
+            if short.count(name) == 1 and not path.startswith(("region.", "others."))
+            else re.sub("[./]", "_", path),
             path,
             values,
         )

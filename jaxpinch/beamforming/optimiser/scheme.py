@@ -49,6 +49,9 @@ class Optimised(Scheme):
             beams = user_beams(known, goal)
         return with_extra_beams(beams, known, goal)
 
+    def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
+        return True
+
     def count_own(self, num_users: int) -> int:
         """How many real variables it has besides the beams. Each starts at 1."""
         return 0

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.scheme import Matrix, Transmission
@@ -27,7 +28,7 @@ class Variables(NamedTuple):
 
     @property
     def vector(self) -> Vector:
-        return jnp.concatenate([self.beams.real.T.ravel(), self.beams.imag.T.ravel(), self.back_off[None], self.own])
+        return jnp.concatenate([_as_rows(self.beams).ravel(), self.back_off[None], self.own])
 
 
 class StreamProgram(Program):
@@ -40,38 +41,48 @@ class StreamProgram(Program):
     num_streams: int = static()
 
     def variables(self, x: Vector) -> Variables:
-        size = len(self.channel) * self.num_streams
-        beams = jax.lax.complex(x[:size], x[size : 2 * size]).reshape(self.num_streams, -1).T
-        return Variables(beams, x[2 * size], x[2 * size + 1 :])
+        count, size = len(self.channel), 2 * len(self.channel) * self.num_streams
+        rows = x[:size].reshape(self.num_streams, -1)
+        return Variables(jax.lax.complex(rows[:, :count], rows[:, count:]).T, x[size], x[size + 1 :])
+
+    def _rows(self, x: Vector) -> Float[Array, "streams 2K"]:
+        """The allowed beams, as reals."""
+        beams = self.variables(x).beams
+        allowed = self.scheme.allowed(beams)
+        return x[: 2 * beams.size].reshape(self.num_streams, -1) if allowed is beams else _as_rows(allowed)
 
     def send(self, x: Vector) -> Transmission:
         return self._send(x, lowest)[0]
 
-    def _send(self, x: Vector, least: Least) -> tuple[Transmission, Float[Array, "M streams"]]:
+    def _send(self, x: Vector, least: Least) -> tuple[Transmission, Float[Array, "receivers streams"]]:
         beams, back_off, own = self.variables(x)
         amplitude, beams = 1 / jnp.cosh(back_off), self.scheme.allowed(beams)
-        streams = beams * (amplitude * jax.lax.rsqrt(power_of(beams).sum()))
-        heard = power_of(arriving(self.channel, streams))
-        rates = self.scheme.rates(heard, self.known, own, least)
+        rows = self._rows(x)
+        scale = amplitude**2 / (rows**2).sum()
+        streams, heard = beams * jnp.sqrt(scale), _powers_at(self.receivers, rows) * scale
+        rates = self.scheme.rates(heard[: self.channel.shape[1]], self.known, own, least)
         precoder, extra_streams = self.scheme.split(streams, len(rates))
         return Transmission(precoder, rates, amplitude**2, extra_streams=extra_streams), heard
 
     def evaluate(self, x: Vector, least: Least) -> Outcome:
         sent, heard = self._send(x, least)
         delivery = self.goal.delivery(sent.rates, sent.power, sent.precoder, sent.extra_streams)
-        delivery = delivery._replace(least=least, copies=self.scheme.copies(len(sent.rates)))
-        return self.goal.outcome(delivery, heard.sum(axis=1), sent.power * power_of(self.channel).sum(axis=0))
+        totals, count = heard.sum(axis=1), len(sent.rates)
+        received_w = _by_group(totals[count:], delivery.others)
+        delivery = delivery._replace(
+            least=least, known_received_w=received_w, copies=self.scheme.copies(len(sent.rates))
+        )
+        return self.goal.outcome(delivery, totals[:count], sent.power * power_of(self.channel).sum(axis=0))
 
     def drift(self, x: Vector) -> Float[Array, ""]:
-        return (power_of(self.variables(x).beams).sum() - 1) / 2
+        return ((x[: 2 * len(self.channel) * self.num_streams] ** 2).sum() - 1) / 2
 
     def metric(self, x: Vector) -> Float[Array, "n n"]:
         variables = self.variables(x)
         blocks = covariances(self.receivers, self.sensitivities(variables))
-        whole = jnp.eye(self.num_streams)[:, None, :, None] * (blocks + jnp.eye(len(self.channel)))[:, :, None]
-        whole = whole.reshape(variables.beams.size, -1)
-        real = jnp.block([[whole.real, -whole.imag], [whole.imag, whole.real]])
-        return jax.scipy.linalg.block_diag(real, jnp.eye(1 + len(variables.own)))
+        blocks += jnp.eye(len(self.channel))
+        real = jnp.block([[blocks.real, -blocks.imag], [blocks.imag, blocks.real]])
+        return jax.scipy.linalg.block_diag(*real, jnp.eye(1 + len(variables.own)))
 
     @property
     def receivers(self) -> Complex[Array, "K receivers"]:
@@ -101,3 +112,23 @@ def covariances(
     receivers: Complex[Array, "K receivers"], weights: Float[Array, "receivers streams"]
 ) -> Complex[Array, "streams K K"]:
     return (receivers.conj()[:, None] * receivers * weights.T[:, None, None]).sum(axis=-1)
+
+
+def _as_rows(beams: Streams) -> Float[Array, "streams 2K"]:
+    return jnp.hstack([beams.T.real, beams.T.imag])
+
+
+def _powers_at(
+    receivers: Complex[Array, "K receivers"], rows: Float[Array, "streams 2K"]
+) -> Float[Array, "receivers streams"]:
+    """|hᵀw|² in real products, whose second derivatives take far less time than those of complex ones."""
+    real = jnp.matmul(rows, jnp.vstack([receivers.real, -receivers.imag]), precision="highest")
+    imaginary = jnp.matmul(rows, jnp.vstack([receivers.imag, receivers.real]), precision="highest")
+    return (real**2 + imaginary**2).T
+
+
+def _by_group(totals: Float[Array, " others"], others: Others) -> dict[str, Float[Array, " R"]]:
+    """In watts, from the order and the units of `all_receivers`."""
+    names = sorted(others.channels)
+    parts = jnp.split(totals, np.cumsum([len(others.noise_w[name]) for name in names]))
+    return {name: part * others.noise_w[name] for name, part in zip(names, parts, strict=False)}

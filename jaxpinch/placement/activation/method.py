@@ -39,9 +39,10 @@ Patterns = Bool[Array, "n K C"]
 class Activation(Method):
     """Antennas are fixed at `candidates_m`, and those that are switched on share their waveguide's power.
 
-    The result is the optimum for one user, with equal shares and perfect knowledge, and wherever there are few
-    enough patterns to try them all: 13 antennas in all, at the default effort. Otherwise annealed chains switch and
-    swap antennas, from patterns that suit each user alone or that suit MMSE beams. `Solution.active` is (n, K, C).
+    The result is the optimum for one user, with equal shares, perfect knowledge and no other receivers, and wherever
+    there are few enough patterns to try them all: 13 antennas in all, at the default effort. Otherwise annealed chains
+    switch and swap antennas, from patterns that suit each user alone or that suit MMSE beams. `Solution.active` is
+    (n, K, C).
 
     Attributes:
         candidates_m: Distances from the feed, (C,) for all waveguides or (K, C).
@@ -84,7 +85,8 @@ class Activation(Method):
 
         gains = link_gains(system, switched.drop, placed(system, positions))
         alone = jax.vmap(jax.vmap(best_subset))(gains)
-        if len(alone) == 1 and system.coupled_share is None and system.band is None and not error_sources(system):
+        is_plain = system.coupled_share is None and system.band is None and not error_sources(system)
+        if len(alone) == 1 and is_plain and not switched.goal.objective.reads_streams:
             active, tried = alone[0], 1
         elif positions.size < budget.bit_length():
             active, tried = _enumerate(merits, positions.shape), 2**positions.size

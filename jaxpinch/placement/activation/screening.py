@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Int, PRNGKeyArray
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, near_argmax, reciprocal, root, short_sum
 from jaxpinch.objectives.goal import Goal, merits_of_sinr
+from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
 from jaxpinch.radio.rates import required_sinr
 
@@ -24,6 +25,7 @@ def screened(
 ) -> Bool[Array, "K C"]:
     """`gains` are in units where the noise and each user's power are 1."""
     num_waveguides, count = start.shape
+    goal = goal.replace_unchecked(stated=None) if goal.objective.reads_delivery else goal
     width = min(count, SWITCHED_AT_ONCE)
     settings = (np.arange(2**width) >> np.arange(width)[:, None]) & 1
 
@@ -36,7 +38,7 @@ def screened(
         options = sums * root(reciprocal(kept.sum(dtype=float) + settings.sum(axis=0)))
         sinr = sinr_with_each(errors_without(rows.T, waveguide), options)
         if goal.objective.power_rule == "climb":
-            ranks = merits_of_sinr(goal, sinr, sinr.min(axis=0) >= required_sinr(goal.target_rate), 1.0)
+            ranks = merits_of_sinr(goal, sinr, all_reach(sinr, required_sinr(goal.target_rate)), 1.0)
         else:  # Equal rates take powers in this proportion.
             ranks = -short_sum(inverse(sinr))
         return active.at[waveguide, free].set(jnp.asarray(settings > 0)[:, near_argmax(ranks)])

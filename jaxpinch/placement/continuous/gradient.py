@@ -73,9 +73,9 @@ class Gradient(Method):
 
         def objective(positions: Float[Array, "K ..."], sharpness_per_m: Float[Array, ""]) -> Float[Array, ""]:
             smooth = problem.replace_unchecked(system=system.replace_unchecked(sharpness_per_m=sharpness_per_m))
-            value, rates = _to_climb(smooth, positions)
+            value, rates, excess = _to_climb(smooth, positions)
             shortfall = soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE).sum()
-            return score(value) - SHORTFALL_WEIGHT * shortfall
+            return score(value) - SHORTFALL_WEIGHT * (shortfall + excess)
 
         def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
             positions, moments = state
@@ -95,18 +95,21 @@ class Gradient(Method):
         path = jnp.concatenate([first[None], path])
         scored = jax.vmap(problem.evaluate)(path)
         scores = jax.vmap(score)(scored.value)
-        is_no_worse = scores >= scores[0]
+        # A limit that the start misses is worth a lower score.
+        is_no_worse = (scores >= scores[0]) | (scored.excess is not None and scored.excess[0] > 0)
         merits = jnp.where(is_no_worse, jax.vmap(problem.merit_of)(scored), -jnp.inf)
         return Placement(path[merits.argmax()], self.steps)
 
 
-def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
-    """A value and its rates."""
+def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"], Any]:
+    """A value, its rates, and how far it misses any limits."""
     if isinstance(problem.beamformer, WMMSE) and problem.scheme.keeps_own_powers:
         has_one_channel = problem.system.band is None and not error_sources(problem.system)
         if is_crowded(problem) and problem.beamformer.iterations is None and has_one_channel:
-            rates = starting_rates(problem.channel(positions), problem.system.target_rate * problem.beamformer.qos)
-            return sum_rate(rates), rates
+            rates = starting_rates(
+                problem.channel(positions), jnp.max(problem.system.target_rate) * problem.beamformer.qos
+            )
+            return sum_rate(rates), rates, 0
         problem = problem.replace_unchecked(beamformer=RZF(), objective=None)
     solution = problem.evaluate(positions)
-    return solution.value, solution.rates
+    return solution.value, solution.rates, 0 if solution.excess is None else solution.excess

@@ -5,6 +5,7 @@ It scans a sketch of the propagation, and the true one picks among the finalists
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.optimised_search import chain_starts
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
 from jaxpinch.propagation.chance import air_of
+from jaxpinch.propagation.sketch import Sketches
 from jaxpinch.radio.feeds import on_waveguide
 from jaxpinch.radio.links import links_of
 from jaxpinch.scene.system import error_sources
@@ -43,6 +46,10 @@ def sketched(problem: Problem, effort: float = 1.0) -> Problem | None:
     sketch = air_of(system).sketch(links_of(bare, problem.drop, middles))
     if sketch is None:
         return None
+    if problem.goal.objective.reads_delivery and problem.drop.others:
+        groups = {name: links_of(bare, problem.drop.of_group(name), middles) for name in problem.drop.others}
+        sketches: Any = {name: air_of(system).sketch(links) for name, links in groups.items()}
+        sketch = Sketches(sketch, sketches, air_of(system))
     band = system.band and system.band.replace_unchecked(subcarriers=min(system.band.subcarriers, RANKED_SUBCARRIERS))
     return problem.replace(system=system.replace_unchecked(propagation=sketch, band=band))
 
@@ -69,6 +76,8 @@ def search_ripples(
         :few
     ]
     sweeps = sum(stage.sweeps for stage, _, _ in plan)
+    if problem.uses_optimiser:
+        finalists = chain_starts(likeness, jnp.concatenate([finalists, starts[few:]]), few, key)
     if not is_described or is_crowded(problem) or error_sources(problem.system):
         tuned = run_chains(
             likeness, jnp.concatenate([finalists, starts[:1]]), jnp.array(PLAIN_SPANS), key, PLAIN_CANDIDATES

@@ -8,8 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import static
+from jaxpinch.placement.continuous import optimised_search
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.optimised_search import chain_starts
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.ripples import search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
@@ -63,10 +65,18 @@ class Search(Method):
         starts = self._starts(problem, start_key)
 
         def baseline() -> Float[Array, "rivals K ..."]:
-            return Grid()(problem, key).positions[None] if self.effort >= 1 else starts[:0]
+            return (
+                Grid()(problem, key).positions[None] if self.effort >= 1 and not problem.uses_optimiser else starts[:0]
+            )
 
         if (likeness := sketched(problem, self.effort)) is not None:
             return search_ripples(problem, likeness, starts, keys[0], baseline)
+        if problem.uses_optimiser:
+            chains = chain_starts(problem, starts, self._scaled(PLAIN_CHAINS), keys[1])
+            return Placement(
+                run_chains(problem, chains, jnp.array(optimised_search.SPANS), keys[0], optimised_search.CANDIDATES),
+                len(optimised_search.SPANS),
+            )
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
         chains = starts[: self._scaled(PLAIN_CHAINS)]

@@ -92,7 +92,7 @@ def design_waveguides(
 
     held_out = round(HELD_OUT_SHARE * len(drops)) * (len(drops) >= FEWEST_TO_HOLD_OUT)
     unseen, seen = np.split(rng.permutation(len(drops)), [held_out])
-    proposer = _proposer(system, np.asarray(drops.users)[seen], max_length_m, rng)
+    proposer = _proposer(system, np.hstack([drops.users, *(drops.others or {}).values()])[seen], max_length_m, rng)
     given = np.asarray(ends_of_waveguides(system), float)
     best = start = np.array([proposer.allowed(line, line) for line in given])
     report(0, rounds)

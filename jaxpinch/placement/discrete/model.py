@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.scheme import Transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import short_reduce, short_sum
+from jaxpinch.engine.plugins import unwrapped
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import merits_of_sinr
+from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
@@ -76,6 +78,11 @@ class DiscreteMethod(Method):
         return 24 * system.num_waveguides * drops.num_users * self.candidates
 
     def check_objective(self, objective: Objective) -> None:
+        if objective.reads_delivery:
+            raise InputError(
+                f"{type(self).__name__} sends with fixed powers and ranks by rates, so it cannot serve "
+                f"{type(unwrapped(objective)).__name__}. Use 'search' with the beamformer 'waveguide-division'"
+            )
         if objective.power_rule == "least":
             raise InputError(
                 f"{type(self).__name__} sends with fixed powers, so 'min-power' has nothing to lower. "
@@ -178,7 +185,7 @@ def users_of(assignment: Any, num_waveguides: int) -> Int[Array, " K"]:
 
 def merits(problem: Problem, sinr: Float[Array, "M options"], with_target: bool = True) -> Float[Array, " options"]:
     """The objective's ranks. Each user has a K-th of the power."""
-    feasible = (short_reduce(jnp.minimum, sinr) >= required_sinr(problem.system.target_rate)) | (not with_target)
+    feasible = all_reach(sinr, required_sinr(problem.system.target_rate)) | (not with_target)
     return merits_of_sinr(problem.goal, sinr, feasible, len(sinr) / problem.system.num_waveguides)
 
 

@@ -11,7 +11,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
-from jaxpinch.objectives.shortfall import marked_down
+from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
@@ -147,6 +147,7 @@ def _propose(
 
 
 def _penalised(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "M ..."]:
+    target_sinr = by_user(target_sinr, sinr)
     return marked_down(sinr, target_sinr, penalty * (0.05 + sinr * (0.75 / target_sinr)) ** 4)
 
 
