@@ -15,7 +15,9 @@ ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
 
 def plot(
     source: Annotated[Path, typer.Argument(help="A results .nc, or a scenario .toml for pictures of the room.")],
-    kind: Annotated[list[str] | None, typer.Option(help=f"{', '.join(RESULT_KINDS + ROOM_KINDS)}, or a metric. Repeatable.")] = None,
+    kind: Annotated[
+        list[str] | None, typer.Option(help=f"{', '.join(RESULT_KINDS + ROOM_KINDS)}, or a metric. Repeatable.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="A file, for one figure, or a folder. [default: beside it]")] = None,
     file_format: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
     x: Annotated[str | None, typer.Option(help="The swept setting on the x axis.")] = None,

@@ -101,7 +101,15 @@ def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any)
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
     is_plain = scheme_for(beamformer, objective, system.target_rate).keeps_own_powers
     at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
-    return at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
+    usual = at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
+    return usual + optimiser_bytes(system, drops, beamformer, objective)
+
+
+def optimiser_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
+    """Rough memory for the Hessians of one run of the optimiser, if there is one."""
+    scheme = scheme_for(beamformer, objective, system.target_rate)
+    is_run = scheme.uses_optimiser(system.num_waveguides, goal_of(system, objective))
+    return is_run * 64 * (2 * system.num_waveguides * (drops.num_users + 2)) ** 2
 
 
 def score_indexed(shared: Any, row: Any) -> Solution:

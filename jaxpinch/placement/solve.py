@@ -22,7 +22,7 @@ from jaxpinch.placement.method import Method, MethodLike, as_method, as_placemen
 from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.robust import IMAGINED_DRAWS
-from jaxpinch.placement.scoring import score_indexed, scoring_bytes
+from jaxpinch.placement.scoring import optimiser_bytes, score_indexed, scoring_bytes
 from jaxpinch.placement.solution import Placement, Solution, only_if, with_placement
 from jaxpinch.radio.batch import check_positions
 from jaxpinch.scene.drops import Drops, checked_rows
@@ -105,6 +105,7 @@ def prepare(
     check_method(system, drops, method, beamformer, objective)
     method = as_method(method.fit(system, drops.replace_unchecked(key=rows[0].key), beamformer, key, objective))
     total_bytes = scoring_bytes(system, drops, beamformer, objective) + method.working_bytes(system, drops)
+    total_bytes += optimiser_bytes(system, drops, beamformer, objective) * min(method.evaluations_at_once, 16)
     job = Job(system, method, beamformer, objective, key)
     return job, rows, total_bytes * (IMAGINED_DRAWS if error_sources(system) else 1)
 

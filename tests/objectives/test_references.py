@@ -1,6 +1,7 @@
 """Optima at fixed positions, from semidefinite programs and closed forms. Each shape compiles anew."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -90,3 +91,45 @@ def test_noma_with_beams(case):
     heard = heard_w(*scene_of(case)[:2], solution)[0] / case["noise_w"]
     sinr = [(heard[m:, m] / (1 + heard[m:, m + 1 :].sum(axis=1))).min() for m in range(len(heard))]
     np.testing.assert_allclose(solution.rates[0], np.log2(1 + np.array(sinr)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("case", cases("secrecy", "given precoder"))
+def test_the_leak_of_a_given_precoder(case):
+    system, drops, positions = scene_of(case)
+    precoder, (levels, directions) = (
+        complex_of(case["precoder"]),
+        np.linalg.eigh(complex_of(case["jamming_covariance"])),
+    )
+    sent = Given(precoder / case["power_w"] ** 0.5, directions * np.sqrt(levels.clip(0) / case["power_w"]))
+    for name in ("alone", "pooled"):
+        solution = jp.evaluate(system, drops, positions, sent, objective=jp.Secrecy(pooled=name == "pooled"))
+        np.testing.assert_allclose(solution.value, sum(case[name]), rtol=1e-8)
+
+
+class Given(jp.Scheme):
+    precoder: jax.Array
+    extra_streams: jax.Array
+
+    def serve(self, channel, known, goal, key):
+        heard = abs(channel.T @ jnp.hstack([self.precoder, self.extra_streams])) ** 2
+        disturbance = 1 + (heard * (1 - jnp.eye(*heard.shape))).sum(axis=1)
+        rates = jnp.log2(1 + jnp.diagonal(heard) / disturbance)
+        return jp.Transmission(self.precoder, rates, 1.0, extra_streams=self.extra_streams)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["isac_one_user", "secrecy"])
+def test_search_reaches_the_best_known_placements(name):
+    for case in cases(name, "placement"):
+        objective = jp.Secrecy(pooled=True) if name == "secrecy" else radar_limit(case)
+        solution = jp.solve(*scene_of(case)[:2], objective=objective)
+        assert solution.feasible[0] and case["best_known"] - 0.05 <= solution.value[0] <= case["ceiling"] + 1e-4
+
+
+@pytest.mark.slow
+def test_search_reaches_the_published_curve_of_rate_against_power():
+    (case,) = cases("swipt_peer", "placement")
+    for needed_w, published in zip(case["least_received_w"], case["mean_sum_rate"], strict=True):
+        objective = jp.SubjectTo("sum-rate", jp.AtLeast(jp.Harvest(efficiency=1), needed_w))
+        solution = jp.solve(*scene_of(case)[:2], objective=objective)
+        assert (solution.sum_rate * solution.feasible).mean() >= published

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
-from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables, covariances
+from jaxpinch.beamforming.kernels.beams import beam_matrix
+from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables
 from jaxpinch.beamforming.scheme import Matrix, Transmission
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import finite, power_of, reciprocal, root
@@ -22,7 +22,7 @@ from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
 
 STEPS = 2
-LENGTHS = (0.0, 0.05, 0.2, 0.7)
+LENGTHS = (0.1, 0.5)
 GIVE = 0.3
 SHARE = 0.02
 
@@ -50,24 +50,27 @@ def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transm
     old = hint.variables
     program = StreamProgram(scheme, known, known, goal.replace_unchecked(near=None), old.beams.shape[1])
     receivers = program.receivers
-    identity = jnp.eye(len(known), dtype=known.dtype)
-    inverses = jax.vmap(solve_with_noise, (0, None))(covariances(receivers, hint.sensitivities), identity)
+    # For each stream, its metric's inverse times the receivers' matched beams.
+    steering = jax.vmap(beam_matrix, (None, 1))(receivers, hint.sensitivities)
 
-    def in_metric(beams: Streams) -> Streams:
-        return (inverses * beams.T[:, None]).sum(axis=2).T
+    def making_heard(change: Complex[Array, "receivers streams"]) -> Streams:
+        """The least change of the streams that gives this one where it is noticed."""
+        return jnp.einsum("skr,rs->ks", steering, change * hint.sensitivities, precision="highest")
 
     # A waveguide's common phase is free, as its row of the precoder can undo it.
     turn = (receivers.conj() * hint.receivers * hint.sensitivities.mean(axis=1)).sum(axis=1, keepdims=True)
     turned = old.beams * jnp.where(turn == 0, 1, turn * root(reciprocal(power_of(turn))))
-    missing = (arriving(hint.receivers, old.beams) - arriving(receivers, turned)) * hint.sensitivities
-    carried = old._replace(beams=turned + in_metric(arriving(receivers.conj().T, missing)))
+    carried = old._replace(
+        beams=turned + making_heard(arriving(hint.receivers, old.beams) - arriving(receivers, turned))
+    )
 
     def value_at(x: Vector) -> Float[Array, ""]:
         return smoothed(program, x, hint.relaxation)[0]
 
     def step(_: Any, best: Best) -> Best:
-        slope = program.variables(finite(jax.grad(value_at)(best.option)))
-        way = slope._replace(beams=in_metric(slope.beams)).vector
+        value, slope = jax.value_and_grad(value_at)(best.option)
+        best, slope = best._replace(merit=value), program.variables(finite(slope))
+        way = slope._replace(beams=slope.beams - making_heard(arriving(receivers, slope.beams))).vector
         way *= jax.lax.rsqrt(1 + way @ slope.vector)
         options = best.option + jnp.array(LENGTHS)[:, None] * way
         return best.among(options, jax.vmap(value_at)(options))

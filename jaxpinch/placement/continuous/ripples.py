@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.continuous.moves import Stage
-from jaxpinch.placement.continuous.optimised_search import chain_starts
+from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
@@ -76,8 +76,8 @@ def search_ripples(
         :few
     ]
     sweeps = sum(stage.sweeps for stage, _, _ in plan)
-    if problem.uses_optimiser:
-        finalists = chain_starts(likeness, jnp.concatenate([finalists, starts[few:]]), few, key)
+    if problem.goal.objective.reads_streams and problem.travel.start is None:
+        finalists = jnp.concatenate([finalists[:1], starts_near_receivers(problem, max(1, few - 1), key)])
     if not is_described or is_crowded(problem) or error_sources(problem.system):
         tuned = run_chains(
             likeness, jnp.concatenate([finalists, starts[:1]]), jnp.array(PLAIN_SPANS), key, PLAIN_CANDIDATES

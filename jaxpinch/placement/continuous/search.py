@@ -11,7 +11,7 @@ from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous import optimised_search
 from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
-from jaxpinch.placement.continuous.optimised_search import chain_starts
+from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.continuous.ripples import search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
@@ -37,7 +37,8 @@ class Search(Method):
     polishes the winner. For anything else, the problem's own merit ranks them, which takes far longer. With another
     objective or an `Uncertainty`, the sum rate's placement is one of the starts. Wherever samples rank by rough
     estimates, so is the result of `Grid()`, which the search therefore never falls below. With `Multipath`, it
-    scans a cheap sketch of the paths, and scores only the finalists exactly.
+    scans a cheap sketch of the paths, and scores only the finalists exactly. Where an exact score takes a run of the
+    optimiser, the starts are next to the receivers, estimates rank the samples, and `Grid()` is left out.
 
     Attributes:
         effort: Scales the number of starts, and the time with it. Below 1, `Grid()` is left out.
@@ -71,20 +72,17 @@ class Search(Method):
 
         if (likeness := sketched(problem, self.effort)) is not None:
             return search_ripples(problem, likeness, starts, keys[0], baseline)
+        sweeps, *ends = self.refining
+        spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))
+        chains = starts[: self._scaled(PLAIN_CHAINS)]
         if problem.uses_optimiser:
-            chains = chain_starts(problem, starts, self._scaled(PLAIN_CHAINS), keys[1])
-            return Placement(
-                run_chains(problem, chains, jnp.array(optimised_search.SPANS), keys[0], optimised_search.CANDIDATES),
-                len(optimised_search.SPANS),
-            )
+            chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
+            return Placement(run_chains(problem, chains, spans, keys[0], optimised_search.CANDIDATES), len(spans))
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
-        chains = starts[: self._scaled(PLAIN_CHAINS)]
         if problem.scheme.wraps_beamformer:
             seed = search_sum_rate(problem.simplified(), starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
-        sweeps, *ends = self.refining
-        spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
 
     def _scaled(self, count: int) -> int:
