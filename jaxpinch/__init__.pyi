@@ -123,4 +123,9 @@ from .objectives.limits import AtMost as AtMost
 from .objectives.limits import SubjectTo as SubjectTo
 from .objectives.localisation import Localisation as Localisation
 from .objectives.secrecy import Secrecy as Secrecy
+from .placement.design.race import describe_waveguides as describe_waveguides
+from .placement.design.rules import DesignRules as DesignRules
+from .scene.areas import Area as Area
 from .scene.others import Receivers as Receivers
+from .study.buildings import Building as Building
+from .study.buildings import load_plan as load_plan

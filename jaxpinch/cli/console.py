@@ -77,6 +77,20 @@ def print_summary(summary: Any, scenario: Any) -> None:
     for row in summary[names].itertuples(index=False):
         cells = (_cell(formats.get(name, ("", "{}"))[1], value) for name, value in zip(names, row, strict=True))
         table.add_row(*map(Text, cells))
+    _print(table)
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    """Cells may hold names from a user's file, so they are plain text with no control characters."""
+    table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for row in rows:
+        table.add_row(
+            *(Text("".join(c if c.isprintable() else " " for c in str(cell)), overflow="fold") for cell in row)
+        )
+    _print(table)
+
+
+def _print(table: Table) -> None:
     console = Console()
     (console if console.is_terminal else Console(width=1000)).print(table)
 

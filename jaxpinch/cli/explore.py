@@ -17,6 +17,9 @@ def explore(
     seed: options.Seed = None,
     layer: options.Layers = None,
     units: options.Units = None,
+    storey: options.Storey = None,
+    window: options.Window = None,
+    material: options.Materials = None,
     settings: options.Settings = None,
     out: Annotated[Path, Option(help="Where Save writes. A name that is taken gets a number.")] = Path("scene.toml"),
     port: Annotated[
@@ -32,6 +35,8 @@ def explore(
         if not no_browser:
             webbrowser.open(address)
 
-    flags = {"num_waveguides": waveguides, "num_users": num_users, "seed": seed} | options.reading(layer, units)
+    flags = {"num_waveguides": waveguides, "num_users": num_users, "seed": seed} | options.reading(
+        layer, units, storey, window, material
+    )
     scenario = options.load_room(source, flags, settings)
     serve(scenario, scenario.title or (source.name if source else "The paper's room"), out, port, announce)

@@ -15,6 +15,7 @@ import jaxpinch
 from jaxpinch.cli.design import design
 from jaxpinch.cli.explore import explore
 from jaxpinch.cli.init import init
+from jaxpinch.cli.inspect import inspect
 from jaxpinch.cli.plot import plot
 from jaxpinch.cli.reproduce import reproduce
 from jaxpinch.cli.run import run
@@ -26,7 +27,7 @@ RESUMES = "Finished work is kept; the same command goes on from it."
 _LOOKALIKES = {"−": "-", "±": "+/-", "×": "x"}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, init, plot, design, explore, train, reproduce):
+for command in (run, init, plot, inspect, design, explore, train, reproduce):
     app.command()(command)
 
 

@@ -1,5 +1,6 @@
 """Flags that several commands share, and how flags become overrides of a scenario."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,22 +14,35 @@ Seed = Annotated[int | None, typer.Option(help="Seed of all random draws. [defau
 Beamformer = Annotated[
     str | None,
     typer.Option(
-        help="wmmse, zf, rzf, mrc, random, noma, time-sharing, waveguide-division, uplink-mmse or uplink-sic. "
-        "[default: wmmse]"
+        help="wmmse, zf, rzf, mrc, random, noma, multicast, rate-splitting, time-sharing, waveguide-division, "
+        "uplink-mmse or uplink-sic. [default: wmmse]"
     ),
 ]
 Objective = Annotated[
-    str | None, typer.Option(help="sum-rate, max-min, min-power or energy-efficiency. [default: the sum rate]")
+    str | None,
+    typer.Option(
+        help="sum-rate, max-min, min-power, energy-efficiency, secrecy, illumination or harvest. "
+        "[default: the sum rate]"
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Any scenario key, such as system.fading.k_factor_db=10."),
 ]
-RoomFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a floor plan: .dxf, .xlsx or .csv.")]
+RoomFile = Annotated[Path | None, typer.Argument(help="A scenario .toml, or a floor plan: .dxf, .ifc, .xlsx or .csv.")]
 Layers = Annotated[
-    list[str] | None, typer.Option("--layer", help="A layer of the drawing to read. Repeatable. [default: all shown]")
+    list[str] | None,
+    typer.Option("--layer", help="A layer of the drawing to read. Repeatable. [default: by their names]"),
 ]
 Units = Annotated[str | None, typer.Option(help="The drawing's units, such as mm or in. [default: its own]")]
+Storey = Annotated[str | None, typer.Option(help="The storey of an IFC model to read.")]
+Window = Annotated[
+    str | None, typer.Option(metavar="X0,Y0,X1,Y1", help="Read only this part of the plan, in its own units.")
+]
+Materials = Annotated[
+    list[str] | None,
+    typer.Option("--material", metavar="NAME=MATERIAL", help="For a layer or a material of the plan. Repeatable."),
+]
 Waveguides = Annotated[int | None, typer.Option("--waveguides", "--num-waveguides", help="K. [default: 4]")]
 NumUsers = Annotated[int | None, typer.Option(help="M. [default: 4]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
@@ -71,9 +85,32 @@ def load_room(source: Path | None, flags: dict[str, Any], settings: list[str] | 
     from jaxpinch.study.scenario_files import load_scenario
 
     is_plan = source is not None and source.suffix.lower() not in (".toml", ".nc")
-    changes = overrides({"obstacles": source if is_plan else None} | flags, settings)
+    changes = overrides(
+        (room_file(source) if is_plan else {}) | {key: x for key, x in flags.items() if x is not None}, settings
+    )
     return load_scenario(None if is_plan else source, changes)
 
 
-def reading(layers: list[str] | None, units: str | None) -> dict[str, Any]:
-    return {"obstacles.layers": layers or None, "obstacles.units": units}
+def room_file(path: Path | None) -> dict[str, Any]:
+    """A drawing or a model is a whole building, and a table lists obstacles."""
+    from jaxpinch.files.floor_plans import is_drawing, is_model
+
+    return {"plan" if path is not None and (is_drawing(path) or is_model(path)) else "obstacles": path}
+
+
+def plan_options(
+    layers: list[str] | None, units: str | None, storey: str | None, window: str | None, materials: list[str] | None
+) -> dict[str, Any]:
+    corners = None if window is None else [parse_value(part) for part in re.findall(r"[^\s,()\[\]]+", window)]
+    return {
+        "layers": layers or None,
+        "units": units,
+        "storey": storey,
+        "window": corners,
+        "materials": pairs("--material", materials) or None,
+    }
+
+
+def reading(*given: Any) -> dict[str, Any]:
+    """The arguments of `plan_options` as overrides. They go to whichever file the scenario reads."""
+    return {f"obstacles.{name}": value for name, value in plan_options(*given).items()}

@@ -12,7 +12,7 @@ Number = float | None
 
 
 def run(
-    scenario: options.ScenarioFile = None,
+    scenario: Annotated[Path | None, typer.Argument(help="A scenario .toml, a results .nc, or a floor plan.")] = None,
     drops: Annotated[int | None, Option(help="Number of drops; the most, with --ci. [default: 1000]")] = None,
     seed: options.Seed = None,
     method: Annotated[
@@ -49,6 +49,9 @@ def run(
     objective: options.Objective = None,
     layer: options.Layers = None,
     units: options.Units = None,
+    storey: options.Storey = None,
+    window: options.Window = None,
+    material: options.Materials = None,
     bound: Annotated[bool, Option("--bound", help="Give each method as a share of the proven upper bound.")] = False,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
@@ -56,7 +59,6 @@ def run(
     from jaxpinch.plots.scenarios import plot_first_drop
     from jaxpinch.plots.style import check_figure_path, save
     from jaxpinch.study.run import run_study
-    from jaxpinch.study.scenario_files import load_scenario
 
     flags: dict[str, Any] = {
         "drops": drops,
@@ -75,19 +77,19 @@ def run(
         "power_dbm": power_dbm,
         "noise_dbm": noise_dbm,
         "target_rate": target_rate,
-        "obstacles": obstacles,
+        **options.room_file(obstacles),
         "users": users,
         "ci_half_width": ci,
         "infeasible": infeasible,
         "objective": objective,
         "bound": bound or None,
-    } | options.reading(layer, units)
+    } | options.reading(layer, units, storey, window, material)
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
     for key, text in options.pairs("--sweep", sweep).items():
         flags[f"sweep.{key}"] = [options.parse_value(value) for value in text.strip("[]").split(",")]
     check_figure_path(picture)
-    study = load_scenario(scenario, options.overrides(flags, settings))
+    study = options.load_room(scenario, flags, settings)
     with progress_bar("Solving") as progress:
         summary = run_study(
             study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress

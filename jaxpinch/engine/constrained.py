@@ -33,6 +33,7 @@ MAX_STEPS = 200
 CPU_TILE = 16
 FIRST_SOFTNESS, HARDENING = 0.03, 0.2
 FIRST_GIVE, GIVE_FACTORS = 0.5, (0.67, 0.4)
+NEARLY_CENTRED = 10.0
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_GROWTH, MAX_RETRIES = 0.1, 1e-10, 4.0, 40
 TRIALS = ((0, 0), (2, 0), (1, 0), (1, 0.2), (0.5, 0), (0.2, 0), (0.05, 0), (5e-3, 0))
 """Each is a length of Newton's step, and one along the most negative curvature."""
@@ -84,10 +85,14 @@ def _step(program: Program, state: Ascent) -> Ascent:
     x, value, (multipliers, soft) = jax.tree.map(lambda leaf: leaf[best], (options, values, details))
 
     gain = jnp.maximum(value - values[0], slope @ newton / 2) * jnp.maximum(damping, 1)
-    relaxation = relaxation._replace(multipliers=multipliers)
-    converged = _is_optimum(relaxation, gain, soft, program.evaluate(x, lowest))
+    updated, tolerance = (
+        relaxation._replace(multipliers=multipliers),
+        relaxation.softness * (1 + multipliers.constraints.sum()),
+    )
+    converged = _is_optimum(updated, gain, soft, program.evaluate(x, lowest))
+    # Multipliers that followed every step would swing where a limit is barely within reach.
     relaxation = select(
-        gain < relaxation.softness * (1 + multipliers.constraints.sum()), _harder(relaxation), relaxation
+        gain < tolerance, _harder(updated), select(gain < NEARLY_CENTRED * tolerance, updated, relaxation)
     )
     done = converged | (damping > 1e14) | ~jnp.isfinite(value) | (state.steps + 1 >= MAX_STEPS)
     damping *= jnp.where(lengths[best] >= 1, 1 / DAMPING_GROWTH, jnp.where(lengths[best] >= 0.2, 1, DAMPING_GROWTH))

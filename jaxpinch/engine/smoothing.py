@@ -101,7 +101,7 @@ def smoothed(
     slacks -= margin()
     new = jnp.minimum(_positive_root(old * (1 - slacks / give), softness * old / give), MOST_MULTIPLIER)
     barrier = new * slacks - softness * jnp.log(new) + give * (new - old) ** 2 / (2 * old)
-    value = scale * score + barrier.sum() + softness * guide - program.drift(x) ** 2
+    value = scale * score + barrier.sum() + softness * guide - (1 + old.sum()) * program.drift(x) ** 2
     return value, (Multipliers(new, tuple(weights)), outcome)
 
 

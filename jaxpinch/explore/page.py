@@ -14,7 +14,7 @@ from matplotlib.path import Path as Outline
 from jaxpinch.errors import InputError
 from jaxpinch.explore.picture import MAPS, Picture
 from jaxpinch.explore.scene import Handle, Scene, View
-from jaxpinch.plots.floor import footprints
+from jaxpinch.scene.footprints import footprints
 
 GRASP_PX = 14
 PANEL_PX = 270

@@ -7,8 +7,8 @@ from bokeh.models import ColorBar, ColumnDataSource, LinearColorMapper, Range1d
 from bokeh.plotting import figure
 
 from jaxpinch.explore.scene import Scene, View
-from jaxpinch.plots.floor import footprints
 from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import Cylinders
 from jaxpinch.scene.room import corners_m

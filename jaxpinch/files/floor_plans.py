@@ -23,6 +23,7 @@ from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
 from jaxpinch.scene.others import by_name
 
 DRAWING_SUFFIXES = (".dxf", ".dwg")
+MODEL_SUFFIXES = (".ifc", ".ifczip")
 SHAPE_COLUMNS = {"radius", "diameter", "length", "width", "polygon"}
 
 
@@ -60,14 +61,11 @@ class Plan(NamedTuple):
 
 
 def read_plan(path: Path, layers: Any = None, units: str | None = None, sheet: str | None = None) -> Plan:
-    if path.suffix.lower() in DRAWING_SUFFIXES or _signature(path).startswith((b"AC10", b"AutoCAD Binary")):
+    if is_model(path):
+        raise InputError(f"{path} is an IFC model. Read it with load_plan or, in a scenario, as plan")
+    if is_drawing(path):
         if sheet is not None:
             raise InputError(f"{path} is a drawing, which has no sheets; choose by layers")
-        if _signature(path).startswith(b"AC1") or path.suffix.lower() == ".dwg":
-            raise InputError(
-                f"{path} is a DWG file, which cannot be read. Convert it to DXF: use Save As in a CAD program, "
-                "the free ODA File Converter, or LibreDWG's dwg2dxf"
-            )
         return Plan(*pkgutil.resolve_name("jaxpinch.files.drawings.plan:read_drawing")(path, layers, units))
     if layers is not None or units is not None:
         raise InputError(
@@ -77,7 +75,17 @@ def read_plan(path: Path, layers: Any = None, units: str | None = None, sheet: s
     rows = _obstacle_rows(table.name, read_rows(table, OBSTACLE_COLUMNS))
     if len(rows) > MAX_OBSTACLES:
         raise InputError(f"{path} has {len(rows):,} obstacles; the limit is {MAX_OBSTACLES:,}")
+    if not rows:
+        warn(f"{path} has no obstacles under its header, so the room is empty")
     return Plan(rows)
+
+
+def is_drawing(path: Path) -> bool:
+    return path.suffix.lower() in DRAWING_SUFFIXES or _signature(path).startswith((b"AC10", b"AutoCAD Binary"))
+
+
+def is_model(path: Path) -> bool:
+    return path.suffix.lower() in MODEL_SUFFIXES or _signature(path).startswith(b"ISO-1030")
 
 
 def _signature(path: Path) -> bytes:
@@ -181,7 +189,7 @@ def load_obstacles(
 
     A table has pillars (x, y, radius), boxes (x, y, length, width, angle) and polygons (polygon, x, y), each perhaps
     with a height, a loss and a material. A drawing's coordinates stay as drawn, in metres, and a warning says what was
-    skipped.
+    skipped. Every shape is taken as it is drawn; `load_plan` makes a building of an architect's plan.
 
     Args:
         path: The file. Workbooks need the `excel` extra, and drawings the `dxf` extra.

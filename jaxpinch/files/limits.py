@@ -6,3 +6,6 @@ MAX_UNPACKED_WORKBOOK_BYTES = 256 * 2**20
 MAX_DRAWING_BYTES = 256 * 2**20
 MAX_DRAWING_VERTICES = 2_000_000
 MAX_BLOCK_DEPTH = 64
+MAX_MODEL_DEPTH = 1024
+"""Of references in an IFC model. A wall that is cut many times has one for each cut."""
+MAX_MODEL_PARTS = 10_000_000

@@ -1,10 +1,9 @@
 """The room from above: walls, waveguides, obstacles and their shadows."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,55 +13,13 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from jaxpinch.plots.style import plain_text
-from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.locations import ends_of_waveguides
-from jaxpinch.scene.obstacles import Cylinders, shapes_of
-from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System, locate
-from jaxpinch.scene.walls import Walls
 
-OUTLINE_POINTS = 48
 FARTHEST_STRETCH = 1e4
 OTHERS_MARKS = (("X", "#CC79A7"), ("P", "#009E73"), ("D", "#56B4E9"), ("*", "#F0E442"))
-Polygon = Float[np.ndarray, "corners 2"]
-
-
-class Footprint(NamedTuple):
-    corners: Polygon
-    height_m: float
-
-
-def footprints(obstacles: Any) -> Iterator[Footprint]:
-    """One drop's obstacles as polygons."""
-    around = np.exp(2j * np.pi * np.arange(OUTLINE_POINTS) / OUTLINE_POINTS)
-    for group in jax.device_get(shapes_of(obstacles)):
-        if isinstance(group, Polygons | Walls):
-            outlines: Any = (
-                group.outlines if isinstance(group, Polygons) else np.stack([group.starts, group.ends], axis=1)
-            )
-            yield from map(
-                Footprint, outlines, np.full(group.count, np.inf if group.heights is None else group.heights)
-            )
-            continue
-        for index in range(group.count):
-            one = jax.tree.map(lambda leaf, index=index: leaf[index], group.bare())
-            if isinstance(one, Cylinders):
-                offsets = one.radii * around
-            elif isinstance(one, Boxes):
-                corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * one.sizes / 2
-                offsets = (corners @ [1, 1j]) * np.exp(1j * np.radians(one.angles_deg))
-            else:
-                offsets = _reach_m(one, around) * around
-            height_m = np.inf if one.heights is None else float(one.heights)
-            yield Footprint(one.centers + np.stack([offsets.real, offsets.imag], axis=1), height_m)
-
-
-def _reach_m(obstacle: Any, directions: np.ndarray) -> Float[np.ndarray, " directions"]:
-    """How far a shape of the user's own extends from its centre."""
-    steps_m = np.geomspace(1e-2, 1e2, 800)[:, None]
-    point = (obstacle.centers[0] + steps_m * directions.real, obstacle.centers[1] + steps_m * directions.imag)
-    return (np.asarray(obstacle.touches(point, point)) * steps_m).max(axis=0)
 
 
 def room_size_in(system: System) -> tuple[float, float]:

@@ -94,6 +94,10 @@ class Propagation(Record, abc.ABC):
         """For a model that ripples, one that does not. Designs place their antennas with it."""
         return None
 
+    def coarser(self, faces: int) -> "Propagation":
+        """A model with nearly the same mean powers that can afford millions of links among this many faces."""
+        return self
+
     def working_bytes(self, system: System, drops: Drops) -> int:
         """Rough memory for one drop, beyond that of the gains themselves."""
         return 0

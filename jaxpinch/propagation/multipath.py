@@ -32,6 +32,8 @@ MAX_REFLECTIONS = 6
 MAX_SEQUENCES = 20_000_000
 """Of faces, which are tried for every link."""
 MAX_FACES = 100_000
+MOST_FACES_IN_A_MAP = 100
+"""With more, a coarser model has no reflections."""
 SURFACES = ("floor", "ceiling", "walls", "obstacles")
 
 
@@ -139,6 +141,9 @@ class Multipath(Propagation):
     @property
     def smoothed(self) -> Propagation:
         return LineOfSight()
+
+    def coarser(self, faces: int) -> Propagation:
+        return self.replace_unchecked(reflections=min(self.reflections, int(faces <= MOST_FACES_IN_A_MAP)))
 
     def working_bytes(self, system: System, drops: Drops) -> int:
         # Drops take turns, so this mostly keeps chunks short.

@@ -10,6 +10,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.scene.areas import Area, is_an_outline
 
 
 class Region(Protocol):
@@ -90,18 +91,20 @@ class Hotspots(Record):
         return self.centers_m[picked] + spread_m[picked, None] * jax.random.normal(offset_key, (count, 2))
 
 
-REGIONS = {"disc": Disc, "rectangle": Rectangle, "hotspots": Hotspots}
+REGIONS = {"disc": Disc, "rectangle": Rectangle, "hotspots": Hotspots, "area": Area}
 
 
 def resolve_region(region: Any, num_users: int) -> Any:
     """None, one region, or a tuple with one for each user."""
     if region is None:
         return None
+    if is_an_outline(region):
+        return Area(region)
     if isinstance(region, str) or not (callable(region) or isinstance(region, list | tuple)):
         raise InputError(f"region must be an object such as jaxpinch.Disc, or a list of them, got {region!r:.60}")
     if callable(region):
         return as_pytree(resolve("region", region, {}))
-    if len(region) != num_users or not all(map(callable, region)):
+    if len(region) != num_users or not all(callable(one) or is_an_outline(one) for one in region):
         raise InputError(f"a list of regions must have one for each of the {num_users} users, got {region!r:.80}")
     return tuple(resolve_region(one, 1) for one in region)
 

@@ -52,8 +52,8 @@ def sample_drops(
         layout: A layout such as `RandomLayout()`, obstacles that all drops share, or None.
         user_height_m: The height of every user above the floor.
         first_drop: The index of the first drop, to draw a long run piece by piece.
-        region: A `Disc`, `Rectangle` or `Hotspots`, or a list with one for each user. A draw outside the room or
-            inside an obstacle is made again. By default users are uniform over the room.
+        region: A `Disc`, `Rectangle`, `Hotspots`, `Area` or polygon, or a list with one for each user. A draw outside
+            the room or inside an obstacle is made again. By default users are uniform over the room.
         others: Other receivers by the name of their group, as in `{"eavesdroppers": 2}`. Each is a count, a region,
             fixed points (R, 2) or a `Receivers`. The users are the same with them as without.
     """

@@ -121,7 +121,7 @@ class Worker:
         started = time.perf_counter() - compile_seconds()
         arrays = solve_block(setup, setup.entries[chunk.method], drops, chunk.first_drop)
         arrays["seconds"] = np.array(time.perf_counter() - compile_seconds() - started)
-        if setup.point.bound:
+        if setup.has_bound:
             arrays["upper_bound"] = self._bound(chunk.point, chunk.first_drop, chunk.num_drops)
         return arrays
 

@@ -9,15 +9,22 @@ import numpy as np
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.validation import as_plain
 from jaxpinch.placement.design.race import design_waveguides
+from jaxpinch.placement.design.rules import DesignRules
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.propagation.multipath import Multipath
+from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
 from jaxpinch.study.chunks import BLOCK_DROPS, drops_that_fit
-from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario import DEFAULT_DROPS, Scenario
 from jaxpinch.study.setups import Setup
 
 MOST_DROPS = 4 * BLOCK_DROPS
+FEWEST_DROPS = 64
+WORK, TESTS_A_FACE = 1e8, 100
 
 
 class Design(NamedTuple):
@@ -30,8 +37,21 @@ class Design(NamedTuple):
     after: tuple[System, Solution]
 
 
+def _affordable_drops(setup: Setup) -> int:
+    """How many a search can score in a minute or two, where rays are traced. A link costs as its sequences of faces."""
+    air = air_of(setup.system)
+    if not isinstance(air, Multipath):
+        return DEFAULT_DROPS
+    faces = count_parts(setup.drops(0, 1).obstacles) + 6
+    links = setup.system.num_waveguides * setup.num_users
+    return int(
+        np.clip(WORK / (links * (faces ** max(air.reflections, 1) + TESTS_A_FACE * faces)), FEWEST_DROPS, DEFAULT_DROPS)
+    )
+
+
 def design_in(scenario: Scenario, progress: Callable[[int, int], None], **options: Any) -> Design:
     """The scenario's own drops are kept for scoring. If it gives its users, the later half of them is."""
+    given_drops = scenario.drops
     if scenario.sweep or scenario.motion:
         raise InputError(
             "a design takes one room with users who stand still; remove the scenario's [sweep] or [motion]"
@@ -42,12 +62,16 @@ def design_in(scenario: Scenario, progress: Callable[[int, int], None], **option
         scenario = scenario.model_copy(update={"methods": kept or [{"name": "search"}]})
     setup = Setup(scenario)
     setup.check()
+    if scenario.drops is None and scenario.users is None and (count := _affordable_drops(setup)) < scenario.num_drops:
+        scenario = scenario.model_copy(update={"drops": count})
+    if isinstance(setup.region, Area) and scenario.plan_unit_m is not None:
+        options["rules"] = options.get("rules", DesignRules()).replace(indoors=setup.region)
     entry, count = setup.entries[0], scenario.num_drops
     if count > (most := min(MOST_DROPS, drops_that_fit(setup.bytes_per_drop))):
         warn(f"a design is scored on {most:,} drops, not {count:,}; run the saved scenario for all")
         count = most
     if scenario.users is None:
-        seen, unseen = setup.drops(scenario.num_drops, count), setup.drops(0, count)
+        seen, unseen = setup.drops(scenario.num_drops, count if given_drops else DEFAULT_DROPS), setup.drops(0, count)
     else:
         seen, unseen = setup.drops(0, max(1, count // 2)), setup.drops(count // 2, count - count // 2)
     shared: dict[str, Any] = {"key": setup.key_for(entry), "objective": setup.objective}

@@ -66,6 +66,7 @@ class Scenario(Strict):
     region: Named | None = None
     regions: list[Named] | None = None
     bound: bool | None = None
+    plan_unit_m: float | None = pydantic.Field(None, gt=0)
     others: dict[str, Group] | None = None
     limits: dict[str, dict[str, Any]] | None = None
 

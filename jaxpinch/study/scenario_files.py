@@ -13,12 +13,18 @@ from typing import Any
 import tomlkit
 
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.floor_plans import Plan, read_plan, read_user_list
+from jaxpinch.files.buildings.reading import survey_file
+from jaxpinch.files.buildings.survey import NotABuilding
+from jaxpinch.files.floor_plans import Plan, is_model, read_plan, read_user_list
+from jaxpinch.files.rows import build_obstacles
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
+from jaxpinch.scene.areas import rings_of
+from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
 from jaxpinch.study import limits
+from jaxpinch.study.buildings import corner_and_size, room_settings
 from jaxpinch.study.goals import TABLE
 from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
@@ -26,8 +32,21 @@ from jaxpinch.study.setups import Setup
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
-FILE_OPTIONS = {"users": ("sheet",), "obstacles": ("layers", "units", "sheet")}
+FILE_OPTIONS = {
+    "users": ("sheet",),
+    "plan": ("layers", "units", "storey", "window", "materials"),
+    "obstacles": ("layers", "units", "sheet"),
+}
 """The keys that may name a file, and what may be said beside its `path`."""
+
+
+REPLACED_BY = {
+    "obstacles": ("layout", "obstacles", "plan"),
+    "plan": ("layout", "obstacles", "plan"),
+    "users": ("users", "num_users", "drops"),
+}
+USER_HEIGHT_M = 1.0
+"""In a building. On the floor, the floor's own reflection would weaken their links."""
 
 
 def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -94,13 +113,13 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
     replaced = list(changes)
     for key in changes:
         section = key.split(".")[0]
-        rivals = {"obstacles": ["layout", "obstacles"], "users": ["users", "num_users", "drops"]}.get(key, [])
+        rivals = list(REPLACED_BY.get(key, []))
         if section in NAMED_TABLES and key == f"{section}.name":
             old = settings.get(section)
             if isinstance(old, Mapping) and old.get("name", NAMED_TABLES[section]) != changes[key]:
                 rivals = [section]
             if section == "layout":
-                rivals.append("obstacles")
+                rivals += ["obstacles", "plan"]
         if key.startswith("system.waveguides") and isinstance(system := settings.get("system"), dict):
             settings["system"] = {
                 name: x for name, x in system.items() if name not in ("num_waveguides", "waveguide_y_m")
@@ -145,6 +164,9 @@ def _inline_tables(settings: dict[str, Any]) -> None:
     for group in _groups_in_files(settings):
         rows = read_user_list(_resolve(Path(), group.pop("path")), group.pop("sheet", None))
         group[TABLE] = rows.model_dump(exclude={"lines"})
+    if isinstance(settings.get("plan"), dict) and isinstance(options := settings.get("obstacles"), dict):
+        # Flags say how to read a file without knowing which key names it.
+        settings["plan"] |= {} if "path" in options else settings.pop("obstacles")
     for key, known in FILE_OPTIONS.items():
         if not isinstance(options := settings.get(key), dict) or "drops" in options:
             continue
@@ -155,8 +177,42 @@ def _inline_tables(settings: dict[str, Any]) -> None:
         path = _resolve(Path(), options.pop("path"))
         if key == "users":
             settings[key] = read_user_list(path, **options)
+        elif key == "plan":
+            _move_in(settings, path, options)
         else:
             _furnish(settings, read_plan(path, **options))
+
+
+def _move_in(settings: dict[str, Any], path: Path, options: dict[str, Any]) -> None:
+    """The building gives the obstacles, the users' region and the room. What the scenario says itself stays."""
+    del settings["plan"]
+    if settings.keys() & {"obstacles", "layout"}:
+        raise InputError("give a plan, a layout or obstacles, but only one")
+    try:
+        found = survey_file(path, **options)
+    except NotABuilding as error:
+        if is_model(path) or options.keys() - set(FILE_OPTIONS["obstacles"]):
+            raise
+        warn(f"{error}. Its shapes are taken as they are drawn, in line of sight")
+        _furnish(settings, read_plan(path, **options))
+        return
+    faces = count_parts(build_obstacles(found.rows))
+    room, given = room_settings(*corner_and_size(found), found.ceiling_m, faces), settings.get("system", {})
+    if isinstance(given, dict):
+        own = given.get("propagation", {})
+        own = {} if own == "multipath" else own
+        is_multipath = isinstance(own, dict) and own.get("name", "multipath") == "multipath"
+        settings["system"] = room | given | {"propagation": room["propagation"] | own if is_multipath else own}
+    settings |= {"obstacles": found.rows, "plan_unit_m": found.unit_m}
+    if not settings.keys() & {"users", "region", "regions"}:
+        settings["region"] = {"name": "area", "outlines": rings_of(found.floor)}
+    if "users" not in settings:
+        settings.setdefault("user_height_m", USER_HEIGHT_M)
+    if isinstance(others := settings.get("others"), dict):
+        for name, group in others.items():
+            group = {"count": group} if isinstance(group, int) else group
+            if isinstance(group, dict) and not group.keys() & {"region", "points_m", TABLE}:
+                others[name] = group | {"region": {"name": "area", "outlines": rings_of(found.floor)}}
 
 
 def _furnish(settings: dict[str, Any], plan: Plan) -> None:
@@ -173,7 +229,7 @@ def _furnish(settings: dict[str, Any], plan: Plan) -> None:
 def save_scenario(scenario: Scenario, path: Path) -> None:
     """As a TOML file that stands alone, with what is long at its end."""
     settings = scenario.model_dump(exclude_defaults=True, exclude_none=True)
-    tables = {key: settings.pop(key) for key in FILE_OPTIONS if key in settings}
+    tables = {key: settings.pop(key) for key in ("region", *FILE_OPTIONS) if key in settings}
     with atomic_path(path) as scratch:
         scratch.write_text(
             tomlkit.dumps({"format_version": scenario.format_version} | settings | tables), encoding="utf-8"

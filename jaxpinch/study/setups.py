@@ -63,6 +63,10 @@ class Setup:
         """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
         return jax.random.key(self.point.seed)
 
+    @property
+    def has_bound(self) -> bool:
+        return bool(self.point.bound) and air_of(self.system).smoothed is None
+
     def key_for(self, entry: Entry) -> PRNGKeyArray:
         """A method with a seed of its own repeats its random choices anew on the same drops."""
         return self.key if entry.seed is None else jax.random.key(entry.seed)
@@ -82,7 +86,7 @@ class Setup:
         system, kinds = self.system, {"turns": "turn_positions", "candidates": "active"}
         sizes = {"user": self.num_users, "waveguide": system.num_waveguides, "antenna": system.antennas_per_waveguide}
         names = ["sum_rate", "rates", "feasible", "outage", "positions", "value", "power_w"]
-        if self.point.bound:
+        if self.has_bound:
             names.append("upper_bound")
         if self.motion is not None:
             names += ["sum_rate_over_time", "outage_over_time", "value_over_time"]
@@ -128,7 +132,9 @@ class Setup:
         air_of(self.system).check(self.system, sample)
         for entry in self.entries:
             check_method(self.system, sample, entry.method, entry.beamformer, self.objective)
-        if self.point.bound:
+        if self.point.bound and not self.has_bound:
+            warn("there is no upper bound under multipath, since reflections pass it; the study goes on without one")
+        if self.has_bound:
             if self.motion is not None:
                 raise InputError("the bound is for users who stand still, so it cannot go with [motion]")
             check_bound(self.system, sample, self.entries)

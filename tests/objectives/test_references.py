@@ -79,7 +79,7 @@ def test_secrecy(case):
 @each("multicast", quick=[2])
 def test_multicast(case):
     solution = solved(case, None, "multicast")
-    assert solution.sum_rate[0] == solution.value[0] == pytest.approx(case["capacity"], rel=TOLERANCE)
+    assert [solution.sum_rate[0], solution.value[0]] == pytest.approx([case["capacity"]] * 2, rel=TOLERANCE)
     snr = heard_w(*scene_of(case)[:2], solution).sum(-1).min() / case["noise_w"]
     np.testing.assert_allclose(solution.rates, np.log2(1 + snr), rtol=1e-9)
 

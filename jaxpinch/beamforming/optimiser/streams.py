@@ -75,7 +75,7 @@ class StreamProgram(Program):
         return self.goal.outcome(delivery, totals[:count], sent.power * power_of(self.channel).sum(axis=0))
 
     def drift(self, x: Vector) -> Float[Array, ""]:
-        return ((x[: 2 * len(self.channel) * self.num_streams] ** 2).sum() - 1) / 2
+        return jnp.log((x[: 2 * len(self.channel) * self.num_streams] ** 2).sum()) / 2
 
     def metric(self, x: Vector) -> Float[Array, "n n"]:
         variables = self.variables(x)

@@ -36,7 +36,7 @@ class PowerProgram(Program):
         return self.goal.outcome(self.delivery(x)._replace(least=least), heard, most_heard)
 
     def drift(self, x: Vector) -> Float[Array, ""]:
-        return x[-1] if len(self.network.limits) > 1 else ((x[:-1] ** 2).sum() - 1) / 2
+        return x[-1] if len(self.network.limits) > 1 else jnp.log((x[:-1] ** 2).sum()) / 2
 
     def metric(self, x: Vector) -> Float[Array, "n n"]:
         return jnp.eye(len(x))

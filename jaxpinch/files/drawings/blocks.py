@@ -5,6 +5,7 @@ instead, which fails or flips it where a block is mirrored or stretched.
 """
 
 import collections
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ezdxf.math import Matrix44
 from jaxpinch.errors import InputError
 from jaxpinch.files import limits
 from jaxpinch.files.drawings.layers import Layers, name_of
+from jaxpinch.files.drawings.opening import model_space
 from jaxpinch.files.drawings.shapes import is_readable
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 
@@ -35,7 +37,7 @@ class Contents(NamedTuple):
                 yield from inner.placed(one.matrix44() * matrix)
 
 
-def contents_of(drawing: Drawing, layers: Layers) -> Contents:
+def contents_of(drawing: Drawing, layers: Layers, most: float = MAX_OBSTACLES) -> Contents:
     """Each block is read once, so a drawing that would unfold past the limits is refused before it does."""
     read: dict[tuple[str, str], Contents] = {}
     too_deep = InputError(f"its blocks are nested deeper than the limit of {limits.MAX_BLOCK_DEPTH}")
@@ -79,13 +81,27 @@ def contents_of(drawing: Drawing, layers: Layers) -> Contents:
                 count, depth = count + copies * inner.num_shapes, max(depth, inner.depth + 1)
                 inserts += [(entity, inner)] * bool(inner.num_shapes)
                 skipped["clipping of a block"] += bool(inner.num_shapes) and _is_clipped(entity)
-        if (count := count + len(entities)) > MAX_OBSTACLES:
+        if (count := count + len(entities)) > most:
             raise InputError(f"it has more shapes than the limit of {MAX_OBSTACLES:,}; choose fewer layers")
         if depth > limits.MAX_BLOCK_DEPTH:
             raise too_deep
         return Contents(entities, inserts, count, +skipped, depth)
 
-    return gather(drawing.modelspace(), "0", ())
+    return gather(model_space(drawing), "0", ())
+
+
+def count_by_layer(drawing: Drawing) -> dict[str, int]:
+    """The lines and outlines that each layer shows in the model space, without unfolding any block."""
+    layers = Layers(drawing, None)
+
+    def count(contents: Contents, known: dict[int, collections.Counter[str]]) -> collections.Counter[str]:
+        if id(contents) not in known:
+            counts = known[id(contents)] = collections.Counter(layers.spelling(name) for _, name in contents.entities)
+            for insert, inner in contents.inserts:
+                counts.update({name: times * insert.mcount for name, times in count(inner, known).items()})
+        return known[id(contents)]
+
+    return dict(count(contents_of(drawing, layers, math.inf), {}).most_common())
 
 
 def _is_clipped(insert: Insert) -> bool:

@@ -34,7 +34,16 @@ class Layers:
         self._frozen = {_key(layer.dxf.name) for layer in drawing.layers if layer.is_frozen()}
         self._hidden = self._frozen | {_key(layer.dxf.name) for layer in drawing.layers if layer.is_off()}
         self.names = sorted(known)
+        self._spellings = {_key(name): name for name in self.names}
         self._chosen = None if chosen is None else _settings_by_layer(as_plain(chosen), self.names)
+
+    @property
+    def are_chosen(self) -> bool:
+        return self._chosen is not None
+
+    def spelling(self, layer: str) -> str:
+        """One for all the ways in which entities write it."""
+        return self._spellings.get(_key(layer), name_of(layer))
 
     def is_left_out(self, layer: str) -> bool:
         """By the caller's choice."""

@@ -1,7 +1,10 @@
 """Open a drawing however it was saved, and find its units."""
 
+import contextlib
 import io
 import logging
+import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +28,18 @@ _METRES_BY_CODE |= {13: 1e-6, 14: 0.1, 15: 10.0, 16: 100.0, 21: _SURVEY_FOOT_M, 
 logging.getLogger("ezdxf").addHandler(logging.NullHandler())
 
 
-def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float]:
-    """The drawing, and the metres in one of its units."""
+READ_SECTIONS = ("HEADER", "TABLES", "BLOCKS", "ENTITIES")
+_SECTION = re.compile(r"^ *0\nSECTION\n *2\n *(\w+)\n.*?^ *0\nENDSEC\n", re.MULTILINE | re.DOTALL)
+
+
+def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
+    """The drawing, and the metres in one of its units if it or the caller says."""
     data = read_bytes(path, limits.MAX_DRAWING_BYTES)
+    if data.startswith(b"AC1") or path.suffix.lower() == ".dwg":
+        raise InputError(
+            f"{path} is a DWG file, which cannot be read. Convert it to DXF: use Save As in a CAD program, "
+            "the free ODA File Converter, or LibreDWG's dwg2dxf"
+        )
     if units is not None and str(units).lower() not in UNITS:
         raise unknown_name("units", units, UNITS)
     try:
@@ -40,12 +52,24 @@ def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float]:
         return drawing, UNITS[units.lower()]
     # For a file with no header, ezdxf makes up one that says metres.
     code = drawing.header.get("$INSUNITS") if b"$INSUNITS" in data else None
-    if code not in _METRES_BY_CODE:
-        raise InputError(
-            f"{path} does not say what its units are. Give them: units='mm', or 'cm', 'm', 'in' or 'ft' "
-            "(--units on the command line)"
-        )
-    return drawing, _METRES_BY_CODE[code]
+    return drawing, _METRES_BY_CODE.get(code)
+
+
+def no_units(path: Path, advice: str = "") -> InputError:
+    return InputError(
+        f"{path} does not say what its units are. {advice}Give them: units='mm', or 'cm', 'm', 'in' or 'ft' "
+        "(--units on the command line)"
+    )
+
+
+def code_of_unit(unit_m: float) -> int:
+    """For the header of a drawing; 0 if it has none."""
+    return next((code for code, metres in _METRES_BY_CODE.items() if math.isclose(metres, unit_m)), 0)
+
+
+def model_space(drawing: Drawing) -> Any:
+    """Its block, which is there whatever the layout is called."""
+    return drawing.blocks.get("*Model_Space")
 
 
 def _parse(path: Path, data: bytes) -> tuple[Any, bytes]:
@@ -63,10 +87,25 @@ def _parse(path: Path, data: bytes) -> tuple[Any, bytes]:
     data = text.encode("utf-8", "surrogateescape")
     try:
         return ezdxf.read(_lines(text)), data
-    except (ezdxf.DXFError, ValueError) as error:
-        drawing, _ = recover.read(io.BytesIO(data))
-        warn(f"{path} is faulty ({error}). It was repaired, which may have lost something; check the picture")
-        return drawing, data
+    except Exception as error:
+        fault = error
+    # First without the parts that are not read, then with repairs, and then with ever less of it.
+    for kept in (READ_SECTIONS, None, ("HEADER", "BLOCKS", "ENTITIES"), ("ENTITIES",)):
+        part = text if kept is None else "".join(m[0] for m in _SECTION.finditer(text) if m[1] in kept) + "0\nEOF\n"
+        with contextlib.suppress(Exception):
+            if kept == READ_SECTIONS:
+                drawing = ezdxf.read(_lines(part))
+            else:
+                drawing = recover.read(io.BytesIO(part.encode("utf-8", "surrogateescape")))[0]
+            if len(model_space(drawing)) or kept is None:
+                break
+    else:
+        raise fault
+    if kept == READ_SECTIONS:
+        warn(f"{path} is faulty ({fault}), but only in parts that are not read")
+    else:
+        warn(f"{path} is faulty ({fault}). It was repaired, which may have lost something; check the picture")
+    return drawing, part.encode("utf-8", "surrogateescape")
 
 
 def _lines(text: str) -> io.StringIO:

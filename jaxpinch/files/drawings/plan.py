@@ -1,54 +1,60 @@
-"""From a drawing to rows of obstacles."""
+"""From a drawing to rows of obstacles, with every shape taken as it is drawn."""
 
-import collections
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import shapely
 
 from jaxpinch.errors import InputError, missing_extra, warn
-from jaxpinch.files import limits
+from jaxpinch.files.buildings.naming import role_of
+from jaxpinch.files.buildings.scale import Scale
+from jaxpinch.files.faults import naming_faults
+from jaxpinch.files.outlines import rows_of
 from jaxpinch.files.rows import ObstacleRow
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 
 with missing_extra("dxf"):
-    import shapely
-    from ezdxf.math import Matrix44
-
-    from jaxpinch.files.drawings.blocks import contents_of
+    from jaxpinch.files.drawings.items import Item, read_items
     from jaxpinch.files.drawings.layers import Layers, LayerSettings
-    from jaxpinch.files.drawings.opening import open_drawing
-    from jaxpinch.files.drawings.rooms import hollowed, is_enclosed, without_holes
-    from jaxpinch.files.drawings.shapes import Shape, height_of, shapes_of_entity
+    from jaxpinch.files.drawings.opening import no_units, open_drawing
+    from jaxpinch.files.drawings.rooms import hollowed, is_enclosed
+    from jaxpinch.files.drawings.shapes import Shape
 
 USUAL_SIZES_M = (0.2, 5000.0)
-
-
-class _Item(NamedTuple):
-    shape: Shape
-    settings: LayerSettings
+FEWEST_LINES_OF_A_BUILDING = 6
 
 
 def read_drawing(path: Path, layers: Any, units: str | None) -> tuple[Any, ...]:
     """The fields of a `Plan`."""
     drawing, unit_m = open_drawing(path, units)
-    try:
-        items, skipped = _items(drawing, chosen := Layers(drawing, layers), unit_m)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    account = ", ".join(f"{count:,} {what}" for what, count in skipped.most_common())
-    if not items:
-        where = "in its model space" if layers is None else "in its model space on these layers"
-        fault = f"{path} has no lines or outlines {where}. It has the layers {', '.join(chosen.names)}"
-        raise InputError(f"{fault}. Skipped: {account}" if account else fault)
-    if skipped:
-        warn(f"{path}: skipped {account}")
-    drawn = [item.shape.geometry for item in items]
-    extent = shapely.box(*shapely.total_bounds(drawn))
-    left, bottom, right, top = extent.bounds
+    if unit_m is None:
+        raise no_units(path)
+    with naming_faults(path):
+        items = read_items(drawing, Layers(drawing, layers), unit_m, path)
+        _warn_of_doubts(path, items, unit_m, layers is None, units is None)
+        return _as_drawn([item.standing_on(0.0) for item in items])
+
+
+def _warn_of_doubts(path: Path, items: list[Item], unit_m: float, has_all_layers: bool, has_own_unit: bool) -> None:
+    drawn, names = [item.shape.geometry for item in items], {item.layer for item in items}
+    if has_all_layers and (unlikely := sorted(name for name in names if role_of(name) in ("door", "other"))):
+        warn(f"{path}: the layers {', '.join(unlikely)} are read as obstacles too. Choose layers, or use load_plan")
+    scale = Scale.of(drawn)
+    left, bottom, right, top = shapely.total_bounds(drawn)
+    has_walls = sum(one.geom_type == "LineString" for one in drawn) >= FEWEST_LINES_OF_A_BUILDING
     if not USUAL_SIZES_M[0] <= max(right - left, top - bottom) <= USUAL_SIZES_M[1]:
         warn(f"{path} measures {right - left:.3g} m × {top - bottom:.3g} m. If that is wrong, give its units")
-    rooms = hollowed(drawn, [shape.may_be_room and settings.solid is None for shape, settings in items])
+    elif has_walls and has_own_unit and scale.is_doubtful:
+        warn(f"{path} {scale.doubt(unit_m)}")
+    elif has_walls and scale.has_double_walls:
+        warn(f"{path} draws its walls as two lines, and each is read as a wall of its own. load_plan joins them")
+
+
+def _as_drawn(items: list[Item]) -> tuple[Any, ...]:
+    drawn = [item.shape.geometry for item in items]
+    extent = shapely.box(*shapely.total_bounds(drawn))
+    rooms = hollowed(drawn, [item.shape.may_be_room and item.settings.solid is None for item in items])
     rooms |= {
         i: drawn[i].exterior for i, item in enumerate(items) if item.settings.solid is False and item.shape.may_be_room
     }
@@ -56,43 +62,15 @@ def read_drawing(path: Path, layers: Any, units: str | None) -> tuple[Any, ...]:
     # What is drawn twice would take its loss twice.
     rows = list({repr(row): row for item in items for row in _rows(item)}.values())
     if len(rows) > MAX_OBSTACLES:
-        raise InputError(f"{path} has {len(rows):,} obstacles, and the limit is {MAX_OBSTACLES:,}; choose fewer layers")
+        raise InputError(f"it has {len(rows):,} obstacles, and the limit is {MAX_OBSTACLES:,}; choose fewer layers")
     outer = next((drawn[i] for i in rooms if drawn[i].bounds == extent.bounds and drawn[i].is_valid), None)
-    outside = [] if outer is None else list(_rows(_Item(Shape(extent.difference(outer)), LayerSettings())))
+    outside = [] if outer is None else list(_rows(Item(Shape(extent.difference(outer)), LayerSettings())))
     return rows, extent.bounds, outer is not None or is_enclosed([item.shape.geometry for item in items]), outside
 
 
-def _items(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[_Item], collections.Counter[str]]:
-    contents, items, vertices = contents_of(drawing, layers), [], 0
-    for entity, layer, matrix in contents.placed(Matrix44.scale(unit_m)):
-        try:
-            shapes = list(shapes_of_entity(entity, matrix))
-        except InputError:
-            raise
-        except (ValueError, ArithmeticError, IndexError, shapely.errors.GEOSException):
-            shapes = []
-        if not shapes:
-            contents.skipped[f"{entity.dxftype()} with no shape from above"] += 1
-        settings = layers.settings(layer)
-        if settings.height is None and (height_m := height_of(entity, matrix)):
-            settings = settings.model_copy(update={"height": height_m})
-        items += [_Item(shape, settings) for shape in shapes]
-        vertices += sum(shapely.get_num_coordinates(shape.geometry) for shape in shapes if shape.circle is None)
-        if vertices > limits.MAX_DRAWING_VERTICES:
-            raise InputError(
-                f"it has more than the limit of {limits.MAX_DRAWING_VERTICES:,} vertices; choose fewer layers"
-            )
-    return items, contents.skipped
-
-
-def _rows(item: _Item) -> Iterator[ObstacleRow]:
+def _rows(item: Item) -> Iterator[ObstacleRow]:
     fields: dict[str, Any] = item.settings.model_dump(exclude={"solid"})
     if (circle := item.shape.circle) is not None:
         yield ObstacleRow(x=circle[0], y=circle[1], radius=circle[2], **fields)
-        return
-    for part in without_holes(item.shape.geometry):
-        points = [point for point, _ in itertools.groupby(shapely.get_coordinates(part).tolist())]
-        if part.geom_type == "Polygon":
-            yield ObstacleRow(vertices=points[:-1], **fields)
-        else:
-            yield from (ObstacleRow(vertices=sorted(ends), **fields) for ends in itertools.pairwise(points))
+    else:
+        yield from rows_of(item.shape.geometry, **fields)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+from jaxpinch.scene.enclosure import width_m
+
 NARROWEST_ROOM_M = 3.0
 OVERHANG_M = 0.01
 ROOMS_SHARE = 0.8
@@ -17,7 +19,7 @@ def hollowed(geometries: list[Any], may_be_room: list[bool]) -> dict[int, Any]:
     left: dict[int, Any] = {}
     for index in map(int, np.argsort(-areas)):
         outline = geometries[index]
-        if not may_be_room[index] or _width_m(outline) < NARROWEST_ROOM_M or not outline.is_valid:
+        if not may_be_room[index] or width_m(outline) < NARROWEST_ROOM_M or not outline.is_valid:
             continue
         # A copy of the outline, a line along it and what only overlaps it are not inside.
         within = np.intersect1d(
@@ -45,12 +47,6 @@ def _outermost(indices: list[int], geometries: list[Any]) -> list[int]:
     return [i for place, i in enumerate(indices) if place not in within_another]
 
 
-def _width_m(outline: Any) -> float:
-    """Of a rectangle with the same area and perimeter, or of a square if there is none."""
-    quarter_m = outline.length / 4
-    return quarter_m - max(quarter_m**2 - outline.area, 0) ** 0.5
-
-
 def is_enclosed(geometries: list[Any]) -> bool:
     """Whether walls run along at least half of the drawing's edge, and leave most of it free."""
     extent = shapely.box(*shapely.total_bounds(geometries))
@@ -58,16 +54,3 @@ def is_enclosed(geometries: list[Any]) -> bool:
     along = shapely.make_valid([one for one in geometries if rim.intersects(one)])
     covered_m = extent.exterior.intersection(shapely.union_all(shapely.buffer(along, 1e-3))).length
     return bool(covered_m >= extent.length / 2 and shapely.area(geometries).sum() < extent.area / 2)
-
-
-def without_holes(geometry: Any) -> list[Any]:
-    """Its lines and polygons, each polygon cut through its holes."""
-    parts = []
-    for part in shapely.get_parts(geometry):
-        if part.geom_type == "Polygon" and part.interiors:
-            (left, bottom, right, top), cut = part.bounds, shapely.Polygon(part.interiors[0]).centroid.x
-            halves = shapely.box(left, bottom, cut, top), shapely.box(cut, bottom, right, top)
-            parts += [piece for half in halves for piece in without_holes(part.intersection(half)) if piece.area]
-        elif part.length:
-            parts.append(part)
-    return parts

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from ezdxf import path as paths
 from ezdxf.entities import LWPolyline, Polyline
-from ezdxf.math import Matrix44
+from ezdxf.math import Matrix44, Vec3
 from jaxtyping import Float
 
 from jaxpinch.errors import InputError
@@ -35,10 +35,15 @@ def is_readable(entity: Any) -> bool:
     return entity.dxftype() in (*CURVES, *FILLED, "MLINE") and not is_mesh
 
 
-def height_of(entity: Any, matrix: Matrix44) -> float | None:
-    """CAD programs call the height of a flat shape its thickness."""
+def levels_of(entity: Any, matrix: Matrix44) -> tuple[float, float] | None:
+    """The z of its bottom and its top, if it has any height. CAD programs call that its thickness."""
     thickness = entity.dxf.get("thickness", 0) if entity.dxf.is_supported("thickness") else 0
-    return round(abs(thickness) * matrix.uz.magnitude, DECIMALS) or None
+    if not thickness:
+        return None
+    start = matrix.transform(paths.make_path(entity).start)
+    rise_m = matrix.transform_direction(Vec3(entity.dxf.extrusion).normalize(thickness)).z
+    bottom_m, top_m = sorted(round(z_m, DECIMALS) for z_m in (start.z, start.z + rise_m))
+    return (bottom_m, top_m) if top_m > bottom_m else None
 
 
 def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:

@@ -8,6 +8,7 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at
 
+CHAINS = 6
 CANDIDATES = 31
 
 

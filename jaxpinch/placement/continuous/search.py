@@ -46,6 +46,7 @@ class Search(Method):
 
     scouting_sweeps = 3
     refining = Stage(sweeps=11, first_span=0.5, last_span=2e-5)
+    refining_by_estimates = Stage(sweeps=15, first_span=0.3, last_span=2e-4)
 
     effort: float = static(default=1.0)
 
@@ -72,18 +73,21 @@ class Search(Method):
 
         if (likeness := sketched(problem, self.effort)) is not None:
             return search_ripples(problem, likeness, starts, keys[0], baseline)
-        sweeps, *ends = self.refining
-        spans = jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(ends[0], ends[1], sweeps))
-        chains = starts[: self._scaled(PLAIN_CHAINS)]
         if problem.uses_optimiser:
+            chains, spans = starts[: self._scaled(optimised_search.CHAINS)], self._spans(self.refining_by_estimates)
             chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
             return Placement(run_chains(problem, chains, spans, keys[0], optimised_search.CANDIDATES), len(spans))
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
             return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
+        chains, spans = starts[: self._scaled(PLAIN_CHAINS)], self._spans(self.refining)
         if problem.scheme.wraps_beamformer:
             seed = search_sum_rate(problem.simplified(), starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
+
+    def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
+        sweeps, first_span, last_span = refining
+        return jnp.append(jnp.ones(self.scouting_sweeps), jnp.geomspace(first_span, last_span, sweeps))
 
     def _scaled(self, count: int) -> int:
         return math.ceil(count * self.effort)

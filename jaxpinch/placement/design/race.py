@@ -17,15 +17,18 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.search import Search
+from jaxpinch.placement.design.premises import Premises
 from jaxpinch.placement.design.proposals import Layout, Proposer
-from jaxpinch.placement.design.trimming import trimmed
+from jaxpinch.placement.design.rules import DesignRules
+from jaxpinch.placement.design.tabulated import drops_that_fit_a_table, tabulated
 from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
 from jaxpinch.propagation.chance import air_of
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.locations import ends_of_waveguides
+from jaxpinch.scene.obstacles import count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System
 from jaxpinch.scene.waveguides import Waveguides
@@ -36,13 +39,15 @@ FINAL = (4, 256)
 HELD_OUT_SHARE = 0.25
 FEWEST_TO_HOLD_OUT = 32
 SHORTEST_M = 0.1
+MOST_FACES_TRACED = 60
+"""Among more, layouts are ranked by a table of powers. Reflections make that worth it for any number."""
 
 Results = Float[np.ndarray, "layouts drops 2"]
 """Whether each drop is feasible, and its score."""
 
 
 class _HastySearch(Search):
-    refining = Stage(sweeps=2, first_span=0.1, last_span=2e-3)
+    refining = refining_by_estimates = Stage(sweeps=2, first_span=0.1, last_span=2e-3)
     scouting_sweeps = 1
 
 
@@ -57,13 +62,14 @@ def design_waveguides(
     rounds: int = 60,
     max_length_m: float | None = None,
     progress: Callable[[int, int], None] | None = None,
+    rules: DesignRules | None = None,
 ) -> System:
-    """The system with waveguides whose places, directions and lengths suit these drops, all inside the room.
+    """The system with waveguides whose places, directions and lengths suit these drops, and that can be built.
 
     It raises the share of feasible drops first, and then the objective's mean score, with each drop's antennas placed
     anew. In each round, 16 changes to one waveguide run on 32 drops, and the best three meet the leader on 256 others.
     Of 32 drops or more, a quarter takes no part. If the result is no better on those, it warns and keeps the given
-    waveguides.
+    waveguides, cut to the rules. In a large plan, or one with reflections, layouts rank by tabulated mean powers.
 
     Args:
         system: The room, and the waveguides to start from. Their number stays.
@@ -75,6 +81,8 @@ def design_waveguides(
         rounds: The time grows with them, and not with the number of drops.
         max_length_m: Of each waveguide.
         progress: Called with the rounds that are done and their total.
+        rules: What can be built. By default, waveguides stay indoors, are fed at a wall, and keep 0.25 m from each
+            other and from columns.
     """
     if is_transformed((system, drops, key)):
         raise InputError("design_waveguides makes its choices in Python, so it cannot run under jit, vmap or grad")
@@ -82,7 +90,12 @@ def design_waveguides(
     if not method.follows_waveguides:
         raise InputError(f"{method.type_name} fixes where antennas are, so it cannot follow a design's waveguides")
     rounds, report = checks.count("rounds", rounds), progress or (lambda _done, _total: None)
-    job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, 0)
+    checked_rows(system, drops, key)
+    premises, ranking_system = premises_of(system, drops, rules, max_length_m), system
+    if _is_worth_a_table(system, drops):
+        drops = drops_that_fit_a_table(drops)
+        ranking_system = system.replace_unchecked(propagation=tabulated(system, drops, premises))
+    job, rows, bytes_per_drop = prepare(ranking_system, drops, method, beamformer, objective, key, 0)
     rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(job.key))), jax.device_get(rows)
 
     def scores(layouts: list[Layout], picks: Int[np.ndarray, " picks"]) -> Results:
@@ -92,9 +105,10 @@ def design_waveguides(
 
     held_out = round(HELD_OUT_SHARE * len(drops)) * (len(drops) >= FEWEST_TO_HOLD_OUT)
     unseen, seen = np.split(rng.permutation(len(drops)), [held_out])
-    proposer = _proposer(system, np.hstack([drops.users, *(drops.others or {}).values()])[seen], max_length_m, rng)
-    given = np.asarray(ends_of_waveguides(system), float)
-    best = start = np.array([proposer.allowed(line, line) for line in given])
+    receivers_m = np.hstack([drops.users, *(drops.others or {}).values()])[seen].reshape(-1, 2)
+    low_m, high_m = np.array(corners_m(system))
+    proposer = Proposer(low_m, high_m, premises, receivers_m, rng)
+    best = start = proposer.made_buildable(np.asarray(ends_of_waveguides(system), float))
     report(0, rounds)
     for index in range(rounds):
         if index:
@@ -112,7 +126,6 @@ def design_waveguides(
         sure_leads[:, 0] = np.minimum(leads[..., 0].mean(axis=1), np.maximum(sure_leads[:, 0], 0))
         best = finalists[_best_first(sure_leads)[0]]
         report(index + 1, rounds)
-    best = trimmed(best, system, drops, proposer.lengths_m[0])
     if held_out and _best_first(scores([start, best], unseen).mean(axis=1))[0] == 0:
         warn(f"no better waveguides were found, judging by {held_out} drops that were held out, so the given ones stay")
         best = start
@@ -124,11 +137,32 @@ def _best_first(means: Float[np.ndarray, "layouts 2"]) -> Int[np.ndarray, " layo
     return np.lexsort(-means.T[::-1])
 
 
-def _proposer(system: System, users: np.ndarray, max_length_m: float | None, rng: np.random.Generator) -> Proposer:
+def _is_worth_a_table(system: System, drops: Drops) -> bool:
+    groups, air = shapes_of(drops.obstacles), air_of(system)
+    is_fixed = bool(groups) and not any(group.per_drop_fields() for group in groups) and not air.is_random
+    return is_fixed and (count_parts(groups) > MOST_FACES_TRACED or air.smoothed is not None)
+
+
+def premises_of(system: System, drops: Drops, rules: DesignRules | None, max_length_m: float | None) -> Premises:
+    rules = DesignRules() if rules is None else rules
+    checks.instance("rules", rules, DesignRules)
     shortest_m = max(SHORTEST_M, 2 * system.antennas_per_waveguide * system.spacing_m)
     longest_m = math.inf if max_length_m is None else checks.number("max_length_m", max_length_m, at_least=shortest_m)
-    low_m, high_m = np.array(corners_m(system))
-    return Proposer(low_m, high_m, (shortest_m, longest_m), users.reshape(-1, 2), rng)
+    return Premises.of(system, drops, rules, (shortest_m, longest_m))
+
+
+def describe_waveguides(system: System, drops: Drops) -> list[dict[str, Any]]:
+    """For each waveguide, its `feed_m`, `end_m`, `length_m` and `walls_crossed` among the drops' fixed obstacles."""
+    premises = premises_of(system, drops, None, None)
+    return [
+        {
+            "feed_m": tuple(line[0].tolist()),
+            "end_m": tuple(line[1].tolist()),
+            "length_m": float(np.linalg.norm(line[1] - line[0])),
+            "walls_crossed": premises.walls_crossed(line),
+        }
+        for line in np.asarray(ends_of_waveguides(system), float)
+    ]
 
 
 def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float[Array, "2"]:

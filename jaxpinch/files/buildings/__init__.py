@@ -1,0 +1,1 @@
+"""What makes a building of a drawing or an IFC model."""

@@ -1,0 +1,1 @@
+"""IFC models. It needs the `ifc` extra."""

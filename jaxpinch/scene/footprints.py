@@ -1,0 +1,53 @@
+"""Obstacles seen from above, as plain outlines."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.obstacles import Cylinders, shapes_of
+from jaxpinch.scene.polygons import Polygons
+from jaxpinch.scene.walls import Walls
+
+OUTLINE_POINTS = 48
+Polygon = Float[np.ndarray, "corners 2"]
+
+
+class Footprint(NamedTuple):
+    corners: Polygon
+    height_m: float
+
+
+def footprints(obstacles: Any) -> Iterator[Footprint]:
+    """One drop's obstacles as polygons."""
+    around = np.exp(2j * np.pi * np.arange(OUTLINE_POINTS) / OUTLINE_POINTS)
+    for group in jax.device_get(shapes_of(obstacles)):
+        if isinstance(group, Polygons | Walls):
+            outlines: Any = (
+                group.outlines if isinstance(group, Polygons) else np.stack([group.starts, group.ends], axis=1)
+            )
+            yield from map(
+                Footprint, outlines, np.full(group.count, np.inf if group.heights is None else group.heights)
+            )
+            continue
+        for index in range(group.count):
+            one = jax.tree.map(lambda leaf, index=index: leaf[index], group.bare())
+            if isinstance(one, Cylinders):
+                offsets = one.radii * around
+            elif isinstance(one, Boxes):
+                corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) * one.sizes / 2
+                offsets = (corners @ [1, 1j]) * np.exp(1j * np.radians(one.angles_deg))
+            else:
+                offsets = _reach_m(one, around) * around
+            height_m = np.inf if one.heights is None else float(one.heights)
+            yield Footprint(one.centers + np.stack([offsets.real, offsets.imag], axis=1), height_m)
+
+
+def _reach_m(obstacle: Any, directions: np.ndarray) -> Float[np.ndarray, " directions"]:
+    """How far a shape of the user's own extends from its centre."""
+    steps_m = np.geomspace(1e-2, 1e2, 800)[:, None]
+    point = (obstacle.centers[0] + steps_m * directions.real, obstacle.centers[1] + steps_m * directions.imag)
+    return (np.asarray(obstacle.touches(point, point)) * steps_m).max(axis=0)
