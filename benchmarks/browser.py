@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.harness import FIGURES, table
 
 MODEL = "name => Bokeh.documents[0].get_model_by_name(name)"
+IS_READY = "() => window.Bokeh?.documents[0]?.is_idle"
 ON_SCREEN = f"""([x, y]) => {{
     const view = Bokeh.index.find_one(({MODEL})('room')), box = view.canvas_view.el.getBoundingClientRect();
     return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)];
@@ -34,7 +35,14 @@ class Explorer:
         self.page, self.address, self.requests = page, address, []
         page.on("request", lambda request: self.requests.append(request.url))
         page.goto(address)
-        page.wait_for_function("() => window.Bokeh?.documents[0]?.is_idle")
+        page.wait_for_function(IS_READY)
+
+    def reload(self):
+        self.page.reload()
+        self.page.wait_for_function(IS_READY)
+
+    def pixel(self, point_m):
+        return self.page.evaluate(ON_SCREEN, list(map(float, point_m)))
 
     def text(self, name):
         return self.page.evaluate(f"name => ({MODEL})(name).text", name)
@@ -50,11 +58,12 @@ class Explorer:
         return re.search(pattern, self.text(name))
 
     def move_to(self, point_m, steps=1):
-        self.page.mouse.move(*self.page.evaluate(ON_SCREEN, list(map(float, point_m))), steps=steps)
+        self.page.mouse.move(*self.pixel(point_m), steps=steps)
 
-    def drag(self, from_m, to_m):
+    def drag(self, from_m, to_m, hold_ms=0):
         self.move_to(from_m)
         self.page.mouse.down()
+        self.page.wait_for_timeout(hold_ms)
         self.move_to(to_m, steps=8)
         self.page.mouse.up()
 

@@ -29,16 +29,16 @@ class Multicast(Optimised):
     the multicast capacity: the most over covariances R of log₂(1 + min hᵀ·R·conj(h)/σ²).
 
     Attributes:
-        beams: How many carry the message. By default enough to reach the capacity; 1 is plain beamforming.
+        num_beams: How many carry the message. By default enough to reach the capacity; 1 is plain beamforming.
     """
 
     wraps_beamformer = False
 
-    beams: int | None = static(default=None)
+    num_beams: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        if self.beams is not None:
-            checks.count_fields(self, "beams", at_most=MAX_WAVEGUIDES)
+        if self.num_beams is not None:
+            checks.count_fields(self, "num_beams", at_most=MAX_WAVEGUIDES)
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse an objective that needs each user's stream to be its own."""
@@ -57,7 +57,7 @@ class Multicast(Optimised):
 
     def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
         enough = min(len(known), math.isqrt(known.shape[1]) + 1 + count_extra_streams(known, goal))
-        count = self.beams or enough
+        count = self.num_beams or enough
         num_starts = 1 if count >= enough else STARTS
         mixes = scattered(known.shape[1], num_starts * count)
         beams = arriving(of_unit_length(known.conj()).T, mixes) + FAINT * scattered(len(known), num_starts * count)

@@ -27,7 +27,7 @@ def explore(
     ] = 0,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
 ) -> None:
-    """Open a room in the browser, and drag its users, pillars and antennas. Ctrl-C ends it."""
+    """Open a room in the browser, and drag its users, pillars, antennas and waveguides. Ctrl-C ends it."""
     from jaxpinch.explore.server import serve
 
     def announce(address: str) -> None:

@@ -49,25 +49,36 @@ class Ascent(NamedTuple):
     done: Bool[Array, ""]
 
 
-def maximise(program: Program, start: Vector) -> Ascent:
-    """The result has no derivative; `with_derivative` gives it one."""
-    program, start = jax.lax.stop_gradient((program, start))
-    # The score is scaled to a slope of 1 at the start.
-    slope = finite(jax.grad(lambda x: program.evaluate(x, lowest).score)(start))
-    factor, _ = _factor_damped(jnp.zeros((len(start),) * 2), program.metric(start), jnp.ones(()))
-    size = jnp.sqrt(slope @ _solve(factor, slope[None])[0])
+def maximise(
+    program: Program, starts: Float[Array, "starts n"], rank: Callable[[Vector], Float[Array, ""]]
+) -> tuple[Vector, Ascent]:
+    """The optimum that ranks best, with the derivatives that keep it one, and the state in which it was found."""
+    fixed, starts = jax.lax.stop_gradient((program, starts))
+    steepest = jax.vmap(_steepness, (None, 0))(fixed, starts).max()
+    scale = jnp.where(steepest > negligible(steepest), 1 / steepest, 1)
+    ends = jax.vmap(_climb, (None, None, 0))(fixed, scale, starts)
+    ranks = jnp.nan_to_num(jax.lax.stop_gradient(jax.vmap(rank)(ends.x)), nan=-jnp.inf)
+    # Several starts reach one optimum, and of those one that has converged should count.
+    is_settled_best = ends.converged & (ranks >= ranks.max() - margin() * abs(ranks.max()))
+    chosen = jnp.where(is_settled_best.any(), jnp.where(is_settled_best, ranks, -jnp.inf), ranks).argmax()
+    end = jax.tree.map(lambda leaf: leaf[chosen], ends)
+    unknowns = ravel_pytree((end.x, end.relaxation.multipliers))[0]
+    return end.x + as_root(_conditions, (program, end), 0 * unknowns)[: len(end.x)], end
+
+
+def _steepness(program: Program, x: Vector) -> Float[Array, ""]:
+    """The length of the score's slope, in the metric."""
+    slope = finite(jax.grad(lambda x: program.evaluate(x, lowest).score)(x))
+    factor, _ = _factor_damped(jnp.zeros((len(x), len(x))), program.metric(x), jnp.ones(()))
+    return jnp.sqrt(slope @ _solve(factor, slope[None])[0])
+
+
+def _climb(program: Program, scale: Float[Array, ""], start: Vector) -> Ascent:
     softness, give, damping = jnp.array([FIRST_SOFTNESS, FIRST_GIVE, FIRST_DAMPING])
-    multipliers = first_multipliers(program, start, FIRST_SOFTNESS)
-    relaxation = Relaxation(multipliers, softness, give, jnp.where(size > negligible(size), 1 / size, 1))
+    relaxation = Relaxation(first_multipliers(program, start, FIRST_SOFTNESS), softness, give, scale)
     escape, no = jnp.cos(jnp.arange(len(start)) ** 2.0), jnp.array(False)
     state = Ascent(start, relaxation, damping, escape, jnp.int32(0), no, no)
     return iterate(_step, program, state, max_rounds=MAX_STEPS, cpu_tile=CPU_TILE)
-
-
-def with_derivative(program: Program, end: Ascent) -> Vector:
-    """`end.x`, with the derivatives that keep it an optimum."""
-    unknowns = ravel_pytree((end.x, end.relaxation.multipliers))[0]
-    return end.x + as_root(_conditions, (program, end), 0 * unknowns)[: len(end.x)]
 
 
 def _step(program: Program, state: Ascent) -> Ascent:
@@ -90,10 +101,9 @@ def _step(program: Program, state: Ascent) -> Ascent:
         relaxation.softness * (1 + multipliers.constraints.sum()),
     )
     converged = _is_optimum(updated, gain, soft, program.evaluate(x, lowest))
-    # Multipliers that followed every step would swing where a limit is barely within reach.
-    relaxation = select(
-        gain < tolerance, _harder(updated), select(gain < NEARLY_CENTRED * tolerance, updated, relaxation)
-    )
+    # After a step that was cut short, x says little about the multipliers.
+    is_sound = (lengths[best] >= 1) | (gain < NEARLY_CENTRED * tolerance)
+    relaxation = select(gain < tolerance, _harder(updated), select(is_sound, updated, relaxation))
     done = converged | (damping > 1e14) | ~jnp.isfinite(value) | (state.steps + 1 >= MAX_STEPS)
     damping *= jnp.where(lengths[best] >= 1, 1 / DAMPING_GROWTH, jnp.where(lengths[best] >= 0.2, 1, DAMPING_GROWTH))
     return Ascent(x, relaxation, jnp.maximum(damping, LEAST_DAMPING), finite(escape), state.steps + 1, converged, done)

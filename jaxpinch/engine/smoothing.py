@@ -17,6 +17,7 @@ Least = Callable[[Float[Array, "... options"]], Float[Array, "..."]]
 
 MOST_MULTIPLIER = 1e3
 """With a cap, a problem that has no solution ends where it misses its constraints by least."""
+MOST_GROWTH = 20.0
 
 
 class Outcome(NamedTuple):
@@ -99,7 +100,10 @@ def smoothed(
 
     outcome = score, slacks, guide = program.evaluate(x, least)
     slacks -= margin()
-    new = jnp.minimum(_positive_root(old * (1 - slacks / give), softness * old / give), MOST_MULTIPLIER)
+    new = jnp.minimum(
+        _positive_root(old * (1 - slacks / give), softness * old / give),
+        jnp.minimum(MOST_GROWTH * old, MOST_MULTIPLIER),
+    )
     barrier = new * slacks - softness * jnp.log(new) + give * (new - old) ** 2 / (2 * old)
     value = scale * score + barrier.sum() + softness * guide - (1 + old.sum()) * program.drift(x) ** 2
     return value, (Multipliers(new, tuple(weights)), outcome)

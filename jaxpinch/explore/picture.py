@@ -3,18 +3,16 @@
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColorBar, ColumnDataSource, LinearColorMapper, Range1d
+from bokeh.models import ColorBar, ColumnDataSource, DataRange1d, LinearColorMapper, ResetTool, WheelZoomTool
 from bokeh.plotting import figure
 
-from jaxpinch.explore.scene import Scene, View
+from jaxpinch.explore.scene import SHOWN_RAYS_DB, Scene, View
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import Cylinders
 from jaxpinch.scene.room import corners_m
 
-LONGEST_SIDES_PX = (840, 600)
-MARGIN_PX = 14
+SOURCES = ("map", "movable", "waveguides", "rays", "links", "antennas", "users", "others")
 MAPS = ("Shadows", "Coverage")
 DEEPEST_SHADE = 150
 
@@ -24,16 +22,14 @@ class Picture:
 
     def __init__(self, scene: Scene) -> None:
         system, (low_m, high_m) = scene.setup.system, np.array(corners_m(scene.setup.system))
-        self.metres_a_pixel = float(((high_m - low_m) / LONGEST_SIDES_PX).max())
-        width_px, height_px = np.round((high_m - low_m) / self.metres_a_pixel).astype(int).tolist()
-        x_range, y_range = (
-            Range1d(start - MARGIN_PX * self.metres_a_pixel, start + (side + MARGIN_PX) * self.metres_a_pixel)
-            for start, side in zip(low_m, (width_px, height_px), strict=True)
-        )
-        self.figure = plot = figure(name="room", x_range=x_range, y_range=y_range, tools="", toolbar_location=None)
-        plot.update(frame_width=width_px + 2 * MARGIN_PX, frame_height=height_px + 2 * MARGIN_PX)
+        ranges = {f"{axis}_range": DataRange1d(range_padding=0.04) for axis in "xy"}
+        zoom = WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
+        self.figure = plot = figure(name="room", tools=[zoom, ResetTool()], active_scroll=zoom, **ranges)
+        plot.update(sizing_mode="stretch_both", match_aspect=True, min_width=300, min_height=240)
+        plot.toolbar.logo = None
+        self._room_pitch_m = float(max(high_m - low_m)) / 800
         plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "x (m)", "y (m)", False
-        self.sources = {name: ColumnDataSource(name=name) for name in ("map", "movable", "links", "antennas", "users")}
+        self.sources = {name: ColumnDataSource(name=name) for name in SOURCES}
         self._colours = LinearColorMapper("Viridis256", nan_color="white")
         self._bar = ColorBar(color_mapper=self._colours, title="Rate of a lone user (bit/s/Hz)", height=10, padding=4)
         self._shades = [
@@ -44,21 +40,41 @@ class Picture:
 
         floor = {"x": low_m[0], "y": low_m[1], "dw": system.length_m, "dh": system.width_m}
         plot.image("values", **floor, color_mapper=self._colours, source=self.sources["map"])
-        plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
-        ends_m = np.asarray(ends_of_waveguides(system))
-        plot.segment(*ends_m[:, 0].T, *ends_m[:, 1].T, color="#555555", line_width=3)
+        room = plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
+        plot.x_range.renderers = plot.y_range.renderers = [room]
         fixed = _outlines(scene, [g for g in scene.drops.obstacles if not isinstance(g, Cylinders | Boxes)])
         for source in (ColumnDataSource(fixed), self.sources["movable"]):
             plot.patches("xs", "ys", fill_color="shade", line_color="black", line_width=1.5, source=source)
+        # A white edge keeps each line visible on every colour of the map.
+        edge = {"color": "white", "line_width": 4.5}
+        plot.segment("x0", "y0", "x1", "y1", source=self.sources["waveguides"], **edge | {"line_width": 6})
+        plot.segment("x0", "y0", "x1", "y1", color="#555555", line_width=3, source=self.sources["waveguides"])
+        for x, y, marker in (("x0", "y0", "square"), ("x1", "y1", "circle")):
+            plot.scatter(
+                x, y, marker=marker, size=9, color="#555555", line_color="white", source=self.sources["waveguides"]
+            )
+        plot.multi_line("xs", "ys", source=self.sources["rays"], **edge | {"line_width": 3, "line_alpha": 0.5})
+        plot.multi_line("xs", "ys", color="#CC3399", line_width="width", source=self.sources["rays"])
+        plot.segment("x0", "y0", "x1", "y1", source=self.sources["links"], **edge)
         plot.segment(
-            "x0", "y0", "x1", "y1", color="colour", line_dash="dash", line_width=1.5, source=self.sources["links"]
+            "x0", "y0", "x1", "y1", color="colour", line_dash="dash", line_width=2, source=self.sources["links"]
         )
         marks = {"line_color": "black", "size": 16}
         plot.scatter(marker="inverted_triangle", fill_color="#E69F00", source=self.sources["antennas"], **marks)
+        plot.scatter(marker="diamond", fill_color="#CC79A7", source=self.sources["others"], **marks)
         plot.scatter(fill_color="white", source=self.sources["users"], **marks)
         text = {"text": "number", "text_align": "center", "text_baseline": "middle", "text_font_size": "11px"}
         plot.text(source=self.sources["users"], **text)
         plot.add_layout(self._bar, "below")
+
+    @property
+    def metres_a_pixel(self) -> float:
+        """As it is zoomed now, once the browser has said how."""
+        try:
+            pitch_m = (self.figure.x_range.end - self.figure.x_range.start) / self.figure.inner_width
+        except (ValueError, TypeError, ZeroDivisionError):
+            return self._room_pitch_m
+        return pitch_m if pitch_m > 0 else self._room_pitch_m
 
     def show(self, scene: Scene, view: View, map_name: str) -> None:
         users, antennas = scene.handles["user"], scene.handles["antenna"]
@@ -76,6 +92,16 @@ class Picture:
             "dash": ["solid" if clear else "dotted" for clear in is_clear],
         }
         self.sources["antennas"].data = {"x": antennas[:, 0], "y": antennas[:, 1]}
+        self.sources["waveguides"].data = dict(
+            zip(("x0", "y0", "x1", "y1"), scene.handles["end"].reshape(-1, 4).T, strict=True)
+        )
+        self.sources["rays"].data = {
+            "xs": [points_m[:, 0] for points_m, _ in view.rays],
+            "ys": [points_m[:, 1] for points_m, _ in view.rays],
+            "width": [0.4 + 1.6 * (1 + gain_db / SHOWN_RAYS_DB) for _, gain_db in view.rays],
+        }
+        others = np.concatenate([np.zeros((0, 2)), *(points[0] for points in (scene.drops.others or {}).values())])
+        self.sources["others"].data = {"x": others[:, 0], "y": others[:, 1]}
         numbers = [str(number + 1) for number in range(len(users))]
         self.sources["users"].data = {
             "x": users[:, 0],

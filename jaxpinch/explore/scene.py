@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpinch.errors import warn
+from jaxpinch.errors import InputError, warn
 from jaxpinch.files.rows import ObstacleRow, UserList, grouped
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.methods import resolve_method
@@ -20,12 +20,15 @@ from jaxpinch.plots.floor import antenna_points
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import line_of_sight
 from jaxpinch.radio.coverage import Coverage, coverage
+from jaxpinch.radio.paths import paths
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops, as_rows, one_drop
-from jaxpinch.scene.locations import nearest_positions
+from jaxpinch.scene.locations import ends_of_waveguides, nearest_positions
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
+from jaxpinch.scene.spacing import make_legal
+from jaxpinch.study.buildings import room_settings
 from jaxpinch.study.entries import Entry, check_bound
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import save_scenario
@@ -36,12 +39,14 @@ MAP_TESTS = 2e7
 """Of a link against a side of an obstacle, in one map. A larger plan gets a coarser map, to keep up with the hand."""
 
 COARSEST_MAP = 40
+SHOWN_RAYS_DB, MOST_RAYS = 25, 40
+SHORTEST_M = 0.2
 
 Points = Float[np.ndarray, "count 2"]
 
 
 class Handle(NamedTuple):
-    """Something that can be dragged: a "user", an "antenna" or an "obstacle"."""
+    """Something that can be dragged: a "user", an "antenna", an "obstacle", a "waveguide" or the "end" of one."""
 
     kind: str
     number: int
@@ -51,6 +56,8 @@ class View(NamedTuple):
     solution: Solution
     clear: Bool[np.ndarray, "antennas M"]
     maps: Coverage
+    rays: list[tuple[Points, float]]
+    """The chosen user's, each with its gain in dB over the strongest."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +68,9 @@ class Scene:
     methods: dict[str, Entry]
     drops: Drops
     positions: Float[np.ndarray, "K ..."]
+    chosen_user: int = 0
+    multipath: Any = "multipath"
+    """The scenario's settings for it, which are kept while line of sight is shown."""
 
     @classmethod
     def first_of(cls, scenario: Scenario) -> Self:
@@ -79,7 +89,24 @@ class Scene:
         drops = drops.replace_unchecked(obstacles=shapes_of(jax.device_get(one_drop(drops).obstacles)))
         first: Any = own[0].method if own and not own[0].method.follows_waveguides else "closest"
         positions = np.asarray(solve(setup.system, drops, first, "mrc").positions[0])
-        return cls(setup, {entry.label: entry for entry in own + offered}, drops, positions)
+        scene = cls(setup, {entry.label: entry for entry in own + offered}, drops, positions)
+        if scene.has_multipath:
+            return dataclasses.replace(scene, multipath=setup.point.system["propagation"])
+        if setup.point.plan_unit_m is None:
+            return scene
+        room = room_settings((0, 0), (1, 1), None, count_parts(drops.obstacles))
+        return dataclasses.replace(scene, multipath=room["propagation"])
+
+    @property
+    def has_multipath(self) -> bool:
+        return air_of(self.setup.system).smoothed is not None
+
+    def with_system(self, **settings: Any) -> Self:
+        """With these keys of the scenario's `[system]` changed, so that they are saved too. None removes one."""
+        system = {name: value for name, value in (self.setup.point.system | settings).items() if value is not None}
+        setup = self.setup.with_system(system)
+        air_of(setup.system).check(setup.system, self.drops)
+        return dataclasses.replace(self, setup=setup)
 
     @property
     def beamformer(self) -> Any:
@@ -92,7 +119,10 @@ class Scene:
     @property
     def handles(self) -> dict[str, Points]:
         movable = [group.centers for group in self.movable]
+        ends_m = np.asarray(ends_of_waveguides(self.setup.system))
         return {
+            "end": ends_m.reshape(-1, 2),
+            "waveguide": ends_m[:, 0],
             "user": np.asarray(self.drops.users)[0],
             "antenna": antenna_points(self.setup.system, self.positions),
             "obstacle": np.concatenate([np.zeros((0, 2)), *movable]),
@@ -103,17 +133,29 @@ class Scene:
         solution = evaluate(*arguments, self.beamformer, key=self.setup.key, objective=self.setup.objective)
         sides = count_parts(self.drops.obstacles)
         resolution = int(np.clip((MAP_TESTS / self.positions.size / (sides + 1)) ** 0.5, COARSEST_MAP, 280))
-        if air_of(system).smoothed is not None:
-            resolution = COARSEST_MAP
+        if self.has_multipath:
+            resolution = min(resolution, 2 * COARSEST_MAP)
         clear = np.asarray(line_of_sight(*arguments)).reshape(self.positions.size, -1)
-        maps = coverage(system, self.drops, self.positions, resolution=resolution)
-        return View(jax.tree.map(lambda leaf: np.asarray(leaf)[0], solution), clear, jax.device_get(maps))
+        coarse = system.replace_unchecked(propagation=air_of(system).coarser(sides)) if self.has_multipath else system
+        maps = coverage(coarse, self.drops, self.positions, resolution=resolution)
+        return View(jax.tree.map(lambda leaf: np.asarray(leaf)[0], solution), clear, jax.device_get(maps), self._rays())
+
+    def _rays(self) -> list[tuple[Points, float]]:
+        if not self.has_multipath:
+            return []
+        system = self.setup.system.replace_unchecked(fading=None, blockage=None)
+        found = jax.device_get(paths(system, self.drops[:, self.chosen_user], self.positions))
+        sizes, points_m = abs(found.amplitude).ravel(), found.points_m.reshape(-1, *found.points_m.shape[-2:])
+        shown = [i for i in np.argsort(-sizes)[:MOST_RAYS] if sizes[i] > sizes.max() * 10 ** (-SHOWN_RAYS_DB / 20)]
+        return [(points_m[i, :, :2], 20 * np.log10(sizes[i] / sizes.max())) for i in shown]
 
     def moved(self, handle: Handle, point_m: Float[np.ndarray, "2"]) -> Self:
         """As near that point as is allowed. A move that would put a user inside an obstacle is not made."""
         point_m = np.clip(point_m, *corners_m(self.setup.system))
         if handle.kind == "antenna":
             return self._with_antenna_near(handle.number, point_m)
+        if handle.kind in ("end", "waveguide"):
+            return self._with_waveguide_at(handle, point_m)
         users, groups, number = np.array(self.drops.users), list(self.drops.obstacles), handle.number
         if handle.kind == "user":
             users[0, number] = point_m
@@ -129,6 +171,23 @@ class Scene:
             if users_in_obstacles(users, as_rows(drops).obstacles).any()
             else dataclasses.replace(self, drops=drops)
         )
+
+    def _with_waveguide_at(self, handle: Handle, point_m: Float[np.ndarray, "2"]) -> Self:
+        """One end moves, or the whole with its feed. Its antennas keep their shares of its length."""
+        system, ends_m = self.setup.system, self.handles["end"].copy()
+        if handle.kind == "end":
+            ends_m[handle.number] = point_m
+        else:
+            line, (low_m, high_m) = ends_m[2 * handle.number :][:2], np.array(corners_m(system))
+            line += np.clip(point_m - line[0], low_m - line.min(axis=0), high_m - line.max(axis=0))
+        feeds_m, far_m = ends_m[::2], ends_m[1::2]
+        lengths_m = np.linalg.norm(far_m - feeds_m, axis=1)
+        if lengths_m.min() < max(SHORTEST_M, system.antennas_per_waveguide * system.spacing_m):
+            return self
+        waveguides = {"feeds_m": feeds_m.tolist(), "ends_m": far_m.tolist()}
+        scene = self.with_system(waveguides=waveguides, num_waveguides=None, waveguide_y_m=None)
+        positions = make_legal(scene.setup.system, self.positions / system.far_ends_m * scene.setup.system.far_ends_m)
+        return dataclasses.replace(scene, positions=np.asarray(positions))
 
     def _with_antenna_near(self, antenna: int, point_m: Float[np.ndarray, "2"]) -> Self:
         system = self.setup.system
@@ -148,6 +207,8 @@ class Scene:
         return dataclasses.replace(self, positions=np.asarray(found.positions[0]))
 
     def bound(self) -> float:
+        if self.has_multipath:
+            raise InputError("reflections can pass the bound of line of sight")
         check_bound(self.setup.system, self.drops, list(self.methods.values())[:1])
         return float(upper_bound(self.setup.system, self.drops)[0])
 

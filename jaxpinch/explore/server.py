@@ -18,13 +18,13 @@ with missing_extra("explore"):
     from tornado.ioloop import IOLoop
     from tornado.netutil import bind_sockets
 
-    from jaxpinch.explore.page import Page
+    from jaxpinch.explore.page import Memory, Page
 
 LOOPBACK = "127.0.0.1"
 
 
 def serve(scenario: Scenario, title: str, out: Path, port: int, announce: Callable[[str], None]) -> None:
-    """Until an interrupt. Each tab gets a scene of its own."""
+    """Until an interrupt. A new tab, or a reload, starts from the scene as it was last shown."""
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a scenario is saved as .toml")
     scene = Scene.first_of(scenario)
@@ -37,8 +37,10 @@ def serve(scenario: Scenario, title: str, out: Path, port: int, announce: Callab
         raise InputError(f"cannot listen on port {port}: {error.strerror}. Leave out --port for any free one") from None
     port = sockets[0].getsockname()[1]
 
+    memory = Memory(scene)
+
     def open_page(document: Any) -> None:
-        Page(document, scene, title, out)
+        Page(document, memory, title, out)
 
     # Pages from anywhere else may not connect, and Bokeh's scripts come from this server.
     application = BokehTornado(

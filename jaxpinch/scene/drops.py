@@ -74,8 +74,8 @@ class Drops(Record):
                     raise InputError(f"{name} is given for {len(values)} drops but users for {len(users)}")
         others = checked_points(self.others, len(users))
         noise_dbm = for_each_receiver("other_noise_dbm", self.other_noise_dbm, others, at_least=-300, at_most=300)
-        heights = for_each_receiver("other_heights", self.other_heights, others, at_least=0)
-        self.set_checked(others=others or None, other_noise_dbm=noise_dbm or None, other_heights=heights or None)
+        heights_m = for_each_receiver("other_heights", self.other_heights, others, at_least=0)
+        self.set_checked(others=others or None, other_noise_dbm=noise_dbm or None, other_heights=heights_m or None)
         if self.obstacles is not None:
             for name, points in ({"users": users} | others).items():
                 warn_of_users_in_obstacles(points, as_rows(self).obstacles, name)

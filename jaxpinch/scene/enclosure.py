@@ -5,10 +5,10 @@ from typing import Any
 
 import shapely
 
-WIDEST_OPENINGS_M = (5.0, 10.0)
-"""The second is tried only if walls with openings of the first width enclose little."""
+USUAL_OPENING_M, WIDE_OPENING_M = 2.6, 5.0
 ENCLOSED_SHARE = 0.4
-"""Of their convex hull."""
+"""Of their convex hull. If walls enclose less, openings of twice the width are tried."""
+NOOK_SHARE, NOOK_AREA_SHARE = 0.3, 0.1
 NARROWEST_FLOOR_M = 0.8
 SMALLEST_ROOM_M2 = 4.0
 _SQUARE: dict[str, Any] = {"cap_style": "square", "join_style": "mitre", "mitre_limit": 3.0}
@@ -45,14 +45,29 @@ def filled(geometry: Any, up_to_m2: float = math.inf) -> Any:
 
 def enclosed_by(walls: Any) -> Any:
     """The outline of each building, with its walls. It is empty if they enclose nothing."""
-    for opening_m in WIDEST_OPENINGS_M:
-        inside = at_least_wide(grown(filled(grown(walls, opening_m / 2)), -opening_m / 2), NARROWEST_FLOOR_M)
-        inside = shapely.union_all([part for part in polygons_of(inside) if part.area >= SMALLEST_ROOM_M2])
-        if inside.area >= ENCLOSED_SHARE * shapely.convex_hull(walls).area:
-            return inside
-        if opening_m == WIDEST_OPENINGS_M[0]:
-            tightest = inside
-    return inside if inside.area > 2 * tightest.area else tightest
+    inside = _enclosed(walls, WIDE_OPENING_M)
+    if inside.area < ENCLOSED_SHARE * shapely.convex_hull(walls).area:
+        wider = _enclosed(walls, 2 * WIDE_OPENING_M)
+        inside = wider if wider.area > 2 * inside.area else inside
+    # Bridging wide openings also fills nooks in the outer wall, which are open on much of their edge.
+    sure = _enclosed(walls, USUAL_OPENING_M)
+    edge = inside.boundary.difference(grown(walls, 0.01)).buffer(1e-3)
+    nooks = [
+        part
+        for part in polygons_of(at_least_wide(inside.difference(sure), 0.05))
+        if part.boundary.intersection(edge).length > NOOK_SHARE * part.length
+        and part.area < NOOK_AREA_SHARE * sure.area
+    ]
+    return _rooms_of(inside.difference(grown(shapely.GeometryCollection(nooks), 1e-3)))
+
+
+def _enclosed(walls: Any, opening_m: float) -> Any:
+    return _rooms_of(grown(filled(grown(walls, opening_m / 2)), -opening_m / 2))
+
+
+def _rooms_of(geometry: Any) -> Any:
+    parts = polygons_of(at_least_wide(geometry, NARROWEST_FLOOR_M))
+    return shapely.MultiPolygon([part for part in parts if part.area >= SMALLEST_ROOM_M2])
 
 
 def width_m(polygon: Any) -> float:

@@ -138,7 +138,7 @@ def draw_drop(
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
     drop = Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data)
-    others, noise_dbm, other_heights = {}, {}, {}
+    others, noise_dbm, other_heights = (dict[str, Array]() for _ in range(3))
     for name, group in recipe.others.items():
         others[name], count = group.points_m, int(group.count or 0)
         if group.points_m is None:

@@ -50,12 +50,14 @@ class Building:
         """
         own = room_settings(self.origin_m, self.size_m, self.ceiling_m, count_parts(self.obstacles))
         own["propagation"] = Multipath(**own["propagation"] | {"walls": None})
-        return System(**own | settings | ({} if num_waveguides is None else {"num_waveguides": num_waveguides}))
+        if num_waveguides is not None:
+            own["num_waveguides"] = num_waveguides
+        return System(**own | settings)
 
 
 def room_settings(origin_m: Any, size_m: Any, ceiling_m: float | None, faces: int) -> dict[str, Any]:
     """As a scenario's `[system]` has them. The building has its own outer walls, so the room's four are left out."""
-    propagation = {"reflections": 2 if faces <= MOST_FACES_FOR_TWO_REFLECTIONS else 1, "walls": "none"}
+    propagation: dict[str, Any] = {"reflections": 2 if faces <= MOST_FACES_FOR_TWO_REFLECTIONS else 1, "walls": "none"}
     settings = {"origin_m": list(origin_m), "length_m": size_m[0], "width_m": size_m[1], "propagation": propagation}
     if ceiling_m is not None:
         settings["height_m"], propagation["ceiling_m"] = round(ceiling_m - CEILING_GAP_M, 4), ceiling_m

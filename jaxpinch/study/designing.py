@@ -16,8 +16,10 @@ from jaxpinch.propagation.chance import air_of
 from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
+from jaxpinch.scene.waveguides import Waveguides
 from jaxpinch.study.chunks import BLOCK_DROPS, drops_that_fit
 from jaxpinch.study.scenario import DEFAULT_DROPS, Scenario
 from jaxpinch.study.setups import Setup
@@ -83,8 +85,10 @@ def design_in(scenario: Scenario, progress: Callable[[int, int], None], **option
     system = {name: x for name, x in scenario.system.items() if name not in ("num_waveguides", "waveguide_y_m")}
     system["waveguides"] = as_plain({"feeds_m": feeds_m, "ends_m": ends_m})
     scenario = scenario.model_copy(update={"system": system})
+    # In the same form as the designed ones, so that one program scores both.
+    given_m = np.asarray(ends_of_waveguides(setup.system))
+    given = setup.system.replace(waveguides=Waveguides(given_m[:, 0], given_m[:, 1]), waveguide_y_m=None)
     before, after = (
-        (one, solve(one, unseen, entry.method, entry.beamformer, **shared))
-        for one in (setup.system, Setup(scenario).system)
+        (one, solve(one, unseen, entry.method, entry.beamformer, **shared)) for one in (given, Setup(scenario).system)
     )
     return Design(scenario, unseen, scenario.users is None or min(count, len(scenario.users.drops)) > 1, before, after)

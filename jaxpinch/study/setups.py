@@ -1,5 +1,6 @@
 """Turn one point of a scenario into the library's objects."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -62,6 +63,15 @@ class Setup:
     def key(self) -> PRNGKeyArray:
         """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
         return jax.random.key(self.point.seed)
+
+    def with_system(self, settings: dict[str, Any]) -> "Setup":
+        """With another `[system]`, and all else as it was built."""
+        changed = copy.copy(self)
+        changed.point, changed.system = (
+            self.point.model_copy(update={"system": settings}),
+            _system(settings, self.num_users),
+        )
+        return changed
 
     @property
     def has_bound(self) -> bool:

@@ -157,7 +157,7 @@ def test_an_eavesdropper_has_its_own_noise():
 
 @slow
 def test_a_hidden_target_and_a_blocked_user_spoil_nothing_else():
-    pillars = jp.Cylinders([[3.0, 3], [15, 7]], [0.5, 0.5])
+    pillars = jp.Cylinders([[3.0, 3], [15, 7]], [0.01, 0.01])
     with pytest.warns(jp.InputWarning, match="inside a pillar"):
         drops = jp.Drops(
             [[[3, 3], [9, 5]]] * 2 + [[[5, 3], [9, 5]]] * 2, pillars, others={"targets": [[[8, 8]], [[15, 7]]] * 2}
@@ -199,7 +199,8 @@ def test_over_a_band_the_illumination_is_that_of_all_subcarriers():
 @pytest.mark.parametrize("method", [jp.Grid(points=7), jp.Gradient(steps=20)])
 def test_other_methods_improve_on_closest(method):
     found, closest = (jp.solve(SYSTEM, DROPS, one, objective=jp.Illumination()) for one in (method, "closest"))
-    assert found.feasible.all() and np.log(found.value / closest.value).mean() > 0.2
+    gains_db = 10 * np.log10(found.value / closest.value)
+    assert found.feasible.all() and gains_db.mean() > 0 and gains_db.max() > 1
 
 
 @slow

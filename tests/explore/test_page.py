@@ -78,3 +78,40 @@ def test_it_listens_on_one_address_and_a_taken_port_is_named(tab, folder):
         other.bind(("127.0.0.2", port))  # This fails if the page is served on all addresses.
     done = run_command("explore", "scene.toml", "--port", port, "--no-browser", cwd=folder, status=2)
     assert f"cannot listen on port {port}" in done.stderr
+
+
+def test_a_held_pointer_still_drags_and_a_reload_loses_nothing(tab):
+    tab.drag(tab.points("users")[1], (22, 18), hold_ms=800)
+    tab.page.wait_for_timeout(1500)
+    tab.reload()
+    np.testing.assert_allclose(tab.points("users")[1], [22, 18], atol=0.06)
+
+
+def test_it_fits_its_window_and_zooms(tab):
+    tab.page.set_viewport_size({"width": 900, "height": 700})
+    tab.page.wait_for_timeout(1000)
+    (left, bottom), (right, top) = tab.pixel((0, 0)), tab.pixel((30, 20))
+    assert 0 < left < right < 630 and 0 < top < bottom < 700
+    assert (right - left) / (bottom - top) == pytest.approx(1.5, rel=0.02)
+    tab.page.mouse.move(*tab.pixel((15, 12)))
+    tab.page.mouse.wheel(0, -300)
+    tab.page.wait_for_timeout(1000)
+    assert tab.pixel((30, 20))[0] - tab.pixel((0, 0))[0] > 1.1 * (right - left)
+    tab.page.set_viewport_size({"width": 1280, "height": 720})
+    tab.reload()
+
+
+def test_waveguides_levels_and_multipath_are_set_and_saved(tab, folder):
+    tab.drag((30, 5), (24, 2))
+    tab.page.wait_for_timeout(1000)
+    tab.page.get_by_label("Power (dBm)").fill("12")
+    tab.page.keyboard.press("Enter")
+    tab.page.get_by_role("button", name="Multipath").click()
+    tab.page.wait_for_function('Bokeh.documents[0].get_model_by_name("rays").data.xs.length > 2', polling=500)
+    tab.page.get_by_role("button", name="Save scenario").click()
+    saved = jp.load_scenario(folder / tab.wait_for("status", r"Saved (\S+)")[1])
+    assert (saved.system["power_dbm"], saved.system["propagation"]) == (12, "multipath")
+    np.testing.assert_allclose(saved.system["waveguides"]["ends_m"], [[24, 2], [30, 15]], atol=0.06)
+    assert jp.run_study(saved.model_copy(update={"methods": saved.methods[:1]})).sum_rate[0] == pytest.approx(
+        tab.column("users", "rate").sum(), rel=1e-6
+    )

@@ -9,9 +9,9 @@ from jaxpinch.beamforming.optimiser.starts import extra_beams, mmse_beams, user_
 from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
 from jaxpinch.engine.arithmetic import inverse, power_of
-from jaxpinch.engine.constrained import Ascent, maximise, with_derivative
+from jaxpinch.engine.constrained import maximise
 from jaxpinch.engine.records import static
-from jaxpinch.engine.smoothing import Least
+from jaxpinch.engine.smoothing import Least, Vector
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.radio.rates import rate
 
@@ -66,16 +66,16 @@ class Optimised(Scheme):
     ) -> Transmission:
         program = StreamProgram(self, known, known, goal, starts.shape[2])
 
-        def climb(beams: Streams) -> tuple[Ascent, Float[Array, ""]]:
-            beams *= jax.lax.rsqrt(power_of(beams).sum())
-            start = Variables(beams, jnp.array(FIRST_BACK_OFF), jnp.ones(self.count_own(known.shape[1])))
-            end = maximise(program, start.vector)
-            sent = program.send(end.x)
-            return end, jnp.nan_to_num(goal.rank(self.judge(sent, goal), sent.rates), nan=-jnp.inf)
+        def as_vector(beams: Streams) -> Vector:
+            own = jnp.ones(self.count_own(known.shape[1]))
+            return Variables(beams * jax.lax.rsqrt(power_of(beams).sum()), jnp.array(FIRST_BACK_OFF), own).vector
 
-        ends, ranks = jax.lax.stop_gradient(jax.vmap(climb)(starts))
-        end = jax.tree.map(lambda leaf: leaf[ranks.argmax()], ends)
-        sent = program.replace_unchecked(channel=channel).send(with_derivative(program, end))
+        def rank(x: Vector) -> Float[Array, ""]:
+            sent = program.send(x)
+            return goal.rank(self.judge(sent, goal), sent.rates)
+
+        x, end = maximise(program, jax.vmap(as_vector)(starts), rank)
+        sent = program.replace_unchecked(channel=channel).send(x)
         return sent._replace(iterations=end.steps, converged=end.converged, hint=hint_from(program, end))
 
 
@@ -96,7 +96,7 @@ class KeptBeams(Optimised):
 
 
 def private_sinr(heard: Float[Array, "M streams"]) -> Float[Array, " M"]:
-    is_own = jnp.eye(*heard.shape, dtype=bool)
+    is_own = jnp.eye(len(heard), heard.shape[1], dtype=bool)
     return jnp.where(is_own, heard, 0).sum(axis=1) / (1 + jnp.where(is_own, 0, heard).sum(axis=1))
 
 

@@ -1,11 +1,10 @@
 """Powers under limits or a target for each user, by the optimiser."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.power_control.network import Allocation, Network, Powers, is_reachable
-from jaxpinch.engine.constrained import Ascent, maximise, with_derivative
+from jaxpinch.engine.constrained import maximise
 from jaxpinch.engine.smoothing import Least, Outcome, Program, Vector
 from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.goal import Goal
@@ -52,12 +51,10 @@ def limited(network: Network, goal: Goal) -> Allocation:
         else jnp.where(favoured, favoured.sum(axis=1, keepdims=True) ** -0.5, ALMOST_OFF)
     )
 
-    def climb(start: Powers) -> tuple[Ascent, Float[Array, ""]]:
-        end = maximise(program, jnp.append(start, 0.2))
-        delivery = program.delivery(end.x)
-        return end, jnp.nan_to_num(goal.rank(goal.judge(delivery), delivery.rates), nan=-jnp.inf)
+    def rank(x: Vector) -> Float[Array, ""]:
+        delivery = program.delivery(x)
+        return goal.rank(goal.judge(delivery), delivery.rates)
 
-    ends, ranks = jax.lax.stop_gradient(jax.vmap(climb)(starts))
-    end = jax.tree.map(lambda leaf: leaf[ranks.argmax()], ends)
-    powers = program.powers(with_derivative(program, end))
+    x, end = maximise(program, jnp.pad(starts, ((0, 0), (0, 1)), constant_values=0.2), rank)
+    powers = program.powers(x)
     return Allocation(powers * is_reachable(network.gains_at(powers)), end.steps, end.converged)

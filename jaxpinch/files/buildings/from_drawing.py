@@ -20,11 +20,11 @@ from jaxpinch.files.buildings.survey import (
     within,
 )
 from jaxpinch.files.faults import naming_faults
-from jaxpinch.scene.enclosure import grown
+from jaxpinch.scene.enclosure import USUAL_OPENING_M, grown
 
 with missing_extra("dxf"):
     from jaxpinch.files.drawings.blocks import count_by_layer
-    from jaxpinch.files.drawings.items import Item, read_items
+    from jaxpinch.files.drawings.items import Item, items_of, read_items
     from jaxpinch.files.drawings.layers import Layers
     from jaxpinch.files.drawings.opening import no_units, open_drawing
     from jaxpinch.files.drawings.rooms import hollowed
@@ -33,13 +33,15 @@ WIDEST_PIER_M = 1.2
 """On a layer of walls, a closed outline that is wider is a room."""
 LOWEST_CEILING_M = 2.2
 MOST_LISTED = 30
+MOST_DOOR_SHAPES = 20_000
 OBSTACLE_ROLES = ("wall", "column", "glass", "fixture")
 
 
 def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, materials: Any) -> Survey:
     drawing, stated_m = open_drawing(path, units)
     with naming_faults(path):
-        layers = _usual_layers(path, count_by_layer(drawing)) if layers is None else layers
+        counts = count_by_layer(drawing)
+        layers = _usual_layers(path, counts) if layers is None else layers
         unit_m = stated_m or 1.0
         items = read_items(drawing, Layers(drawing, layers), unit_m, path)
         if (box := window_of(window, unit_m)) is not None:
@@ -48,8 +50,11 @@ def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, mate
         items = _on_the_floor(path, items)
         pieces = within(box, _pieces(items))
         matches = _materials(items, pieces, materials)
+        doors = [door for door in _doors(drawing, counts, unit_m) if box is None or box.covers(door)]
         try:
-            found = survey(path, pieces, matches, unit_m=unit_m, ceiling_m=_ceiling_m(items), joins_lines=True)
+            found = survey(
+                path, pieces, matches, unit_m=unit_m, ceiling_m=_ceiling_m(items), joins_lines=True, doors=doors
+            )
         except NotABuilding as error:
             raise NotABuilding(f"{error}. Check its units too: it is {max(scale.sides_m):.3g} m long") from None
     warn_of_guesses(path, matches)
@@ -79,6 +84,13 @@ def _usual_layers(path: Path, counts: dict[str, int]) -> list[str] | None:
     if left := [name for name in counts if name not in taken]:
         warn(f"{path}: took the layers {_listed(taken)}, and left {_listed(left)}. Give layers to choose others")
     return taken or None
+
+
+def _doors(drawing: Any, counts: dict[str, int], unit_m: float) -> list[Any]:
+    """Straight lines that are wider than a leaf, such as those of gates and shop fronts."""
+    names = [name for name, count in counts.items() if role_of(name) == "door" and count < MOST_DOOR_SHAPES]
+    lines = (item.shape.geometry for item in (items_of(drawing, Layers(drawing, names), unit_m)[0] if names else ()))
+    return [line for line in lines if shapely.get_num_coordinates(line) == 2 and line.length > USUAL_OPENING_M]
 
 
 def _listed(names: list[str]) -> str:

@@ -1,6 +1,7 @@
 """From the pieces of a building, whatever file they came from, to its obstacles and its floor."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,9 +93,13 @@ def survey(
     ceiling_m: float | None,
     rooms: Any = None,
     joins_lines: bool = False,
+    doors: Sequence[Any] = (),
 ) -> Survey:
-    """`rooms` is the floor that the file itself names. With `joins_lines`, lines that run side by side are one wall."""
-    outline = enclosed_by(shapely.GeometryCollection([piece.geometry for piece in pieces]))
+    """`rooms` is the floor that the file itself names. `doors` are lines that close the outline but block nothing.
+
+    With `joins_lines`, lines that run side by side are one wall.
+    """
+    outline = enclosed_by(shapely.GeometryCollection([*(piece.geometry for piece in pieces), *doors]))
     if rooms is not None and rooms.area > 0.6 * outline.area:
         outline = bridged(rooms, THICKEST_WALL_M)
     if outline.is_empty:

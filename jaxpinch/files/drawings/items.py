@@ -34,7 +34,7 @@ class Item(NamedTuple):
 
 def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path) -> list[Item]:
     """There is at least one, and a warning says what was skipped."""
-    items, skipped = _items(drawing, layers, unit_m)
+    items, skipped = items_of(drawing, layers, unit_m)
     account = ", ".join(f"{count:,} {what}" for what, count in skipped.most_common())
     if not items:
         where = "in its model space on these layers" if layers.are_chosen else "in its model space"
@@ -45,7 +45,7 @@ def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path) -> list[
     return items
 
 
-def _items(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[Item], collections.Counter[str]]:
+def items_of(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[Item], collections.Counter[str]]:
     contents, items, vertices = contents_of(drawing, layers), [], 0
     for entity, layer, matrix in contents.placed(Matrix44.scale(unit_m)):
         try:

@@ -52,7 +52,7 @@ def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
         return drawing, UNITS[units.lower()]
     # For a file with no header, ezdxf makes up one that says metres.
     code = drawing.header.get("$INSUNITS") if b"$INSUNITS" in data else None
-    return drawing, _METRES_BY_CODE.get(code)
+    return drawing, _METRES_BY_CODE.get(code or 0)
 
 
 def no_units(path: Path, advice: str = "") -> InputError:

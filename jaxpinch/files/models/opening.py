@@ -60,7 +60,7 @@ def _check_nesting(bare: str) -> None:
         order = list(graphlib.TopologicalSorter(parts).static_order())
     except graphlib.CycleError as error:
         raise InputError(f"the entity #{error.args[1][0]} contains itself") from None
-    depths, blocks, sizes = {}, {}, {}
+    depths, blocks, sizes = dict[int, int](), dict[int, int](), dict[int, int]()
     for number in order:
         own, is_block = parts.get(number, ()), kinds.get(number) in ("IFCMAPPEDITEM", "IFCLOCALPLACEMENT")
         depths[number] = 1 + max((depths[part] for part in own), default=0)

@@ -29,8 +29,8 @@ CELLS_AT_ONCE = 8
 class Tabulated(Propagation):
     """Each link has the mean power of its receiver from the nearest cell, and the phase of a straight path."""
 
-    receivers_m: Float[Array, "R 2"]
-    amplitudes: Float[Array, "R cells"]
+    receivers_m: Float[Array | np.ndarray, "R 2"]
+    amplitudes: Float[Array | np.ndarray, "R cells"]
     cell_at: Int[Array, "columns rows"]
     pitch_m: float
 
@@ -42,8 +42,8 @@ class Tabulated(Propagation):
         column, row = (
             ((x_m - low_m) / self.pitch_m).astype(jnp.int32) for x_m, low_m in zip(links.antenna, origin_m, strict=True)
         )
-        cell = self.cell_at.at[column, row].get(mode="clip", wrap_negative_indices=False)
-        amplitude = self.amplitudes[links.prepared_by(self).reshape(links.user[0].shape), cell]
+        cell = jnp.asarray(self.cell_at).at[column, row].get(mode="clip", wrap_negative_indices=False)
+        amplitude = jnp.asarray(self.amplitudes)[links.prepared_by(self).reshape(links.user[0].shape), cell]
         return amplitude * phasor(-links.length_m / links.wavelength_m)
 
 
