@@ -26,7 +26,7 @@ from jaxpinch.study.setups import Setup
 
 MOST_DROPS = 4 * BLOCK_DROPS
 FEWEST_DROPS = 64
-WORK, TESTS_A_FACE = 1e8, 100
+SCORING_WORK, SCANNING_WORK, FURTHER_REFLECTION_FACTOR = 1e9, 1.2e5, 30
 
 
 class Design(NamedTuple):
@@ -40,15 +40,14 @@ class Design(NamedTuple):
 
 
 def _affordable_drops(setup: Setup) -> int:
-    """How many a search can score in a minute or two, where rays are traced. A link costs as its sequences of faces."""
+    """How many a search can score in a minute or so, where rays are traced."""
     air = air_of(setup.system)
     if not isinstance(air, Multipath):
         return DEFAULT_DROPS
-    faces = count_parts(setup.drops(0, 1).obstacles) + 6
-    links = setup.system.num_waveguides * setup.num_users
-    return int(
-        np.clip(WORK / (links * (faces ** max(air.reflections, 1) + TESTS_A_FACE * faces)), FEWEST_DROPS, DEFAULT_DROPS)
-    )
+    faces, links = count_parts(setup.drops(0, 1).obstacles), setup.system.num_waveguides * setup.num_users
+    # Scanning costs the same in any room. Tracing tries sequences of faces, and tests each against the rest.
+    work = links * (SCANNING_WORK + faces**2 * FURTHER_REFLECTION_FACTOR ** max(air.reflections - 1, 0))
+    return int(np.clip(SCORING_WORK / work, FEWEST_DROPS, DEFAULT_DROPS))
 
 
 def design_in(scenario: Scenario, progress: Callable[[int, int], None], **options: Any) -> Design:

@@ -1,4 +1,4 @@
-"""Fresh random problems against semidefinite programs. Each objective has 105: 15 for each K from 2 to 8."""
+"""Fresh random problems against semidefinite programs. Each objective has at least 105: 15 for each K from 2 to 8."""
 
 import cvxpy as cp
 import jax
@@ -40,8 +40,11 @@ def test_the_optimum_is_that_of_the_semidefinite_program(name, num_waveguides):
         program = MostReceived(
             num_waveguides, num_users, SINR, num_others, cp.min if name == "illumination" else cp.sum
         )
-    compared = 0
-    for noise_dbm in NOISES_DBM:
+    # Clarabel gives up on a few problems, so more are drawn until each noise has its share.
+    compared = dict.fromkeys(NOISES_DBM, 0)
+    for noise_dbm in np.tile(NOISES_DBM, 4):
+        if compared[noise_dbm] >= DROPS:
+            continue
         system = jp.System(num_waveguides, 20, 10, 3, noise_dbm=noise_dbm, target_rate=np.log2(1 + SINR))
         key = jax.random.key(rng.integers(2**31))
         drops = jp.sample_drops(key, system, DROPS, num_users, others={"targets": num_others})
@@ -60,9 +63,9 @@ def test_the_optimum_is_that_of_the_semidefinite_program(name, num_waveguides):
             optimum = program(users[drop], others[drop])
             if optimum is not None and np.isnan(optimum):
                 continue
-            compared += 1
+            compared[noise_dbm] += 1
             assert solution.feasible[drop] == (optimum is not None)
             if optimum is not None:
                 assert solution.converged[drop]
                 np.testing.assert_allclose(solution.value[drop], optimum, rtol=1e-3)
-    assert compared >= len(NOISES_DBM) * DROPS - 1, "Clarabel gave up too often"
+    assert min(compared.values()) >= DROPS, "Clarabel gave up too often"
