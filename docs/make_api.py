@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,9 +36,8 @@ def signature(name: str, thing: Any) -> str:
         return name
     whole = inspect.signature(thing)
     bare = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
-    return f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}".replace(
-        repr(dataclasses.MISSING), "..."
-    )
+    text = f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}"
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text.replace(repr(dataclasses.MISSING), "..."))
 
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:

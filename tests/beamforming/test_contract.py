@@ -7,11 +7,13 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.beamforming.serving import BEAMFORMERS
+from tests.receivers import streams_of
 from tests.support import KEY, delivered_rates, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*inside a pillar")
 
 LINEAR = ("wmmse", "zf", "rzf", "mrc", "random")
+OPTIMISED = ("multicast", "rate-splitting")
 WEIGHTS = np.array([3.0, 1.0])
 OBJECTIVES = {
     "sum-rate": ("sum-rate", lambda rates, _: rates.sum(-1)),
@@ -40,10 +42,11 @@ def assert_sound(name, system, drops, positions, solution):
     chex.assert_shape([solution.sum_rate, solution.value, solution.power_w, solution.feasible], (12,))
     chex.assert_shape([solution.precoder, solution.rates], [(12, num_waveguides, 2), (12, 2)])
     chex.assert_tree_all_finite((solution.precoder, solution.rates))
-    assert solution.rates[0, 0] == 0 < solution.rates[0, 1] and not solution.rates[1].any()
-    assert solution.sum_rate == pytest.approx(solution.rates.sum(1))
+    is_one_message = name == "multicast"
+    assert solution.rates[0, 0] == 0 and (solution.rates[0, 1] == 0) == is_one_message and not solution.rates[1].any()
+    assert solution.sum_rate == pytest.approx(solution.rates[:, 0] if is_one_message else solution.rates.sum(1))
     assert (solution.feasible == (solution.rates >= 0.5).all(1)).all()
-    powers_w = (np.abs(solution.precoder) ** 2).sum(axis=1)
+    powers_w = (np.abs(streams_of(solution) if name in OPTIMISED else solution.precoder) ** 2).sum(axis=1)
     assert solution.power_w == pytest.approx(powers_w.sum(1), rel=1e-9)
     assert (powers_w if "uplink" in name else solution.power_w).max() <= system.power_w * (1 + 1e-9)
     if name in (*LINEAR, "waveguide-division"):
@@ -62,14 +65,25 @@ def assert_differentiable(value_at, positions):
 
 
 @pytest.mark.parametrize(
-    "name", [slow(name) if name in ("noma", "waveguide-division") else name for name in BEAMFORMERS]
+    "name", [slow(name) if name in ("noma", "waveguide-division", *OPTIMISED) else name for name in BEAMFORMERS]
 )
 def test_a_beamformer_keeps_the_budget_and_reports_what_it_does(name):
     assert_sound(name, *scene(name), jp.evaluate(*scene(name), name, key=KEY))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BEAMFORMERS)
+@pytest.mark.parametrize("name", OPTIMISED)
+def test_an_optimised_scheme_has_the_derivative_of_its_optimum(name):
+    system, drops, positions = scene(name)
+    rate_at = jax.jit(lambda x: jp.batch_sumrate(system, drops, x, name))
+    gradient, step = jax.grad(lambda x: rate_at(x).sum())(positions), np.array([1e-5, 0])
+    differences = np.asarray(rate_at(positions + step) - rate_at(positions - step)) / 2e-5
+    assert np.isfinite(gradient).all()
+    np.testing.assert_allclose(gradient[3:, 0], differences[3:], rtol=0.01, atol=0.002 * abs(differences).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in BEAMFORMERS if name not in OPTIMISED])
 def test_a_beamformers_powers_serve_an_objective_under_jit_vmap_and_grad(name):
     system, drops, positions = scene(name)
     fair = jp.evaluate(system, drops, positions, name, objective="max-min")

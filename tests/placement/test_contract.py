@@ -81,7 +81,7 @@ def test_the_discrete_searches_rank_by_the_objective():
 @pytest.mark.parametrize(
     ("arguments", "objective", "cause"),
     [
-        (("closest", "noma"), None, "NOMA serves all users from one waveguide"),
+        (("closest", jp.NOMA([0.5, 0.3, 0.2])), None, "power_shares are for one waveguide"),
         (("closest", "waveguide-division"), None, "too few for 3 users"),
         (("closest", jp.UplinkSIC(order=[0, 1])), None, "each of the 3 users once"),
         (("closest", jp.WMMSE(qos=False)), "min-power", "qos=False"),
