@@ -5,7 +5,7 @@ from typing import Any
 
 import shapely
 
-USUAL_OPENING_M, WIDE_OPENING_M = 2.6, 5.0
+DOOR_M, USUAL_OPENING_M, WIDE_OPENING_M = 1.2, 2.6, 5.0
 ENCLOSED_SHARE = 0.4
 """Of their convex hull. If walls enclose less, openings of twice the width are tried."""
 NOOK_SHARE, NOOK_AREA_SHARE = 0.3, 0.1
@@ -52,12 +52,14 @@ def enclosed_by(walls: Any) -> Any:
     # Bridging wide openings also fills nooks in the outer wall, which are open on much of their edge.
     sure = _enclosed(walls, USUAL_OPENING_M)
     edge = inside.boundary.difference(grown(walls, 0.01)).buffer(1e-3)
-    nooks = [
+    unsure = polygons_of(at_least_wide(inside.difference(sure), 0.05))
+    doubtful = [part for part in unsure if part.area < NOOK_AREA_SHARE * sure.area]
+    doubtful += [
         part
-        for part in polygons_of(at_least_wide(inside.difference(sure), 0.05))
-        if part.boundary.intersection(edge).length > NOOK_SHARE * part.length
-        and part.area < NOOK_AREA_SHARE * sure.area
+        for part in polygons_of(inside.difference(bridged(walls, DOOR_M).union(grown(walls, 1e-3))))
+        if part.area < SMALLEST_ROOM_M2
     ]
+    nooks = [part for part in doubtful if part.boundary.intersection(edge).length > NOOK_SHARE * part.length]
     return _rooms_of(inside.difference(grown(shapely.GeometryCollection(nooks), 1e-3)))
 
 

@@ -13,7 +13,9 @@ from jaxpinch.objectives.localisation import Localisation
 from jaxpinch.objectives.rates import MinPower
 
 INFEASIBLE = ("real", "zero")
-NO_ZERO_WATTS = "infeasible = 'zero' cannot go with 'min-power' or 'localisation', where 0 W or 0 m² would be the best result of all"
+NO_ZERO_WATTS = (
+    "infeasible = 'zero' cannot go with 'min-power' or 'localisation', where 0 W or 0 m² is the best result of all"
+)
 _LOW_IS_GOOD = {MinPower.title, Localisation.title}
 _TOTALS = ("sum_rate", "value")
 

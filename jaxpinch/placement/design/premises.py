@@ -23,6 +23,8 @@ STANDOFF_M = 0.02
 """From the face of a wall, at which a waveguide starts or ends."""
 AT_A_WALL_M = 0.08
 LARGEST_COLUMN_M = 1.5
+LONGEST_PASSAGE_M = 1.5
+"""Inside a wall or anything else that is solid."""
 WIDEST_DOORWAY_M = 0.7
 """Through a wall, so its thickness."""
 MOST_OUTDOORS = 0.02
@@ -119,6 +121,8 @@ class Premises:
     def _run(self, rooms: Float[np.ndarray, "rooms 2"], wanted_m: float) -> tuple[float, float] | None:
         """From the start of the first room towards `wanted_m`, through as many as are allowed."""
         start_m, rooms = rooms[0, 0], rooms[: None if self.rules.max_walls is None else self.rules.max_walls + 1]
+        is_too_deep = rooms[1:, 0] - rooms[:-1, 1] > LONGEST_PASSAGE_M
+        rooms = rooms[: 1 + is_too_deep.argmax()] if is_too_deep.any() else rooms
         end_m = min(wanted_m, start_m + self.lengths_m[1] * (1 - 1e-12))
         if not len(reached := rooms[rooms[:, 0] + self.lengths_m[0] <= end_m]):
             return None
