@@ -31,6 +31,10 @@ for method in (jp.Search(0.5), "fix-antenna", "conventional-array"):
     trace(jp.solve, echoing, method)
 trace(jp.paths, echoing, [1, 2, 3])
 trace(jp.upper_bound, jp.System(3))
+among = jp.sample_drops(KEY, jp.System(3), 5, 2, others={"targets": 2, "eavesdroppers": 3})
+limits = (jp.AtMost(jp.Localisation([[1, 1], [9, 9]]), 1), jp.AtLeast("illumination", 1e-9))
+objective = jp.SubjectTo(jp.Secrecy(pooled=True, jamming=True), *limits)
+jax.eval_shape(lambda: jp.solve(jp.System(3, target_rate=[1, 2]), among, jp.Search(0.2), objective=objective))
 assert not shape_checker.faults, "\\n".join(sorted(shape_checker.faults))
 print(len(shape_checker.checked))
 """

@@ -24,6 +24,7 @@ MOST_RECEIVERS = 2048
 MOST_CELLS = 1500
 FINEST_PITCH_M = 0.3
 CELLS_AT_ONCE = 8
+MOST_FACES_IN_FULL = 200
 
 
 class Tabulated(Propagation):
@@ -48,12 +49,12 @@ class Tabulated(Propagation):
 
 
 def drops_that_fit_a_table(drops: Drops) -> Drops:
-    return drops[: max(1, MOST_RECEIVERS // _points(drops)[0].shape[1])]
+    return drops[: max(1, int(MOST_RECEIVERS * _share(drops)) // _points(drops)[0].shape[1])]
 
 
 def tabulated(system: System, drops: Drops, premises: Premises) -> Tabulated:
     """For drops that share their obstacles."""
-    pitch_m = max(FINEST_PITCH_M, math.sqrt(premises.open_floor.area / MOST_CELLS))
+    pitch_m = max(FINEST_PITCH_M, math.sqrt(premises.open_floor.area / (MOST_CELLS * _share(drops))))
     axes = (
         low_m + (np.arange(math.ceil(side_m / pitch_m)) + 0.5) * pitch_m
         for low_m, side_m in zip(system.origin_m, (system.length_m, system.width_m), strict=True)
@@ -68,6 +69,11 @@ def tabulated(system: System, drops: Drops, premises: Premises) -> Tabulated:
     powers = map_drops(_powers, shared, cells_m, bytes_per_drop=1024 * len(points_m), chunk_size=CELLS_AT_ONCE)
     cell_at = KDTree(cells_m).query(grid_m)[1].astype(np.int32)
     return Tabulated(points_m, np.sqrt(np.asarray(powers, np.float32).T), cell_at, pitch_m)
+
+
+def _share(drops: Drops) -> float:
+    """Of the cells and of the receivers. Among more faces, a smaller table keeps the time in bounds."""
+    return min(1.0, math.sqrt(MOST_FACES_IN_FULL / count_parts(drops.obstacles)))
 
 
 def _points(drops: Drops) -> tuple[Float[np.ndarray, "n R 2"], Float[np.ndarray, "n R"]]:
