@@ -34,6 +34,8 @@ CPU_TILE = 16
 FIRST_SOFTNESS, HARDENING = 0.03, 0.2
 FIRST_GIVE, GIVE_FACTORS = 0.5, (0.67, 0.4)
 NEARLY_CENTRED = 10.0
+CAUTION = 0.02
+PATIENCE, SWING, STIFFENING, LEAST_SWINGING_GIVE = 20, 0.1, 0.88, 2e-3
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_GROWTH, MAX_RETRIES = 0.1, 1e-10, 4.0, 40
 TRIALS = ((0, 0), (2, 0), (1, 0), (1, 0.2), (0.5, 0), (0.2, 0), (0.05, 0), (5e-3, 0))
 """Each is a length of Newton's step, and one along the most negative curvature."""
@@ -52,11 +54,15 @@ class Ascent(NamedTuple):
 def maximise(
     program: Program, starts: Float[Array, "starts n"], rank: Callable[[Vector], Float[Array, ""]]
 ) -> tuple[Vector, Ascent]:
-    """The optimum that ranks best, with the derivatives that keep it one, and the state in which it was found."""
+    """The optimum that ranks best, with the derivatives that keep it one, and the state in which it was found.
+
+    Of several starts, the last gives the score little weight. It finds feasible points that the score leads away from.
+    """
     fixed, starts = jax.lax.stop_gradient((program, starts))
     steepest = jax.vmap(_steepness, (None, 0))(fixed, starts).max()
     scale = jnp.where(steepest > negligible(steepest), 1 / steepest, 1)
-    ends = jax.vmap(_climb, (None, None, 0))(fixed, scale, starts)
+    scales = scale * jnp.ones(len(starts)).at[-1].set(CAUTION if len(starts) > 1 else 1)
+    ends = jax.vmap(_climb, (None, 0, 0))(fixed, scales, starts)
     ranks = jnp.nan_to_num(jax.lax.stop_gradient(jax.vmap(rank)(ends.x)), nan=-jnp.inf)
     # Several starts reach one optimum, and of those one that has converged should count.
     is_settled_best = ends.converged & (ranks >= ranks.max() - margin() * abs(ranks.max()))
@@ -104,6 +110,10 @@ def _step(program: Program, state: Ascent) -> Ascent:
     # After a step that was cut short, x says little about the multipliers.
     is_sound = (lengths[best] >= 1) | (gain < NEARLY_CENTRED * tolerance)
     relaxation = select(gain < tolerance, _harder(updated), select(is_sound, updated, relaxation))
+    # Where the problem is not concave, multipliers swing for ever unless the constraints stiffen.
+    swings = (abs(jnp.log(multipliers.constraints / state.relaxation.multipliers.constraints)) > SWING).any()
+    stiffens = swings & (state.steps >= PATIENCE) & (relaxation.give > LEAST_SWINGING_GIVE)
+    relaxation = relaxation._replace(give=relaxation.give * jnp.where(stiffens, STIFFENING, 1))
     done = converged | (damping > 1e14) | ~jnp.isfinite(value) | (state.steps + 1 >= MAX_STEPS)
     damping *= jnp.where(lengths[best] >= 1, 1 / DAMPING_GROWTH, jnp.where(lengths[best] >= 0.2, 1, DAMPING_GROWTH))
     return Ascent(x, relaxation, jnp.maximum(damping, LEAST_DAMPING), finite(escape), state.steps + 1, converged, done)

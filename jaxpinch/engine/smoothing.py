@@ -91,7 +91,7 @@ def smoothed(
 
     def least(values: Array) -> Array:
         # A weighted power mean, which suits values of any size.
-        levels = jnp.log(values + negligible(values))
+        levels = jnp.log(jnp.where(values > negligible(values), values, negligible(values)))
         floor = jax.lax.stop_gradient(levels.min(axis=-1, keepdims=True))
         terms = minima[len(weights)] * jnp.exp((floor - levels) / give)
         total = terms.sum(axis=-1, keepdims=True)

@@ -40,14 +40,13 @@ class Optimised(Scheme):
         return streams[:, :num_users], streams[:, num_users:]
 
     def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
+        # Deep nulls take many steps to leave, and an objective or a limit may not want them.
+        gentle = known * jnp.sqrt(jnp.minimum(1, STARTING_SNR * known.shape[1] * inverse(power_of(known).sum(axis=0))))
+        equal = jnp.full(known.shape[1], 1 / known.shape[1])
+        starts = with_extra_beams(mmse_beams(gentle, equal)[None] * jnp.sqrt(equal), gentle, goal)
         if goal.objective.has_one_optimum:
-            num_users = known.shape[1]
-            # Deep nulls take many steps to leave, and such an objective may not want them.
-            uplink = jnp.minimum(1 / num_users, STARTING_SNR * inverse(power_of(known).sum(axis=0)))
-            beams = mmse_beams(known, uplink)[None] / num_users**0.5
-        else:
-            beams = user_beams(known, goal)
-        return with_extra_beams(beams, known, goal)
+            return starts
+        return jnp.concatenate([with_extra_beams(user_beams(known, goal), known, goal), starts])
 
     def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
         return True
@@ -110,6 +109,5 @@ def with_extra_beams(
 ) -> Complex[Array, "starts K streams"]:
     if not (count := count_extra_streams(known, goal)):
         return beams
-    gentle = known * jnp.sqrt(jnp.minimum(1, STARTING_SNR * inverse(power_of(known).sum(axis=0))))
-    extra = extra_beams(gentle if goal.objective.has_one_optimum else known, count) * (EXTRA_AMPLITUDE / count**0.5)
+    extra = extra_beams(known, count) * (EXTRA_AMPLITUDE / count**0.5)
     return jnp.concatenate([beams, jnp.broadcast_to(extra, (len(beams), *extra.shape))], axis=2)

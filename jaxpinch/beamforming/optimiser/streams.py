@@ -45,7 +45,7 @@ class StreamProgram(Program):
         rows = x[:size].reshape(self.num_streams, -1)
         return Variables(jax.lax.complex(rows[:, :count], rows[:, count:]).T, x[size], x[size + 1 :])
 
-    def _rows(self, x: Vector) -> Float[Array, "streams 2K"]:
+    def _rows(self, x: Vector) -> Float[Array, "streams reals"]:
         """The allowed beams, as reals."""
         beams = self.variables(x).beams
         allowed = self.scheme.allowed(beams)
@@ -114,12 +114,12 @@ def covariances(
     return (receivers.conj()[:, None] * receivers * weights.T[:, None, None]).sum(axis=-1)
 
 
-def _as_rows(beams: Streams) -> Float[Array, "streams 2K"]:
+def _as_rows(beams: Streams) -> Float[Array, "streams 2*K"]:
     return jnp.hstack([beams.T.real, beams.T.imag])
 
 
 def _powers_at(
-    receivers: Complex[Array, "K receivers"], rows: Float[Array, "streams 2K"]
+    receivers: Complex[Array, "K receivers"], rows: Float[Array, "streams 2*K"]
 ) -> Float[Array, "receivers streams"]:
     """|hᵀw|² in real products, whose second derivatives take far less time than those of complex ones."""
     real = jnp.matmul(rows, jnp.vstack([receivers.real, -receivers.imag]), precision="highest")
