@@ -5,6 +5,8 @@ Multiple Antennas I: The MISOME Wiretap Channel" (IEEE Trans. Inf. Theory, 2010)
 antennas from the eavesdroppers behind pillars. Reflections go round those pillars, so the antennas must be placed anew.
 """
 
+import sys
+
 import jax
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,13 +14,16 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
+num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 32
 clear = jp.System(2, 20, 10, 3, noise_dbm=-90, power_dbm=10, target_rate=0)
 echoing = clear.replace(propagation=jp.Multipath(reflections=1))
 secrecy, radii_m = jp.Secrecy(pooled=True), np.linspace(0.1, 1, 4)
 
 rates = {"Line of sight": [], "The same places, with reflections": [], "Placed for the reflections": []}
 for radius_m in radii_m:
-    drops = jp.sample_drops(jax.random.key(0), clear, 32, 1, jp.RandomLayout(8, radius_m), others={"eavesdroppers": 3})
+    drops = jp.sample_drops(
+        jax.random.key(0), clear, num_drops, 1, jp.RandomLayout(8, radius_m), others={"eavesdroppers": 3}
+    )
     hidden = jp.solve(clear, drops, jp.Search(effort=0.5), objective=secrecy)
     exposed = jp.evaluate(echoing, drops, hidden.positions, objective=secrecy)
     placed_anew = jp.solve(echoing, drops, jp.Search(effort=0.5), objective=secrecy)

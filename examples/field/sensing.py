@@ -5,6 +5,8 @@ The trade is that of Mao, Lu, Xu, Ai, Dobre and Niyato, "Multi-Waveguide Pinchin
 place, the room has pillars, and then it reflects. The bound takes the room as known, so echoes add angles of view.
 """
 
+import sys
+
 import jax
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,8 +14,9 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
+num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(3, 20, 10, 3, noise_dbm=-90, power_dbm=20, target_rate=0)
-drops = jp.sample_drops(jax.random.key(0), room, 24, 2, jp.RandomLayout(3, 0.5), others={"targets": 1})
+drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, jp.RandomLayout(3, 0.5), others={"targets": 1})
 bound = jp.Localisation(receivers_m=[(1, 1), (19, 1), (10, 9)], noise_dbm=-100)
 errors_mm = np.geomspace(1, 100, 5)
 
