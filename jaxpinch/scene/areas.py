@@ -33,7 +33,7 @@ class Area(Record):
         given = self.outlines
         if isinstance(given, shapely.Geometry):
             given = rings_of(given)
-        outlines = given if isinstance(given, Polygons) else Polygons(vertices=given)
+        outlines = given if isinstance(given, Polygons) else Polygons(given)  # type: ignore[call-arg]
         if checks.is_traced(outlines) or outlines.vertices.ndim != 2:
             raise InputError("an Area is cut into triangles once, so its outlines must be plain numbers for all drops")
         self.set_checked(outlines=outlines)
