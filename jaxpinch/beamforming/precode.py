@@ -54,7 +54,11 @@ def precode(
     goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
     check_serving(beamformer, goal, *channel.shape[-2:])
     check_rates_suffice("precode", goal.objective)
-    if not checks.is_traced(target_rate) and np.any(target_rate) and not _may_enforce_target(beamformer, goal):
+    if (
+        not checks.is_traced(target_rate)
+        and np.asarray(target_rate).any()
+        and not _may_enforce_target(beamformer, goal)
+    ):
         warn(f"{beamformer!r} ignores target_rate; 'wmmse' enforces it")
     shared = (beamformer, goal, noise_w, checks.random_key(key))
     channels = channel.reshape(-1, *channel.shape[-2:])

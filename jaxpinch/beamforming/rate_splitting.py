@@ -69,7 +69,7 @@ class RateSplitting(Optimised):
         heard = power_of(arriving(channel, jnp.hstack([sent.precoder, sent.extra_streams])))
         return sent._replace(rates=self.rates(heard, known, split.hint.variables.own, lowest))
 
-    def _starts_from(self, private: Streams, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
+    def _starts_from(self, private: Streams, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams+1"]:
         """The linear optimum with a faint or a strong common stream, and the usual starts with a strong one."""
         usual = with_extra_beams(user_beams(known, goal)[:3], known, goal)
         size = jnp.sqrt(power_of(private).sum())

@@ -103,7 +103,7 @@ class MinPower(Objective):
 
     def check(self, num_users: int, target_rate: Any) -> None:
         """Refuse a target of zero."""
-        if not checks.is_traced(target_rate) and not np.any(target_rate):
+        if not checks.is_traced(target_rate) and not np.asarray(target_rate).any():
             raise InputError("'min-power' needs a target_rate above 0, or the answer is to send nothing")
 
     @property
