@@ -53,7 +53,7 @@ class Picture:
             plot.scatter(
                 x, y, marker=marker, size=9, color="#555555", line_color="white", source=self.sources["waveguides"]
             )
-        plot.multi_line("xs", "ys", source=self.sources["rays"], **edge | {"line_width": 3, "line_alpha": 0.5})
+        plot.multi_line("xs", "ys", source=self.sources["rays"], **edge | {"line_width": 3.5, "line_alpha": 0.5})
         plot.multi_line("xs", "ys", color="#CC3399", line_width="width", source=self.sources["rays"])
         plot.segment("x0", "y0", "x1", "y1", source=self.sources["links"], **edge)
         plot.segment(
@@ -98,7 +98,7 @@ class Picture:
         self.sources["rays"].data = {
             "xs": [points_m[:, 0] for points_m, _ in view.rays],
             "ys": [points_m[:, 1] for points_m, _ in view.rays],
-            "width": [0.4 + 1.6 * (1 + gain_db / SHOWN_RAYS_DB) for _, gain_db in view.rays],
+            "width": [1 + 1.5 * (1 + gain_db / SHOWN_RAYS_DB) for _, gain_db in view.rays],
         }
         others = np.concatenate([np.zeros((0, 2)), *(points[0] for points in (scene.drops.others or {}).values())])
         self.sources["others"].data = {"x": others[:, 0], "y": others[:, 1]}
