@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import reciprocal
+from jaxpinch.engine.arithmetic import negligible, reciprocal
 from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.smoothing import Outcome
@@ -105,7 +105,7 @@ class Goal(Record):
         """
         sinr, needed = required_sinr(delivery.rates), required_sinr(self.target_rate)
         # A user out of reach is past help, and must not spoil the others' design.
-        counts = (needed > 0) & (sinr > 0)
+        counts = (needed > 0) & (sinr > negligible(sinr) ** 0.5)
         surplus = jnp.where(counts, sinr, 1) / jnp.where(counts, needed, 1)
         targets = jnp.where(counts, jnp.where(surplus > 1, 1 - 1 / surplus, jnp.log(surplus)), 1)
         signals = jnp.where(counts, sinr / (1 + sinr) * (1 + heard) * reciprocal(most_heard), 1)
