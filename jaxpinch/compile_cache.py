@@ -1,4 +1,4 @@
-"""Keep JAX's cache of compiled code sound. Nothing here loads JAX."""
+"""JAX's own cache, which the commands turn on for the small programs around ours. Nothing here loads JAX."""
 
 import contextlib
 import glob

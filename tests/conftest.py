@@ -7,14 +7,15 @@ import pytest
 from hypothesis import settings
 
 from jaxpinch.compile_cache import keep_compiled_code
-from jaxpinch.engine import programs
+from jaxpinch.engine import chunks
 from tests.support import ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 # Compiling takes most of the suite's time, so workers, child processes and later runs share what is compiled.
-keep_compiled_code(ROOT / ".jax_cache")
+os.environ["JAXPINCH_CACHE"] = str(ROOT / ".jax_cache")
+keep_compiled_code(ROOT / ".jax_cache" / "compiled")
 # Unoptimised code compiles three times as fast. Tests that rounding could sway ask for `optimised`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
@@ -43,6 +44,6 @@ def spare_memory_maps():
     """JAX keeps every compiled kernel mapped, and crashes at Linux's limit of 65,530 maps."""
     yield
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
-        programs.lowered_program.cache_clear()
+        chunks.chunk_program.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -16,6 +16,7 @@ from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
     "errors",
+    "cache_folder",
     "compile_cache",
     "engine",
     "scene",

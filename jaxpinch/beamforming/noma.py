@@ -6,8 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.noma_beams import NOMABeams
-from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
+from jaxpinch.beamforming.power_control.allocate import aim_for, allocate
+from jaxpinch.beamforming.power_control.network import (
+    Allocation,
+    Gains,
+    Network,
+    fixed_gains,
+    is_reachable,
+    least_powers,
+)
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_order, decoding_ranks, transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of
@@ -61,11 +68,24 @@ class NOMA(Scheme):
             return NOMABeams(self._ranks(known)).serve(channel, known, goal, key)
         beams = jnp.ones_like(known)
         network = Network(fixed_gains(self.gains(known, known, beams)), jnp.ones(known.shape))
-        if self.power_shares is None:
-            allocation = allocate(network, goal, separable=2)
-        else:
+        if self.power_shares is not None:
             allocation = Allocation(self.power_shares[self._ranks(known)])
+        elif self.order is None and goal.objective.is_plain_sum_rate:
+            allocation = _rest_to_the_last(network, goal, self._ranks(known))
+        else:
+            allocation = allocate(network, goal, separable=2)
         return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
 
     def _ranks(self, known: Matrix) -> Int[Array, " M"]:
         return decoding_ranks(self.order, power_of(known).sum(axis=0))
+
+
+def _rest_to_the_last(network: Network, goal: Goal, ranks: Int[Array, " M"]) -> Allocation:
+    """The best sum rate in the order of the gains: the target for all, if that fits, and the rest for the strongest."""
+    strongest = (ranks == len(ranks) - 1).astype(float)
+    gains = network.gains_at(strongest)
+    least, slope, exists = least_powers(gains, aim_for(network, goal), strongest)
+    fits = exists & is_reachable(gains).all() & (least.sum() < 1)
+    return Allocation(
+        jnp.where(fits, least + (1 - least.sum()) * network.at_limit(slope), strongest * is_reachable(gains))
+    )

@@ -8,10 +8,10 @@ import sys
 import warnings
 from typing import Annotated, Any, NoReturn
 
-import platformdirs
 import typer
 
 import jaxpinch
+from jaxpinch.cache_folder import JAXS_OWN, cache_folder, trim
 from jaxpinch.cli.design import design
 from jaxpinch.cli.explore import explore
 from jaxpinch.cli.init import init
@@ -50,12 +50,14 @@ def main() -> None:
     """Run the command line, turning bad input and failures of the machine into one-line messages."""
     _survive_any_code_page()
     _warn_in_one_line()
-    keep_compiled_code(platformdirs.user_cache_path("jaxpinch") / "compiled")
+    if (folder := cache_folder()) is not None:
+        keep_compiled_code(folder / JAXS_OWN)
     heal_when_damaged()
     # Local workers may need the GPU that this process would otherwise reserve most of.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        trim()
         app(prog_name="jaxpinch")
     except InputError as error:
         _fail(str(error), status=2)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, run_in_threads
-from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.programs import Program, lowered_program, over_chunk, stays_single
+from jaxpinch.engine.chunks import chunk_program, over_chunk, stays_single
+from jaxpinch.engine.devices import chunk_drops, concurrent_chunks, run_in_threads
+from jaxpinch.engine.jax_internals import is_debugging, is_transformed
+from jaxpinch.engine.programs import Program
 from jaxpinch.engine.snapshots import fresh_jit, own_code_of
 from jaxpinch.engine.versions import jax_settings
 from jaxpinch.errors import InputError
@@ -21,7 +22,6 @@ SMALLEST_CHUNK = 128
 FEWEST_FULL_CHUNKS = 4
 """A smaller batch is cut finer, so that padding wastes little and no core stands idle."""
 MAX_BYTES_PER_DROP = 16 * 2**30
-DEBUGGING_SWITCHES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
 def map_drops(
@@ -44,8 +44,8 @@ def map_drops(
         bytes_per_drop: Rough working memory of one drop, which sets the chunk size.
         chunk_size: Overrides the drops that a device handles at a time.
         inspect: Sees each chunk's result, where results are concrete, and may raise.
-        meanwhile: If there is compiling to wait for, it is called with the shapes of a chunk's result.
-        only_compile: Get the program ready, and return nothing.
+        meanwhile: If there is compiling to wait for, it is called with the shapes of a chunk's result, to start more.
+        only_compile: Start on the program, and return nothing.
     """
     if bytes_per_drop > MAX_BYTES_PER_DROP:
         raise InputError(
@@ -58,7 +58,7 @@ def map_drops(
     size = max(leaf.shape[0] for leaf in leaves[num_shared:])
     # Inside a caller's transformation, placing the data is the caller's business.
     transformed = is_transformed(leaves)
-    if not transformed and any(map(jax.config.values.get, DEBUGGING_SWITCHES)):
+    if not transformed and is_debugging():
         return None if only_compile else _map_singly(one_drop, shared, per_drop, size, inspect)
     devices = tuple(jax.local_devices()[: 1 if transformed or size <= MOST_TAKEN_SINGLY else None])
     share = -(-size // len(devices))
@@ -70,11 +70,14 @@ def map_drops(
             chunk = -(-size // -(-size // chunk))  # Even chunks waste nothing.
         elif share < FEWEST_FULL_CHUNKS * chunk:
             chunk = min(chunk, _chunk_for_few(size if size <= MOST_TAKEN_SINGLY else max(share, SMALLEST_CHUNK)))
+    if transformed and only_compile:
+        return None
     if transformed:
         return _map_traced(*jax.tree.unflatten(structure, leaves), one_drop=one_drop, size=size, chunk=chunk)
     packed, rows, kinds = _arguments(leaves[:num_shared], leaves[num_shared:], chunk * len(devices), devices)
-    program = lowered_program(one_drop, devices, chunk, structure, kinds, jax_settings(), own_code_of(structure))
-    program.get_ready(meanwhile)
+    program = chunk_program(one_drop, devices, chunk, structure, kinds, jax_settings(), own_code_of(structure))
+    if meanwhile is not None and program.is_pending:
+        meanwhile(program.outline.structure.unflatten(jax.ShapeDtypeStruct(*out) for out in program.outline.outputs))
     return None if only_compile else _map_concrete(program, packed, rows, size, chunk * len(devices), inspect)
 
 
@@ -130,7 +133,7 @@ def _map_concrete(
     program: Program, packed: Any, rows: list[np.ndarray], size: int, step: int, inspect: Callable[[Any], None] | None
 ) -> Any:
     """Outside any transformation, threads feed chunks to one compiled program."""
-    x64 = jax.config.read("jax_enable_x64")
+    x64, compiled, structure = jax.config.read("jax_enable_x64"), program.compiled, program.outline.structure
 
     def cut(leaf: np.ndarray, start: int) -> np.ndarray:
         if stays_single(leaf):
@@ -140,21 +143,21 @@ def _map_concrete(
         return leaf[np.arange(start, start + step) % len(leaf)]
 
     if size == step and inspect is None and len(program.devices) == 1:
-        return jax.block_until_ready(program.compiled(packed, [cut(leaf, 0) for leaf in rows]))
-    results = [np.empty((size, *out.shape[1:]), out.dtype) for out in program.outputs]
+        return structure.unflatten(jax.block_until_ready(compiled(packed, [cut(leaf, 0) for leaf in rows])))
+    results = [np.empty((size, *shape[1:]), dtype) for shape, dtype in program.outline.outputs]
 
     def run(start: int) -> None:
         # A new thread does not inherit the caller's `jax.enable_x64` block.
         with jax.enable_x64(x64):
-            pieces = jax.tree.leaves(program.compiled(packed, [cut(leaf, start) for leaf in rows]))
-        pieces = [np.asarray(piece)[: size - start] for piece in pieces]
+            padded = compiled(packed, [cut(leaf, start) for leaf in rows])
+        pieces = [np.asarray(piece)[: size - start] for piece in padded]
         if inspect is not None:
-            inspect(jax.tree.unflatten(program.structure, pieces))
+            inspect(structure.unflatten(pieces))
         for whole, piece in zip(results, pieces, strict=True):
             whole[start : start + step] = piece
 
-    run_in_threads(run, range(0, size, step), program.threads)
-    return jax.tree.unflatten(program.structure, jax.device_put(results))
+    run_in_threads(run, range(0, size, step), concurrent_chunks(program.devices, program.outline.calls_lapack))
+    return structure.unflatten(jax.device_put(results))
 
 
 def _is_usable(leaf: Any, devices: tuple[jax.Device, ...]) -> bool:

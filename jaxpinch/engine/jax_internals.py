@@ -1,9 +1,11 @@
 """Every trick that leans on what JAX does not promise, each with its reason and a plain fallback."""
 
 import contextlib
+import math
 import os
 import re
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -45,6 +47,11 @@ def is_transformed(arguments: Any = ()) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(arguments), jnp.sin(0.0)))
 
 
+def is_debugging() -> bool:
+    """Whether a switch is on that only a plain `jit` heeds."""
+    return any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))
+
+
 def calls_batched_lapack(program_text: str) -> bool:
     """jaxlib hangs if every thread of its pool is inside such a call, and only the program's text shows one.
 
@@ -80,6 +87,21 @@ def compile_for(lowered: Any, device: Any, on_one_core: bool = False) -> Any:
             raise
     _refused.update(unknown)
     return compile_for(lowered, device, on_one_core)
+
+
+@contextlib.contextmanager
+def outside_jax_cache() -> Iterator[bool]:
+    """Keep what this thread compiles out of JAX's own cache, and say whether that worked.
+
+    A program that was loaded from there can be saved again, but the copy lacks its kernels and fails when it runs.
+    """
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+    except ImportError:
+        yield not jax.config.values.get("jax_compilation_cache_dir")
+        return
+    with persistent_cache_min_compile_time_secs(math.inf):
+        yield True
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

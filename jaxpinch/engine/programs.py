@@ -1,104 +1,135 @@
-"""The compiled program for one chunk of drops, and the time that compiling takes."""
+"""A compiled program, which is kept on disk so that a later process neither compiles it nor traces it.
+
+Machine code is stored under a digest of the traced program and the compiler, so it cannot be stale. Where the program
+has a `signature`, a small index leads from that to the code, and tracing is skipped too.
+"""
 
 import contextlib
 import functools
-import math
-import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+import hashlib
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.experimental import serialize_executable
 
-from jaxpinch.engine.devices import concurrent_chunks, in_background
-from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for
-
-MOST_COPIED_NUMBERS = 64
-_BY_DROP, _WHOLE = PartitionSpec("drops"), PartitionSpec()
-_clock = threading.local()
-
-
-def stays_single(leaf: Any) -> bool:
-    """A large row that all drops share, such as a floor plan, is not copied for each."""
-    return leaf.shape[0] == 1 and math.prod(leaf.shape) > MOST_COPIED_NUMBERS
+from jaxpinch.cache_folder import cache_folder, limit_bytes, read_entry, write_entry
+from jaxpinch.engine.devices import in_background
+from jaxpinch.engine.jax_internals import calls_batched_lapack, outside_jax_cache
+from jaxpinch.engine.versions import compiler
+from jaxpinch.engine.waiting import compiling
 
 
-def over_chunk(one_drop: Callable[..., Any], devices: tuple[jax.Device, ...], shared: Any, rows: Any, size: int) -> Any:
-    axes = jax.tree.map(lambda leaf: None if stays_single(leaf) else 0, rows)
-    specs = jax.tree.map(lambda leaf: _WHOLE if stays_single(leaf) else _BY_DROP, rows)
-    rows = jax.tree.map(lambda leaf: leaf[0] if stays_single(leaf) else leaf, rows)
-    batched = jax.vmap(one_drop, in_axes=(None, axes), axis_size=size)
-    if len(devices) > 1:
-        mesh = Mesh(devices, ("drops",))
-        batched = jax.shard_map(batched, mesh=mesh, in_specs=(_WHOLE, specs), out_specs=_BY_DROP, check_vma=False)
-    return batched(shared, rows)
+class Outline(NamedTuple):
+    """What tracing tells of a program. `entry` names its machine code, if that can be kept."""
+
+    outputs: list[tuple[tuple[int, ...], Any]]
+    structure: Any
+    calls_lapack: bool
+    entry: str | None
 
 
 class Program:
-    """The program for one chunk."""
+    """`function` for arguments like `specs`. It loads or compiles in the background, while the caller goes on.
 
-    def __init__(self, lowered: Any, devices: tuple[jax.Device, ...], chunk: int) -> None:
-        self._lowered, self.devices = lowered, devices
-        self.outputs, self.structure = jax.tree.flatten(lowered.out_info)
-        self.threads = concurrent_chunks(devices, calls_batched_lapack(lowered.as_text()))
-        self._on_one_core = chunk > 1 and self.threads > 1
-        self.compiled: Any = None
+    Args:
+        function: Takes lists of arrays, and returns any pytree.
+        specs: The shapes and types of its arguments.
+        devices: Those that it runs on.
+        signature: Gives a text that names the traced program, or None.
+        compile_lowered: Given the lowered program and its `Outline`, compiles it.
+        options: All else that `compile_lowered` depends on.
+        shardings: For `jax.jit`.
+    """
 
-    def get_ready(self, meanwhile: Callable[[Any], None] | None) -> None:
-        """XLA compiles mostly on one core, which leaves another for `meanwhile`."""
-        if (lowered := self._lowered) is None:
-            return
-        with _on_the_clock():
-            if meanwhile is None:
-                self.compiled = compile_for(lowered, self.devices[0], self._on_one_core)
-            else:
-                compiling = in_background(compile_for, lowered, self.devices[0], self._on_one_core)
-                meanwhile(lowered.out_info)
-                self.compiled = compiling.result()
-        self._lowered = None
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        specs: Sequence[Any],
+        devices: tuple[jax.Device, ...],
+        signature: Callable[[], str | None],
+        compile_lowered: Callable[[Any, Outline], Any] = lambda lowered, _: lowered.compile(),
+        options: Any = None,
+        **shardings: Any,
+    ) -> None:
+        self.devices, self._compile_lowered = devices, compile_lowered
+        self._compiled: Any = None
+        self._trace = functools.partial(self._traced, function, specs, shardings)
+        with compiling():
+            # None if the cache is off.
+            self._compiler = repr((compiler(devices), options, specs)) if cache_folder() and limit_bytes() else None
+            named = self._compiler and signature()
+            index = self._entry(named, "index") if named else None
+            if index and (outline := _unpickled(index)):
+                self.outline: Outline = outline
+                self._pending = in_background(self._loaded)
+                return
+            self._pending = in_background(self._loaded_or_compiled, self._trace())
+            if index and self.outline.entry:
+                _pickle(index, lambda: self.outline)
+
+    @property
+    def is_pending(self) -> bool:
+        return self._compiled is None
+
+    @property
+    def compiled(self) -> Callable[..., list[jax.Array]]:
+        """The function, which gives the leaves of its result. This waits until it is ready."""
+        if self._compiled is None:
+            with compiling():
+                # An index may outlast the code that it leads to.
+                self._compiled = self._pending.result() or self._loaded_or_compiled(self._trace())
+        return self._compiled
+
+    def _traced(self, function: Callable[..., Any], specs: Sequence[Any], shardings: dict[str, Any]) -> Any:
+        structures = []
+
+        def flat(*arguments: Any) -> list[Any]:
+            leaves, structure = jax.tree.flatten(function(*arguments))
+            structures.append(structure)
+            return leaves
+
+        # JAX's own cache goes by the name too, so it never holds a program that is kept here.
+        flat.__name__ = function.__name__ if self._compiler is None else f"kept_{function.__name__}"
+        # With unused arguments left out, two programs that read different ones would have the same text.
+        lowered = jax.jit(flat, keep_unused=True, **shardings).lower(*specs)
+        text, outputs = lowered.as_text(), [(out.shape, out.dtype) for out in lowered.out_info]
+        # A call back into Python holds an address of this process.
+        entry = self._entry(text, "program") if self._compiler and "callback" not in text else None
+        self.outline = Outline(outputs, structures[0], calls_batched_lapack(text), entry)
+        return lowered
+
+    def _entry(self, text: str, kind: str) -> str:
+        return f"{hashlib.sha256(f'{self._compiler} {text}'.encode()).hexdigest()}.{kind}"
+
+    def _loaded(self) -> Any:
+        with contextlib.suppress(Exception):
+            if self.outline.entry and (saved := _unpickled(self.outline.entry)):
+                return serialize_executable.deserialize_and_load(
+                    saved[0], saved[1], saved[2], self.devices[0].client, self.devices
+                )
+        return None
+
+    def _loaded_or_compiled(self, lowered: Any) -> Any:
+        if loaded := self._loaded():
+            return loaded
+        if self.outline.entry is None:
+            return self._compile_lowered(lowered, self.outline)
+        with outside_jax_cache() as can_keep:
+            compiled = self._compile_lowered(lowered, self.outline)
+        if can_keep:
+            _pickle(self.outline.entry, lambda: serialize_executable.serialize(compiled))
+        return compiled
 
 
-# A program takes hundreds of memory maps, and XLA crashes once Linux has given a process its 65,530.
-@functools.lru_cache(maxsize=128)
-def lowered_program(
-    one_drop: Callable[..., Any],
-    devices: tuple[jax.Device, ...],
-    chunk: int,
-    structure: Any,
-    kinds: Any,
-    *_also_depends_on: Any,
-) -> Program:
-    """Each argument costs tens of microseconds a call, so plain numbers, whose kind is None, travel in one array."""
-
-    def program(packed: Any, rows: list[Any]) -> Any:
-        numbers, arrays = map(iter, packed)
-        leaves = [next(numbers if kind is None else arrays) for kind in kinds[0]]
-        shared, per_drop = structure.unflatten(leaves + rows)
-        return over_chunk(one_drop, devices, shared, per_drop, chunk)
-
-    def specs(kinds: Any) -> list[Any]:
-        canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-        return [jax.ShapeDtypeStruct(kind[0], canonical(kind[1])) for kind in kinds if kind is not None]
-
-    program.__name__ = one_drop.__name__
-    shardings: dict[str, Any] = {}
-    if len(devices) > 1:
-        mesh = Mesh(devices, ("drops",))
-        by_row = [NamedSharding(mesh, _WHOLE if stays_single(row) else _BY_DROP) for row in specs(kinds[1])]
-        shardings["in_shardings"] = (NamedSharding(mesh, _WHOLE), by_row)
-    packed = (*specs([((kinds[0].count(None),), float)]), specs(kinds[0]))
-    with _on_the_clock():
-        return Program(jax.jit(program, **shardings).lower(packed, specs(kinds[1])), devices, chunk)
+def _pickle(entry: str, content: Callable[[], Any]) -> None:
+    """Whatever JAX or a backend cannot save is compiled in each run."""
+    with contextlib.suppress(Exception):
+        write_entry(entry, pickle.dumps(content()))
 
 
-@contextlib.contextmanager
-def _on_the_clock() -> Iterator[None]:
-    zero = time.perf_counter() - compile_seconds()
-    yield
-    _clock.seconds = time.perf_counter() - zero
-
-
-def compile_seconds() -> float:
-    """The time this thread has spent compiling for `map_drops`."""
-    return getattr(_clock, "seconds", 0.0)
+def _unpickled(entry: str) -> Any:
+    with contextlib.suppress(Exception):
+        return (content := read_entry(entry)) and pickle.loads(content)
+    return None

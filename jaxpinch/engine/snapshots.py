@@ -44,7 +44,7 @@ def own_code_in(tree: Any) -> Snapshot | None:
 
 
 def own_code_of(structure: Any) -> Snapshot | None:
-    nodes = [node for node in _nodes(structure) if _is_own(node[0])]
+    nodes = [data for node in nodes_of(structure) if (data := node.node_data()) and _is_own(data[0])]
     return Snapshot(nodes) if nodes else None
 
 
@@ -58,11 +58,11 @@ def fresh_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     return lambda *arguments, **settings: jitted(own_code_in(arguments), arguments, **settings)
 
 
-def _nodes(structure: Any) -> Iterator[tuple[type, Any]]:
-    if node := structure.node_data():
-        yield node
-        for child in structure.children():
-            yield from _nodes(child)
+def nodes_of(structure: Any) -> Iterator[Any]:
+    """The structure and all those within it, leaves too."""
+    yield structure
+    for child in structure.children():
+        yield from nodes_of(child)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -34,6 +34,8 @@ class Objective(Record):
     saves_power: ClassVar[bool] = False
     reads_delivery: ClassVar[bool] = False
     lower_is_better: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
+    """Set it to True if the value has no kinks and rises with every rate. `Search` then follows its slopes."""
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         raise NotImplementedError

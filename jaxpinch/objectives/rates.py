@@ -23,6 +23,7 @@ class SumRate(Objective):
 
     unit = "bit/s/Hz"
     title = "Weighted sum rate"
+    is_smooth = True
 
     weights: Any = None
 
@@ -124,7 +125,7 @@ class EnergyEfficiency(Objective):
 
     unit = "bit/J/Hz"
     title = "Energy efficiency"
-    saves_power = True
+    saves_power = is_smooth = True
 
     circuit_power_w: float = 0.1
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
+from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each
 from jaxpinch.radio.feeds import Antennas, share_radiated_in_all
 from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.rates import rate

@@ -12,7 +12,7 @@ from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.placement.solution import Placement, Shortlist, Solution
 from jaxpinch.radio.batch import placement_bytes
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
@@ -31,15 +31,24 @@ class Method(Record, abc.ABC):
             "turns", the "candidates" that are switched on or off, or "coordinates" of antennas off the waveguides.
         uses_beamformer: False for a method that does its own transmission.
         plans_within_reach: True if it heeds `Problem.now` and `reach_m`, and so must plan anew in every step.
+        may_shortlist: True if `solve` should ask it to `propose` finalists first.
     """
 
     positions_mean: ClassVar[Literal["distances", "turns", "candidates", "coordinates"]] = "distances"
     uses_beamformer: ClassVar[bool] = True
     plans_within_reach: ClassVar[bool] = False
+    may_shortlist: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
         """Positions, a `Placement` that also reports iterations, or a whole `Solution`."""
+
+    def propose(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
+        """Legal placements, the best of which is the answer, if it is that simple.
+
+        `solve` then scores them with the program that `evaluate` uses, which saves compiling the beamformer twice.
+        """
+        return None
 
     def check(self, system: System, drops: Drops) -> None:
         """Raise an `InputError` for a scene that the method cannot serve, before any work."""

@@ -1,5 +1,6 @@
 """Run a placement method on a batch of drops."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +15,17 @@ from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.objectives.goal import Goal, resolve_objective
 from jaxpinch.placement.method import Method, MethodLike, as_method, as_placement
 from jaxpinch.placement.methods import check_method, resolve_method
-from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.robust import IMAGINED_DRAWS
 from jaxpinch.placement.scoring import optimiser_bytes, score_indexed, scoring_bytes
-from jaxpinch.placement.solution import Placement, Solution, only_if, with_placement
+from jaxpinch.placement.solution import Placement, Shortlist, Solution, only_if, with_placement
 from jaxpinch.radio.batch import check_positions
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
@@ -78,13 +80,17 @@ def solve(
             only_compile=only_compile,
         )
 
-    def compile_scoring(result: Any) -> None:
-        if isinstance(result, Placement):
-            score(np.broadcast_to(np.zeros((), result.positions.dtype), (len(drops), *system.position_shape)), True)
+    def compile_scoring(result: Any = None) -> None:
+        if not isinstance(result, Solution):
+            score(np.broadcast_to(np.zeros((), jnp.result_type(float)), (len(drops), *system.position_shape)), True)
 
+    if job.method.may_shortlist:  # Then scoring takes longest to compile, so it goes first.
+        compile_scoring()
     result = map_drops(
         _place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size, meanwhile=compile_scoring
     )
+    if isinstance(result, Shortlist):
+        result = _best_of(result, score, job)
     if isinstance(result, Solution):
         if are_distances(system, job.method, result.positions.shape[1:]):
             try:
@@ -93,6 +99,20 @@ def solve(
                 warn(f"the method's own Solution is kept as it is, but {error}. Such drops count as infeasible")
         return result
     return with_placement(score(result.positions), result)
+
+
+def _best_of(shortlist: Shortlist, score: Callable[[Any], Solution], job: Job) -> Placement:
+    """In each drop. The options are scored one by one, in batches of the size that `evaluate` has."""
+    options = shortlist.options if is_transformed(shortlist) else np.asarray(shortlist.options)
+    scored = (score(options[:, index]) for index in range(options.shape[1]))
+    outcomes = [(solution.value, solution.rates, solution.feasible) for solution in scored]
+    goal = goal_of(job.system, job.objective)
+    return map_drops(_best_indexed, goal, (shortlist, outcomes), bytes_per_drop=64 * options[0].size)
+
+
+def _best_indexed(goal: Goal, row: tuple[Shortlist, Any]) -> Placement:
+    shortlist, outcomes = row
+    return shortlist.best(jax.vmap(goal.merit)(*map(jnp.stack, zip(*outcomes, strict=True))))
 
 
 def prepare(
@@ -145,6 +165,12 @@ def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     return problem, method_key
 
 
-def _place_indexed(job: Job, row: Any) -> Placement | Solution:
+def _place_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
     problem, key = problem_and_key(job, row)
+    if (
+        job.method.may_shortlist
+        and not error_sources(job.system)
+        and (shortlist := job.method.propose(problem, key)) is not None
+    ):
+        return shortlist
     return place(problem, job.method, key)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.snapshots import fresh_jit
+from jaxpinch.engine.kept import kept_jit
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
@@ -61,12 +61,12 @@ def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]
     return _init(env, agent, init_key), run_key
 
 
-@fresh_jit
+@kept_jit
 def _init(env: Env, agent: Agent, key: PRNGKeyArray) -> Any:
     return agent.init(env, key)
 
 
-@functools.partial(fresh_jit, static_argnames="steps")
+@functools.partial(kept_jit, static_argnames=("steps",))
 def advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
     """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
 

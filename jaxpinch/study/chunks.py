@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.engine.programs import compile_seconds
+from jaxpinch.engine.waiting import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.bound import upper_bound

@@ -10,8 +10,8 @@ import pytest
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
+from jaxpinch.beamforming.kernels import enumeration, starts
 from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
-from jaxpinch.beamforming.kernels.subset_search import good_subset
 from tests.support import KEY, random_scene, slow
 
 NOISE_DBM = [-120, -90, -60]
@@ -92,16 +92,38 @@ def test_the_polynomial_stays_finite_at_any_snr():
             )
 
 
-def test_the_local_search_nears_the_best_subset():
-    channels = solved((2, 4), 48, -90, 0)[0]
-    found = np.asarray(jax.jit(jax.vmap(lambda h: good_subset(h, 2)))(channels))
-    assert (found[..., 1] <= found[..., 0]).all() and (found[..., 1].sum(1) == 1).all()
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "noise_dbm"), [((3, 11), -90), ((11, 11), -120)])
+def test_the_local_search_nears_the_best_subset(size, noise_dbm):
+    system, drops, positions = random_scene(3, 12, *size, noise_dbm=noise_dbm)
+    channels = np.asarray(jp.channel(system, drops, positions)) * np.sqrt(system.transmit_snr)
+    found = np.asarray(jax.jit(jax.vmap(lambda h: starts.most_promising(h, 0.0)))(channels)) > 1e-3
 
     def sum_rate(h, subset):
-        return np.log2(1 + uplink_sinr(h, np.divide(subset, sum(subset)))).sum()
+        chosen = h[:, np.flatnonzero(subset)]
+        return -np.log2(
+            np.linalg.inv(np.eye(sum(subset)) + chosen.conj().T @ chosen / sum(subset)).diagonal().real
+        ).sum()
 
-    best = [max(sum_rate(h, s) for s in itertools.product((0, 1), repeat=4) if any(s)) for h in channels]
-    assert np.mean(list(map(sum_rate, channels, found[..., 0]))) > 0.998 * np.mean(best)
+    subsets = [subset for subset in itertools.product((0, 1), repeat=size[1]) if 0 < sum(subset) <= size[0]]
+    best = [max(sum_rate(h, subset) for subset in subsets) for h in channels]
+    assert np.mean(list(map(sum_rate, channels, found))) > 0.998 * np.mean(best)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(5, 5), (3, 5)])
+def test_ceilings_rule_out_no_subset_that_trying_all_would_choose(size):
+    system, drops, positions = random_scene(4, 64, *size)
+    channels = np.moveaxis(np.asarray(jp.channel(system, drops, positions)), 0, -1) * np.geomspace(1e4, 3e7, 64)
+    constants, equal = (
+        ((channels.real, -channels.imag), np.full(64, 0.7)),
+        starts.equal_starts(5, np.zeros(64, bool), 2),
+    )
+    choices = [jax.jit(choose) for choose in (enumeration.among_all, enumeration.among_all_by_ceilings)]
+    for has_target in (False, True):
+        plain, pruned = (choose(has_target, constants, equal) for choose in choices)
+        np.testing.assert_allclose(pruned.uplink[0], plain.uplink[0], atol=1e-12)
+        np.testing.assert_array_equal(pruned.worthwhile, plain.worthwhile)
 
 
 @pytest.mark.slow

@@ -34,6 +34,35 @@ def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, obje
     assert (-lead if objective == "min-power" else lead).min() > -1e-4
 
 
+@pytest.mark.parametrize("objective", ["min-power", "max-min", "energy-efficiency", jp.SumRate([3, 1, 1])])
+def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
+    system, drops, _ = random_scene(77, 48, 3, 3, jp.RandomLayout(12, 1.7), noise_dbm=-80)
+    search, grid = (jp.solve(system, drops, name, objective=objective) for name in ("search", "grid"))
+    assert (search.feasible >= grid.feasible).all()
+    lead = (search.value / grid.value - 1)[grid.feasible]
+    assert (-lead if objective == "min-power" else lead).mean() > 0
+
+
+def test_a_shortlist_gives_what_the_method_gives_alone():
+    class Unlisted(jp.Search):
+        def __call__(self, problem, key):
+            return super().__call__(problem, key)._replace(iterations=-1)
+
+    system, drops, _ = random_scene(5, 16, 2, 2, CLUTTER)
+    listed, alone = (jp.solve(system, drops, method, "rzf") for method in (jp.Search(), Unlisted()))
+    np.testing.assert_allclose(listed.sum_rate, alone.sum_rate, rtol=1e-9)
+    assert (alone.placement_iterations == -1).all()
+
+
+def test_noma_in_closed_form_is_what_power_control_finds():
+    system, drops, positions = random_scene(6, 64, 1, 3, noise_dbm=-70, target_rate=1.5)
+    closed, climbed = (
+        jp.evaluate(system, drops, positions, "noma", objective=o) for o in (None, jp.SumRate([1, 1, 1]))
+    )
+    assert 0 < closed.feasible.mean() < 1 and (closed.feasible == climbed.feasible).all()
+    np.testing.assert_allclose(closed.rates, climbed.rates, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("method", "beamformer", "objective"),
     [("bcd-ao", "wmmse", None), ("closest", "wmmse", None), ("closest", "zf", None), ("closest", "wmmse", "max-min")],

@@ -3,6 +3,7 @@
 import jax
 from jaxtyping import Array, Complex, Float
 
+from jaxpinch.beamforming.kernels.blocks import FEWEST_WAVEGUIDES
 from jaxpinch.beamforming.kernels.planes import Planes, Vector, can_fuse, solve_in_planes
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
@@ -16,7 +17,7 @@ FEW_DROPS = 128
 
 def tile_for(num_waveguides: int, num_drops: int) -> int:
     """A few drops mostly wait for their slowest, whose steps a narrow tile takes sooner. It also fits the cache."""
-    if num_waveguides > 4 and VECTORISES_SHORT_LOOPS:
+    if (num_waveguides > 4 and VECTORISES_SHORT_LOOPS) or num_waveguides >= FEWEST_WAVEGUIDES:
         return NARROW_TILE
     return NARROW_TILE if num_drops <= (FEW_DROPS if num_waveguides <= 6 else NARROW_TILE) else TILE
 

@@ -7,9 +7,8 @@ from jaxtyping import Array, Float
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor, product
 from jaxpinch.beamforming.kernels.planes import PANEL, Beams, Planes, Vector, beams_in_planes, eliminated
 from jaxpinch.engine.arithmetic import inverse
-from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
 
-FEWEST_WAVEGUIDES = 20 if VECTORISES_SHORT_LOOPS else 12
+FEWEST_WAVEGUIDES = 12
 
 
 def suits_blocks(conjugate: Planes) -> bool:
@@ -30,9 +29,10 @@ def _in_blocks(conjugate: Planes, uplink: Vector) -> Beams:
     )
     rows = jnp.dstack([covariance[0] + np.eye(size) * floor[:, None], re]), jnp.dstack([covariance[1], im])
     x, y = _solved(rows, floor)
-    a, b = _times(adjoint, (x, y))
-    received, is_own = jnp.moveaxis(a * a + b * b, 0, -1), np.eye(len(uplink), dtype=bool)[:, :, None]
-    return Beams(inverse((x * x + y * y).sum(axis=1)).T, jnp.diagonal(received).T, jnp.where(is_own, 0, received))
+    a, b = (jnp.moveaxis(plane, 0, -1) for plane in _times(adjoint, (x, y)))
+    received, is_own = a * a + b * b, np.eye(len(uplink), dtype=bool)[:, :, None]
+    own, cross = jnp.diagonal(received).T, jnp.where(is_own, 0, received)
+    return Beams(inverse((x * x + y * y).sum(axis=1)).T, own, cross, (a, b))
 
 
 def _solved(rows: Planes, floor: Float[Array, "T n"]) -> Planes:

@@ -9,13 +9,15 @@ value; it keeps XLA from working one out again for each reader.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import optimization_barrier as stored
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpinch.beamforming.kernels.planes import total
-from jaxpinch.engine.arithmetic import negligible, short_reduce
+from jaxpinch.engine.arithmetic import log2_product, negligible, short_reduce
 
 
 def gram_minors(re: Float[Array, "K M ..."], im: Float[Array, "K M ..."]) -> Float[Array, "subsets ..."]:
@@ -31,16 +33,42 @@ def gram_minors(re: Float[Array, "K M ..."], im: Float[Array, "K M ..."]) -> Flo
     )
     loading = jnp.sqrt(jnp.maximum(short_reduce(jnp.maximum, total(re * re + im * im)) / most_snr, 1))
     # What is left of each user who is still to come, once the users of a subset are projected out.
-    re, im = (re / loading)[:, :, None], (im / loading)[:, :, None]
-    minors = jnp.full_like(re[0, 0], smallest)
-    for _ in range(re.shape[1]):
+    re, im = (re / loading)[None], (im / loading)[None]
+    minors = jnp.full_like(re[:, 0, 0], smallest)
+    for _ in range(re.shape[2]):
         re, im, minors = stored((re, im, minors))
-        (a, b), re, im = (re[:, -1:], im[:, -1:]), re[:, :-1], im[:, :-1]
-        left = total(a * a + b * b)
-        minors = jnp.concatenate([minors, minors * left[0]])
-        x, y = (total(overlap) / (left + negligible(left)) for overlap in (a * re + b * im, a * im - b * re))
-        re, im = jnp.concatenate([re, re - a * x + b * y], 2), jnp.concatenate([im, im - a * y - b * x], 2)
+        (a, b), re, im = (re[:, :, -1:], im[:, :, -1:]), re[:, :, :-1], im[:, :, :-1]
+        left = total(a * a + b * b, 1)
+        minors = jnp.concatenate([minors, minors * left[:, 0]])
+        x, y = ((total(part, 1) / (left + negligible(left)))[:, None] for part in (a * re + b * im, a * im - b * re))
+        without, with_user = stored((re, im)), stored((re - a * x + b * y, im - a * y - b * x))
+        re, im = map(jnp.concatenate, zip(without, with_user, strict=True))
     return stored(minors)
+
+
+def members_of(subsets: Any, num_users: int) -> Bool[Array | np.ndarray, "M ..."]:
+    """Who is in the subsets with these numbers."""
+    shifts = np.arange(num_users, dtype=np.int32)[::-1].reshape(-1, *[1] * subsets.ndim)
+    return subsets >> shifts & 1 == 1
+
+
+def ceilings_from_minors(minors: Float[Array, "subsets T"]) -> Float[Array, "subsets T"]:
+    """At least each subset's sum rate, where its users share the power equally and the others are silent.
+
+    Each user is taken to send with that share and to hear the others at a share of 1/M, which is no more. Then one
+    table of determinants serves all subsets: a member's 1 + SINR is its subset's over that of the subset without it.
+    """
+    num_users = len(minors).bit_length() - 1
+    members = members_of(np.arange(len(minors)), num_users)[..., None]
+    bits, boost = 2 ** np.arange(num_users)[::-1], num_users / np.maximum(members.sum(axis=0), 1)
+    totals = minors
+    for is_member, bit in zip(members, bits, strict=True):
+        totals = stored(jnp.where(is_member, totals / num_users + stored(jnp.roll(totals, bit, 0)), totals))
+    sinr = [
+        jnp.where(is_member, boost.astype(minors.dtype) * (totals / stored(jnp.roll(totals, bit, 0)) - 1), 0)
+        for is_member, bit in zip(members, bits, strict=True)
+    ]
+    return stored(log2_product(1 + jnp.stack(sinr)))
 
 
 def gains_from_minors(minors: Float[Array, "subsets ..."], uplink: Float[Array, "M C ..."]) -> Float[Array, "M C ..."]:

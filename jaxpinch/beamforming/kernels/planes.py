@@ -26,11 +26,12 @@ PANEL = 4
 
 
 class Beams(NamedTuple):
-    """The counterpart of `PlainBeams`."""
+    """The counterpart of `PlainBeams`. Entry (m, i) of `received` is h_mᵀv_i."""
 
     inverse_norms: Vector
     own: Vector
     cross: Float[Array, "M M T"]
+    received: Planes
 
     def leakage(self, weights: Vector) -> Vector:
         return total(self.cross * weights, 1)
@@ -63,7 +64,7 @@ def beams_in_planes(conjugate: Planes, uplink: Vector) -> Beams:
     re, im = inner_products(conjugate, matrix)
     received, is_own = re * re + im * im, np.eye(len(uplink), dtype=bool)[:, :, None]
     own = total(conjugate[0] * matrix[0] + conjugate[1] * matrix[1]) ** 2
-    return Beams(inverse(total(matrix[0] ** 2 + matrix[1] ** 2)), own, jnp.where(is_own, 0, received))
+    return Beams(inverse(total(matrix[0] ** 2 + matrix[1] ** 2)), own, jnp.where(is_own, 0, received), (re, im))
 
 
 def inner_products(left: Planes, right: Planes) -> Planes:

@@ -1,88 +1,144 @@
-"""Whom to serve when there are too many users to try every subset: add, drop or swap one while that helps.
+"""Whom to favour when there are too many users to try every subset: a tabu search that adds, drops or swaps one.
 
-Moves are priced on one matrix, I + G/s with the s members swept out as in stepwise regression. A member's
-diagonal entry is then minus its uplink MSE, and sweeping on a user takes it in or out.
+A new power for one user is a rank-one change of the covariance. So one set of beams gives the outcome of every move.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.linear_algebra import product
-from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
+from jaxpinch.beamforming.kernels.blocks import fastest_beams
+from jaxpinch.beamforming.kernels.planes import Planes, Vector, fold, total
+from jaxpinch.beamforming.kernels.subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
+from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import power_of, select
-from jaxpinch.radio.rates import rate
+from jaxpinch.engine.arithmetic import inverse, select, stored
 
-SWAPPED_MEMBERS = 8
-"""Only the least useful members are offered for a swap."""
-MOVES_A_USER = 4
+LEAST_GAIN = 1e-3
+MOST_MISSES = 2
+"""Moves in a row that find no new best, after which the search ends. Among more users than waveguides, one more."""
+UPDATES = 2
+"""Of the other users' powers after a move, if there is a target."""
+SWAPPED = 3
+"""Users whose move is tried together with each other user's."""
+
+
+class Walk(NamedTuple):
+    """Those who `just_moved` stay put for one move, so that the walk does not go straight back."""
+
+    members: Bool[Array, "M T"]
+    uplink: Vector
+    just_moved: Bool[Array, "M T"]
+    misses: Int[Array, " T"]
+    kept: Tried
+    done: Bool[Array, " T"]
 
 
 class _Subset(NamedTuple):
-    members: Bool[Array, " M"]
-    sinr: Float[Array, " M"]
-    swept: Complex[Array, "M M"]
+    """`received` is Hᵀ·C⁻¹·H*, and `gains` are the SINRs per unit of power."""
+
+    members: Bool[Array, "M T"]
+    uplink: Vector
+    gains: Vector
+    received: Planes
 
 
-def good_subset(channel: Complex[Array, "K M"], thinned: int) -> Bool[Array, "M thinned"]:
-    """A subset that no single move improves and then, in further columns, ever fewer of its strongest users."""
-    num_waveguides, num_users = channel.shape
-
-    def move(state: tuple[_Subset, Bool[Array, " M"], Int[Array, ""]]) -> tuple[_Subset, Array, Array]:
-        old, proposal, moves_left = state
-        new = _describe(channel, proposal)
-        rises = rate(new.sinr).sum() > rate(old.sinr).sum()
-        return select(rises, new, old), _best_neighbour(new), jnp.where(rises, moves_left - 1, 0)
-
-    strongest = jnp.arange(num_users) == power_of(channel).sum(axis=0).argmax()
-    first = strongest | (num_users <= num_waveguides)
-    nobody = _Subset(first, jnp.zeros(num_users), jnp.zeros((num_users, num_users), channel.dtype))
-    start = (nobody, first, jnp.int32(MOVES_A_USER * min(channel.shape)))
-    members, sinr, _ = loops.while_loop(lambda state: state[2] > 0, move, start)[0]
-    # One fewer at first, and then in growing steps.
-    steps = jnp.arange(thinned)
-    left_out = jnp.maximum(steps, members.sum() * steps**2 // thinned**2)
-    ranks = jnp.argsort(jnp.argsort(jnp.where(members, -sinr, 1)))
-    return ranks[:, None] < jnp.maximum(members.sum() - left_out, 1)
+class _Move(NamedTuple):
+    score: Float[Array, " T"]
+    members: Bool[Array, "M T"]
+    gains: Vector
 
 
-def _describe(channel: Complex[Array, "K M"], members: Bool[Array, " M"]) -> _Subset:
-    share = 1 / members.sum(dtype=float)
-    beams = plain_beams(channel, members * share)
-    sinr = share * uplink_gains(beams, members * share)
-    diagonal = jnp.where(members, -1 / (1 + sinr), 1 + sinr)
-    swept = jnp.where(jnp.eye(len(members), dtype=bool), diagonal, share * product(channel.T, beams.matrix))
-    return _Subset(members, members * sinr, swept)
+def first_walk(conjugate: Planes, equal: Starts) -> Walk:
+    """From everyone or, if the waveguides could not keep them apart, from the strongest user."""
+    num_waveguides, num_users, size = conjugate[0].shape
+    strongest = total(conjugate[0] ** 2 + conjugate[1] ** 2).argmax(axis=0)
+    members = (np.arange(num_users)[:, None] == strongest) | (num_users <= num_waveguides)
+    nobody = jnp.zeros_like(members)
+    return Walk(members, _shared(members), nobody, jnp.zeros(size, int), nothing_tried(equal), equal.done)
 
 
-def _best_neighbour(subset: _Subset) -> Bool[Array, " M"]:
-    members, _, swept = subset
-    eye = jnp.eye(len(members), dtype=bool)
+def next_step(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], walk: Walk) -> Walk:
+    """Score the subset that the walk has come to, and make the best move from it even if that is a loss."""
+    conjugate, target_sinr = constants[0], jnp.where(has_target, constants[1], 0)
 
-    def toggle_each(members: Bool[Array, " M"], swept: Complex[Array, "M M"]) -> tuple[Array, Array]:
-        """Row j: the members and the sum rate once user j has come or gone."""
-        diagonal = jnp.diagonal(swept).real
-        mse = jnp.where(eye, 1 / diagonal[:, None], power_of(swept) / diagonal[:, None] - diagonal)
-        after = members ^ eye
-        # The members' power changes with their number.
-        sinr = jnp.maximum(1 / mse - 1, 0) * subset.members.sum() / after.sum(axis=1, keepdims=True)
-        sum_rates = jnp.where(after, jnp.log(1 + sinr.astype(jnp.float32)), 0).sum(axis=1)
-        return after, jnp.where(jnp.isfinite(sum_rates), sum_rates, 0)
+    def solve(index: Int[Array, ""], last: _Subset) -> _Subset:
+        updated = held_at_target(last.members, last.uplink, last.gains, target_sinr)
+        uplink = jnp.where((index > 0) & ~last.members.all(axis=0), updated, last.uplink)
+        beams = fastest_beams(conjugate, uplink)
+        return _Subset(last.members, uplink, uplink_gains(beams, uplink), beams.received)
 
-    def swap_out(user: Int[Array, ""]) -> tuple[Array, Array]:
-        after, sum_rates = toggle_each(
-            members ^ eye[user], swept - swept[:, user, None] * swept[user] / swept[user, user]
-        )
-        return after, jnp.where(members[user] & ~members, sum_rates, 0)
+    unknown = jnp.zeros((len(walk.uplink), *walk.uplink.shape))
+    solves = 1 + UPDATES * (has_target & ~walk.members.all())
+    here = loops.fori_loop(0, solves, solve, _Subset(*walk[:2], walk.uplink, (unknown, unknown)))
+    # A subset that the walk comes back to must not pass for a runner-up.
+    is_same = fold(jnp.logical_and, (walk.kept.uplink == fold(jnp.maximum, walk.kept.uplink)) == here.members[:, None])
+    is_known = fold(jnp.logical_or, is_same & (walk.kept.scores > -jnp.inf))
+    score = jnp.where(is_known, -jnp.inf, promise(here.uplink * here.gains, target_sinr))
+    misses = jnp.where(score > walk.kept.scores[0] + LEAST_GAIN, 0, walk.misses + 1)
+    kept = walk.kept.beside(Tried(here.uplink[:, None], score[None])).best(len(walk.kept.scores))
 
-    toggled = toggle_each(members, swept)
-    least_useful = jnp.argsort(jnp.where(members, -toggled[1], 1))[:SWAPPED_MEMBERS]
-    options, sum_rates = jax.tree.map(
-        lambda one, several: jnp.concatenate([one, jax.lax.collapse(several, 0, 2)]),
-        toggled,
-        jax.vmap(swap_out)(least_useful),
-    )
-    return options[sum_rates.argmax()]
+    move = _best_move(here, ~walk.just_moved, target_sinr)
+    uplink = held_at_target(move.members, _shared(move.members), move.gains, target_sinr)
+    done = (misses >= MOST_MISSES + (len(uplink) > len(conjugate[0]))) | ~(move.score > -jnp.inf)
+    return Walk(move.members, uplink, move.members != walk.members, misses, kept, done)
+
+
+def _shared(members: Bool[Array, "M T"]) -> Vector:
+    return members / total(1.0 * members)
+
+
+def _best_move(here: _Subset, is_free: Bool[Array, "M T"], target_sinr: Float[Array, " T"]) -> _Move:
+    """Of one user, and then of two. The first of two is among the most promising on the smaller side."""
+    users, count = np.arange(len(is_free))[:, None], total(1.0 * here.members)
+    is_on_smaller_side = here.members == (2 * count <= len(users))
+
+    def try_after(index: Int[Array, ""], state: tuple[_Move, Vector, Bool[Array, "M T"]]) -> Any:
+        best, firsts, first = state
+        subset = _after_move_of(first, here, target_sinr)
+        scores, gains = _after_each_move(subset, count, target_sinr)
+        scores = jnp.where(is_free & ~first, scores, -jnp.inf)
+        place, top, _ = highest(scores, 1)
+        move = _Move(top[0], subset.members ^ (users == place), total((users == place) * gains, 1))
+        place, top, firsts = highest(jnp.where(index == 0, jnp.where(is_on_smaller_side, scores, -jnp.inf), firsts), 1)
+        return select(move.score > best.score, move, best), firsts, (users == place) & (top > -jnp.inf)
+
+    start = (_Move(jnp.full_like(count, -jnp.inf), here.members, here.gains), here.gains, jnp.zeros_like(is_free))
+    return loops.fori_loop(0, 1 + SWAPPED, try_after, start)[0]
+
+
+def _changes(subset: _Subset, target_sinr: Float[Array, " T"]) -> tuple[Vector, Vector]:
+    """Each user's power if it came or went, and the weight of that rank-one change, by Sherman-Morrison."""
+    members, uplink, gains, _ = subset
+    power = jnp.where(members, jnp.minimum(target_sinr * inverse(gains), uplink), fold(jnp.maximum, uplink))
+    return power, (power - uplink) * (1 + uplink * gains) / (1 + power * gains)
+
+
+def _gains_after(uplink: Array, gains: Array, fall: Array) -> Array:
+    """Where a user's own entry of `received`, which is its gain times its MSE, falls by this much."""
+    fall *= 1 + uplink * gains
+    return jnp.maximum(gains - fall, 0) / jnp.maximum(1 + uplink * fall, jnp.finfo(gains.dtype).eps)
+
+
+def _after_move_of(mover: Bool[Array, "M T"], subset: _Subset, target_sinr: Float[Array, " T"]) -> _Subset:
+    """`mover` marks one user, or none."""
+    (members, uplink, gains, (re, im)), (powers, weights) = subset, _changes(subset, target_sinr)
+    x, y, weight = stored((total(re * mover, 1), total(im * mover, 1), total(jnp.where(mover, weights, 0))))
+    a, b = weight * x[:, None], weight * y[:, None]
+    gains = jnp.where(mover, gains, _gains_after(uplink, gains, weight * (x * x + y * y)))
+    return _Subset(members ^ mover, jnp.where(mover, powers, uplink), gains, (re - a * x - b * y, im - b * x + a * y))
+
+
+def _after_each_move(
+    subset: _Subset, count: Float[Array, " T"], target_sinr: Float[Array, " T"]
+) -> tuple[Vector, Float[Array, "M M T"]]:
+    """The score if user j came or went, and user m's gain then in entry (m, j). The powers suit `count` members."""
+    (members, uplink, gains, (re, im)), (powers, weights) = subset, _changes(subset, target_sinr)
+    is_mover, new_count = np.eye(len(gains), dtype=bool)[:, :, None], total(1.0 * members) + 1 - 2 * members
+    after = _gains_after(uplink[:, None], gains[:, None], weights * (re * re + im * im))
+    after = jnp.where(is_mover, gains[:, None], after)
+    boost = jnp.where(members[:, None] ^ is_mover, count * inverse(new_count), 1)
+    scores = promise(after * jnp.where(is_mover, powers[:, None], uplink[:, None]) * boost, target_sinr)
+    return jnp.where((new_count > 0) & jnp.isfinite(scores), scores, -jnp.inf), after

@@ -65,43 +65,68 @@ def topped_up(
 
 
 def hold_target(
-    beams: Beams, run: Run, least_gain: Float[Array, " T"], target_sinr: Float[Array, " T"], limit: int, is_chosen: bool
+    beams: Beams,
+    run: Run,
+    least_gain: Float[Array, " T"],
+    target_sinr: Float[Array, " T"],
+    limit: int,
+    is_chosen: bool,
+    updates: int,
 ) -> Run:
     """One step with ν. Here `now.scales` are the downlink's powers, and `best` is the best that meets the target.
 
     A start that `is_chosen` favours some users, and needs two aids. The downlink first gets the powers that are dual
     to it, or it might come to favour others. And since the rest can creep up on the target without ever reaching it,
-    the aim rises until they do.
+    the aim rises until they do. The powers get this many `updates` with the same beams.
     """
     (uplink, powers, last_sinr), (aim, enough) = run.now, _aim_and_enough(target_sinr)
     aim *= 1 + jnp.where(run.found | (not is_chosen), 0, OVERSHOOT * jnp.maximum(run.iterations - PATIENCE, 0))
-    scales = powers * beams.inverse_norms
-    # Each user's SINR per unit of its own power, in both directions.
-    downlink_gain = beams.own * beams.inverse_norms / (beams.leakage(scales) + 1)
-    uplink_gain = uplink_gains(beams, uplink)
-    sinr = downlink_gain * powers
-    wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
-    gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
-    least = aim / (gains + negligible(aim))
-    # With more users, a run may start from equal powers, and long steps then end at worse optima.
-    strides = is_chosen and len(uplink) <= MAX_ENUMERATED_USERS
-    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], strides)
-    dual = uplink * uplink_gain * inverse(downlink_gain)
-    matches_first = is_chosen & (run.iterations < MATCHING_STEPS)
-    now = select(
-        matches_first, Iterate(uplink, dual * inverse(total(dual)), sinr), Iterate(moved[:, 0], moved[:, 1], sinr)
-    )
+    # With more users in one run, long steps end at worse optima.
+    strides = is_chosen and (updates > 1 or len(uplink) <= MAX_ENUMERATED_USERS)
+
+    def update(index: Any, now: Iterate) -> Iterate:
+        matches_first = is_chosen & (run.iterations * updates + index < MATCHING_STEPS)
+        return _updated(beams, now, aim, matches_first, strides)
+
+    now = update(0, run.now) if updates == 1 else loops.fori_loop(0, updates, update, run.now)
+    uplink_gain, downlink_gain = _gains(beams, run.now)
+    sinr, scales = downlink_gain * powers, powers * beams.inverse_norms
 
     feasible = _for_all(sinr >= enough)
     better = feasible & (~run.found | (fold(jnp.multiply, (sinr + 1) / (run.best.sinr + 1)) > 1))
     change = (sinr + 1) / (last_sinr + 1)
     is_still = _for_all((change < least_gain) & (change * least_gain > 1))
-    settled = feasible & is_still & ~(is_chosen & (run.iterations <= MATCHING_STEPS))
+    settled = feasible & is_still & ~(is_chosen & (run.iterations * updates <= MATCHING_STEPS))
     # With the whole budget in the uplink, no allocation lifts all users if each is short now.
-    hopeless = _for_all(least[:, 0] * enough > uplink * aim) & ~run.found & ~feasible
+    hopeless = _for_all(uplink * uplink_gain < enough) & ~run.found & ~feasible
     best, converged = select(better, Iterate(uplink, scales, sinr), run.best), settled | hopeless
     return Run(
-        now, best, run.found | feasible, run.iterations + 1, converged, converged | (run.iterations + 1 >= limit)
+        now._replace(sinr=sinr),
+        best,
+        run.found | feasible,
+        run.iterations + 1,
+        converged,
+        converged | (run.iterations + 1 >= limit),
+    )
+
+
+def _gains(beams: Beams, now: Iterate) -> tuple[Vector, Vector]:
+    """Each user's SINR per unit of its own power, in the uplink and in the downlink."""
+    disturbance = beams.leakage(now.scales * beams.inverse_norms) + 1
+    return uplink_gains(beams, now.uplink), beams.own * beams.inverse_norms / disturbance
+
+
+def _updated(beams: Beams, now: Iterate, aim: Float[Array, " T"], matches_first: Any, strides: bool) -> Iterate:
+    """The powers of both directions after one update, with these beams."""
+    (uplink, powers, _), (uplink_gain, downlink_gain) = now, _gains(beams, now)
+    sinr = downlink_gain * powers
+    wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
+    gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
+    least = aim / (gains + negligible(aim))
+    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], strides)
+    dual = uplink * uplink_gain * inverse(downlink_gain)
+    return select(
+        matches_first, Iterate(uplink, dual * inverse(total(dual)), sinr), Iterate(moved[:, 0], moved[:, 1], sinr)
     )
 
 

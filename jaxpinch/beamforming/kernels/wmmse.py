@@ -25,6 +25,10 @@ from jaxpinch.objectives.rates import sum_rate_of_sinr
 
 BURSTS = (2, 8)
 """In each stage, finished runs leave their tile after this many steps."""
+FEW_USERS = 6
+UPDATES_A_SOLVE = 4
+"""With more users, new beams cost far more than an update of the powers. Where users outnumber the waveguides, several
+updates with the same beams end at worse optima."""
 SAME_OPTIMUM = 1e-3
 """In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
 MAX_UNROLLED_TERMS = 256
@@ -108,6 +112,7 @@ class TunedWMMSE:
 
     def _burst(self, has_target: Bool[Array, ""], constants: Any, run: Run) -> Run:
         conjugate, least_gain, target_sinr = constants
+        updates = UPDATES_A_SOLVE if self.stops_early and FEW_USERS < len(run.now.uplink) <= len(conjugate[0]) else 1
 
         def one_step(_: Array, run: Run) -> Run:
             beams = fastest_beams(conjugate, run.now.uplink)
@@ -115,12 +120,12 @@ class TunedWMMSE:
             if self.target_limit is None:
                 return select(run.done, run, free()) if self.stops_early else free()
             bound = functools.partial(
-                hold_target, beams, run, least_gain, target_sinr, self.target_limit, self.stops_early
+                hold_target, beams, run, least_gain, target_sinr, self.target_limit, self.stops_early, updates
             )
             return select(run.done, run, jax.lax.cond(has_target, bound, free))
 
         steps = BURSTS[0] if self.stops_early else self.limit + 1
-        return loops.fori_loop(0, jnp.where(has_target, BURSTS[1], steps), one_step, run)
+        return loops.fori_loop(0, jnp.where(has_target, BURSTS[1] // updates, steps), one_step, run)
 
 
 def _best_run(runs: Run) -> Run:

@@ -31,17 +31,19 @@ def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
     """`separable` is how many users can be served at once without being limited by each other."""
     if goal.needs_optimiser:
         return limited(network, goal)
-    is_rough = jnp.result_type(float) == jnp.float32
-    target_sinr = network.sinr_for(goal.target_rate)
-    # The aim is a little high, as rates are rounded.
     if goal.objective.power_rule == "least":
-        return balance(network, target_sinr * (1 + (1e-3 if is_rough else 1e-9)), goal.near)
+        return balance(network, aim_for(network, goal, margins=(1e-9, 1e-3)), goal.near)
     if goal.objective.power_rule == "balance":
         return balance(network, jnp.array(jnp.inf), goal.near)
-    target_sinr *= 1 + (2e-2 if is_rough else 1e-7)
+    target_sinr = aim_for(network, goal)
     if goal.near is not None:
         return Allocation(shared_out(network, goal, target_sinr, *goal.near)[0], hint=goal.near)
     return _best_climb(network, goal, target_sinr, separable)
+
+
+def aim_for(network: Network, goal: Goal, margins: tuple[float, float] = (1e-7, 2e-2)) -> Float[Array, ""]:
+    """The target's SINR and a little more, as rates are rounded. The margins are for float64 and float32."""
+    return network.sinr_for(goal.target_rate) * (1 + margins[jnp.result_type(float) == jnp.float32])
 
 
 def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, ""], separable: int) -> Allocation:

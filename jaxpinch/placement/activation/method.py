@@ -1,5 +1,6 @@
 """Choose which antennas are on."""
 
+import functools
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.placement.activation.annealing import AT_A_TIME, Pattern, Patterns, anneal, climb_by_estimates, merits_of
 from jaxpinch.placement.activation.lone_user import best_subset
 from jaxpinch.placement.activation.screening import screened
 from jaxpinch.placement.method import Method
@@ -26,14 +28,7 @@ from jaxpinch.scene.system import System, error_sources
 
 MAX_CANDIDATES = 4096
 EVALUATIONS = 2**13
-AT_A_TIME = 64
-CHAINS = 8
 SCREENED = 40
-FIRST_TEMPERATURE = 0.02
-"""As a share of a chain's merit. It falls linearly to zero."""
-
-Pattern = Bool[Array, "K C"]
-Patterns = Bool[Array, "n K C"]
 
 
 class Activation(Method):
@@ -41,8 +36,8 @@ class Activation(Method):
 
     The result is the optimum for one user, with equal shares, perfect knowledge and no other receivers, and wherever
     there are few enough patterns to try them all: 13 antennas in all, at the default effort. Otherwise annealed chains
-    switch and swap antennas, from patterns that suit each user alone or that suit MMSE beams. `Solution.active` is
-    (n, K, C).
+    switch and swap antennas, from patterns that suit each user alone or that suit MMSE beams. Where a score takes
+    a run of the optimiser, estimates rank most of their moves. `Solution.active` is (n, K, C).
 
     Attributes:
         candidates_m: Distances from the feed, (C,) for all waveguides or (K, C).
@@ -79,21 +74,21 @@ class Activation(Method):
         switched, positions = self._switched(jax.lax.stop_gradient(problem))
         system, budget = switched.system, math.ceil(EVALUATIONS * self.effort)
 
-        def merits(patterns: Bool[Array, "n K C"]) -> Float[Array, " n"]:
-            ranks = jax.vmap(lambda active: switched.replace_unchecked(active=active).merit(positions))(patterns)
-            return jnp.where(patterns.any(axis=(1, 2)), ranks, -jnp.inf)
-
         gains = link_gains(system, switched.drop, placed(system, positions))
         alone = jax.vmap(jax.vmap(best_subset))(gains)
         is_plain = system.coupled_share is None and system.band is None and not error_sources(system)
         if len(alone) == 1 and is_plain and not switched.goal.objective.reads_streams:
             active, tried = alone[0], 1
         elif positions.size < budget.bit_length():
-            active, tried = _enumerate(merits, positions.shape), 2**positions.size
+            active, tried = (
+                _enumerate(functools.partial(merits_of, switched, positions), positions.shape),
+                2**positions.size,
+            )
         else:
             start_key, key = jax.random.split(key)
             starts = _starts(switched.goal, gains * jnp.sqrt(system.transmit_snr / len(gains)), alone, start_key)
-            active, tried = _anneal(merits, starts, -(-budget // AT_A_TIME), key), budget
+            improve = climb_by_estimates if switched.uses_optimiser else anneal
+            active, tried = improve(switched, positions, starts, -(-budget // AT_A_TIME), key), budget
         return with_placement(self._evaluate(problem, active), Placement(positions, jnp.int32(tried)))
 
     def rescore(self, problem: Problem, solution: Solution) -> Solution:
@@ -136,34 +131,3 @@ def _starts(goal: Goal, gains: Complex[Array, "M K C"], alone: Bool[Array, "M K 
     keys = jax.random.split(key, AT_A_TIME)
     plain = jax.vmap(one_user_each)(keys[SCREENED:])
     return jnp.concatenate([jax.lax.map(from_chance, keys[:SCREENED]), plain])
-
-
-def _anneal(merits: Any, starts: Patterns, rounds: int, key: PRNGKeyArray) -> Pattern:
-    """In each round a chain takes the best of a few proposals, by the Metropolis rule."""
-    _, num_waveguides, count = starts.shape
-    proposals_a_chain, chains = AT_A_TIME // CHAINS, jnp.arange(CHAINS)
-
-    def neighbour(active: Pattern, key: PRNGKeyArray) -> Pattern:
-        """On one waveguide: switch an antenna, swap one that is on for any, or leave just one on."""
-        pick_key, kind_key = jax.random.split(key)
-        waveguide, other, kind = jax.random.randint(kind_key, (3,), 0, jnp.array([num_waveguides, count, 8]))
-        row, places = active[waveguide], jnp.arange(count)
-        without = row & (places != jnp.where(row, jax.random.uniform(pick_key, (count,)), -1).argmax())
-        options = [row ^ (places == other), without | (places == other), without, places == other]
-        return active.at[waveguide].set(jnp.stack(options)[jnp.array([0, 0, 0, 1, 1, 1, 2, 3])[kind]])
-
-    def one_round(index: Int[Array, ""], state: Any) -> Any:
-        active, values, best = state
-        move_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
-        keys = jax.random.split(move_key, (CHAINS, proposals_a_chain))
-        options = jax.vmap(jax.vmap(neighbour, (None, 0)))(active, keys)
-        options = jnp.where(index == 0, starts.reshape(options.shape), options)
-        ranks = merits(jax.lax.collapse(options, 0, 2)).reshape(CHAINS, -1)
-        proposed, new = options[chains, ranks.argmax(axis=1)], ranks.max(axis=1)
-        best = best.among(proposed, new)
-        temperature = FIRST_TEMPERATURE * (1 - index / rounds) * abs(new)
-        accepts = new > values + temperature * jnp.log(jax.random.uniform(accept_key, (CHAINS,)))
-        return jnp.where(accepts[:, None, None], proposed, active), jnp.where(accepts, new, values), best
-
-    start = (starts[:CHAINS], jnp.full(CHAINS, -jnp.inf), Best(starts[-1]))
-    return loops.fori_loop(0, rounds, one_round, start)[2].option

@@ -13,7 +13,7 @@ from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, near_argmax, reciprocal, root, short_sum
 from jaxpinch.objectives.goal import Goal, merits_of_sinr
 from jaxpinch.objectives.shortfall import all_reach
-from jaxpinch.placement.sum_rate.rank_one import errors_without, sinr_with_each
+from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each
 from jaxpinch.radio.rates import required_sinr
 
 SWITCHED_AT_ONCE = 10

@@ -17,8 +17,8 @@ from jaxpinch.objectives.shortfall import soft_shortfall
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method, as_method, as_placement
 from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.rank_one.chains import is_crowded
 from jaxpinch.placement.solution import Placement
-from jaxpinch.placement.sum_rate.chains import is_crowded
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System, error_sources

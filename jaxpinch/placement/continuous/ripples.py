@@ -17,8 +17,8 @@ from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.rank_one.chains import explore, is_crowded, suits_rank_one
 from jaxpinch.placement.solution import Placement
-from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.propagation.sketch import Sketches
 from jaxpinch.radio.feeds import on_waveguide

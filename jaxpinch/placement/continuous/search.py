@@ -17,8 +17,8 @@ from jaxpinch.placement.continuous.ripples import search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement
-from jaxpinch.placement.sum_rate.search import search_sum_rate
+from jaxpinch.placement.rank_one.search import ranks_exactly, search_sum_rate, shortlisted
+from jaxpinch.placement.solution import Placement, Shortlist
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at
@@ -33,17 +33,18 @@ class Search(Method):
 
     Rates ripple over centimetres with the phases, on top of shadows and path loss that vary over metres. So
     several starts move one antenna at a time to the best of a sample, drawn first from the whole waveguide and then
-    ever closer. For the sum rate of a linear downlink, a rank-one update ranks the samples and the beamformer
-    polishes the winner. For anything else, the problem's own merit ranks them, which takes far longer. With another
-    objective or an `Uncertainty`, the sum rate's placement is one of the starts. Wherever samples rank by rough
-    estimates, so is the result of `Grid()`, which the search therefore never falls below. With `Multipath`, it
-    scans a cheap sketch of the paths, and scores only the finalists exactly. Where an exact score takes a run of the
-    optimiser, the starts are next to the receivers, estimates rank the samples, and `Grid()` is left out.
+    ever closer. For a linear downlink and the built-in objectives of rates, a rank-one update ranks the samples, and
+    the beamformer picks among the finalists. For anything else, and for more users than waveguides, the problem's own
+    merit has the last word, which takes far longer. Wherever samples rank by rough estimates, the result of `Grid()` is
+    one of the starts, so the search never falls below it. With `Multipath`, it scans a cheap sketch of the paths, and
+    scores only the finalists exactly. Where an exact score takes a run of the optimiser, the starts are next to the
+    receivers, estimates rank the samples, and `Grid()` is left out.
 
     Attributes:
         effort: Scales the number of starts, and the time with it. Below 1, `Grid()` is left out.
     """
 
+    may_shortlist = True
     scouting_sweeps = 3
     refining = Stage(sweeps=11, first_span=0.5, last_span=2e-5)
     refining_by_estimates = Stage(sweeps=15, first_span=0.3, last_span=2e-4)
@@ -61,8 +62,14 @@ class Search(Method):
         scanned = 0 if air_of(system).smoothed is None else 2**18 * self._scaled(STARTS) * drops.num_users
         return super().working_bytes(system, drops) + scanned
 
+    def propose(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
+        # A subclass that answers in its own way must not be passed by.
+        return self._shortlist(problem, key) if type(self).__call__ is Search.__call__ else None
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
+        if (shortlist := self._shortlist(problem, key)) is not None:
+            return shortlist.best(jax.vmap(problem.merit)(shortlist.options))
         start_key, *keys = jax.random.split(key, 3)
         starts = self._starts(problem, start_key)
 
@@ -84,6 +91,13 @@ class Search(Method):
             seed = search_sum_rate(problem.simplified(), starts, keys[0], keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
+
+    def _shortlist(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
+        problem = jax.lax.stop_gradient(problem)
+        if not ranks_exactly(problem) or sketched(problem, self.effort) is not None:
+            return None
+        start_key, explore_key, _ = jax.random.split(key, 3)
+        return shortlisted(problem, self._starts(problem, start_key), explore_key)
 
     def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
         sweeps, first_span, last_span = refining

@@ -8,9 +8,8 @@ the channel times √q. Moving an antenna changes one a_k, which is a rank-one u
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, power_of, short_sum
+from jaxpinch.engine.arithmetic import power_of, short_sum
 
 Errors = Complex[Array, "M M"]
 
@@ -39,16 +38,16 @@ def sinr_with_each(errors: Errors, rows: Complex[Array, "M C"]) -> Float[Array, 
     return _sinr(mse)
 
 
-def improved_uplink(errors: Errors, uplink: Float[Array, " M"], target_sinr: Float[Array, ""]) -> Float[Array, " M"]:
-    """One fixed-point step towards the powers with the best sum rate that meet the target."""
-    sinr = _sinr(jnp.diagonal(errors).real)
-    # A user's power, on a log scale, earns it `share` and costs the others `harm`, in nats.
-    share = sinr / (1 + sinr)
-    harm = short_sum(jnp.where(jnp.eye(len(uplink), dtype=bool), 0, power_of(errors)) * (1 + sinr), 1)
-    price = jnp.maximum(short_sum(share - harm), 1e-3 * short_sum(share))
-    least = uplink * jnp.minimum(target_sinr * inverse(sinr), 4)
-    return allocate(uplink, least, uplink * share * inverse(price * uplink + harm))
+def uplink_sinr(errors: Errors) -> Float[Array, " M"]:
+    return _sinr(jnp.diagonal(errors).real)
+
+
+def coupling(errors: Errors) -> Float[Array, "M M"]:
+    """Entry (m, i): the nats that user m loses as the logarithm of user i's power grows."""
+    return jnp.where(jnp.eye(len(errors), dtype=bool), 0, power_of(errors)) * (1 + uplink_sinr(errors))[:, None]
 
 
 def _sinr(mse: Float[Array, "..."]) -> Float[Array, "..."]:
-    return 1 / jnp.clip(mse, jnp.finfo(mse.dtype).eps, 1) - 1
+    """As a quotient. XLA would merge a last "− 1" with the tiny number that `inverse` adds, and then divide by zero."""
+    mse = jnp.clip(mse, jnp.finfo(mse.dtype).eps, 1)
+    return (1 - mse) / mse

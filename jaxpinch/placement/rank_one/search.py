@@ -4,18 +4,24 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.best_linear import BestLinear
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.continuous.moves import Stage, sample_near, sweep
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement
-from jaxpinch.placement.sum_rate.chains import explore, is_crowded, suits_rank_one
+from jaxpinch.placement.rank_one.chains import explore, is_crowded, suits_rank_one
+from jaxpinch.placement.rank_one.stages import Plan
+from jaxpinch.placement.solution import Placement, Shortlist
+from jaxpinch.scene.spacing import make_legal
+from jaxpinch.scene.system import error_sources
 
 CANDIDATES = 32
 SCOUTING = Stage(sweeps=3, first_span=1.0, last_span=1.0)
-REFINING = Stage(sweeps=10, first_span=0.3, last_span=2e-4)
+NARROWING = Stage(sweeps=3, first_span=0.5, last_span=0.05)
+REFINING = Stage(sweeps=9, first_span=0.05, last_span=1e-4)
 FINALIST_SHARE = 0.25
 HOPPING = Stage(sweeps=6, first_span=0.2, last_span=0.05)
 HOPPING_CANDIDATES = 512
@@ -37,18 +43,44 @@ def search_sum_rate(
     if not suits_rank_one(problem):
         starts = jnp.concatenate([starts, baseline()])
         return Placement(polish(problem, starts, SCORED_DIRECTLY, polish_key), SCORED_DIRECTLY.sweeps)
-    plan = [(REFINING, math.ceil(FINALIST_SHARE * len(starts)), CANDIDATES)]
-    if problem.travel.start is None:
-        plan.insert(0, (SCOUTING, len(starts), CANDIDATES))
-    if problem.system.antennas_per_waveguide > 1 and problem.drop.num_users > 1:
-        width = math.ceil(FINALIST_SHARE**2 * len(starts))
-        plan += [(HOPPING, width, HOPPING_CANDIDATES), (TUNING, width, CANDIDATES)]
+    plan = plan_for(problem, len(starts))
     ends = explore(problem, starts, plan, explore_key)
     finalists, last = jnp.concatenate([starts[:1], ends[: max(1, len(starts) - 1)]]), POLISHING
     if is_crowded(problem):
         finalists, last = jnp.concatenate([finalists, baseline()]), CROWDED_POLISHING
     sweeps = sum(stage.sweeps for stage, _, _ in plan) + last.sweeps
     return Placement(polish(problem, finalists, last, polish_key), sweeps)
+
+
+def shortlisted(problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray) -> Shortlist:
+    """The first start and the best chains' ends, where `ranks_exactly`."""
+    plan = plan_for(problem, len(starts))
+    ends = explore(problem, starts, plan, key)[: math.ceil(FINALIST_SHARE * len(starts))]
+    options = jax.vmap(make_legal, (None, 0))(problem.system, jnp.concatenate([starts[:1], ends]))
+    return Shortlist(options, jnp.int32(sum(stage.sweeps for stage, _, _ in plan)))
+
+
+def ranks_exactly(problem: Problem) -> bool:
+    """Whether the dual uplink is so close to the exact merit that no sweep needs that."""
+    if not suits_rank_one(problem) or is_crowded(problem) or error_sources(problem.system):
+        return False
+    if problem.scheme.keeps_own_powers:
+        return True
+    objective = problem.goal.objective
+    is_described = objective.is_smooth or objective.power_rule != "climb"
+    return is_described and isinstance(problem.scheme, BestLinear) and problem.system.band is None
+
+
+def plan_for(problem: Problem, starts: int) -> Plan:
+    finalists = math.ceil(FINALIST_SHARE * starts)
+    plan = [(NARROWING, finalists, CANDIDATES)]
+    if problem.travel.start is None:
+        plan = [(SCOUTING, starts, CANDIDATES), (NARROWING, min(starts, 2 * finalists), CANDIDATES)]
+    plan.append((REFINING, finalists, CANDIDATES))
+    if problem.system.antennas_per_waveguide > 1 and problem.drop.num_users > 1:
+        width = math.ceil(FINALIST_SHARE**2 * starts)
+        plan += [(HOPPING, width, HOPPING_CANDIDATES), (TUNING, width, CANDIDATES)]
+    return plan
 
 
 def polish(
