@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 EXTRAS ?= dev
 PINS ?=
 
-.PHONY: run test test-slow test-all test-oldest lint benchmark
+.PHONY: run test test-slow test-all test-oldest lint benchmark docs notebook
 
 run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
@@ -34,6 +34,16 @@ lint: $(VENV)/installed-$(EXTRAS)
 
 benchmark: $(VENV)/installed-base
 	$(BIN)/python -m benchmarks
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+notebook: $(VENV)/installed-$(EXTRAS)
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
+
+$(VENV)/has-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,8 +2,10 @@ from .beamforming.linear import MRC as MRC
 from .beamforming.linear import RZF as RZF
 from .beamforming.linear import ZF as ZF
 from .beamforming.linear import RandomBeams as RandomBeams
+from .beamforming.multicast import Multicast as Multicast
 from .beamforming.noma import NOMA as NOMA
 from .beamforming.precode import precode as precode
+from .beamforming.rate_splitting import RateSplitting as RateSplitting
 from .beamforming.result import Beamformer as Beamformer
 from .beamforming.result import Beamforming as Beamforming
 from .beamforming.scheme import Scheme as Scheme
@@ -18,12 +20,22 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .files.floor_plans import load_drops as load_drops
 from .files.floor_plans import load_obstacles as load_obstacles
+from .objectives.base import DeliveryObjective as DeliveryObjective
 from .objectives.base import Objective as Objective
+from .objectives.delivery import Delivery as Delivery
 from .objectives.goal import Goal as Goal
+from .objectives.harvest import Harvest as Harvest
+from .objectives.harvest import LogisticHarvester as LogisticHarvester
+from .objectives.illumination import Illumination as Illumination
+from .objectives.limits import AtLeast as AtLeast
+from .objectives.limits import AtMost as AtMost
+from .objectives.limits import SubjectTo as SubjectTo
+from .objectives.localisation import Localisation as Localisation
 from .objectives.rates import EnergyEfficiency as EnergyEfficiency
 from .objectives.rates import MaxMin as MaxMin
 from .objectives.rates import MinPower as MinPower
 from .objectives.rates import SumRate as SumRate
+from .objectives.secrecy import Secrecy as Secrecy
 from .placement.activation.method import Activation as Activation
 from .placement.bound import upper_bound as upper_bound
 from .placement.checker import check_parts as check_parts
@@ -36,7 +48,9 @@ from .placement.continuous.simple import Closest as Closest
 from .placement.continuous.simple import Fixed as Fixed
 from .placement.continuous.simple import RandomPositions as RandomPositions
 from .placement.conventional import ConventionalArray as ConventionalArray
+from .placement.design.race import describe_waveguides as describe_waveguides
 from .placement.design.race import design_waveguides as design_waveguides
+from .placement.design.rules import DesignRules as DesignRules
 from .placement.discrete.baselines import FixAntenna as FixAntenna
 from .placement.discrete.baselines import HungarianRandom as HungarianRandom
 from .placement.discrete.baselines import RandomClosest as RandomClosest
@@ -53,6 +67,7 @@ from .placement.rollout import rollout as rollout
 from .placement.scoring import batch_sumrate as batch_sumrate
 from .placement.scoring import evaluate as evaluate
 from .placement.solution import Placement as Placement
+from .placement.solution import Shortlist as Shortlist
 from .placement.solution import Solution as Solution
 from .placement.solve import solve as solve
 from .placement.tdma import TDMA as TDMA
@@ -80,6 +95,7 @@ from .rl.rewards import Reward as Reward
 from .rl.sightline import Sightline as Sightline
 from .rl.training import Agent as Agent
 from .rl.training import train as train
+from .scene.areas import Area as Area
 from .scene.band import Band as Band
 from .scene.boxes import Boxes as Boxes
 from .scene.drops import Drops as Drops
@@ -92,6 +108,7 @@ from .scene.mobility import RandomWaypoint as RandomWaypoint
 from .scene.mobility import Track as Track
 from .scene.obstacles import Cylinders as Cylinders
 from .scene.obstacles import Obstacles as Obstacles
+from .scene.others import Receivers as Receivers
 from .scene.polygons import Polygons as Polygons
 from .scene.randomness import Rician as Rician
 from .scene.randomness import StochasticBlockage as StochasticBlockage
@@ -104,6 +121,8 @@ from .scene.system import System as System
 from .scene.uncertainty import Uncertainty as Uncertainty
 from .scene.walls import Walls as Walls
 from .scene.waveguides import Waveguides as Waveguides
+from .study.buildings import Building as Building
+from .study.buildings import load_plan as load_plan
 from .study.results import load_results as load_results
 from .study.run import run_study as run_study
 from .study.scenario import Scenario as Scenario
@@ -111,21 +130,3 @@ from .study.scenario_files import load_scenario as load_scenario
 from .study.summary import summarize as summarize
 
 __version__: str
-from .beamforming.multicast import Multicast as Multicast
-from .beamforming.rate_splitting import RateSplitting as RateSplitting
-from .objectives.base import DeliveryObjective as DeliveryObjective
-from .objectives.delivery import Delivery as Delivery
-from .objectives.harvest import Harvest as Harvest
-from .objectives.harvest import LogisticHarvester as LogisticHarvester
-from .objectives.illumination import Illumination as Illumination
-from .objectives.limits import AtLeast as AtLeast
-from .objectives.limits import AtMost as AtMost
-from .objectives.limits import SubjectTo as SubjectTo
-from .objectives.localisation import Localisation as Localisation
-from .objectives.secrecy import Secrecy as Secrecy
-from .placement.design.race import describe_waveguides as describe_waveguides
-from .placement.design.rules import DesignRules as DesignRules
-from .scene.areas import Area as Area
-from .scene.others import Receivers as Receivers
-from .study.buildings import Building as Building
-from .study.buildings import load_plan as load_plan

@@ -1,17 +1,13 @@
 """What programs and stored files rely on. Add to the pinned data; never change what is there."""
 
 import ast
-import inspect
 import shutil
 
 import numpy as np
 import pytest
-import typer.main
 
 import jaxpinch as jp
-from docs import make_api
-from jaxpinch.cli.main import app
-from jaxpinch.engine.records import Record
+from tests.interface import interface
 from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
@@ -38,22 +34,8 @@ STORED_ENV = jp.Env(jp.System(1), 1, None, "mrc")
 STORED_AGENT = jp.DDPG(steps=4, hidden=(4,), envs=2, batch_size=2, buffer_size=4)
 
 
-def interface():
-    for name, thing in make_api.public_objects().items():
-        yield make_api.signature(name, thing)
-        if inspect.isclass(thing):
-            bases = (base for base in thing.__mro__ if base.__module__.startswith("jaxpinch") and base is not Record)
-            yield from {f"{name}.{text}" for base in bases for text, _ in make_api.members(base)}
-    for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"jaxpinch {name} {flag}" for parameter in command.params for flag in parameter.opts)
-
-
 def test_public_signatures_and_flags_are_pinned():
     assert sorted(interface()) == (DATA / "interface.txt").read_text(encoding="utf-8").splitlines()
-
-
-def test_the_api_reference_is_current():
-    assert make_api.render() == (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
 def test_folders_import_only_from_those_before_them():

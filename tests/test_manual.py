@@ -1,16 +1,25 @@
 """The manual's code samples and the examples, run as a user would."""
 
+import doctest
 import re
 import runpy
 import sys
 import tomllib
 
+import jax
+import nbclient
+import nbformat
 import pytest
 
 import jaxpinch as jp
-from tests.support import ROOT
+from tests.interface import public_objects
+from tests.support import HANG_S, ROOT
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in (ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md")))
+}
+WITH_EXAMPLES = [name for name, thing in public_objects().items() if ">>>" in (thing.__doc__ or "")]
 
 
 def blocks(page, language):
@@ -24,6 +33,37 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), {"__name__": "sample"})
 
 
+@pytest.mark.slow
+def test_the_tutorial_runs_and_shows_its_pictures(tmp_path):
+    def count_pictures(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+        )
+
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    stored = count_pictures(notebook)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=HANG_S)
+    assert count_pictures(notebook) == stored > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_a_docstrings_example_prints_what_it_says(name):
+    example = doctest.DocTestParser().get_doctest(
+        public_objects()[name].__doc__, {"jax": jax, "jnp": jax.numpy, "jp": jp}, name, None, 0
+    )
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed
+
+
+def test_the_api_reference_lists_every_public_name_once():
+    listed = [
+        name
+        for page in ROOT.glob("docs/api/*.md")
+        for name in re.findall(r"^::: .*\.(\w+)$", page.read_text("utf-8"), re.MULTILINE)
+    ]
+    assert sorted(listed) == sorted(public_objects())
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")])
 def test_a_pages_scenarios_load(page):
     for text in blocks(page, "toml"):
@@ -32,7 +72,7 @@ def test_a_pages_scenarios_load(page):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_pages_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", PAGES[page].read_text(encoding="utf-8")):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", PAGES[page].read_text(encoding="utf-8")):
         assert (PAGES[page].parent / target).exists(), target
 
 

@@ -27,7 +27,7 @@ HELD_WITHIN = 1.003
 """Users whom the target holds share the lowest SINR, to this factor."""
 HIGHEST_AIM = 1.5
 CLEAR_PRICE = 0.02
-"""The iteration may raise its aim that far above the target. There, only such a price shows that a user is held."""
+"""The iteration may aim that far above the target. There, only such a multiplier shows that a user is held."""
 
 
 class _Point(NamedTuple):
@@ -87,7 +87,7 @@ def _rates_and_slopes(errors: Square, uplink: Vector) -> tuple[Vector, Float[Arr
 
 
 def _stationarity(parameters: Any, growth: Vector) -> Vector:
-    """Stiff prices hold users at the target. The last terms fix the scale of the powers, and idle users' logarithms."""
+    """Stiff multipliers hold users at the target. The last terms fix the powers' scale, and idle users' logarithms."""
     gram, target, point = parameters
     uplink, eps = _moved(point.uplink, growth), jnp.finfo(growth.dtype).eps
     rates, slopes = _rates_and_slopes(_errors(gram, uplink), uplink)

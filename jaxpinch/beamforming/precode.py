@@ -45,6 +45,11 @@ def precode(
         target_rate: The rate that "wmmse" gives every user where it can, in bit/s/Hz.
         key: For a random beamformer; `jax.random.key(0)` if left out.
         objective: As in `evaluate`.
+
+    Examples:
+        >>> precoder = jp.precode(jnp.eye(2), power_w=2.0, noise_w=0.1, beamformer="zf")
+        >>> abs(precoder).round(2).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     channel = checks.array("channel", channel, dtype=complex)
     if channel.ndim < 2 or 0 in channel.shape:

@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.multicast import check_common_stream_suits
-from jaxpinch.beamforming.optimiser.scheme import Optimised, private_sinr, with_extra_beams
+from jaxpinch.beamforming.optimiser.scheme import Optimised, with_extra_beams
 from jaxpinch.beamforming.optimiser.starts import mmse_beams, user_beams
 from jaxpinch.beamforming.optimiser.streams import Streams
 from jaxpinch.beamforming.scheme import Matrix, Transmission, of_unit_length
@@ -15,7 +15,7 @@ from jaxpinch.engine.arithmetic import lowest, power_of, reciprocal, select
 from jaxpinch.engine.smoothing import Least
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.radio.rates import is_usable, rate
+from jaxpinch.radio.rates import is_usable, private_sinr, rate
 
 COMMON_AMPLITUDES = (1e-3, 1.0)
 """At the start, beside the private streams' 1."""

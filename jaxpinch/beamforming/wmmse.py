@@ -42,7 +42,7 @@ class WMMSE(Record):
     P = (H·U·W·Uᴴ·Hᴴ + λI)⁻¹·H·U·W. If a user ends below the target, multipliers ν lift it there.
     Where no precoder meets the target, the result is the one without it.
 
-    By default it starts from the most promising choice of whom to favour. With no target, the
+    By default it begins with user selection, and starts from the most promising subset. With no target, the
     other users then get nothing. Given another objective, it stands for the best linear downlink
     for that objective, unless `iterations` or `rule` asks for the paper's beams.
 
@@ -54,6 +54,11 @@ class WMMSE(Record):
         max_iterations: The limit for each of the two stages when running until converged.
         rule: "exact" meets the budget in every iteration. "printed" takes the paper's gradient
             steps on λ and ν from equal powers, which is slower and misses some targets that could be met.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> jp.evaluate(system, drops, [6], jp.WMMSE(iterations=20, qos=False)).iterations.tolist()
+        [20]
     """
 
     iterations: int | None = static(default=None)

@@ -22,7 +22,7 @@ def reproduce(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Redo the paper's figures and test its claims under several readings. If it is interrupted, it resumes."""
+    """Redo the paper's figures and test its claims under several interpretations. An interrupted run resumes."""
     import jax
     import numpy as np
 

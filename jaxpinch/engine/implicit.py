@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float
 
+from jaxpinch.engine.arithmetic import finite
 from jaxpinch.engine.small_systems import invert
 
 Residual = Callable[[Any, Float[Array, " n"]], Float[Array, " n"]]
@@ -29,7 +30,7 @@ def _(residual: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     parameters, root = primals[0], as_root(residual, *primals)
     inverse = invert(jax.jacfwd(residual, 1)(parameters, root))
     _, change = jax.jvp(lambda parameters: residual(parameters, root), (parameters,), (tangents[0],))
-    return root, -(jnp.where(jnp.isfinite(inverse), inverse, 0) * change).sum(axis=1)
+    return root, -(finite(inverse) * change).sum(axis=1)
 
 
 def with_derivatives_of(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxpinch.engine.arithmetic import near_argmax
 
 MAX_LISTED_MATCHINGS = 720
-"""Up to 6 × 6, one matrix product prices every matching sooner than the Hungarian loops find the best."""
+"""Up to 6 × 6, one matrix product evaluates every matching sooner than the Hungarian loops find the best."""
 
 
 def cheapest_matching(costs: Float[Array, "rows columns"]) -> Int[Array, " rows"]:

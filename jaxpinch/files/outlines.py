@@ -23,11 +23,11 @@ def geometry_of(row: ObstacleRow) -> Any:
     """Of a pillar, a wall or a polygon."""
     if row.vertices is None:
         return shapely.Point(row.x, row.y).buffer(row.radius)
-    return (
-        shapely.LineString(row.vertices)
-        if len(row.vertices) == 2
-        else shapely.make_valid(shapely.Polygon(row.vertices))
-    )
+    return wall_or_polygon(row.vertices)
+
+
+def wall_or_polygon(corners: Any) -> Any:
+    return shapely.LineString(corners) if len(corners) == 2 else shapely.make_valid(shapely.Polygon(corners))
 
 
 def without_holes(geometry: Any) -> list[Any]:

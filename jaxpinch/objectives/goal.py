@@ -52,14 +52,14 @@ def _takes_two(function: Any) -> bool:
 
 
 class Goal(Record):
-    """An objective as a way of serving sees it, where powers are shares of the budget.
+    """What a `Scheme` is asked to achieve. Powers are shares of the budget.
 
     Attributes:
         stated: The objective, or None if the caller gave none. Then the sum rate counts, and a scheme that has
             powers of its own keeps them.
         target_rate: In bit/s/Hz: one for all users, or (M,).
         budget_w: The power budget.
-        near: What was found on a channel close by. With it, a quick estimate of the best powers will do.
+        near: The `hint` of a `Transmission` on a similar channel, or None. With it, a quick estimate of the best powers will do.
         others: For an objective of the whole delivery, the other receivers' `channels` and `noise_w` by group.
     """
 
@@ -130,8 +130,11 @@ class Goal(Record):
 
     def rank(self, verdict: "Verdict", rates: Rates) -> Scalar:
         """The same, for what `judge` gave."""
-        feasible = meets_target(rates, self.target_rate) & (verdict.excess == 0)
-        return self.merit(verdict.value, rates, feasible, verdict.excess)
+        return self.merit(verdict.value, rates, self.is_met(verdict, rates), verdict.excess)
+
+    def is_met(self, verdict: "Verdict", rates: Rates) -> Bool[Array, ""]:
+        """Whether the target and every limit are kept."""
+        return meets_target(rates, self.target_rate) & (verdict.excess == 0)
 
 
 class Verdict(NamedTuple):

@@ -80,6 +80,13 @@ class SubjectTo(DeliveryObjective):
     Attributes:
         objective: What to optimise: any objective, or its name.
         limits: Any number of `AtLeast` and `AtMost`, one after the other.
+
+    Examples:
+        >>> drops = jp.Drops(users=[[[6, 10]]], others={"targets": [[9, 10]]})
+        >>> objective = jp.SubjectTo("min-power", jp.AtLeast(jp.Illumination(), 1e-9))
+        >>> solution = jp.evaluate(jp.System(num_waveguides=1), drops, [6], objective=objective)
+        >>> print(f"{1e3 * solution.power_w[0]:.0f} mW for {1e9 * solution.metrics['illumination_w'][0]:.2f} nW")
+        21 mW for 1.00 nW
     """
 
     objective: Any

@@ -14,7 +14,15 @@ from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.radio.rates import rate, required_sinr
 
 
-class SumRate(Objective):
+class _OfSumRate(Objective):
+    is_smooth = True
+
+    def of_delivery(self, delivery: Delivery) -> Scalar:
+        """A message counts once, however many users get it."""
+        return self(delivery.rates / delivery.copies, delivery.power_w)
+
+
+class SumRate(_OfSumRate):
     """Σ w_m·R_m, in bit/s/Hz.
 
     Attributes:
@@ -23,7 +31,6 @@ class SumRate(Objective):
 
     unit = "bit/s/Hz"
     title = "Weighted sum rate"
-    is_smooth = True
 
     weights: Any = None
 
@@ -34,10 +41,6 @@ class SumRate(Objective):
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return sum_rate(rates if self.weights is None else self.weights * rates)
-
-    def of_delivery(self, delivery: Delivery) -> Scalar:
-        """A message counts once, however many users get it."""
-        return self(delivery.rates / delivery.copies, delivery.power_w)
 
     def merit(self, value: Scalar, feasible: Bool[Array, ""], shortfall: Scalar) -> Scalar:
         """The value if feasible, and otherwise a negative number that rises with it."""
@@ -88,6 +91,12 @@ class MinPower(Objective):
     """The least power that gives every user the target rate, in watts.
 
     Where the budget is not enough, all of it goes to the highest common rate and the drop is infeasible.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> solution = jp.evaluate(system.replace(target_rate=10), drops, [6], objective="min-power")
+        >>> print(f"{1e6 * solution.value[0]:.1f} µW")
+        8.8 µW
     """
 
     unit = "W"
@@ -116,7 +125,7 @@ class MinPower(Objective):
         return "power_w"
 
 
-class EnergyEfficiency(Objective):
+class EnergyEfficiency(_OfSumRate):
     """The sum rate over the power spent and the circuits' own, in bit/J/Hz.
 
     Attributes:
@@ -125,7 +134,7 @@ class EnergyEfficiency(Objective):
 
     unit = "bit/J/Hz"
     title = "Energy efficiency"
-    saves_power = is_smooth = True
+    saves_power = True
 
     circuit_power_w: float = 0.1
 
@@ -134,7 +143,3 @@ class EnergyEfficiency(Objective):
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return sum_rate(rates) * inverse(power_w + self.circuit_power_w)
-
-    def of_delivery(self, delivery: Delivery) -> Scalar:
-        """A message counts once, however many users get it."""
-        return self(delivery.rates / delivery.copies, delivery.power_w)

@@ -108,7 +108,7 @@ def findings(results: Mapping[str, xr.Dataset], rewards: Float[np.ndarray, "step
 def verdict(by_reading: Mapping[str, Difference]) -> str:
     holding = [name for name, difference in by_reading.items() if difference.holds]
     if not holding:
-        return "holds under none that we tried"
+        return "holds under none tested"
     return "holds as stated" if holding[0] == READINGS[0].name else f"holds under: {'; '.join(holding)}"
 
 

@@ -20,7 +20,7 @@ def _variant(suffix: str, *experiments: str) -> dict[str, str]:
 DISCRETE, CONTINUOUS = ("radius", "users"), ("obstacles", "power")
 READINGS = (
     Reading("As stated", _variant("", *DISCRETE, *CONTINUOUS), "BCD-AO, random start"),
-    Reading("Our rule", _variant("", *DISCRETE), "BCD-AO, our rule"),
+    Reading("Shortfall rule", _variant("", *DISCRETE), "BCD-AO, shortfall rule"),
     Reading("Feasible start", _variant("-feasible-start", *DISCRETE)),
     Reading("Feasible shortlist", _variant("-feasible-start", *DISCRETE), "BCD-AO, feasible shortlist"),
     Reading("Solver", _variant("-solver", *CONTINUOUS)),

@@ -32,6 +32,11 @@ def upper_bound(system: System, drops: Drops, *, cells: int = 512) -> Float[Arra
         system: The room and its waveguides.
         drops: n drops.
         cells: Each waveguide is cut into this many. More make the bound tighter; it holds for any number.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> print(f"{jp.upper_bound(system, drops)[0]:.2f} bit/s/Hz")
+        26.79 bit/s/Hz
     """
     rows = checked_rows(system, drops)
     ends = jnp.linspace(0, 1, checks.count("cells", cells, at_most=10**6) + 1)

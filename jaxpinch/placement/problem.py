@@ -32,7 +32,7 @@ class Travel(NamedTuple):
 
 
 class Estimating(NamedTuple):
-    """How scores stand in for the true ones: the key of imagined errors, and the powers of a channel close by."""
+    """How scores stand in for the true ones: the key of simulated errors, and the powers of a channel close by."""
 
     imagination: PRNGKeyArray | None = None
     near: Any = None
@@ -42,7 +42,7 @@ class Problem(Record):
     """One drop, with the means to score antenna positions in it.
 
     With an `Uncertainty`, a method gets the problem as it is believed to be: `drop` has the believed users, and
-    `evaluate` and `merit` are means over imagined errors.
+    `evaluate` and `merit` are means over simulated errors.
 
     Attributes:
         system: The room and its waveguides.

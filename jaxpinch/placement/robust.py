@@ -1,4 +1,4 @@
-"""Serve users whose channel is uncertain: on the truth, or on errors that a method imagines."""
+"""Serve users whose channel is uncertain: on the truth, or on errors that a method simulates."""
 
 import math
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
 
 
 def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, Any]:
-    """Means over imagined errors. It is feasible if all draws are, or if the stated outage is kept."""
+    """Means over simulated errors. It is feasible if all draws are, or if the stated outage is kept."""
     system, positions, goal = sender.system, sender.positions, sender.goal
     believed = sender.channel_at(belief, positions)
     margin, is_enough = _least_margin(sender.among_others(belief, positions), belief, positions, believed)

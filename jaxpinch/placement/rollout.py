@@ -94,6 +94,12 @@ def rollout(
     Step 0 is what `solve` gives. Whenever users have moved, the method plans anew, starting from its
     last plan if it can take a start. Antennas travel towards the plan at their top speed, and the
     beamformer works from where they really are. A method's own `Solution` counts once they have arrived.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> walk = jp.rollout(system, drops, "closest", "mrc", motion=jp.Motion(steps=5))
+        >>> walk.solution.sum_rate.shape
+        (1, 5)
     """
     motion = Motion() if motion is None else motion
     checks.instance("motion", motion, Motion)

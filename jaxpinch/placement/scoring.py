@@ -53,6 +53,12 @@ def evaluate(
             "wmmse" stands for the best linear downlink for it; other beamformers keep their directions, and their
             powers serve it.
         active: Which antennas are on, (n, K, C) or (K, C). `positions` then holds the C candidates.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> solution = jp.evaluate(system, drops, positions=[6], beamformer="mrc")
+        >>> solution.precoder.shape, solution.rates.round(2).tolist(), solution.feasible.tolist()
+        ((1, 1, 1), [[26.79]], [True])
     """
     return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size, objective, active)
 
@@ -72,6 +78,14 @@ def batch_sumrate(
 
     It works under `jax.jit`, `jax.vmap` and `jax.grad`. The gradient follows path loss and phase
     through the beamformer, but does not see the edges of shadows.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> print(f"{jp.batch_sumrate(system, drops, positions=[6])[0]:.2f} bit/s/Hz")
+        26.79 bit/s/Hz
+        >>> slope = jax.grad(lambda x: jp.batch_sumrate(system, drops, x, "mrc").sum())(jnp.array([3.5]))
+        >>> print(f"{slope[0]:.2f} bit/s/Hz for each metre towards the user")
+        0.58 bit/s/Hz for each metre towards the user
     """
     return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size, objective, active)
 

@@ -12,7 +12,6 @@ from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import Record
 from jaxpinch.objectives.goal import Goal, Verdict
 from jaxpinch.objectives.rates import sum_rate
-from jaxpinch.radio.rates import meets_target
 
 
 class Placement(NamedTuple):
@@ -88,7 +87,7 @@ def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras
         precoder=precoder,
         rates=sent.rates,
         sum_rate=verdict.sum_rate,
-        feasible=meets_target(sent.rates, goal.target_rate) & (verdict.excess == 0),
+        feasible=goal.is_met(verdict, sent.rates),
         iterations=jnp.asarray(sent.iterations, jnp.int32),
         placement_iterations=jnp.asarray(placement.iterations, jnp.int32),
         converged=jnp.asarray(placement.converged) & sent.converged,

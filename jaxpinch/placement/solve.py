@@ -66,6 +66,12 @@ def solve(
         first_drop: The index of `drops[0]`, to solve a long run piece by piece.
         chunk_size: Drops that a device handles at a time. It sets memory use, not results.
         objective: As in `evaluate`.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> best = jp.solve(system, drops, method="search", beamformer="mrc")
+        >>> print(f"{best.positions[0, 0]:.1f} m from the feed, {best.sum_rate[0]:.2f} bit/s/Hz")
+        6.0 m from the feed, 26.79 bit/s/Hz
     """
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
 

@@ -83,7 +83,7 @@ class Propagation(Record, abc.ABC):
         raise InputError(f"{type(self).__name__} does not say which paths its gains are made of")
 
     def sketch(self, middles: Links) -> "Propagation | None":
-        """For a model that is costly and ripples, a cheap likeness that `search` can scan the waveguides with.
+        """For a model that is costly and ripples, a cheap approximation for `search` to scan the waveguides.
 
         `middles` are the links from the middle of each cell of each waveguide, (M, K, cells).
         """

@@ -51,6 +51,12 @@ class Multipath(Propagation):
         ceiling_m: By default 0.2 m above the waveguides.
         walls: The four of the room's rectangle.
         obstacles: For those that have neither a `material` nor a finite `loss_db`. With None, they absorb.
+
+    Examples:
+        >>> system = jp.System(num_waveguides=1, propagation=jp.Multipath(reflections=1))
+        >>> drops = jp.Drops(users=[[[12, 7]]], user_heights=1.0)
+        >>> jp.paths(system, drops, positions=[6]).num_paths.tolist()  # direct, floor, ceiling and four walls
+        [[[7]]]
     """
 
     reflections: int = static(default=2)

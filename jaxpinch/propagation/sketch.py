@@ -1,4 +1,4 @@
-"""A cheap likeness of a sum of paths, along the waveguides.
+"""A cheap approximation of a sum of paths, along the waveguides.
 
 Within a short cell, a path keeps its amplitude, and its length is that from a fixed image: √(L² + 2·L·c·δ + δ²)
 at δ from the middle, where c is its slope there. So the phases stay exact, and only shadows are rounded to cells.

@@ -27,6 +27,11 @@ def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Ar
         drops: n drops.
         positions: Each antenna's distance from its feed in metres, (n, K), or (K,) for all drops. With an
             `Uncertainty`, the antennas are where they end up when they are sent there.
+
+    Examples:
+        >>> drops = jp.Drops(users=[[[20, 10], [6, 4]]], obstacles=jp.Cylinders(centers=[[15, 10]], radii=[1]))
+        >>> jp.line_of_sight(jp.System(num_waveguides=1), drops, positions=[6]).tolist()
+        [[[False, True]]]
     """
     rows = placed_rows(system, drops, positions)
     return map_drops(_line_of_sight, system, rows, bytes_per_drop=placement_bytes(system, drops))
@@ -40,6 +45,12 @@ def channel(
     By default, h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length
     r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is
     `evaluate`'s.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> gain = jp.channel(system, drops, positions=[6])[0, 0, 0]
+        >>> print(f"{20 * jnp.log10(abs(gain)):.1f} dB")  # free space over 2.5 m
+        -69.3 dB
     """
     system, positions, active = with_switches(system, drops, positions, active)
     rows = (*placed_rows(system, drops, positions), active)

@@ -24,8 +24,12 @@ def of_usable_users(channel: Complex[Array, "K M"]) -> Complex[Array, "K M"]:
 
 def sinr(channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]) -> Float[Array, " M"]:
     """User m receives Σ_k channel[k, m]·precoder[k, i] from stream i."""
-    received = power_of(jnp.matmul(channel.T, precoder, precision="highest"))
-    own = jnp.eye(channel.shape[1], dtype=bool)
+    return private_sinr(power_of(jnp.matmul(channel.T, precoder, precision="highest")))
+
+
+def private_sinr(received: Float[Array, "M streams"]) -> Float[Array, " M"]:
+    """From each stream's power at each user, over the noise. Stream m is user m's, and all others disturb it."""
+    own = jnp.eye(*received.shape, dtype=bool)
     # Summed, never "total minus own": that residue would outweigh the noise.
     return jnp.diagonal(received) / (1 + jnp.where(own, 0, received).sum(axis=1))
 

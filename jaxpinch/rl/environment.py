@@ -65,6 +65,13 @@ class Env(Record):
             value or, if that spans decades as a power does, its decibels. A missed limit costs as a missed target does.
         region: As in `sample_drops`.
         others: As in `sample_drops`. Their x and y follow the obstacles in an observation, by the groups' names.
+
+    Examples:
+        >>> env = jp.Env(jp.System(num_waveguides=1), num_users=1, layout=None, beamformer="mrc")
+        >>> observation, state = jax.jit(env.reset)(jax.random.key(0))
+        >>> step = jax.jit(env.step)(jax.random.key(1), state, observation[:1])  # go to the user's x
+        >>> bool(step.reward > 20), bool(step.done)
+        (True, True)
     """
 
     system: System = System()

@@ -34,6 +34,11 @@ class Drops(Record):
             "eavesdroppers" or "harvesters". Each has x and y in metres, (n, R, 2), or (R, 2) for all drops.
         other_noise_dbm: The noise power of some of those groups: one number, (R,) or (n, R). By default the users'.
         other_heights: Their heights above the floor in metres, likewise. By default 0.
+
+    Examples:
+        >>> drops = jp.Drops(users=[[[5, 4], [12, 9]]], obstacles=jp.Cylinders(centers=[[15, 10]], radii=[2]))
+        >>> len(drops), drops.num_users
+        (1, 2)
     """
 
     users: Any

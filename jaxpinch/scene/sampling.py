@@ -56,6 +56,11 @@ def sample_drops(
             the room or inside an obstacle is made again. By default users are uniform over the room.
         others: Other receivers by the name of their group, as in `{"eavesdroppers": 2}`. Each is a count, a region,
             fixed points (R, 2) or a `Receivers`. The users are the same with them as without.
+
+    Examples:
+        >>> drops = jp.sample_drops(jax.random.key(0), jp.System(), 100, 4, jp.RandomLayout(count=6))
+        >>> drops.users.shape, drops.obstacles.centers.shape
+        ((100, 4, 2), (100, 6, 2))
     """
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))

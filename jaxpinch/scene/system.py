@@ -82,6 +82,13 @@ class System(Record):
         uncertainty: An `Uncertainty`, or None for perfect knowledge.
         propagation: A `Propagation`, or None for `LineOfSight()`. `fading` and `blockage` apply on top of it.
         band: A `Band` of subcarriers, or None for the carrier alone.
+
+    Examples:
+        >>> system = jp.System(num_waveguides=2, power_dbm=20)
+        >>> print(f"{system.power_w:.1f} W")
+        0.1 W
+        >>> print(system.points_m(jnp.array([3.0, 8.0])).tolist())
+        [[3.0, 5.0], [8.0, 15.0]]
     """
 
     num_waveguides: int = static(default=_PAPERS_COUNT)

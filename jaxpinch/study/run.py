@@ -54,6 +54,11 @@ def run_study(
 
     Returns:
         The table that `summarize` gives, and `drops_per_s` apart from compiling.
+
+    Examples:
+        >>> scenario = {"drops": 10, "methods": ["fixed"], "beamformer": "mrc", "sweep": {"power_dbm": [0, 30]}}
+        >>> jp.run_study(scenario).power_dbm.tolist()
+        [0, 30]
     """
     scenario = with_policies_inlined(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]

@@ -50,7 +50,8 @@ def test_beams_in_planes_equal_numpys_even_when_compressed(shape, x64):
             got = jax.jit(lambda h, q, form=form: fastest_beams(form((h.real, -h.imag)), q))(
                 h[..., None], uplink[:, None]
             )
-        for part, reference in zip(got, expected, strict=True):
+        overlaps = (got.received[0] + 1j * got.received[1], h.T @ beams)
+        for part, reference in (*zip(got[:3], expected, strict=True), overlaps):
             np.testing.assert_allclose(np.asarray(part)[..., 0], reference, rtol=1e-10 if x64 else 2e-3)
 
 

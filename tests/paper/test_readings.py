@@ -107,7 +107,7 @@ def test_a_verdict_names_the_readings_under_which_a_claim_holds():
     holds, unsure = claims.Difference(2, 1), claims.Difference(1, 2)
     assert claims.verdict({"As stated": holds, "Solver": unsure}) == "holds as stated"
     assert claims.verdict({"As stated": unsure, "Solver": holds}) == "holds under: Solver"
-    assert claims.verdict({"As stated": unsure, "Solver": unsure}) == "holds under none that we tried"
+    assert claims.verdict({"As stated": unsure, "Solver": unsure}) == "holds under none tested"
 
 
 @pytest.mark.slow
@@ -131,6 +131,8 @@ def test_the_count_of_claims_is_that_of_the_table():
     words = (
         "no one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen".split()
     )
-    sentence = "paper's {} claims about rates, {} .?hold as stated.*?, {} under a named reading.*?, and {} under none"
+    sentence = (
+        "paper's {} claims about rates, {} .?hold as stated.*?, {} under a stated interpretation.*?, and {} under none"
+    )
     for text in (page, readme):
         assert re.search(sentence.format(*(words[count] for count in (len(rows), *counts))), " ".join(text.split()))

@@ -1,6 +1,6 @@
 """Where WMMSE should start.
 
-The sum rate has a local optimum for nearly every choice of whom to favour, and WMMSE stays near the one that it
+The sum rate has a local optimum for nearly every selection of users, and WMMSE stays near the one that it
 starts at. So it starts from the most promising subsets of the users.
 """
 

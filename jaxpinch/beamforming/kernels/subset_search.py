@@ -1,4 +1,4 @@
-"""Whom to favour when there are too many users to try every subset: a tabu search that adds, drops or swaps one.
+"""User selection when there are too many users to try every subset: a tabu search that adds, drops or swaps one.
 
 A new power for one user is a rank-one change of the covariance. So one set of beams gives the outcome of every move.
 """

@@ -1,4 +1,4 @@
-"""What a subset of favoured users is worth, on the dual uplink, where rates have a closed form.
+"""What a subset of selected users is worth, on the dual uplink, where rates have a closed form.
 
 Its users share the power equally, and the others get just enough for the target, which without a target is nothing.
 """

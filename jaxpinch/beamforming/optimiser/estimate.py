@@ -1,7 +1,7 @@
 """A quick estimate of the optimum on a channel close by, for a search to rank its candidates.
 
 The design that was found is carried over so that each receiver hears what it heard before, and then takes a few
-gradient steps. Its rank is the Lagrangian with the multipliers that were found, which prices what it misses.
+gradient steps. Its rank is the Lagrangian with the multipliers that were found, which penalises what it misses.
 """
 
 from typing import Any, NamedTuple

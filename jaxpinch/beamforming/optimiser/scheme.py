@@ -13,7 +13,7 @@ from jaxpinch.engine.constrained import maximise
 from jaxpinch.engine.records import static
 from jaxpinch.engine.smoothing import Least, Vector
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.radio.rates import rate
+from jaxpinch.radio.rates import private_sinr, rate
 
 FIRST_BACK_OFF = 0.2
 STARTING_SNR = 30.0
@@ -92,11 +92,6 @@ class KeptBeams(Optimised):
         starts, num_users = super().starts(known, goal), known.shape[1]
         own = self.directions * jnp.sqrt(power_of(starts[..., :num_users]).sum(axis=1, keepdims=True))
         return jnp.concatenate([own, starts[..., num_users:]], axis=2) if self.sends_extra_streams else own
-
-
-def private_sinr(heard: Float[Array, "M streams"]) -> Float[Array, " M"]:
-    is_own = jnp.eye(len(heard), heard.shape[1], dtype=bool)
-    return jnp.where(is_own, heard, 0).sum(axis=1) / (1 + jnp.where(is_own, 0, heard).sum(axis=1))
 
 
 def count_extra_streams(known: Matrix, goal: Goal) -> int:

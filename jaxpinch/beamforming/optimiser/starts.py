@@ -1,4 +1,4 @@
-"""Beams to start from. An objective that is not concave has an optimum for each choice of whom to favour or avoid."""
+"""Beams to start from. An objective that is not concave has an optimum for each choice of whom to serve or avoid."""
 
 import jax
 import jax.numpy as jnp

@@ -22,7 +22,7 @@ from jaxpinch.objectives.goal import Goal
 
 STARTS = 3
 ROUNDS = 3
-"""Of new receivers for each choice of whom to favour."""
+"""Of new receivers for each selection of users."""
 INSIDE = 1e-2
 """How far within the target and the budget a climb starts."""
 

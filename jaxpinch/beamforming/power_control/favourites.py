@@ -1,4 +1,4 @@
-"""Where to climb from. Most objectives have a local optimum for each choice of whom to favour."""
+"""Where power control starts. Most objectives have a local optimum for each selection of users."""
 
 import itertools
 import math

@@ -48,10 +48,9 @@ class Piece(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """`outline` is the building with its walls, and `floor` is where users stand. Both are shapely geometries."""
+    """`floor` is where users stand, as a shapely geometry."""
 
     rows: list[ObstacleRow]
-    outline: Any
     floor: Any
     extent_m: Box
     ceiling_m: float | None
@@ -133,7 +132,7 @@ def survey(
     if floor.is_empty:
         raise NotABuilding("its walls leave no free floor. If a room was read as solid, give its layer solid = false")
     extent_m = tuple(np.round(shapely.total_bounds([shapes, outline]), 4).tolist())
-    return Survey(rows, outline, _tidy(floor), extent_m, ceiling_m, unit_m, materials)
+    return Survey(rows, _tidy(floor), extent_m, ceiling_m, unit_m, materials)
 
 
 def _merged(pieces: list[Piece], joins_lines: bool, taken: Any) -> tuple[Any, Any, list[Any]]:

@@ -66,8 +66,9 @@ def _check_nesting(bare: str) -> None:
         depths[number] = 1 + max((depths[part] for part in own), default=0)
         blocks[number] = is_block + max((blocks[part] for part in own), default=0)
         sizes[number] = min(1 + sum(sizes[part] for part in own), limits.MAX_MODEL_PARTS + 1)
-        if blocks[number] > limits.MAX_BLOCK_DEPTH or depths[number] > limits.MAX_MODEL_DEPTH:
-            raise InputError(f"the entity #{number} is nested deeper than the limit of {limits.MAX_BLOCK_DEPTH}")
+        for depth, limit in ((blocks[number], limits.MAX_BLOCK_DEPTH), (depths[number], limits.MAX_MODEL_DEPTH)):
+            if depth > limit:
+                raise InputError(f"the entity #{number} is nested deeper than the limit of {limit}")
     shapes = (size for number, size in sizes.items() if kinds.get(number) == "IFCPRODUCTDEFINITIONSHAPE")
     if max(shapes, default=0) > limits.MAX_MODEL_PARTS:
         raise InputError(f"one of its shapes unfolds to more than the limit of {limits.MAX_MODEL_PARTS:,} parts")

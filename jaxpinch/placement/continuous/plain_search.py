@@ -31,7 +31,7 @@ def run_chains(
 ) -> Float[Array, "K ..."]:
     """The best placement that any chain held between two sweeps, so never worse than a start.
 
-    Within a sweep, options rank by the quick estimates of `Problem.survey`. Errors are imagined anew for each sweep,
+    Within a sweep, options rank by the quick estimates of `Problem.survey`. Errors are drawn anew for each sweep,
     or the phases would be tuned to a few draws of them.
     """
     system, num_antennas = problem.system, starts[0].size

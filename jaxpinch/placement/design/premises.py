@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
+from jaxpinch.files.outlines import wall_or_polygon
 from jaxpinch.placement.design.rules import DesignRules
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.enclosure import SMALLEST_ROOM_M2, bridged, enclosed_by, filled, grown, polygons_of
@@ -48,7 +49,7 @@ class Premises:
     @classmethod
     def of(cls, system: System, drops: Drops, rules: DesignRules, lengths_m: tuple[float, float]) -> Self:
         fixed = [group for group in shapes_of(drops.obstacles) if not group.per_drop_fields()]
-        shapes = [(_geometry(corners), height_m) for corners, height_m in footprints(fixed)]
+        shapes = [(wall_or_polygon(corners), height_m) for corners, height_m in footprints(fixed)]
         high = [shape for shape, height_m in shapes if height_m >= system.height_m]
         solids = polygons_of(shapely.union_all([shape for shape in high if shape.area]))
         is_column = [2 * shapely.minimum_bounding_radius(one) <= LARGEST_COLUMN_M or _is_round(one) for one in solids]
@@ -134,10 +135,6 @@ class Premises:
         if others:
             free = free.difference(grown(shapely.multilinestrings(others), self.rules.clearance_m + SPARE_M))
         return _spans(free, point_m, direction, low_m, high_m)
-
-
-def _geometry(corners: Float[np.ndarray, "corners 2"]) -> Any:
-    return shapely.LineString(corners) if len(corners) == 2 else shapely.make_valid(shapely.Polygon(corners))
 
 
 def _is_round(solid: Any) -> bool:

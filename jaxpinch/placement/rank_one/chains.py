@@ -42,7 +42,7 @@ def suits_rank_one(problem: Problem) -> bool:
 
 
 def is_crowded(problem: Problem) -> bool:
-    """Whether WMMSE must choose whom to favour, which fixed uplink powers describe only roughly."""
+    """Whether WMMSE must select users, which fixed uplink powers describe only roughly."""
     return isinstance(problem.beamformer, WMMSE) and problem.drop.num_users > problem.system.num_waveguides
 
 

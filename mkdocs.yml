@@ -1,0 +1,49 @@
+site_name: jaxpinch
+use_directory_urls: false
+exclude_docs: |
+  hooks.py
+  __pycache__/
+hooks: [docs/hooks.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      cache: false
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_", "^__call__$"]
+            members_order: source
+            separate_signature: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            merge_init_into_class: true
+nav:
+  - Home: index.md
+  - Learn: [tutorial.ipynb, glossary.md, model.md, methods.md, propagation.md, compiling.md]
+  - Guides: [rooms.md, multipath.md, problems.md, receivers.md, plans.md, rl.md, scenarios.md, scaling.md, extending.md]
+  - Results: [benchmarks.md, reproduction.md]
+  - API:
+      - api.md
+      - api/scoring.md
+      - api/room.md
+      - api/propagation.md
+      - api/methods.md
+      - api/beamformers.md
+      - api/objectives.md
+      - api/plans.md
+      - api/rl.md
+      - api/studies.md
+      - api/extending.md
+  - Project: [CHANGELOG.md, contributing.md]
