@@ -44,8 +44,16 @@ def own_code_in(tree: Any) -> Snapshot | None:
 
 
 def own_code_of(structure: Any) -> Snapshot | None:
-    nodes = [data for node in nodes_of(structure) if (data := node.node_data()) and _is_own(data[0])]
-    return Snapshot(nodes) if nodes else None
+    return Snapshot(_own_nodes(structure)) if _has_own_nodes(structure) else None
+
+
+def _own_nodes(structure: Any) -> list[tuple[type, Any]]:
+    return [data for node in nodes_of(structure) if (data := node.node_data()) and _is_own(data[0])]
+
+
+@functools.lru_cache(maxsize=128)
+def _has_own_nodes(structure: Any) -> bool:
+    return bool(_own_nodes(structure))
 
 
 def fresh_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -59,7 +59,8 @@ class Goal(Record):
             powers of its own keeps them.
         target_rate: In bit/s/Hz: one for all users, or (M,).
         budget_w: The power budget.
-        near: The `hint` of a `Transmission` on a similar channel, or None. With it, a quick estimate of the best powers will do.
+        near: The `hint` of a `Transmission` on a similar channel, or None. With it, a
+            quick estimate of the best powers will do.
         others: For an objective of the whole delivery, the other receivers' `channels` and `noise_w` by group.
     """
 

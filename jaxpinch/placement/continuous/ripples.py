@@ -72,9 +72,8 @@ def search_ripples(
     few = plan[-1][1]
     simpler = likeness.simplified()
     is_described = problem.scheme.keeps_own_powers and suits_rank_one(problem)
-    finalists = explore(simpler if is_described else simpler.replace_unchecked(beamformer=WMMSE()), starts, plan, key)[
-        :few
-    ]
+    ranked = simpler if is_described else simpler.replace_unchecked(beamformer=WMMSE())
+    finalists = explore(ranked, starts, plan)[:few]
     sweeps = sum(stage.sweeps for stage, _, _ in plan)
     if problem.goal.objective.reads_streams and problem.travel.start is None:
         finalists = jnp.concatenate([finalists[:1], starts_near_receivers(problem, max(1, few - 1), key)])

@@ -85,10 +85,10 @@ class Search(Method):
             chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
             return Placement(run_chains(problem, chains, spans, keys[0], optimised_search.CANDIDATES), len(spans))
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
-            return search_sum_rate(problem, starts, keys[0], keys[1], baseline)
+            return search_sum_rate(problem, starts, keys[1], baseline)
         chains, spans = starts[: self._scaled(PLAIN_CHAINS)], self._spans(self.refining)
         if problem.scheme.wraps_beamformer:
-            seed = search_sum_rate(problem.simplified(), starts, keys[0], keys[1], lambda: starts[:0]).positions
+            seed = search_sum_rate(problem.simplified(), starts, keys[1], lambda: starts[:0]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
 
@@ -96,8 +96,7 @@ class Search(Method):
         problem = jax.lax.stop_gradient(problem)
         if not ranks_exactly(problem) or sketched(problem, self.effort) is not None:
             return None
-        start_key, explore_key, _ = jax.random.split(key, 3)
-        return shortlisted(problem, self._starts(problem, start_key), explore_key)
+        return shortlisted(problem, self._starts(problem, key))
 
     def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
         sweeps, first_span, last_span = refining

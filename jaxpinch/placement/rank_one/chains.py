@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
@@ -64,7 +64,6 @@ def explore(
     problem: Problem,
     starts: Float[Array, "starts K ..."],
     plan: Plan,
-    key: PRNGKeyArray,
 ) -> Float[Array, "starts K ..."]:
     """Run each stage of `plan` on as many of the best chains, and with as many candidates, as it names.
 
@@ -138,4 +137,4 @@ def explore(
         return chain.state.score.mean()
 
     least_sinr = [SCOUTING_SINR * (stage.last_span >= 1 and not is_crowded(problem)) for stage, _, _ in plan]
-    return run_stages(move, merit, chains, plan, least_sinr, starts[0].size, key).positions
+    return run_stages(move, merit, chains, plan, least_sinr, starts[0].size).positions

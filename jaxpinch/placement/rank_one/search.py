@@ -35,7 +35,6 @@ SCORED_DIRECTLY = Stage(sweeps=10, first_span=1.0, last_span=2e-4)
 def search_sum_rate(
     problem: Problem,
     starts: Float[Array, "starts K ..."],
-    explore_key: PRNGKeyArray,
     polish_key: PRNGKeyArray,
     baseline: Callable[[], Float[Array, "rivals K ..."]],
 ) -> Placement:
@@ -44,7 +43,7 @@ def search_sum_rate(
         starts = jnp.concatenate([starts, baseline()])
         return Placement(polish(problem, starts, SCORED_DIRECTLY, polish_key), SCORED_DIRECTLY.sweeps)
     plan = plan_for(problem, len(starts))
-    ends = explore(problem, starts, plan, explore_key)
+    ends = explore(problem, starts, plan)
     finalists, last = jnp.concatenate([starts[:1], ends[: max(1, len(starts) - 1)]]), POLISHING
     if is_crowded(problem):
         finalists, last = jnp.concatenate([finalists, baseline()]), CROWDED_POLISHING
@@ -52,10 +51,10 @@ def search_sum_rate(
     return Placement(polish(problem, finalists, last, polish_key), sweeps)
 
 
-def shortlisted(problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray) -> Shortlist:
+def shortlisted(problem: Problem, starts: Float[Array, "starts K ..."]) -> Shortlist:
     """The first start and the best chains' ends, where `ranks_exactly`."""
     plan = plan_for(problem, len(starts))
-    ends = explore(problem, starts, plan, key)[: math.ceil(FINALIST_SHARE * len(starts))]
+    ends = explore(problem, starts, plan)[: math.ceil(FINALIST_SHARE * len(starts))]
     options = jax.vmap(make_legal, (None, 0))(problem.system, jnp.concatenate([starts[:1], ends]))
     return Shortlist(options, jnp.int32(sum(stage.sweeps for stage, _, _ in plan)))
 

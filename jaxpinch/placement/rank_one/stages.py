@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxpinch.engine import loops
 from jaxpinch.placement.continuous.moves import Stage
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 Chain = TypeVar("Chain")
 Plan = Sequence[tuple[Stage, int, int]]
@@ -24,18 +26,15 @@ def run_stages(
     plan: Plan,
     settings: Sequence[float],
     num_antennas: int,
-    key: PRNGKeyArray,
 ) -> Chain:
     """`move(chain, the stage's setting, antenna, span, draws)` makes one move. The best chains come out first."""
     stages = zip(plan, settings, strict=True)
-    for index, (candidates, alike) in enumerate(itertools.groupby(stages, key=lambda entry: entry[0][2])):
-        chains = _run_alike(move, merit, chains, list(alike), num_antennas, candidates, jax.random.fold_in(key, index))
+    for candidates, alike in itertools.groupby(stages, key=lambda entry: entry[0][2]):
+        chains = _run_alike(move, merit, chains, list(alike), num_antennas, candidates)
     return chains
 
 
-def _run_alike(
-    move: Any, merit: Any, chains: Any, stages: list[Any], num_antennas: int, candidates: int, key: PRNGKeyArray
-) -> Any:
+def _run_alike(move: Any, merit: Any, chains: Any, stages: list[Any], num_antennas: int, candidates: int) -> Any:
     """A wide stage runs as several rounds of the narrowest one's width, so that all are turns of one loop."""
     width = min(count for (_, count, _), _ in stages)
     rounds, moves = [], list[tuple[float, int, float]]()
@@ -47,7 +46,8 @@ def _run_alike(
             # After a stage's last round, its chains are sorted.
             rounds.append((min(first, count - width), begin, len(moves), count * (first + width >= count)))
     columns = [jnp.asarray(column) for column in map(np.array, zip(*moves, strict=True))]
-    shifts = jax.random.uniform(key, (len(moves), width, 1))
+    # Successive multiples of the golden ratio cover a span more evenly than random shifts, and compile to nothing.
+    shifts = jnp.asarray(np.arange(1, len(moves) * width + 1).reshape(-1, width, 1) * GOLDEN_RATIO % 1)
 
     def move_block(index: Int[Array, ""], block: Any) -> Any:
         draws = (shifts[index] + jnp.arange(candidates - 1)) / (candidates - 1)
