@@ -40,6 +40,7 @@ docs: $(VENV)/has-docs
 
 notebook: $(VENV)/installed-$(EXTRAS)
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
+	rm docs/tutorial.nc docs/tutorial.mat docs/sum-rate.pdf
 
 $(VENV)/has-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[docs]"

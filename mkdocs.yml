@@ -5,14 +5,13 @@ exclude_docs: |
   __pycache__/
 hooks: [docs/hooks.py]
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions: [tables, fenced_code]
 plugins:
   - search
   - mkdocs-jupyter:

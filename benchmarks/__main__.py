@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import os
 
 from benchmarks import (
     browser,
@@ -61,6 +62,8 @@ parser.add_argument("--compare-with", type=ctypes.CDLL, help="a shared library t
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - BENCHMARKS.keys():
     parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+# Times for compiling must not depend on what earlier runs have kept.
+os.environ["JAXPINCH_CACHE"] = "off"
 print(hardware())
 for name in arguments.names or BENCHMARKS:
     BENCHMARKS[name](*[arguments.compare_with] * (name == "scoring"))

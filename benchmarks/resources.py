@@ -44,7 +44,7 @@ def memory():
         for drops in (10_000, 1_000_000, 10_000_000):
             flags = f"run --method closest --no-picture --drops {drops} --out {folder}/{drops}.nc"
             cases[f"`jaxpinch run --method closest --out`, {drops:,} drops"] = [COMMAND, *flags.split()]
-        measured = {name: measure(arguments) for name, arguments in cases.items()}
+        measured = {name: measure(arguments, JAXPINCH_CACHE=f"{folder}/cache") for name, arguments in cases.items()}
     table(
         "Memory", ["", "Seconds", "Peak (GB)"], [[name, f"{s:.0f}", f"{gb:.2f}"] for name, (s, gb) in measured.items()]
     )
@@ -60,9 +60,6 @@ def start_up():
             "`jaxpinch run`": [COMMAND, "run", "--picture", f"{folder}/drop.png"],
         }
         for index, (name, arguments) in enumerate(cases.items()):
-            cache = {
-                "JAX_COMPILATION_CACHE_DIR": f"{folder}/{index}",
-                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-            }
+            cache = {"JAXPINCH_CACHE": f"{folder}/{index}"}
             rows.append([name, *(f"{measure(arguments, **cache)[0]:.2f}" for _ in range(2))])
     table("Start-up, seconds", ["", "Cold", "Compiled code cached"], rows)

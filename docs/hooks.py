@@ -20,3 +20,8 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     return markdown if "/" in page.file.src_uri else re.sub(r"\]\((docs/|\.\./)", "](", markdown)
+
+
+def on_page_content(html: str, page: Any, **_: Any) -> str:
+    """MkDocs does not see the links in a notebook."""
+    return re.sub(r'(href="[\w-]+)\.md', r"\1.html", html) if page.file.src_uri.endswith(".ipynb") else html
