@@ -54,7 +54,13 @@ def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, uncertaint
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "objective",
-    ["max-min", "min-power", jp.SumRate([3, 1, 1]), jp.EnergyEfficiency(0.1), lambda rates, _: (rates**0.5).sum()],
+    [
+        "max-min",
+        "min-power",
+        jp.SumRate([3, 1, 1]),
+        jp.EnergyEfficiency(0.1),
+        lambda rates, _: rates[0] + (rates**0.5).sum(),
+    ],
 )
 def test_search_on_an_objective_beats_search_on_the_sum_rate(objective):
     system, drops, _ = random_scene(3, 32, 3, 3, noise_dbm=-80)

@@ -31,14 +31,15 @@ PLAIN_CHAINS = 4
 class Search(Method):
     """The best continuous method here, and the default.
 
-    Rates ripple over centimetres with the phases, on top of shadows and path loss that vary over metres. So
-    several starts move one antenna at a time to the best of a sample, drawn first from the whole waveguide and then
-    ever closer. For a linear downlink and the built-in objectives of rates, a rank-one update ranks the samples, and
-    the beamformer picks among the finalists. For anything else, and for more users than waveguides, the problem's own
-    merit has the last word, which takes far longer. Wherever samples rank by rough estimates, the result of `Grid()` is
-    one of the starts, so the search never falls below it. With `Multipath`, it scans a cheap sketch of the paths, and
-    scores only the finalists exactly. Where an exact score takes a run of the optimiser, the starts are next to the
-    receivers, estimates rank the samples, and `Grid()` is left out.
+    Rates ripple over centimetres with the phases, on top of shadows and path loss that vary over metres. So several
+    starts move one antenna at a time to the best of a sample, drawn first from the whole waveguide and then ever
+    closer. For a linear downlink and the built-in objectives of rates, a rank-one update ranks the samples, and the
+    beamformer picks among the finalists. For anything else, and for more users than waveguides, the problem's own merit
+    has the last word, which takes far longer. With another objective, the sum rate's placement stays in the running.
+    Wherever samples rank by rough estimates, the result of `Grid()` is one of the starts, so the search never falls
+    below it. With `Multipath`, it scans a cheap sketch of the paths, and scores only the finalists exactly. Where an
+    exact score takes a run of the optimiser, the starts are next to the receivers, estimates rank the samples, and
+    `Grid()` is left out.
 
     Attributes:
         effort: Scales the number of starts, and the time with it. Below 1, `Grid()` is left out.
@@ -69,7 +70,7 @@ class Search(Method):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
         if (shortlist := self._shortlist(problem, key)) is not None:
-            return shortlist.best(jax.vmap(problem.merit)(shortlist.options))
+            return _best_of(problem, shortlist)
         start_key, *keys = jax.random.split(key, 3)
         starts = self._starts(problem, start_key)
 
@@ -88,7 +89,7 @@ class Search(Method):
             return search_sum_rate(problem, starts, keys[1], baseline)
         chains, spans = starts[: self._scaled(PLAIN_CHAINS)], self._spans(self.refining)
         if problem.scheme.wraps_beamformer:
-            seed = search_sum_rate(problem.simplified(), starts, keys[1], lambda: starts[:0]).positions
+            seed = self._for_sum_rate(problem.simplified(), starts, key, keys[1]).positions
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
 
@@ -97,6 +98,13 @@ class Search(Method):
         if not ranks_exactly(problem) or sketched(problem, self.effort) is not None:
             return None
         return shortlisted(problem, self._starts(problem, key))
+
+    def _for_sum_rate(
+        self, problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray, polish_key: PRNGKeyArray
+    ) -> Placement:
+        if (shortlist := self._shortlist(problem, key)) is not None:
+            return _best_of(problem, shortlist)
+        return search_sum_rate(problem, starts, polish_key, lambda: starts[:0])
 
     def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
         sweeps, first_span, last_span = refining
@@ -112,3 +120,7 @@ class Search(Method):
             return jnp.broadcast_to(problem.travel.start, (self._scaled(STARTS), *system.position_shape))
         centers_m = jax.random.uniform(key, (self._scaled(STARTS), system.num_waveguides)) * system.lengths_m
         return jax.vmap(cluster_at, (None, 0))(system, centers_m).at[0].set(Closest()(problem, key))
+
+
+def _best_of(problem: Problem, shortlist: Shortlist) -> Placement:
+    return shortlist.best(jax.vmap(problem.merit)(shortlist.options))

@@ -64,10 +64,11 @@ def explore(
     problem: Problem,
     starts: Float[Array, "starts K ..."],
     plan: Plan,
+    is_plain: Bool[Array, ""] | bool = False,
 ) -> Float[Array, "starts K ..."]:
     """Run each stage of `plan` on as many of the best chains, and with as many candidates, as it names.
 
-    The best come first.
+    The best come first. With `is_plain`, they go by the sum rate whatever the objective.
     """
     system, drop = problem.system, problem.drop
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
@@ -93,7 +94,7 @@ def explore(
         rescale = jnp.maximum(ZF_SNR / at_best, 1)
     scale = jnp.sqrt(system.transmit_snr * rescale / loading * share_radiated_in_all(system) / per_waveguide)
 
-    ranking = ranking_for(problem)(problem, rescale)
+    ranking = ranking_for(problem, rescale, is_plain)
 
     def move(
         chain: _Chain,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, short_reduce, short_sum
+from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, select, short_reduce, short_sum
 from jaxpinch.objectives.shortfall import marked_down
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.update import Errors, coupling, uplink_sinr
@@ -157,9 +157,26 @@ def _positive(logarithms: Float[Array, " C"]) -> Float[Array, " C"]:
     return jnp.exp(jnp.clip(logarithms - logarithms[0], -80, 80))
 
 
-def ranking_for(problem: Problem) -> type[Ranking]:
+class SumRateOr(Ranking):
+    """The sum rate's ranking where `is_plain`, and otherwise the objective's, so that one compiled search does both."""
+
+    def __init__(self, own: Ranking, is_plain: Bool[Array, ""]) -> None:
+        self.plain, self.own, self.is_plain = BestSumRate(own.problem, own.boost), own, is_plain
+
+    def of_options(self, sinr: Options, uplink: Uplink) -> Float[Array, " C"]:
+        return jax.lax.cond(self.is_plain, self.plain.of_options, self.own.of_options, sinr, uplink)
+
+    def of_chain(self, sinr: Vector, powers: Vector) -> Float[Array, ""]:
+        return jnp.where(self.is_plain, self.plain.of_chain(sinr, powers), self.own.of_chain(sinr, powers))
+
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+        return select(self.is_plain, *(one.improved(errors, uplink, least_sinr) for one in (self.plain, self.own)))
+
+
+def ranking_for(problem: Problem, boost: Any, is_plain: Any) -> Ranking:
     if not isinstance(problem.beamformer, WMMSE):
-        return EqualPowers
+        return EqualPowers(problem, boost)
     if problem.scheme.keeps_own_powers:
-        return BestSumRate
-    return BestScore if problem.goal.objective.power_rule == "climb" else EqualRates
+        return BestSumRate(problem, boost)
+    kind = BestScore if problem.goal.objective.power_rule == "climb" else EqualRates
+    return SumRateOr(kind(problem, boost), is_plain)

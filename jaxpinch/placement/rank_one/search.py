@@ -52,9 +52,17 @@ def search_sum_rate(
 
 
 def shortlisted(problem: Problem, starts: Float[Array, "starts K ..."]) -> Shortlist:
-    """The first start and the best chains' ends, where `ranks_exactly`."""
+    """The first start and the best chains' ends, where `ranks_exactly`.
+
+    Another objective also gets the sum rate's finalists, so that it is never worse off than with their winner.
+    """
     plan = plan_for(problem, len(starts))
-    ends = explore(problem, starts, plan)[: math.ceil(FINALIST_SHARE * len(starts))]
+    count = math.ceil(FINALIST_SHARE * len(starts))
+    if problem.scheme.keeps_own_powers:
+        ends = explore(problem, starts, plan)[:count]
+    else:
+        own, plain = jax.lax.map(functools.partial(explore, problem, starts, plan), jnp.array([False, True]))
+        ends = jnp.concatenate([own[: math.ceil(count / 2)], plain[:count]])
     options = jax.vmap(make_legal, (None, 0))(problem.system, jnp.concatenate([starts[:1], ends]))
     return Shortlist(options, jnp.int32(sum(stage.sweeps for stage, _, _ in plan)))
 
