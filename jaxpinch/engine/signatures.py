@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpinch.engine.records import Record
 from jaxpinch.engine.snapshots import LIBRARIES, nodes_of
 from jaxpinch.engine.versions import source_digest, source_has_changed
 
@@ -72,6 +73,8 @@ class _Reader:
             raise _UnknownCode
         if isinstance(value, types.ModuleType):
             return self._note(value.__name__)
+        if isinstance(value, Record):
+            return self.describe((type(value), vars(value)))
         if isinstance(value, functools.partial):
             return self.describe((value.func, value.args, value.keywords))
         inner = value.fget if isinstance(value, property) else getattr(value, "__wrapped__", None)

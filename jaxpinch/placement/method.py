@@ -44,7 +44,7 @@ class Method(Record, abc.ABC):
         """Positions, a `Placement` that also reports iterations, or a whole `Solution`."""
 
     def propose(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
-        """Legal placements, the best of which is the answer, if it is that simple.
+        """Finalists whose best is what `__call__` answers, or None to have that called instead.
 
         `solve` then scores them with the program that `evaluate` uses, which saves compiling the beamformer twice.
         """

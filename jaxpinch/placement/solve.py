@@ -178,5 +178,6 @@ def _place_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
         and not error_sources(job.system)
         and (shortlist := job.method.propose(problem, key)) is not None
     ):
-        return shortlist
+        options = jax.vmap(lambda option: as_placement(job.system, option).positions)(shortlist.options)
+        return Shortlist(options, jnp.asarray(shortlist.iterations, jnp.int32))
     return place(problem, job.method, key)

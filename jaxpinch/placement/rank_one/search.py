@@ -15,7 +15,6 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.chains import explore, is_crowded, suits_rank_one
 from jaxpinch.placement.rank_one.stages import Plan
 from jaxpinch.placement.solution import Placement, Shortlist
-from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import error_sources
 
 CANDIDATES = 32
@@ -63,8 +62,7 @@ def shortlisted(problem: Problem, starts: Float[Array, "starts K ..."]) -> Short
     else:
         own, plain = jax.lax.map(functools.partial(explore, problem, starts, plan), jnp.array([False, True]))
         ends = jnp.concatenate([own[: math.ceil(count / 2)], plain[:count]])
-    options = jax.vmap(make_legal, (None, 0))(problem.system, jnp.concatenate([starts[:1], ends]))
-    return Shortlist(options, jnp.int32(sum(stage.sweeps for stage, _, _ in plan)))
+    return Shortlist(jnp.concatenate([starts[:1], ends]), sum(stage.sweeps for stage, _, _ in plan))
 
 
 def ranks_exactly(problem: Problem) -> bool:
