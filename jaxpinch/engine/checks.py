@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import key_from
@@ -70,6 +70,14 @@ def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array
         # A copy, or JAX might share the memory of an array that the caller goes on to change.
         kind = jnp.result_type(dtype)
         return jnp.asarray(value if isinstance(value, jax.Array) else values.astype(kind), dtype=kind)
+
+
+def points(name: str, value: Any) -> Float[Array, "points 2"]:
+    """`value` as one or more rows of x and y."""
+    rows = array(name, value)
+    if rows.ndim != 2 or rows.shape[1] != 2 or not len(rows):
+        raise InputError(f"{name} must have shape (N, 2): one or more rows of x and y. Got {rows.shape}")
+    return rows
 
 
 def number(name: str, value: Any, **bounds: Any) -> Any:

@@ -1,6 +1,7 @@
 """Every trick that leans on what JAX does not promise, each with its reason and a plain fallback."""
 
 import contextlib
+import copyreg
 import math
 import os
 import re
@@ -10,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental import serialize_executable
 from jaxtyping import Array
 
 CPU_OPTIONS: dict[str, Any] = {
@@ -102,6 +104,20 @@ def outside_jax_cache() -> Iterator[bool]:
         return
     with persistent_cache_min_compile_time_secs(math.inf):
         yield True
+
+
+def serialized(compiled: Any) -> Any:
+    """A compiled program in a form that can be pickled.
+
+    JAX 0.12 marks each array's type with `Layout.AUTO`, which it compares by identity but pickles by value. The results
+    of a loaded program would have a type that equals no other, and `jax.grad` would refuse them. So it goes by name.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax.experimental.layout import Layout
+
+        if type(Layout.AUTO).__name__.endswith("Singleton"):
+            copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
+    return serialize_executable.serialize(compiled)
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

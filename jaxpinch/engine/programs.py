@@ -16,7 +16,7 @@ from jax.experimental import serialize_executable
 
 from jaxpinch.cache_folder import cache_folder, limit_bytes, read_entry, write_entry
 from jaxpinch.engine.devices import in_background
-from jaxpinch.engine.jax_internals import calls_batched_lapack, outside_jax_cache
+from jaxpinch.engine.jax_internals import calls_batched_lapack, outside_jax_cache, serialized
 from jaxpinch.engine.versions import compiler
 from jaxpinch.engine.waiting import compiling
 
@@ -119,7 +119,7 @@ class Program:
         with outside_jax_cache() as can_keep:
             compiled = self._compile_lowered(lowered, self.outline)
         if can_keep:
-            _pickle(self.outline.entry, lambda: serialize_executable.serialize(compiled))
+            _pickle(self.outline.entry, lambda: serialized(compiled))
         return compiled
 
 

@@ -56,9 +56,7 @@ class Localisation(GroupObjective):
     group: str = static(default="targets")
 
     def __post_init__(self) -> None:
-        receivers_m = checks.array("receivers_m", self.receivers_m)
-        if receivers_m.ndim != 2 or receivers_m.shape[1] != 2 or not len(receivers_m):
-            raise InputError(f"receivers_m must have shape (receivers, 2), got {receivers_m.shape}")
+        receivers_m = checks.points("receivers_m", self.receivers_m)
         magnitude = abs(checks.array("reflection", self.reflection, dtype=complex))
         self.set_checked(receivers_m=receivers_m, reflection=checks.number("reflection", magnitude, above=0))
         checks.number_fields(self, "snapshots", at_least=1)

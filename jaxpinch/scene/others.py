@@ -38,9 +38,7 @@ class Receivers(Record):
     def __post_init__(self) -> None:
         count = 1 if self.count is None else self.count
         if self.points_m is not None:
-            points_m = checks.array("points_m", self.points_m)
-            if points_m.ndim != 2 or points_m.shape[1] != 2:
-                raise InputError(f"points_m must have shape (R, 2), got {points_m.shape}")
+            points_m = checks.points("points_m", self.points_m)
             if self.region is not None or self.count not in (None, len(points_m)):
                 raise InputError("points_m fixes the receivers, so leave out count and region")
             self.set_checked(points_m=points_m)

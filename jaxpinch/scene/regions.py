@@ -73,10 +73,7 @@ class Hotspots(Record):
     weights: Any = 1.0
 
     def __post_init__(self) -> None:
-        centers_m = checks.array("centers_m", self.centers_m)
-        if centers_m.ndim != 2 or centers_m.shape[1] != 2 or not len(centers_m):
-            raise InputError(f"centers_m must have shape (H, 2), got {centers_m.shape}")
-        self.set_checked(centers_m=centers_m)
+        self.set_checked(centers_m=checks.points("centers_m", self.centers_m))
         for name in ("spread_m", "weights"):
             values = checks.array(name, getattr(self, name), at_least=0)
             if values.shape not in ((), (len(centers_m),)):

@@ -66,6 +66,16 @@ def test_a_second_run_neither_traces_nor_compiles_and_leaves_jax_as_it_was(anew)
     assert dict(jax.config.values) == settings
 
 
+def test_a_loaded_programs_results_have_the_usual_type_and_can_be_differentiated(anew):
+    def sum_rates():
+        return jp.batch_sumrate(SYSTEM, DROPS, [6.0], "mrc")
+
+    anew(sum_rates)
+    loaded, work = anew(sum_rates)
+    assert not work and jax.typeof(loaded) == jax.typeof(jnp.zeros(1))
+    assert jax.jit(jax.grad(lambda rates: rates @ rates))(loaded) == pytest.approx(2 * EXPECTED)
+
+
 @pytest.mark.parametrize("change", ["jax", "processor", "flags", "precision"])
 def test_another_compiler_gets_its_own_program(anew, monkeypatch, change):
     anew()

@@ -34,8 +34,6 @@ class DesignRules(Record):
         if self.max_walls is not None:
             checks.count_fields(self, "max_walls", at_least=0)
         if self.feeds_m is not None:
-            self.set_checked(feeds_m=checks.array("feeds_m", self.feeds_m))
-            if self.feeds_m.ndim != 2 or self.feeds_m.shape[1] != 2 or not len(self.feeds_m):
-                raise InputError(f"feeds_m must have shape (P, 2), got {self.feeds_m.shape}")
+            self.set_checked(feeds_m=checks.points("feeds_m", self.feeds_m))
             if self.feeds_anywhere:
                 raise InputError("give feeds_m or feeds_anywhere, not both")
