@@ -156,7 +156,7 @@ def _map_concrete(
         for whole, piece in zip(results, pieces, strict=True):
             whole[start : start + step] = piece
 
-    run_in_threads(run, range(0, size, step), concurrent_chunks(program.devices, program.outline.calls_lapack))
+    run_in_threads(run, range(0, size, step), concurrent_chunks(program.devices, program.outline.batches_lapack))
     return structure.unflatten(jax.device_put(results))
 
 

@@ -56,7 +56,7 @@ def chunk_program(
         return [jax.ShapeDtypeStruct(kind[0], canonical(kind[1])) for kind in kinds if kind is not None]
 
     def compile_lowered(lowered: Any, outline: Outline) -> Any:
-        return compile_for(lowered, devices[0], chunk > 1 and concurrent_chunks(devices, outline.calls_lapack) > 1)
+        return compile_for(lowered, devices[0], chunk > 1 and concurrent_chunks(devices, outline.batches_lapack) > 1)
 
     program.__name__ = one_drop.__name__
     shardings: dict[str, Any] = {}

@@ -32,11 +32,11 @@ def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
     return 1 << (fitting.bit_length() - 1)
 
 
-def concurrent_chunks(devices: tuple[jax.Device, ...], calls_lapack: bool) -> int:
+def concurrent_chunks(devices: tuple[jax.Device, ...], batches_lapack: bool) -> int:
     """Chunks in flight. A CPU is one JAX device however many cores it has, so threads feed it."""
     if devices[0].platform != "cpu":
         return 2 if len(devices) == 1 else 1
-    if calls_lapack:
+    if batches_lapack:
         return 1
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     return max(1, (cores or 1) // len(devices))

@@ -2,6 +2,7 @@
 
 import contextlib
 import copyreg
+import functools
 import math
 import os
 import re
@@ -60,6 +61,18 @@ def calls_batched_lapack(program_text: str) -> bool:
     A call that is not marked as unbatched counts, so a new format costs speed and cannot hang.
     """
     return any('num_batch_dims = "0"' not in call for call in re.findall(r"custom_call.*lapack.*", program_text))
+
+
+def outside_libraries(program_text: str) -> frozenset[str]:
+    """The libraries that a program calls, such as "lapack". JAX starts each one when it lowers a call to it."""
+    targets = re.findall(r'custom_call @"?([A-Za-z]+)', program_text)
+    return frozenset(targets) - {"Sharding", "mhlo", "xla"}
+
+
+@functools.cache
+def start_lapack() -> None:
+    """A program that was loaded without being lowered would otherwise call a null pointer."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
 def in_single_kernel(output: Array) -> Array:

@@ -16,7 +16,13 @@ from jax.experimental import serialize_executable
 
 from jaxpinch.cache_folder import cache_folder, limit_bytes, read_entry, write_entry
 from jaxpinch.engine.devices import in_background
-from jaxpinch.engine.jax_internals import calls_batched_lapack, outside_jax_cache, serialized
+from jaxpinch.engine.jax_internals import (
+    calls_batched_lapack,
+    outside_jax_cache,
+    outside_libraries,
+    serialized,
+    start_lapack,
+)
 from jaxpinch.engine.versions import compiler
 from jaxpinch.engine.waiting import compiling
 
@@ -26,7 +32,8 @@ class Outline(NamedTuple):
 
     outputs: list[tuple[tuple[int, ...], Any]]
     structure: Any
-    calls_lapack: bool
+    libraries: frozenset[str]
+    batches_lapack: bool
     entry: str | None
 
 
@@ -64,9 +71,12 @@ class Program:
             if index and (outline := _unpickled(index)):
                 self.outline: Outline = outline
                 self._pending = in_background(self._loaded)
+                if outline.libraries:
+                    start_lapack()
                 return
             self._pending = in_background(self._loaded_or_compiled, self._trace())
-            if index and self.outline.entry:
+            # A program that calls any other library is traced in every run, which starts that library.
+            if index and self.outline.entry and self.outline.libraries <= {"lapack"}:
                 _pickle(index, lambda: self.outline)
 
     @property
@@ -97,7 +107,7 @@ class Program:
         text, outputs = lowered.as_text(), [(out.shape, out.dtype) for out in lowered.out_info]
         # A call back into Python holds an address of this process.
         entry = self._entry(text, "program") if self._compiler and "callback" not in text else None
-        self.outline = Outline(outputs, structures[0], calls_batched_lapack(text), entry)
+        self.outline = Outline(outputs, structures[0], outside_libraries(text), calls_batched_lapack(text), entry)
         return lowered
 
     def _entry(self, text: str, kind: str) -> str:

@@ -23,11 +23,12 @@ from tests.support import ROOT
 SYSTEM, DROPS = jp.System(1), jp.Drops([[[6.0, 0.0]]])
 # One antenna, 2.5 m above its user and 10 m to the side.
 EXPECTED = np.log2(1 + 1e15 * (3e8 / 28e9 / (4 * np.pi)) ** 2 / (2.5**2 + 10**2))
+# Zero forcing calls LAPACK, which a process that only loads its program must start too.
 SCRIPT = """
 import jax.monitoring, jaxpinch as jp
 work = []
 jax.monitoring.register_event_duration_secs_listener(lambda *_, fun_name="", **__: work.append("_sum_rate" in fun_name))
-print(jp.batch_sumrate(jp.System(1), jp.Drops([[[6.0, 0.0]]]), [6.0], "mrc")[0], any(work))
+print(jp.batch_sumrate(jp.System(1), jp.Drops([[[6.0, 0.0]]]), [6.0], "zf")[0], any(work))
 """
 
 
@@ -74,6 +75,13 @@ def test_a_loaded_programs_results_have_the_usual_type_and_can_be_differentiated
     loaded, work = anew(sum_rates)
     assert not work and jax.typeof(loaded) == jax.typeof(jnp.zeros(1))
     assert jax.jit(jax.grad(lambda rates: rates @ rates))(loaded) == pytest.approx(2 * EXPECTED)
+
+
+def test_a_program_that_calls_an_unknown_library_is_traced_in_every_run(anew, monkeypatch):
+    assert programs.outside_libraries("stablehlo.custom_call @cusolver_gesvd_ffi(%0)") == {"cusolver"}
+    monkeypatch.setattr(programs, "outside_libraries", lambda _: frozenset({"cusolver"}))
+    anew()
+    assert anew() == (pytest.approx(EXPECTED), {"traced"})
 
 
 @pytest.mark.parametrize("change", ["jax", "processor", "flags", "precision"])
