@@ -73,6 +73,19 @@ def test_files_of_format_2_open_whole():
     assert "1 Polygons of [3] vertices" in jp.load_policy(DATA / "format2" / "policy.npz").actor.obstacles
 
 
+def test_files_with_multipath_a_band_and_other_receivers_open_whole():
+    results = jp.load_results(DATA / "release-0.3.0" / "results.nc")
+    assert results.illumination_w.attrs["units"] == "W" and (results.illumination_w >= 1e-9).all()
+    for source in ("results.nc", "scenario.toml"):
+        assert jp.load_scenario(DATA / "release-0.3.0" / source).fingerprint == results.attrs["scenario_id"]
+
+
+@pytest.mark.slow
+def test_stored_results_with_multipath_a_band_and_other_receivers_rerun():
+    stored = jp.summarize(jp.load_results(path := DATA / "release-0.3.0" / "results.nc"))
+    np.testing.assert_allclose(jp.run_study(path).sum_rate, stored.sum_rate, rtol=1e-4)
+
+
 def test_a_stored_checkpoint_resumes_to_the_stored_policy(tmp_path):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
     reported = []

@@ -62,6 +62,8 @@ def print_summary(summary: Any, scenario: Any) -> None:
     names, formats = [name for name in summary.columns if name not in _HIDDEN], dict(_FORMATS)
     if (objective := first_setup(scenario).objective) is not None:
         title = "value" if "objective" in names else f"{objective.label.lower()} ({objective.unit})"
+        if title == formats["sum_rate"][0]:  # The sum rate under limits would stand twice.
+            names.remove("sum_rate")
         metrics = (name for name in names[names.index("ci95") :] if name not in formats)
         formats |= {name: (name, "{:.4g}") for name in metrics}
         formats |= {

@@ -29,7 +29,7 @@ def sinr(channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"]) -> Flo
 
 def private_sinr(received: Float[Array, "M streams"]) -> Float[Array, " M"]:
     """From each stream's power at each user, over the noise. Stream m is user m's, and all others disturb it."""
-    own = jnp.eye(*received.shape, dtype=bool)
+    own = jnp.eye(len(received), received.shape[1], dtype=bool)
     # Summed, never "total minus own": that residue would outweigh the noise.
     return jnp.diagonal(received) / (1 + jnp.where(own, 0, received).sum(axis=1))
 

@@ -73,7 +73,8 @@ class Hotspots(Record):
     weights: Any = 1.0
 
     def __post_init__(self) -> None:
-        self.set_checked(centers_m=checks.points("centers_m", self.centers_m))
+        centers_m = checks.points("centers_m", self.centers_m)
+        self.set_checked(centers_m=centers_m)
         for name in ("spread_m", "weights"):
             values = checks.array(name, getattr(self, name), at_least=0)
             if values.shape not in ((), (len(centers_m),)):
