@@ -5,6 +5,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch import plots
+from jaxpinch.cli.console import print_summary
 from jaxpinch.study.setups import first_setup
 
 SCENARIO = """
@@ -36,13 +37,16 @@ def test_a_scenario_holds_its_tables_of_others(scenario, tmp_path):
 
 
 @pytest.mark.slow
-def test_metrics_reach_results_summaries_and_plots(scenario, tmp_path):
+def test_metrics_reach_results_summaries_and_plots(scenario, tmp_path, capsys):
     table = jp.run_study(scenario, [tmp_path / "results.nc", tmp_path / "results.mat"])
     results = jp.load_results(tmp_path / "results.nc")
     assert list(table.feasible) == [1, 0] and results.illumination_w.attrs["units"] == "W"
     for summary in (table, jp.summarize(results)):
         np.testing.assert_allclose(summary.illumination_w, results.illumination_w.mean("drop_index")[0])
     assert plots.plot_curves(results, "illumination_w").axes[0].get_ylabel() == "Illumination (W)"
+    print_summary(table, scenario)
+    header = capsys.readouterr().out.splitlines()[0]
+    assert header.count("sum rate") == header.count("illumination_w") == 1
 
 
 @pytest.mark.parametrize(
