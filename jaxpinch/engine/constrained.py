@@ -37,6 +37,8 @@ NEARLY_CENTRED = 10.0
 CAUTION = 0.02
 PATIENCE, SWING, STIFFENING, LEAST_SWINGING_GIVE = 20, 0.1, 0.88, 2e-3
 FIRST_DAMPING, LEAST_DAMPING, DAMPING_GROWTH, MAX_RETRIES = 0.1, 1e-10, 4.0, 40
+LONGEST_STEP = 1.0
+"""In the metric. Where the score has no curvature, as a power in decibels, a step would outrun the multipliers."""
 TRIALS = ((0, 0), (2, 0), (1, 0), (1, 0.2), (0.5, 0), (0.2, 0), (0.05, 0), (5e-3, 0))
 """Each is a length of Newton's step, and one along the most negative curvature."""
 
@@ -96,7 +98,8 @@ def _step(program: Program, state: Ascent) -> Ascent:
     escape *= jax.lax.rsqrt((metric * escape * escape[:, None]).sum()) * jnp.where(escape @ slope < 0, -1, 1)
 
     lengths, asides = jnp.array(TRIALS).T
-    options = x + lengths[:, None] * newton + asides[:, None] * finite(escape)
+    step = newton * jnp.minimum(1, LONGEST_STEP * jax.lax.rsqrt((metric * newton * newton[:, None]).sum()))
+    options = x + lengths[:, None] * finite(step) + asides[:, None] * finite(escape)
     values, details = jax.vmap(smoothed, (None, 0, None))(program, options, relaxation)
     best = jnp.nan_to_num(values, nan=-jnp.inf).argmax()
     x, value, (multipliers, soft) = jax.tree.map(lambda leaf: leaf[best], (options, values, details))

@@ -31,8 +31,12 @@ class Limit(Record):
         checks.number_fields(self, "value")
 
     def slack(self, delivery: Delivery) -> Scalar:
-        unit = jnp.where(self.value == 0, 1, LINEAR_SHARE * abs(self.value))
+        unit = jnp.where(self.value == 0, 1, self._linear_share * abs(self.value))
         return self.side * (jnp.arcsinh(self._reached(delivery) / unit) - jnp.arcsinh(self.value / unit))
+
+    @property
+    def _linear_share(self) -> float:
+        return LINEAR_SHARE
 
     def _reached(self, delivery: Delivery) -> Scalar:
         raise NotImplementedError
@@ -52,6 +56,11 @@ class AtLeast(Limit):
     """
 
     side = 1
+
+    @property
+    def _linear_share(self) -> float:
+        """A received power is never negative. Its slack must keep a slope in decibels however far it falls short."""
+        return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5 if self.is_convex else LINEAR_SHARE
 
     def _reached(self, delivery: Delivery) -> Scalar:
         return self.objective.to_optimise(delivery)

@@ -68,6 +68,18 @@ def test_the_sum_rate_under_a_limit_is_as_good_as_scipys():
 
 
 @slow
+def test_the_least_power_for_a_limit_that_dwarfs_the_target_has_a_closed_form():
+    """With one target and next to no rate to deliver, all power goes along the target's channel."""
+    drops = DROPS.replace(others={"targets": DROPS.others["targets"][:, :1]})
+    gain = (abs(np.asarray(jp.channel(SYSTEM, drops.of_group("targets"), POSITIONS))) ** 2).sum(axis=(1, 2))
+    for target_rate, needed_w in [(0, 1e-15), (0, 1e-10), (0.5, 1e-10)]:
+        system = SYSTEM.replace(noise_dbm=-130, target_rate=target_rate)
+        solution = evaluate(jp.SubjectTo("min-power", jp.AtLeast(jp.Illumination(), needed_w)), "wmmse", system, drops)
+        assert solution.feasible.all() and solution.converged.all()
+        np.testing.assert_allclose(solution.power_w, needed_w / gain, rtol=1e-3)
+
+
+@slow
 def test_a_function_of_the_delivery_needs_no_further_code():
     solution = evaluate(lambda delivery: jnp.log(delivery.received_w("targets") / 1e-12).sum())
     for users, targets, value in zip(channels(), channels("targets"), solution.value, strict=True):
