@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 # Compiling takes most of the suite's time, so workers, child processes and later runs share what is compiled.
 os.environ["JAXPINCH_CACHE"] = str(ROOT / ".jax_cache")
 keep_compiled_code(ROOT / ".jax_cache" / "compiled")
-# Unoptimised code compiles three times as fast. Tests that rounding could sway ask for `optimised`.
+# Unoptimised code compiles three times as fast. Tests that run long or that rounding could sway ask for `optimised`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 # Tracing takes much of the rest. It records pytest's deep stack in each operation, and keeps the collector busy.
@@ -31,7 +31,7 @@ def general():
     return load_reference("general")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def optimised():
     """Compile as users do."""
     jax.config.update("jax_disable_most_optimizations", False)

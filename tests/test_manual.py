@@ -84,7 +84,9 @@ def test_a_pages_links_lead_somewhere(page):
         for path in [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/field/*.py")]
     ),
 )
-def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys):
+def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys, request):
+    if name in ("field/sensing.py", "field/wireless_power.py", "warehouse.py"):
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "3"])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")

@@ -35,11 +35,14 @@ HOT = {
     )
     for name in METHODS
 }
+BACKEND = jax.make_user_context()
 
 
 @pytest.fixture
 def as_if_on_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with BACKEND("gpu"):  # Or JAX would reuse what other tests have traced for the CPU.
+        yield
 
 
 @pytest.mark.parametrize("name", [name if name in ("evaluate", "bcd-ao") else slow(name) for name in HOT])

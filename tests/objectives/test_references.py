@@ -127,7 +127,7 @@ def test_search_reaches_the_best_known_placements(name):
 
 
 @pytest.mark.slow
-def test_search_reaches_the_published_curve_of_rate_against_power():
+def test_search_reaches_the_published_curve_of_rate_against_power(optimised):
     (case,) = cases("swipt_peer", "placement")
     for needed_w, published in zip(case["least_received_w"], case["mean_sum_rate"], strict=True):
         objective = jp.SubjectTo("sum-rate", jp.AtLeast(jp.Harvest(efficiency=1), needed_w))

@@ -111,7 +111,7 @@ def test_a_stated_outage_holds_by_monte_carlo_and_is_not_far_too_safe(errors, ma
     assert max_outage / 2 < outage < max_outage + 3 * np.sqrt(max_outage / 2000)
 
 
-def test_search_with_many_antennas_beats_a_plain_scan():
+def test_search_with_many_antennas_beats_a_plain_scan(optimised):
     system, drops, _ = random_scene(15, 12, 2, 2, antennas_per_waveguide=8, noise_dbm=-90, target_rate=0)
 
     def scan(problem, key):
@@ -127,7 +127,7 @@ def test_search_with_many_antennas_beats_a_plain_scan():
     )
 
 
-def test_activation_finds_the_least_power_that_trying_all_patterns_does():
+def test_activation_finds_the_least_power_that_trying_all_patterns_does(optimised):
     system, drops, _ = random_scene(16, 12, 2, 2, noise_dbm=-90, target_rate=3)
     annealed, exact = (
         jp.solve(system, drops, jp.Activation(np.linspace(2, 28, 8), effort), objective="min-power")
