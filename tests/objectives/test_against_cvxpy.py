@@ -42,7 +42,7 @@ def test_the_optimum_is_that_of_the_semidefinite_program(name, num_waveguides):
         )
     # Clarabel gives up on a few problems, so more are drawn until each noise has its share.
     compared = dict.fromkeys(NOISES_DBM, 0)
-    for noise_dbm in np.tile(NOISES_DBM, 4):
+    for noise_dbm in np.tile(NOISES_DBM, 10):
         if compared[noise_dbm] >= DROPS:
             continue
         system = jp.System(num_waveguides, 20, 10, 3, noise_dbm=noise_dbm, target_rate=np.log2(1 + SINR))

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|diff
 
 ONE = np.float32(1)
 SMALL = {"num_waveguides": 2, "num_users": 2, "beamformer": "mrc"}
+GYMNASIUM = tuple(map(int, gymnasium.__version__.split(".")[:2]))
 TASKS = {"jaxpinch/Placement-v0": SMALL, "jaxpinch/Mobile-v0": SMALL | {"steps": 3}}
 each_task = pytest.mark.parametrize("task", TASKS)
 BOTH = {
@@ -77,15 +78,17 @@ def test_every_standard_vector_wrapper_runs_on_make_vec(task):
         envs.reset(seed=[1, 2, 3])
         for _ in range(9):
             observations, rewards, *_ = envs.step(envs.action_space.sample())
-            assert np.isfinite(rewards).all() and np.float32(observations) in gymnasium.spaces.Box(
-                envs.observation_space.low, envs.observation_space.high, dtype=envs.observation_space.dtype
-            ), name
+            assert np.isfinite(rewards).all() and np.isfinite(observations).all(), name
+            if name == "NormalizeObservation" and GYMNASIUM < (1, 3):
+                continue  # That wrapper kept the bounds of the observations that it was given.
+            space = envs.observation_space
+            assert np.float32(observations) in gymnasium.spaces.Box(space.low, space.high, dtype=space.dtype), name
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 @each_task
 def test_episode_statistics_are_right_in_every_autoreset_mode(task, mode):
-    if mode == AutoresetMode.SAME_STEP and tuple(map(int, gymnasium.__version__.split(".")[:2])) < (1, 4):
+    if mode == AutoresetMode.SAME_STEP and GYMNASIUM < (1, 4):
         pytest.skip("this Gymnasium's own wrapper drops the reward that follows a reset in the same step")
     envs = vector.RecordEpisodeStatistics(gymnasium.make_vec(task, 3, autoreset_mode=mode, **TASKS[task]))
     envs.reset(seed=0)
