@@ -79,10 +79,9 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path} has format {version}, but this jaxpinch reads up to {FORMAT_VERSION}; upgrade it")
     results = _from_format_1(results) if version == 1 else results
     for name in SELECTABLE_NAMES.keys() & results.dims:
-        alias = xr.Dataset(coords={SELECTABLE_NAMES[name]: (name, results[name].values)}).set_xindex(
-            SELECTABLE_NAMES[name]
-        )
-        results.coords.update(alias.coords)
+        alias, close = SELECTABLE_NAMES[name], results.close
+        results = results.assign_coords({alias: (name, results[name].values)}).set_xindex(alias)
+        results.set_close(close)
     return results
 
 
