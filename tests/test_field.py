@@ -78,6 +78,7 @@ def test_noma_with_the_least_power(given, inputs, expected):
     assert found.value[0] <= sum(expected["powers_w"]) * (1 + 1e-8) and found.feasible
 
 
+@pytest.mark.slow
 @each_case("max_min_tdma")
 def test_time_sharing_with_the_best_worst_rate(given, inputs, expected):
     system, users = system_of(given, *along_x([0], -20, 20)), np.array([inputs["users"]])
@@ -86,6 +87,7 @@ def test_time_sharing_with_the_best_worst_rate(given, inputs, expected):
     assert NATS * np.array([there.value[0], found.value[0]]) == close([expected["rate_nats"]] * 2)
 
 
+@pytest.mark.slow
 @each_case("multicell_min_power")
 def test_two_cells_with_the_least_power(given, inputs, expected):
     system, users = system_of(given, [[-40, 0], [0, 0]], [[0, 0], [40, 0]]), np.array([inputs["users"]])

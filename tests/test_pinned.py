@@ -43,16 +43,16 @@ def compute(case):
     return jp.solve(system, drops, SMALL_METHODS.get(what, what)).sum_rate
 
 
-QUICK = [f"channel in {name}" for name in SYSTEMS]
+CHANNELS = [f"channel in {name}" for name in SYSTEMS]
 LONG = [f"{what} in plain" for what in (*METHODS, "bound", "coverage", "max-min", "energy-efficiency")]
 LONG += [f"{what} in random" for what in ("search", "bcd-ao", "conventional-array", "coverage")]
 LONG += [f"{what} in uncertain" for what in ("grid", "bcd-ao", "tdma")]
 
 
-@pytest.mark.parametrize("case", [*QUICK, *map(slow, LONG)])
+@pytest.mark.parametrize("case", [CHANNELS[0], *map(slow, CHANNELS[1:] + LONG)])
 def test_nothing_moves(case):
     pinned = np.load(DATA / "pinned.npz")[case]
-    np.testing.assert_allclose(compute(case), pinned, rtol=1e-9 if case in QUICK else 1e-6)
+    np.testing.assert_allclose(compute(case), pinned, rtol=1e-9 if case in CHANNELS else 1e-6)
 
 
 if __name__ == "__main__":

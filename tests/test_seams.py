@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import KEY, slow
+from tests.support import KEY
 
 SYSTEM = jp.System(2, noise_dbm=-90, target_rate=0)
 DROPS = jp.sample_drops(KEY, SYSTEM, 4, 2, jp.RandomLayout())
@@ -52,6 +52,7 @@ def test_new_gains_inherit_neither_powers_nor_ceilings():
         jp.upper_bound(doubled, DROPS)
 
 
+@pytest.mark.slow
 def test_a_model_prepares_once_for_a_drop_and_again_when_users_move():
     calls = []
 
@@ -128,6 +129,7 @@ def test_an_objective_may_have_a_text_setting():
         np.testing.assert_allclose(found.value, pick(np.asarray(found.rates), axis=1))
 
 
+@pytest.mark.slow
 def test_a_problem_keeps_its_old_fields():
     def method(problem, key):
         changed = dataclasses.replace(problem, start=POSITIONS, beamformer=jp.MRC())
@@ -156,19 +158,20 @@ def altered(**changes):
     return lambda problem, key: problem.evaluate(POSITIONS).replace(**changes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the method's own Solution")
 @pytest.mark.parametrize(
     "parts",
     [
         {"beamformer": overspends},
         {"beamformer": makes_nan},
-        slow({"beamformer": makes_nan, "objective": "max-min"}),
+        {"beamformer": makes_nan, "objective": "max-min"},
         {"method": lambda problem, key: jnp.full(2, jnp.nan)},
-        slow({"method": lambda problem, key: jnp.full(2, jnp.nan), "beamformer": "wmmse"}),
+        {"method": lambda problem, key: jnp.full(2, jnp.nan), "beamformer": "wmmse"},
         {"method": altered(power_w=jnp.array(2.0))},
         {"method": altered(positions=jnp.array([9.0, 31.0]))},
         {"method": altered(rates=jnp.full(2, jnp.nan))},
-        slow({"propagation": Broken(), "beamformer": "wmmse"}),
+        {"propagation": Broken(), "beamformer": "wmmse"},
     ],
 )
 def test_what_breaks_a_rule_is_neither_feasible_nor_converged_and_the_checker_says_so(parts):
@@ -201,6 +204,7 @@ def test_merit_sees_the_placement_that_is_scored():
     np.testing.assert_allclose(jp.solve(system, DROPS, reports_merit, "mrc").value, scored.sum_rate)
 
 
+@pytest.mark.slow
 def test_the_debugging_switches_reach_a_function_of_ones_own():
     seen, arguments = [], (SYSTEM, DROPS[:2], POSITIONS)
 

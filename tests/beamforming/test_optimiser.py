@@ -49,6 +49,7 @@ def channels(group=None):
     )
 
 
+@pytest.mark.slow
 def test_the_sum_rate_under_a_limit_is_as_good_as_scipys():
     solution = evaluate(LIT)
     assert_is_delivered(SYSTEM, DROPS, solution)

@@ -26,6 +26,7 @@ def test_a_killed_write_is_cleared_away_and_a_living_one_is_not(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == [".results[1].notes.partial.csv", "results[1].csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "heavy", [{"layout": {"count": 100, "radius_m": 0.01}}, {"motion": {"steps": 50}, "chunk_drops": 1000}], ids=str
 )

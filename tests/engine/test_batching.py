@@ -128,6 +128,7 @@ def test_a_users_own_objects_plug_in_and_changes_to_them_count():
         assert ((solution.rates > 0) == (np.arange(4) == index)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "dtype"), [({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")])
 def test_importing_turns_on_float64_unless_told_otherwise(setting, dtype):
     assert run_python("import jaxpinch, jax; print(jax.numpy.zeros(1).dtype)", **setting) == dtype

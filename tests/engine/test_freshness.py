@@ -144,6 +144,7 @@ def test_own_pytrees_layouts_and_shapes_are_fresh_too_and_under_a_callers_grad()
     assert slopes == pytest.approx([slopes[0]] * 4)
 
 
+@pytest.mark.slow
 def test_an_environment_follows_its_rewards_attributes():
     class Reward:
         def __call__(self, rates, target_rate):
@@ -158,6 +159,7 @@ def test_an_environment_follows_its_rewards_attributes():
         assert adapter.step([3.0])[1] == step(env, KEY, env.reset(KEY)[1], jnp.ones(1)).reward == reward.value
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_only_with_the_reward_that_made_it(tmp_path):
     def train(weights):
         env = jp.Env(SYSTEM, 1, None, "mrc", lambda rates, target: (weights * rates).mean())
@@ -168,6 +170,7 @@ def test_a_checkpoint_resumes_only_with_the_reward_that_made_it(tmp_path):
         train(np.ones(4000) - (np.arange(4000) == 2000))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_precision_is_refused(tmp_path):
     env = jp.Env(SYSTEM, 1, None, "mrc")
     jp.train_with_checkpoints(env, AGENT, KEY, tmp_path / "run.npz")

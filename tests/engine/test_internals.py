@@ -12,6 +12,7 @@ from jaxpinch.engine.versions import jax_settings
 from tests.support import random_scene
 
 
+@pytest.mark.slow
 def test_without_the_trace_state_transformations_still_work(monkeypatch):
     system, drops, positions = random_scene(0, 6, 2, 2)
 

@@ -97,6 +97,7 @@ def test_another_compiler_gets_its_own_program(anew, monkeypatch, change):
         assert anew() == (pytest.approx(EXPECTED, rel=1e-5), BOTH)
 
 
+@pytest.mark.slow
 def test_a_constant_that_a_script_replaces_is_seen(anew, monkeypatch):
     anew(lambda: score("wmmse"))
     monkeypatch.setattr(rates, "USABLE_SNR", 1e30)
@@ -169,6 +170,7 @@ def test_the_folder_keeps_what_was_used_last_within_its_limit(tmp_path, monkeypa
         cache_folder.trim()
 
 
+@pytest.mark.slow
 def test_training_is_kept_too(anew):
     def train():
         agent = jp.DDPG(steps=2, hidden=(4,), envs=2, batch_size=2, buffer_size=4)

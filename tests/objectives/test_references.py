@@ -48,7 +48,7 @@ def test_harvest(case):
     assert alone.value[0] == pytest.approx(case["total_harvest_without_users_w"], rel=TOLERANCE, abs=0)
 
 
-@each("isac_crb", quick=[0])
+@each("isac_crb")
 def test_localisation(case):
     receivers_m = np.column_stack([case["receive_positions_m"], case["receive_y_m"]])
     bound = jp.Localisation(receivers_m, complex_of(case["reflection"]), case["snapshots"], dbm(case["echo_noise_w"]))
@@ -76,7 +76,7 @@ def test_secrecy(case):
         )
 
 
-@each("multicast", quick=[2])
+@each("multicast")
 def test_multicast(case):
     solution = solved(case, None, "multicast")
     assert [solution.sum_rate[0], solution.value[0]] == pytest.approx([case["capacity"]] * 2, rel=TOLERANCE)

@@ -21,6 +21,7 @@ LONE, USERS = jp.System(1), jp.Drops([[[6.0, 9.0]], [[22.0, 12.0]]])
 PARTLY_FEASIBLE = LONE_STUDY | {"drops": 50, "system": {"num_waveguides": 1, "target_rate": 24}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target_rate", [0.5, 3.0, 40.0])
 def test_a_feasible_start_is_found_where_there_is_one_and_reported_where_not(target_rate):
     system, drops, _ = random_scene(2, 10, 3, 3, jp.GridLayout(2.0), target_rate=target_rate)
@@ -58,6 +59,7 @@ def test_the_solver_beats_grid_search(general):
     assert solver.sum_rate.mean() > grid.sum_rate.mean() and solver.feasible.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluations", [1, 257])
 def test_random_search_misses_by_what_its_number_of_tries_predicts(evaluations):
     drops = jp.Drops(np.full((1000, 1, 2), 15.0))

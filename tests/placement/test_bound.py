@@ -7,7 +7,7 @@ import jaxpinch as jp
 from benchmarks.numpy_scoring import WAVELENGTH_M
 from jaxpinch.radio.ceilings import gain_ceilings
 from jaxpinch.scene.drops import one_drop
-from tests.support import KEY, LONE_STUDY, random_scene, slow
+from tests.support import KEY, LONE_STUDY, random_scene
 
 FURNITURE = (
     jp.Cylinders([[8, 9]], 1.5, loss_db=6),
@@ -44,7 +44,8 @@ def test_no_position_within_a_cell_has_more_gain_than_its_ceiling():
     assert (highest <= ceilings * (1 + 1e-12)).all() and np.isclose(highest, ceilings, rtol=0.1).mean() > 0.9
 
 
-@pytest.mark.parametrize(("num_waveguides", "num_users"), [(2, 2), slow(1, 2), slow(2, 1)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("num_waveguides", "num_users"), [(2, 2), (1, 2), (2, 1)])
 @pytest.mark.parametrize("noise_dbm", [-120, -75, -45])
 def test_exhaustive_search_with_dirty_paper_coding_never_passes_it(num_waveguides, num_users, noise_dbm):
     system, drops, _ = random_scene(2, 6, num_waveguides, num_users, jp.RandomLayout(4, 2.5), noise_dbm=noise_dbm)

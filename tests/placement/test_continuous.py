@@ -74,6 +74,7 @@ def test_the_shipped_policy_beats_closest(general):
         assert policy.sum_rate.mean() >= closest.sum_rate.mean() + 2
 
 
+@pytest.mark.slow
 def test_the_smooth_model_tends_to_the_exact_one_and_has_gradients_in_the_obstacles():
     system, drops, positions = random_scene(3, 8, 2, 2, jp.RandomLayout(3, 2.0))
     sharp = jp.channel(system.replace(sharpness_per_m=1e6), drops, positions)
@@ -90,6 +91,7 @@ def test_the_smooth_model_tends_to_the_exact_one_and_has_gradients_in_the_obstac
     np.testing.assert_allclose(jax.grad(total)(jnp.zeros(3)), differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_solve_works_under_a_callers_jit_and_vmap():
     system, drops, _ = random_scene(4, 8, 2, 2)
 

@@ -114,6 +114,7 @@ def test_discrete_search_finds_the_exhaustive_optimum():
     assert np.isclose(found, best, rtol=1e-9).mean() >= 0.99
 
 
+@pytest.mark.slow
 def test_discrete_search_finds_the_optimum_among_few_candidates():
     system, drops, _ = random_scene(2, 10, 3, 3, jp.GridLayout(2.0))
     best = jp.solve(system, drops, jp.Exhaustive(candidates=6))

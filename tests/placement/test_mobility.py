@@ -9,7 +9,8 @@ from jaxpinch import plots
 from tests.support import KEY, random_scene, slow
 
 
-@pytest.mark.parametrize(("method", "beamformer"), [("closest", "zf"), slow("search", "zf"), slow("bcd-ao", "wmmse")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "beamformer"), [("closest", "zf"), ("search", "zf"), ("bcd-ao", "wmmse")])
 def test_standing_users_and_no_speed_limit_give_the_static_result(method, beamformer):
     system, drops, _ = random_scene(0, 8, 2, 2)
     walk = jp.rollout(system, drops, method, beamformer, motion=jp.Motion(jp.RandomWaypoint(0), steps=3), key=KEY)
@@ -63,6 +64,7 @@ def test_a_methods_own_solution_keeps_to_the_speed_and_counts_once_it_has_arrive
     np.testing.assert_allclose(walk.solution.sum_rate[0], there * np.array([0.5, 1, 1, 0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [np.inf, 10])
 def test_antennas_that_have_arrived_have_the_random_draws_that_were_planned_on(speed):
     def first_above_user(problem, key):

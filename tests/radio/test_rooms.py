@@ -8,7 +8,7 @@ from shapely import affinity
 
 import jaxpinch as jp
 from benchmarks.numpy_scoring import WAVELENGTH_M
-from tests.support import KEY, random_scene, slow
+from tests.support import KEY, random_scene
 
 ETA = (WAVELENGTH_M / (4 * np.pi)) ** 2
 
@@ -145,7 +145,8 @@ def test_antennas_on_a_waveguide_add_with_equal_shares_of_power():
         jp.channel(system.replace(antennas_per_waveguide=2), drops, np.ones((4, 2)))
 
 
-@pytest.mark.parametrize("method", ["fixed", "random", "closest", "grid", "gradient", slow("search")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fixed", "random", "closest", "grid", "gradient", "search"])
 def test_methods_keep_several_antennas_apart_and_on_the_waveguide(method):
     system, drops, _ = random_scene(2, 16, 2, 2, antennas_per_waveguide=3, min_spacing_m=2.0)
     solution = jp.solve(system, drops, method, "rzf", key=KEY)

@@ -11,6 +11,7 @@ def uncertain(system, **errors):
     return system.replace(uncertainty=jp.Uncertainty(**errors))
 
 
+@pytest.mark.slow
 def test_errors_of_zero_change_nothing():
     system, drops, _ = random_scene(0, 12, 2, 2)
     chex.assert_trees_all_equal(*(jp.solve(one, drops, "grid", "mrc") for one in (system, uncertain(system))))
@@ -34,6 +35,7 @@ def test_a_channel_error_leaks_its_relative_power_through_a_null():
     assert np.mean(np.abs(terms.sum(1)) ** 2 / (np.abs(terms) ** 2).sum(1)) == pytest.approx(1e-4, rel=0.06)
 
 
+@pytest.mark.slow
 def test_methods_observations_and_beams_follow_the_believed_users():
     system, drops = uncertain(jp.System(1), user_m=0.5), jp.Drops(np.tile([15.0, 3.0], (2000, 1, 1)), key=KEY)
     solution = jp.solve(system, drops, "closest", "mrc")
@@ -43,6 +45,7 @@ def test_methods_observations_and_beams_follow_the_believed_users():
     assert observation[0] == pytest.approx(solution.positions[7, 0])
 
 
+@pytest.mark.slow
 def test_a_method_cannot_see_the_true_error_or_report_its_belief():
     system, drops, _ = random_scene(3, 1, 2, 2, uncertainty=jp.Uncertainty(antenna_m=0.01))
     options = np.random.default_rng(0).uniform(0, 30, (20, 2))

@@ -53,6 +53,7 @@ def with_size(name, arguments, size):
     return ((size // 2, 2),) if name == "ReshapeObservation" else arguments
 
 
+@pytest.mark.slow
 @each_task
 def test_every_standard_wrapper_keeps_observations_in_its_space(task):
     for name, arguments in SINGLE.items():
@@ -70,6 +71,7 @@ def test_every_standard_wrapper_keeps_observations_in_its_space(task):
         assert all(one in env.observation_space for one in seen) and np.ptp(seen, axis=0).max() > 0.1, name
 
 
+@pytest.mark.slow
 @each_task
 def test_every_standard_vector_wrapper_runs_on_make_vec(task):
     for name, arguments in (BOTH | {"DictInfoToList": ()}).items():
@@ -205,6 +207,7 @@ def test_gymnaxs_wrappers_scan_and_its_parameters_take_effect():
     assert play(params.replace(env=params.env.replace(system=jp.System(2, power_dbm=-60))))[0].max() < rewards.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "length"),
     [({}, 50), ({"max_episode_steps": 60}, 60), ({"steps": 70}, 70), ({"steps": 7, "max_episode_steps": 9}, 7)],

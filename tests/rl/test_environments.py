@@ -91,6 +91,7 @@ def test_the_gymnax_adapter_runs_under_vmap(env, length):
         assert ((terminated | truncated) == (count == length)).all()
 
 
+@pytest.mark.slow
 def test_an_objective_sets_the_reward_and_a_region_the_users():
     env = jp.Env(jp.System(2), 2, beamformer="zf", objective="min-power", region=jp.Disc((9, 9), 2))
     observation, state = jax.jit(env.reset)(KEY)

@@ -14,6 +14,7 @@ LONE = jp.Env(jp.System(1), 1, None, "mrc")
 SHIPPED = Path(jp.__file__).parent / "rl" / "default_policy.npz"
 
 
+@pytest.mark.slow
 def test_ddpg_learns_to_follow_a_user_for_every_seed_and_rate_in_one_vmap():
     def policy_for(key, learning_rate):
         return jp.train(LONE, TINY.replace(learning_rate=learning_rate), key).policy
@@ -29,6 +30,7 @@ def test_ddpg_learns_to_follow_a_user_for_every_seed_and_rate_in_one_vmap():
     assert shares[0] > 0.8 and shares[1] > 0.8 and shares[2] < 0.5
 
 
+@pytest.mark.slow
 def test_ddpg_as_a_method_solves_a_single_scene():
     solution = jp.solve(LONE.system, jp.Drops([[[6.0, 9.0]]]), TINY, "mrc", key=KEY)
     assert solution.positions.item() == pytest.approx(6, abs=1)

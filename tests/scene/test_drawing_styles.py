@@ -65,7 +65,8 @@ def losses_db(system, users, obstacles, positions):
     return -20 * np.log10(np.maximum(through / free, 1e-30))
 
 
-@pytest.mark.parametrize("fields", [{"loss_db": 7}, slow({}), slow({"loss_db": 7, "heights": 1.7})], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("fields", [{"loss_db": 7}, {}, {"loss_db": 7, "heights": 1.7}], ids=str)
 @pytest.mark.parametrize("draw", [thin_wall, thick_wall, ring])
 def test_turning_moving_and_splitting_change_no_loss_and_no_bound(draw, fields):
     users, positions = on_the_lattice(0)
@@ -109,8 +110,9 @@ def test_a_waveguide_along_a_wall_reaches_both_of_its_sides(seed):
     assert jp.line_of_sight(frame.system(), drops, rng.uniform(0, 20, (256, 3)))[:, 1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*inside a pillar")
-@pytest.mark.parametrize("seed", [0, 1, slow(2), slow(3)])
+@pytest.mark.parametrize("seed", range(4))
 def test_the_bound_is_the_best_of_a_scan_among_walls_and_solids(seed):
     """With one user and one waveguide, no position may pass the bound, and the best comes close to it."""
     frame, rng = Frame(seed), np.random.default_rng(seed)

@@ -7,6 +7,7 @@ import jaxpinch as jp
 from tests.support import KEY, random_scene
 
 
+@pytest.mark.slow
 def test_a_room_that_is_turned_and_shifted_with_its_waveguides_has_the_same_channels():
     system, drops, positions = random_scene(0, 50, 3, 2, attenuation_db_per_m=0.08)
     rack = jp.Boxes([[15, 9]], [[6, 1]], 20)

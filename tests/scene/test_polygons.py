@@ -52,6 +52,7 @@ def test_an_antenna_at_a_wall_is_not_behind_it_and_a_joint_lets_nothing_through(
     assert jp.line_of_sight(jp.System(1), drops, [0]).tolist() == [[[True, False]]]
 
 
+@pytest.mark.slow
 def test_rectangles_have_the_channels_of_boxes_with_heights_and_losses_in_each_drop():
     rng = np.random.default_rng(0)
     centers, sizes, angles = rng.uniform(0, [30, 20], (10, 3, 2)), rng.uniform(1, 7, (3, 2)), rng.uniform(0, 360, 3)
