@@ -69,6 +69,7 @@ def test_noma_by_the_textbook_rule(given, inputs, expected):
     assert np.asarray(solution.rates[0]) == close(expected["rates_textbook_sic"])
 
 
+@pytest.mark.slow
 @each_case("noma_min_power")
 def test_noma_with_the_least_power(given, inputs, expected):
     system, drops = system_of(given, *along_x([0], -20, 20)), jp.Drops([inputs["users"]])

@@ -56,4 +56,4 @@ def test_nothing_moves(case):
 
 
 if __name__ == "__main__":
-    np.savez_compressed(DATA / "pinned.npz", **{case: compute(case) for case in QUICK + LONG})
+    np.savez_compressed(DATA / "pinned.npz", **{case: compute(case) for case in CHANNELS + LONG})

@@ -93,7 +93,8 @@ def test_rayleigh_channels_give_what_a_bisection_wmmse_does():
     assert rates[:40].mean() == pytest.approx(np.mean([bisection_wmmse(h * 10**0.5) for h in channels[:40]]), abs=0.05)
 
 
-@pytest.mark.parametrize(("num_waveguides", "num_users"), [(4, 4), slow(2, 3), slow(3, 1), slow(8, 7)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("num_waveguides", "num_users"), [(4, 4), (2, 3), (3, 1), (8, 7)])
 def test_twenty_iterations_equal_the_numpy_version_on_every_drop(num_waveguides, num_users):
     system, drops, positions = random_scene(2, 1000, num_waveguides, num_users)
     expected = numpy_scoring.wmmse_rates(np.asarray(jp.channel(system, drops, positions)) * 1e15**0.5)

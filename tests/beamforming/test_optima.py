@@ -39,6 +39,7 @@ def test_without_a_target_it_matches_the_best_subset_of_users(size, noise_dbm):
     np.testing.assert_allclose(solution.rates, numpy_scoring.rates(channels, solution.precoder), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_dbm", NOISE_DBM)
 def test_one_waveguide_gives_all_to_the_strongest_user(noise_dbm):
     channels, solution = solved((1, 3), 100, noise_dbm, 0)

@@ -69,6 +69,7 @@ def test_running_out_of_memory_gives_one_line(error, monkeypatch, capsys):
     assert "out of memory" in line and "chunk_drops" in line
 
 
+@pytest.mark.slow
 def test_the_version_is_printed():
     assert run_command("--version").stdout == f"jaxpinch {jp.__version__}\n"
 

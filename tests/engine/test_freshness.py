@@ -115,6 +115,7 @@ def test_snapshots_tell_code_and_unreadable_objects_apart():
     assert Snapshot([first]) == Snapshot([first]) != Snapshot([second])
 
 
+@pytest.mark.slow
 def test_own_pytrees_layouts_and_shapes_are_fresh_too_and_under_a_callers_grad():
     class Scaled(NamedTuple):
         gain: float

@@ -84,6 +84,7 @@ def test_a_program_that_calls_an_unknown_library_is_traced_in_every_run(anew, mo
     assert anew() == (pytest.approx(EXPECTED), {"traced"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["jax", "processor", "flags", "precision"])
 def test_another_compiler_gets_its_own_program(anew, monkeypatch, change):
     anew()

@@ -70,6 +70,7 @@ def test_the_surrogate_is_the_derivative_of_the_sum_rate():
         np.testing.assert_allclose(surrogate_weights(gains, user_of, waveguide), derivative[:, waveguide], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["shortfall", "printed"])
 def test_bcd_takes_the_steps_of_the_numpy_version(rule):
     _, drops, _ = random_scene(0, 128, 6, 6, jp.GridLayout(1.0))
@@ -122,6 +123,7 @@ def test_discrete_search_finds_the_optimum_among_few_candidates():
     chex.assert_trees_all_close((found.sum_rate, found.feasible), (best.sum_rate, best.feasible))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target_rate", [0.5, 3.0])
 def test_exhaustive_equals_a_plain_enumeration(target_rate):
     system, drops, _ = random_scene(2, 10, 3, 3, jp.GridLayout(2.0), target_rate=target_rate)

@@ -6,7 +6,7 @@ from PIL import Image
 
 import jaxpinch as jp
 from jaxpinch import plots
-from tests.support import KEY, random_scene, slow
+from tests.support import KEY, random_scene
 
 
 @pytest.mark.slow
@@ -20,7 +20,8 @@ def test_standing_users_and_no_speed_limit_give_the_static_result(method, beamfo
         np.testing.assert_allclose(walk.solution.rates[:, step], static.rates, atol=1e-7)
 
 
-@pytest.mark.parametrize("antennas", [slow(1), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("antennas", [1, 3])
 def test_users_walk_around_obstacles_and_antennas_keep_to_their_speed(antennas, tmp_path):
     wall = jp.Boxes([[15, 10]], [[0.05, 14]])
     system, drops, _ = random_scene(1, 20, 2, 2, wall, antennas_per_waveguide=antennas, min_spacing_m=0.5)

@@ -38,6 +38,7 @@ def test_boxes_agree_with_shapely(seed):
     assert not shapely.intersects(shapely.points(np.asarray(drops.users))[..., None], footprints).any()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**31))
 def test_heights_agree_with_dense_sampling_along_the_link(seed):
     rng = np.random.default_rng(seed)
@@ -87,6 +88,7 @@ def test_attenuation_is_a_power_loss_from_the_feed():
     np.testing.assert_allclose(lossy, jp.channel(system, drops, positions) * 10 ** (-0.08 * positions[..., None] / 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exponent", [1, 2])
 def test_outage_under_stochastic_blockage(exponent):
     system = jp.System(

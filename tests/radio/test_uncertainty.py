@@ -17,6 +17,7 @@ def test_errors_of_zero_change_nothing():
     chex.assert_trees_all_equal(*(jp.solve(one, drops, "grid", "mrc") for one in (system, uncertain(system))))
 
 
+@pytest.mark.slow
 def test_an_antennas_error_has_its_spread_and_the_beamformer_sees_it():
     system, drops = uncertain(jp.System(1), antenna_m=2e-4), jp.Drops(np.tile([15.0, 3.0], (4000, 1, 1)), key=KEY)
     turned = jp.channel(system, drops, [15]) / jp.channel(jp.System(1), drops, [15])

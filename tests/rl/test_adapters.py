@@ -87,6 +87,7 @@ def test_every_standard_vector_wrapper_runs_on_make_vec(task):
             assert np.float32(observations) in gymnasium.spaces.Box(space.low, space.high, dtype=space.dtype), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @each_task
 def test_episode_statistics_are_right_in_every_autoreset_mode(task, mode):

@@ -12,6 +12,7 @@ from tests.support import KEY, random_scene, run_command
 WALK = jp.MobileEnv(jp.System(2), 2, beamformer="rzf", motion=jp.Motion(steps=10, antenna_speed_m_per_s=2))
 
 
+@pytest.mark.slow
 def test_the_general_policy_takes_any_scene_and_ignores_the_order_of_users():
     system = jp.System(3, length_m=50, width_m=12, height_m=4)
     drops = jp.sample_drops(KEY, system, 16, 5, jp.Boxes([[20, 6], [35, 3]], [6, 1], 40, heights=3))

@@ -61,6 +61,7 @@ def test_the_gymnasium_adapter_passes_its_checks(env):
     check_env(GymnasiumEnv(env), skip_render_check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "length"), [(BANDIT, 1), (WALK, 3)], ids=["bandit", "walk"])
 def test_the_vector_adapter_ends_episodes_and_resets(env, length):
     envs = RecordEpisodeStatistics(GymnasiumVectorEnv(env, 5))

@@ -31,6 +31,7 @@ def test_a_room_that_is_turned_and_shifted_with_its_waveguides_has_the_same_chan
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [jp.RandomLayout(), jp.GridLayout()])
 def test_an_origin_shifts_drops_waveguides_and_maps(layout):
     plain, shifted = jp.System(2), jp.System(2, origin_m=(-15, -10))

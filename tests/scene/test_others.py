@@ -13,6 +13,7 @@ def drawn(others, **options):
     return jp.sample_drops(KEY, SYSTEM, 40, 4, PILLARS, others=others, **options)
 
 
+@pytest.mark.slow
 def test_a_group_changes_neither_the_users_nor_another_group():
     plain, one, two = drawn(None), drawn({"targets": 2}), drawn({"eavesdroppers": 2, "targets": 2})
     assert two.replace(others=None) == plain

@@ -30,6 +30,7 @@ def test_the_limit_of_a_mat_file_counts_every_variable(method, tmp_path):
         jp.run_study(scenario, tmp_path / "big.mat", progress=lambda *_: pytest.fail("the study started"))
 
 
+@pytest.mark.slow
 def test_a_swept_tolerance_has_a_name_that_selects_and_keeps_its_old_one(tmp_path):
     sweep = {"beamformer": "wmmse", "sweep": {"beamformer.tolerance": [1e-2, 1e-5]}}
     summary = jp.run_study(LONE_STUDY | sweep, tmp_path / "r.nc")

@@ -50,6 +50,7 @@ def test_the_summary_and_the_matlab_file_agree_with_the_results(folder):
     assert tuple(matlab["dimensions"]["rates"]) == results.rates.dims
 
 
+@pytest.mark.slow
 def test_the_results_file_alone_reruns_a_study_of_a_users_own_files(tmp_path):
     (tmp_path / "room.csv").write_text("x,y,radius\n9,9,2")
     (tmp_path / "users.csv").write_text("x,y\n1,1\n20,5\n3,18\n9,12")
