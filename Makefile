@@ -32,7 +32,7 @@ lint: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/installed-base
+benchmark: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/python -m benchmarks
 
 docs: $(VENV)/has-docs

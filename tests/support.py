@@ -38,7 +38,7 @@ SMALL_METHODS = {
 
 
 def slow(*values):
-    """Parameters that only `make test-all` runs."""
+    """Parameters that the quick suite leaves out."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
