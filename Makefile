@@ -4,8 +4,10 @@ BIN := $(VENV)/bin
 # Add gymnax, rejax, sb3 and differt to test those too. The first two hold JAX below 0.12.
 EXTRAS ?= dev
 PINS ?=
+CONSTRAINTS := constraints/$(if $(findstring gymnax,$(EXTRAS))$(findstring rejax,$(EXTRAS))$(findstring all,$(EXTRAS)),gymnax,default).txt
+INSTALL := $(BIN)/pip install --quiet --constraint $(CONSTRAINTS)
 
-.PHONY: run test test-slow test-all test-oldest lint benchmark docs notebook
+.PHONY: run test test-slow test-all test-oldest test-newest constraints lint benchmark docs notebook
 
 run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
@@ -20,12 +22,25 @@ test-all: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # The whole suite on the oldest versions that pyproject.toml allows.
-test-oldest: | $(BIN)/python
-	$(BIN)/pip install --quiet uv
+test-oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-oldest
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-oldest --resolution lowest-direct \
 		--requirements pyproject.toml --extra dev --extra gymnax --editable .
 	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile
+
+# The whole suite on the newest release of everything, also past the cap on JAX. Choose a new PYTHON for it.
+test-newest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-newest
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-newest --editable ".[dev]"
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-newest --upgrade jax jaxlib flax optax
+	$(VENV)-newest/bin/pytest -n 2 --dist loadfile
+
+# Pin the newest versions that pyproject.toml allows, for every Python. Run the tests before you commit them.
+constraints: COMPILE = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --upgrade --no-annotate \
+	--custom-compile-command "make constraints" pyproject.toml --extra dev --extra docs
+constraints: | $(BIN)/uv
+	$(COMPILE) --output-file constraints/default.txt
+	$(COMPILE) --extra rejax --output-file constraints/gymnax.txt
 
 lint: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/ruff check .
@@ -42,17 +57,20 @@ notebook: $(VENV)/installed-$(EXTRAS)
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
 	rm docs/tutorial.nc docs/tutorial.mat docs/sum-rate.pdf
 
-$(VENV)/has-docs: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[docs]"
+$(VENV)/has-docs: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed-base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/pip install --quiet uv
+
+$(VENV)/installed-base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/installed-$(EXTRAS): pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)
+$(VENV)/installed-$(EXTRAS): pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(INSTALL) --editable ".[$(EXTRAS)]" $(PINS)
 	touch $@ $(VENV)/installed-base
