@@ -6,16 +6,21 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxpinch.compile_cache import keep_compiled_code
-from jaxpinch.engine import chunks
+from jaxpinch.engine import programs
 from tests.support import ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 # Compiling takes most of the suite's time, so workers, child processes and later runs share what is compiled.
-os.environ["JAXPINCH_CACHE"] = str(ROOT / ".jax_cache")
-keep_compiled_code(ROOT / ".jax_cache" / "compiled")
+# With no limit on its size, JAX neither locks the folder nor reads all of it for each entry.
+for name, value in {
+    "jax_compilation_cache_dir": str(ROOT / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_compilation_cache_max_size": -1,
+}.items():
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 # Unoptimised code compiles three times as fast. Tests that run long or that rounding could sway ask for `optimised`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
@@ -44,6 +49,6 @@ def spare_memory_maps():
     """JAX keeps every compiled kernel mapped, and crashes at Linux's limit of 65,530 maps."""
     yield
     if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 45_000:
-        chunks.chunk_program.cache_clear()
+        programs._compiled.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -11,7 +11,6 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 import jaxpinch
-from jaxpinch.cache_folder import JAXS_OWN, cache_folder, trim
 from jaxpinch.cli.design import design
 from jaxpinch.cli.explore import explore
 from jaxpinch.cli.init import init
@@ -20,7 +19,6 @@ from jaxpinch.cli.plot import plot
 from jaxpinch.cli.reproduce import reproduce
 from jaxpinch.cli.run import run
 from jaxpinch.cli.train import train
-from jaxpinch.compile_cache import heal_when_damaged, keep_compiled_code
 from jaxpinch.errors import InputError, MissingExtra
 
 RESUMES = "Finished work is kept; the same command goes on from it."
@@ -50,14 +48,10 @@ def main() -> None:
     """Run the command line, turning bad input and failures of the machine into one-line messages."""
     _survive_any_code_page()
     _warn_in_one_line()
-    if (folder := cache_folder()) is not None:
-        keep_compiled_code(folder / JAXS_OWN)
-    heal_when_damaged()
-    # Local workers may need the GPU that this process would otherwise reserve most of.
+    # Reading a scenario may start JAX, and local workers may need the GPU that it would reserve most of.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        trim()
         app(prog_name="jaxpinch")
     except InputError as error:
         _fail(str(error), status=2)

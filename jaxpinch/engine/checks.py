@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine.records import Record
+from jaxpinch.engine.residence import extremes, is_remote
 from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError, unknown_name, warn
 
@@ -47,9 +48,13 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 
 def require(name: str, values: Any, holds: Callable[[Any], Any], demand: str) -> None:
-    """Raise, naming the first entry of `values` for which `holds` is false."""
+    """Raise, naming the first entry of `values` for which `holds` is false. It must take NumPy and JAX arrays."""
     if is_traced(values):
         return
+    if is_remote(values):
+        with jax.ensure_compile_time_eval():
+            if holds(values).all():
+                return
     values = np.asarray(values)
     good = np.asarray(holds(values))
     if not good.all():
@@ -62,7 +67,8 @@ def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array
     """`value` as an array of the default precision, with every entry in range."""
     if is_traced(value):
         return jnp.asarray(value, dtype=jnp.result_type(dtype))
-    values = _concrete(name, value, "iufc" if dtype is complex else "iuf", **bounds)
+    kinds = "iufc" if dtype is complex else "iuf"
+    values = value if _passes_remotely(value, kinds, **bounds) else _concrete(name, value, kinds, **bounds)
     if isinstance(value, jax.Array) and value.dtype == jnp.result_type(dtype) and not value.weak_type:
         return value
     # Stay concrete under a caller's jit, so that later checks still see the values.
@@ -70,6 +76,18 @@ def array(name: str, value: Any, *, dtype: type = float, **bounds: Any) -> Array
         # A copy, or JAX might share the memory of an array that the caller goes on to change.
         kind = jnp.result_type(dtype)
         return jnp.asarray(value if isinstance(value, jax.Array) else values.astype(kind), dtype=kind)
+
+
+def _passes_remotely(value: Any, kinds: str, **bounds: Any) -> bool:
+    """If not, the values are fetched to name the first that fails."""
+    if not is_remote(value) or getattr(value.dtype, "kind", "?") not in kinds:
+        return False
+    try:
+        with jax.ensure_compile_time_eval():
+            _concrete("", extremes(abs(value) if value.dtype.kind == "c" else value), kinds, **bounds)
+    except InputError:
+        return False
+    return True
 
 
 def points(name: str, value: Any) -> Float[Array, "points 2"]:

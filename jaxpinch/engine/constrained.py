@@ -78,7 +78,7 @@ def _steepness(program: Program, x: Vector) -> Float[Array, ""]:
     """The length of the score's slope, in the metric."""
     slope = finite(jax.grad(lambda x: program.evaluate(x, lowest).score)(x))
     factor, _ = _factor_damped(jnp.zeros((len(x), len(x))), program.metric(x), jnp.ones(()))
-    return jnp.sqrt(slope @ _solve(factor, slope[None])[0])
+    return jnp.sqrt((slope * _solve(factor, slope[None])[0]).sum())
 
 
 def _climb(program: Program, scale: Float[Array, ""], start: Vector) -> Ascent:
@@ -95,7 +95,7 @@ def _step(program: Program, state: Ascent) -> Ascent:
     slope, curvature = finite(slope), finite(jax.vmap(change_along)(jnp.eye(len(x))))
     factor, damping = _factor_damped(curvature, metric, state.damping)
     newton, escape = _solve(factor, jnp.stack([slope, (metric * state.escape).sum(axis=1)]))
-    escape *= jax.lax.rsqrt((metric * escape * escape[:, None]).sum()) * jnp.where(escape @ slope < 0, -1, 1)
+    escape *= jax.lax.rsqrt((metric * escape * escape[:, None]).sum()) * jnp.where((escape * slope).sum() < 0, -1, 1)
 
     lengths, asides = jnp.array(TRIALS).T
     step = newton * jnp.minimum(1, LONGEST_STEP * jax.lax.rsqrt((metric * newton * newton[:, None]).sum()))
@@ -104,7 +104,7 @@ def _step(program: Program, state: Ascent) -> Ascent:
     best = jnp.nan_to_num(values, nan=-jnp.inf).argmax()
     x, value, (multipliers, soft) = jax.tree.map(lambda leaf: leaf[best], (options, values, details))
 
-    gain = jnp.maximum(value - values[0], slope @ newton / 2) * jnp.maximum(damping, 1)
+    gain = jnp.maximum(value - values[0], (slope * newton).sum() / 2) * jnp.maximum(damping, 1)
     updated, tolerance = (
         relaxation._replace(multipliers=multipliers),
         relaxation.softness * (1 + multipliers.constraints.sum()),

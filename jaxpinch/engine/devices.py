@@ -1,11 +1,7 @@
-"""How much work each device gets at a time."""
+"""Which kind of device the work goes to, and how much of it that gets at a time."""
 
-import functools
 import os
 import sys
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,56 +13,32 @@ ACCELERATOR_DEFAULT_BYTES = 4 * 2**30
 ACCELERATOR_MEMORY_SHARE = 0.25
 
 
+def present_device() -> Any:
+    """The one that `jax.default_device` names, or else the first."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def on_cpu() -> bool:
+    """The one test that chooses between a CPU's way of mapping and looping and an accelerator's.
+
+    To run an accelerator's way on a CPU, replace `jax.default_backend`.
+    """
+    if jax.config.values["jax_default_device"] is not None and present_device().platform != jax.devices()[0].platform:
+        return bool(present_device().platform == "cpu")
     return jax.default_backend() == "cpu"
 
 
-def chunk_drops(bytes_per_drop: int, device: jax.Device) -> int:
+def chunk_drops(bytes_per_drop: int) -> int:
     """Drops in one device's chunk, a power of two: cache-sized on a CPU, memory-sized elsewhere."""
-    if device.platform == "cpu":
+    if on_cpu():
         budget, most = CPU_CHUNK_BYTES, CPU_CHUNK_DROPS
     else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", ACCELERATOR_DEFAULT_BYTES)
+        memory = (present_device().memory_stats() or {}).get("bytes_limit", ACCELERATOR_DEFAULT_BYTES)
         budget, most = int(memory * ACCELERATOR_MEMORY_SHARE), ACCELERATOR_CHUNK_DROPS
     fitting = max(1, min(most, budget // bytes_per_drop))
     return 1 << (fitting.bit_length() - 1)
 
 
-def concurrent_chunks(devices: tuple[jax.Device, ...], batches_lapack: bool) -> int:
-    """Chunks in flight. A CPU is one JAX device however many cores it has, so threads feed it."""
-    if devices[0].platform != "cpu":
-        return 2 if len(devices) == 1 else 1
-    if batches_lapack:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
-
-
-def run_in_threads(work: Callable[[int], None], items: Sequence[int], count: int) -> None:
-    """The caller's own thread is one of the `count`. After a failure or an interrupt, no new item is begun."""
-    waiting, failed = iter(items), threading.Event()
-
-    def work_through() -> None:
-        try:
-            for item in waiting:
-                if not failed.is_set():
-                    work(item)
-        except BaseException:
-            failed.set()
-            raise
-
-    helpers = [in_background(work_through) for _ in range(min(count, len(items)) - 1)]
-    work_through()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
-def in_background(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    return _pool(os.getpid()).submit(work, *arguments)
-
-
-@functools.cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """Starting a thread takes as long as a small batch does, so they are kept. A forked process needs its own."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jaxpinch")
+def count_cores() -> int:
+    return (len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()) or 1

@@ -1,18 +1,13 @@
 """Every trick that leans on what JAX does not promise, each with its reason and a plain fallback."""
 
 import contextlib
-import copyreg
-import functools
-import math
 import os
 import re
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import serialize_executable
 from jaxtyping import Array
 
 CPU_OPTIONS: dict[str, Any] = {
@@ -63,18 +58,6 @@ def calls_batched_lapack(program_text: str) -> bool:
     return any('num_batch_dims = "0"' not in call for call in re.findall(r"custom_call.*lapack.*", program_text))
 
 
-def outside_libraries(program_text: str) -> frozenset[str]:
-    """The libraries that a program calls, such as "lapack". JAX starts each one when it lowers a call to it."""
-    targets = re.findall(r'custom_call @"?([A-Za-z]+)', program_text)
-    return frozenset(targets) - {"Sharding", "mhlo", "xla"}
-
-
-@functools.cache
-def start_lapack() -> None:
-    """A program that was loaded without being lowered would otherwise call a null pointer."""
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-
-
 def in_single_kernel(output: Array) -> Array:
     """Ask XLA to emit the call that made `output` as one kernel, as launching its operations costs more than they do.
 
@@ -89,9 +72,9 @@ def in_single_kernel(output: Array) -> Array:
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
 
-def compile_for(lowered: Any, device: Any, on_one_core: bool = False) -> Any:
+def compile_for_cpu(lowered: Any, on_one_core: bool = False) -> Any:
     """With those of the CPU's options that this JAX knows and the user has not set in `XLA_FLAGS`."""
-    wanted = CPU_OPTIONS | (ON_ONE_CORE if on_one_core else {}) if device.platform == "cpu" else {}
+    wanted = CPU_OPTIONS | (ON_ONE_CORE if on_one_core else {})
     options = {
         name: wanted[name] for name in sorted(wanted.keys() - _refused) if name not in os.environ.get("XLA_FLAGS", "")
     }
@@ -101,36 +84,7 @@ def compile_for(lowered: Any, device: Any, on_one_core: bool = False) -> Any:
         if not (unknown := {name for name in options if name in str(error)}):
             raise
     _refused.update(unknown)
-    return compile_for(lowered, device, on_one_core)
-
-
-@contextlib.contextmanager
-def outside_jax_cache() -> Iterator[bool]:
-    """Keep what this thread compiles out of JAX's own cache, and say whether that worked.
-
-    A program that was loaded from there can be saved again, but the copy lacks its kernels and fails when it runs.
-    """
-    try:
-        from jax._src.config import persistent_cache_min_compile_time_secs
-    except ImportError:
-        yield not jax.config.values.get("jax_compilation_cache_dir")
-        return
-    with persistent_cache_min_compile_time_secs(math.inf):
-        yield True
-
-
-def serialized(compiled: Any) -> Any:
-    """A compiled program in a form that can be pickled.
-
-    JAX 0.12 marks each array's type with `Layout.AUTO`, which it compares by identity but pickles by value. The results
-    of a loaded program would have a type that equals no other, and `jax.grad` would refuse them. So it goes by name.
-    """
-    with contextlib.suppress(ImportError, AttributeError):
-        from jax.experimental.layout import Layout
-
-        if type(Layout.AUTO).__name__.endswith("Singleton"):
-            copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
-    return serialize_executable.serialize(compiled)
+    return compile_for_cpu(lowered, on_one_core)
 
 
 def varying_axes(tree: Any) -> frozenset[str]:

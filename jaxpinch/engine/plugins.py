@@ -1,43 +1,80 @@
 """Turn a name or a user's own object into something a compiled function can take."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpinch.engine.snapshots import Snapshot
+from jaxpinch.engine.jax_internals import is_transformed
+from jaxpinch.engine.own_code import Conduct, conduct_for, is_own, member_of
+from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError, unknown_name
 
 
-@jax.tree_util.register_pytree_node_class
-class Opaque:
-    """A user's object that is no pytree of arrays, compiled in as a constant.
+class Wrapped:
+    """A user's object that is no `Record`. Every use of it passes through here, and so can be noted."""
 
-    JAX flattens it at every call, which takes a new snapshot, so a changed closure or attribute compiles anew.
-    JAX's own copies keep the snapshot that they were made from, and so stay the same throughout a trace.
-    """
-
-    def __init__(self, target: Any, snapshot: Snapshot | None = None) -> None:
-        self.target, self._snapshot = target, snapshot
+    def __init__(self, target: Any, conduct: Conduct | None = None) -> None:
+        self.target, self._conduct = target, conduct
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.target(*arguments)
+        return self._member("__call__")(*arguments)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "target":
             raise AttributeError(name)
-        return getattr(self.target, name)
+        return self._member(name)
+
+    def _member(self, name: str) -> Any:
+        return member_of(self.target, name, self._conduct)
 
     def __repr__(self) -> str:
         return repr(self.target)
 
-    def tree_flatten(self) -> tuple[tuple[()], Snapshot]:
-        return (), self._snapshot or Snapshot(self.target)
+
+@jax.tree_util.register_pytree_node_class
+class Transparent(Wrapped):
+    """One that is a pytree of arrays, which are traced."""
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.target,), None
 
     @classmethod
-    def tree_unflatten(cls, snapshot: Snapshot, _: Any) -> "Opaque":
-        return cls(snapshot.thing, snapshot)
+    def tree_unflatten(cls, _: None, children: Any) -> "Transparent":
+        return cls(*children)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Compiled:
+    conduct: Conduct
+    target: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_pytree_node_class
+class Opaque(Wrapped):
+    """One that is compiled in as a constant.
+
+    Any `jit` flattens it at every call, which checks what it computes now. Inside a trace, it stays as it was found.
+    """
+
+    def _member(self, name: str) -> Any:
+        return getattr(self.target, name) if self._conduct is None else super()._member(name)
+
+    def tree_flatten(self) -> tuple[tuple[()], _Compiled]:
+        return (), _Compiled(self._conduct or conduct_for(_code_of(self.target), self.target), self.target)
+
+    @classmethod
+    def tree_unflatten(cls, compiled: _Compiled, _: Any) -> "Opaque":
+        return cls(compiled.target, compiled.conduct if is_transformed() else None)
+
+
+def _code_of(target: Any) -> Any:
+    """Objects with the same code may share programs, as a lambda does that a loop makes anew."""
+    target = inspect.unwrap(getattr(target, "func", target))
+    return getattr(target, "__code__", type(target))
 
 
 def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) -> Any:
@@ -55,18 +92,25 @@ def resolve(kind: str, choice: Any, by_name: Mapping[str, Callable[[], Any]]) ->
 
 
 def as_pytree(plugin: Any) -> Any:
-    """`plugin` in a form whose leaves are all numbers."""
-    if isinstance(plugin, Opaque):
-        return Opaque(plugin.target)
+    """`plugin` in a form whose leaves are all numbers, and whose uses are noted."""
+    if isinstance(plugin, Wrapped):
+        return plugin
     numeric = jax.Array | np.ndarray | np.generic | float | int
-    return plugin if all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin)) else Opaque(plugin)
+    if not all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin, is_leaf=_is_opaque) if not _is_opaque(leaf)):
+        return Opaque(plugin)
+    return plugin if isinstance(plugin, Record) else Transparent(plugin)
 
 
 def unwrapped(plugin: Any) -> Any:
-    return plugin.target if isinstance(plugin, Opaque) else plugin
+    return plugin.target if isinstance(plugin, Wrapped) else plugin
 
 
-def opaque_in(tree: Any) -> list[Any]:
-    """The callables that `tree` compiles in."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Opaque))
-    return [node.target for node in nodes if isinstance(node, Opaque)]
+def has_own_code(tree: Any) -> bool:
+    def is_users(node: Any) -> bool:
+        return isinstance(node, Wrapped) or (isinstance(node, Record) and is_own(type(node)))
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
+
+
+def _is_opaque(node: Any) -> bool:
+    return isinstance(node, Opaque)

@@ -1,145 +1,90 @@
-"""A compiled program, which is kept on disk so that a later process neither compiles it nor traces it.
+"""The compiled program for one chunk of drops."""
 
-Machine code is stored under a digest of the traced program and the compiler, so it cannot be stale. Where the program
-has a `signature`, a small index leads from that to the code, and tracing is skipped too.
-"""
-
-import contextlib
 import functools
-import hashlib
-import pickle
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
+import jax.numpy as jnp
+import numpy as np
 
-from jaxpinch.cache_folder import cache_folder, limit_bytes, read_entry, write_entry
-from jaxpinch.engine.devices import in_background
-from jaxpinch.engine.jax_internals import (
-    calls_batched_lapack,
-    outside_jax_cache,
-    outside_libraries,
-    serialized,
-    start_lapack,
-)
-from jaxpinch.engine.versions import compiler
+from jaxpinch.engine.devices import count_cores, on_cpu, present_device
+from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for_cpu
+from jaxpinch.engine.own_code import Conduct, conduct_for, watching
+from jaxpinch.engine.settings import jax_settings
 from jaxpinch.engine.waiting import compiling
 
+MOST_COPIED_NUMBERS = 64
+OneDrop = Callable[[Any, Any], Any]
 
-class Outline(NamedTuple):
-    """What tracing tells of a program. `entry` names its machine code, if that can be kept."""
 
-    outputs: list[tuple[tuple[int, ...], Any]]
+def stays_single(leaf: Any) -> bool:
+    """A large row that all drops share, such as a floor plan, is not copied for each."""
+    return leaf.shape[0] == 1 and math.prod(leaf.shape) > MOST_COPIED_NUMBERS
+
+
+def over_chunk(one_drop: OneDrop, shared: Any, rows: Any, size: int) -> Any:
+    axes = jax.tree.map(lambda leaf: None if stays_single(leaf) else 0, rows)
+    rows = jax.tree.map(lambda leaf: leaf[0] if stays_single(leaf) else leaf, rows)
+    return jax.vmap(one_drop, in_axes=(None, axes), axis_size=size)(shared, rows)
+
+
+def cut(leaf: Any, start: Any, count: int) -> Any:
+    """These rows of a NumPy or JAX array. Past its end they begin again, so that spare lanes do ordinary work."""
+    if stays_single(leaf) or (isinstance(start, int) and start == 0 and count == len(leaf)):
+        return leaf
+    if isinstance(leaf, np.ndarray):
+        return leaf[start : start + count] if start + count <= len(leaf) else leaf[(start + np.arange(count)) % len(leaf)]
+    if len(leaf) == 1:
+        return jnp.broadcast_to(leaf, (count, *leaf.shape[1:]))
+    return leaf.at[(start + jnp.arange(count)) % len(leaf)].get(mode="promise_in_bounds")
+
+
+class Program(NamedTuple):
+    """`run(rows)` gives the leaves of a chunk's result. `lanes` is how many chunks a CPU may run at once."""
+
+    run: Callable[..., list[jax.Array]]
+    outputs: list[jax.ShapeDtypeStruct]
     structure: Any
-    libraries: frozenset[str]
-    batches_lapack: bool
-    entry: str | None
+    lanes: int
 
 
-class Program:
-    """`function` for arguments like `specs`. It loads or compiles in the background, while the caller goes on.
+def program_for(one_drop: OneDrop, structure: Any, shared: list[Any], rows: list[Any], chunk: int) -> Program:
+    """For the leaves of a pair of what is shared and the rows. It runs on the present device.
 
-    Args:
-        function: Takes lists of arrays, and returns any pytree.
-        specs: The shapes and types of its arguments.
-        devices: Those that it runs on.
-        signature: Gives a text that names the traced program, or None.
-        compile_lowered: Given the lowered program and its `Outline`, compiles it.
-        options: All else that `compile_lowered` depends on.
-        shardings: For `jax.jit`.
+    Each argument costs tens of microseconds a call, so plain numbers travel in one array.
     """
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        specs: Sequence[Any],
-        devices: tuple[jax.Device, ...],
-        signature: Callable[[], str | None],
-        compile_lowered: Callable[[Any, Outline], Any] = lambda lowered, _: lowered.compile(),
-        options: Any = None,
-        **shardings: Any,
-    ) -> None:
-        self.devices, self._compile_lowered = devices, compile_lowered
-        self._compiled: Any = None
-        self._trace = functools.partial(self._traced, function, specs, shardings)
-        with compiling():
-            # None if the cache is off.
-            self._compiler = repr((compiler(devices), options, specs)) if cache_folder() and limit_bytes() else None
-            named = self._compiler and signature()
-            index = self._entry(named, "index") if named else None
-            if index and (outline := _unpickled(index)):
-                self.outline: Outline = outline
-                self._pending = in_background(self._loaded)
-                if outline.libraries:
-                    start_lapack()
-                return
-            self._pending = in_background(self._loaded_or_compiled, self._trace())
-            # A program that calls any other library is traced in every run, which starts that library.
-            if index and self.outline.entry and self.outline.libraries <= {"lapack"}:
-                _pickle(index, lambda: self.outline)
-
-    @property
-    def is_pending(self) -> bool:
-        return self._compiled is None
-
-    @property
-    def compiled(self) -> Callable[..., list[jax.Array]]:
-        """The function, which gives the leaves of its result. This waits until it is ready."""
-        if self._compiled is None:
-            with compiling():
-                # An index may outlast the code that it leads to.
-                self._compiled = self._pending.result() or self._loaded_or_compiled(self._trace())
-        return self._compiled
-
-    def _traced(self, function: Callable[..., Any], specs: Sequence[Any], shardings: dict[str, Any]) -> Any:
-        structures = []
-
-        def flat(*arguments: Any) -> list[Any]:
-            leaves, structure = jax.tree.flatten(function(*arguments))
-            structures.append(structure)
-            return leaves
-
-        # JAX's own cache goes by the name too, so it never holds a program that is kept here.
-        flat.__name__ = function.__name__ if self._compiler is None else f"kept_{function.__name__}"
-        # With unused arguments left out, two programs that read different ones would have the same text.
-        lowered = jax.jit(flat, keep_unused=True, **shardings).lower(*specs)
-        text, outputs = lowered.as_text(), [(out.shape, out.dtype) for out in lowered.out_info]
-        # A call back into Python holds an address of this process.
-        entry = self._entry(text, "program") if self._compiler and "callback" not in text else None
-        self.outline = Outline(outputs, structures[0], outside_libraries(text), calls_batched_lapack(text), entry)
-        return lowered
-
-    def _entry(self, text: str, kind: str) -> str:
-        return f"{hashlib.sha256(f'{self._compiler} {text}'.encode()).hexdigest()}.{kind}"
-
-    def _loaded(self) -> Any:
-        with contextlib.suppress(Exception):
-            if self.outline.entry and (saved := _unpickled(self.outline.entry)):
-                return serialize_executable.deserialize_and_load(
-                    saved[0], saved[1], saved[2], self.devices[0].client, self.devices
-                )
-        return None
-
-    def _loaded_or_compiled(self, lowered: Any) -> Any:
-        if loaded := self._loaded():
-            return loaded
-        if self.outline.entry is None:
-            return self._compile_lowered(lowered, self.outline)
-        with outside_jax_cache() as can_keep:
-            compiled = self._compile_lowered(lowered, self.outline)
-        if can_keep:
-            _pickle(self.outline.entry, lambda: serialized(compiled))
-        return compiled
+    numbers = np.array([leaf for leaf in shared if type(leaf) is float], jax.dtypes.canonicalize_dtype(float))
+    arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in shared if type(leaf) is not float]
+    kinds = (
+        tuple(type(leaf) is float for leaf in shared),
+        tuple((leaf.shape, leaf.dtype) for leaf in (numbers, *arrays)),
+        tuple((leaf.shape if stays_single(leaf) else (chunk, *leaf.shape[1:]), leaf.dtype) for leaf in rows),
+    )
+    key = (one_drop, structure, kinds, chunk)
+    program = _compiled(*key, conduct_for(key), present_device(), on_cpu(), jax_settings())
+    return program._replace(run=functools.partial(program.run, [numbers, *arrays]))
 
 
-def _pickle(entry: str, content: Callable[[], Any]) -> None:
-    """Whatever JAX or a backend cannot save is compiled in each run."""
-    with contextlib.suppress(Exception):
-        write_entry(entry, pickle.dumps(content()))
+# A program takes hundreds of memory maps, and XLA crashes once Linux has given a process its 65,530.
+@functools.lru_cache(maxsize=128)
+def _compiled(one_drop: OneDrop, structure: Any, kinds: Any, chunk: int, conduct: Conduct, *_also: Any) -> Program:
+    structures = []
 
+    def program(packed: list[Any], rows: list[Any]) -> list[Any]:
+        numbers, arrays = iter(packed[0]), iter(packed[1:])
+        leaves = [next(numbers if is_number else arrays) for is_number in kinds[0]]
+        with watching(conduct):
+            results, shape = jax.tree.flatten(over_chunk(one_drop, *structure.unflatten(leaves + rows), chunk))
+        structures.append(shape)
+        return results
 
-def _unpickled(entry: str) -> Any:
-    with contextlib.suppress(Exception):
-        return (content := read_entry(entry)) and pickle.loads(content)
-    return None
+    program.__name__ = one_drop.__name__
+    canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    specs = ([jax.ShapeDtypeStruct(shape, canonical(dtype)) for shape, dtype in part] for part in kinds[1:])
+    with compiling():
+        lowered = jax.jit(program).lower(*specs)
+        lanes = count_cores() if on_cpu() and not calls_batched_lapack(lowered.as_text()) else 1
+        compiled = compile_for_cpu(lowered, chunk > 1 and lanes > 1) if on_cpu() else lowered.compile()
+    return Program(compiled, lowered.out_info, structures[0], lanes)

@@ -7,6 +7,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+from jaxpinch.engine.own_code import is_own, watch
+
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that is compiled in: a count or a choice, as in `steps: int = static(default=5)`. Others are traced."""
@@ -25,8 +27,12 @@ class Record:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if field.name not in fixed)
+        if is_users := is_own(cls):
+            watch(cls)
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            if is_users:
+                watch(cls)  # Its `__call__` may have been replaced since.
             children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
             return children, tuple(getattr(record, name) for name in fixed)
 

@@ -82,6 +82,11 @@ class Method(Record, abc.ABC):
         return system.position_shape
 
     @property
+    def learns_from_drops(self) -> bool:
+        """Whether it has a `fit` of its own, so that a drop's result depends on the rest of its batch."""
+        return type(self).fit is not Method.fit
+
+    @property
     def follows_waveguides(self) -> bool:
         """Whether its antennas go wherever the waveguides run, as a design needs."""
         return self.positions_mean in ("distances", "turns")
@@ -128,6 +133,10 @@ class Adopted(Method):
     @property
     def plans_within_reach(self) -> bool:  # type: ignore[override]
         return self._hook("plans_within_reach")
+
+    @property
+    def learns_from_drops(self) -> bool:
+        return hasattr(self.own, "fit")
 
     @property
     def type_name(self) -> str:

@@ -15,6 +15,7 @@ from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
@@ -76,25 +77,18 @@ def solve(
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
 
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
-    def score(positions: Any, only_compile: bool = False) -> Solution:
+    def score(positions: Any) -> Solution:
         return map_drops(
             score_indexed,
             (system, job.beamformer, job.objective, job.key),
             (rows[0], positions, rows[1], None),
             bytes_per_drop=scoring_bytes(system, drops, job.beamformer, job.objective),
             chunk_size=chunk_size,
-            only_compile=only_compile,
         )
 
-    def compile_scoring(result: Any = None) -> None:
-        if not isinstance(result, Solution):
-            score(np.broadcast_to(np.zeros((), jnp.result_type(float)), (len(drops), *system.position_shape)), True)
-
-    if job.method.may_shortlist:  # Then scoring takes longest to compile, so it goes first.
-        compile_scoring()
-    result = map_drops(
-        _place_indexed, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size, meanwhile=compile_scoring
-    )
+    # Scoring finalists one by one saves a CPU's compiling. An accelerator scores them side by side, inside the method.
+    first_step = _propose_indexed if job.method.may_shortlist and on_cpu() and not is_transformed(rows) else _place_indexed
+    result = map_drops(first_step, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
     if isinstance(result, Shortlist):
         result = _best_of(result, score, job)
     if isinstance(result, Solution):
@@ -109,7 +103,7 @@ def solve(
 
 def _best_of(shortlist: Shortlist, score: Callable[[Any], Solution], job: Job) -> Placement:
     """In each drop. The options are scored one by one, in batches of the size that `evaluate` has."""
-    options = shortlist.options if is_transformed(shortlist) else np.asarray(shortlist.options)
+    options = np.asarray(shortlist.options)
     scored = (score(options[:, index]) for index in range(options.shape[1]))
     outcomes = [(solution.value, solution.rates, solution.feasible) for solution in scored]
     goal = goal_of(job.system, job.objective)
@@ -171,13 +165,14 @@ def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     return problem, method_key
 
 
-def _place_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
+def _place_indexed(job: Job, row: Any) -> Placement | Solution:
     problem, key = problem_and_key(job, row)
-    if (
-        job.method.may_shortlist
-        and not error_sources(job.system)
-        and (shortlist := job.method.propose(problem, key)) is not None
-    ):
-        options = jax.vmap(lambda option: as_placement(job.system, option).positions)(shortlist.options)
-        return Shortlist(options, jnp.asarray(shortlist.iterations, jnp.int32))
     return place(problem, job.method, key)
+
+
+def _propose_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
+    problem, key = problem_and_key(job, row)
+    if error_sources(job.system) or (shortlist := job.method.propose(problem, key)) is None:
+        return place(problem, job.method, key)
+    options = jax.vmap(lambda option: as_placement(job.system, option).positions)(shortlist.options)
+    return Shortlist(options, jnp.asarray(shortlist.iterations, jnp.int32))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import UInt8
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from jaxpinch.engine.snapshots import fresh_jit
+from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.plots.animation import DPI, steady_axes
 from jaxpinch.plots.room import plot_drop
 

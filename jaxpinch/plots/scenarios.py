@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
+from jaxpinch.engine.cores import MOST_TAKEN_SINGLY
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.errors import InputError
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.rollout import rollout
@@ -17,6 +18,7 @@ from jaxpinch.plots.floor import room_size_in
 from jaxpinch.plots.maps import plot_blockage, plot_coverage
 from jaxpinch.plots.room import plot_drop
 from jaxpinch.plots.style import figure_and_axes, plain_text
+from jaxpinch.study.chunks import BLOCK_DROPS
 from jaxpinch.study.entries import Entry
 from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
@@ -42,7 +44,7 @@ def plot_each_method(scenario: Scenario) -> Figure:
 def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
     figure, ax = figure_and_axes(ax, room_size_in(setup.system))
     # Enough drops to share the program that the study compiled.
-    drops = setup.drops(0, min(setup.point.num_drops, MOST_TAKEN_SINGLY + 1))
+    drops = setup.drops(0, min(setup.point.num_drops, MOST_TAKEN_SINGLY + 1 if on_cpu() else BLOCK_DROPS))
     plot_drop(
         setup.system,
         drops,

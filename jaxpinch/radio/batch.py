@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.residence import extremes, library_for
 from jaxpinch.errors import InputError
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.beliefs import actual_positions
@@ -82,13 +84,16 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
         return
     # A float32 policy may round the far end up by one step.
     ends_m = system.far_ends_m * (1 + float(np.finfo(np.float32).eps))
-    if not 0 <= (values := np.asarray(positions)).min() <= values.max() <= ends_m.min():
+    least_m, most_m = extremes(positions)
+    if not 0 <= least_m <= most_m <= ends_m.min():
         ends = (
             f"{lengths_m[0]:g} m" if np.ptp(lengths_m) == 0 else f"its length, of {np.round(lengths_m, 3).tolist()} m"
         )
-        checks.require(name, values, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
+        checks.require(name, positions, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
     if system.antennas_per_waveguide > 1 and not checks.is_traced(system.spacing_m):
-        gaps_m = np.diff(np.sort(positions, axis=-1), axis=-1)
+        with jax.ensure_compile_time_eval():
+            xp = library_for(positions)
+            gaps_m = xp.diff(xp.sort(xp.asarray(positions), axis=-1), axis=-1)
         least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * lengths_m.max()
         demand = f"at least min_spacing_m = {system.spacing_m:g}"
         checks.require(f"the gap between neighbouring {name}", gaps_m, lambda gap: gap >= least_m, demand)

@@ -13,8 +13,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
-from jaxpinch.engine.plugins import Opaque, opaque_in
-from jaxpinch.engine.snapshots import own_code_in
+from jaxpinch.engine.plugins import Opaque, as_pytree, has_own_code, unwrapped
+from jaxpinch.engine.traces import bytes_of, constants_in
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
@@ -79,13 +79,12 @@ def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any]
 
 def _own_code(env: Env, agent: Agent, state: Any, key: PRNGKeyArray) -> dict[str, str] | None:
     """If a step runs code of the user's, a digest of the step's program, which holds all that this code reads."""
-    if not opaque_in((env, agent)) and own_code_in((env, agent)) is None:
+    if not has_own_code((env, as_pytree(agent))):
         return None
     traced = jax.jit(lambda state, step, key: agent.update(env, state, step, key)).trace(state, jnp.int32(0), key)
     digest = hashlib.sha256(traced.lower().as_text().encode())
-    for constant in traced.jaxpr.consts:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    for constant in constants_in(traced.jaxpr):
+        digest.update(bytes_of(constant))
     return {"digest": digest.hexdigest(), "made_with": f"{numerics()}, {jax.default_backend()}"}
 
 
@@ -101,6 +100,8 @@ def _identity(env: Env, agent: Agent, key: PRNGKeyArray, as_first_written: bool 
             if as_first_written:
                 digest.update(b"_Opaquetarget")
                 visit(_as_first_written(value.target))
+        elif value is not unwrapped(value):
+            visit(value.target)
         elif dataclasses.is_dataclass(value):
             digest.update(type(value).__name__.encode())
             for name, field in value.__dataclass_fields__.items():

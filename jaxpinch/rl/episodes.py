@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.jax_internals import lost_its_threads
-from jaxpinch.engine.snapshots import fresh_jit
+from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.kept import kept_jit
+from jaxpinch.engine.own_code import fresh_jit
+from jaxpinch.engine.plugins import as_pytree
+from jaxpinch.engine.waiting import compiling
 from jaxpinch.errors import InputError
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
@@ -58,18 +60,23 @@ def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]
     if hasattr(agent, "check"):
         agent.check(env)
     init_key, run_key = jax.random.split(checks.random_key(key))
-    return _init(env, agent, init_key), run_key
+    with compiling():
+        return _init(env, as_pytree(agent), init_key), run_key
 
 
-@kept_jit
+@fresh_jit
 def _init(env: Env, agent: Agent, key: PRNGKeyArray) -> Any:
     return agent.init(env, key)
 
 
-@functools.partial(kept_jit, static_argnames=("steps",))
 def advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
     """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
+    with compiling():
+        return _advance(env, as_pytree(agent), state, key, first_step, steps=steps)
 
+
+@functools.partial(fresh_jit, static_argnames=("steps",))
+def _advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
     def one_step(state: Any, step: Int[Array, ""]) -> Any:
         return agent.update(env, state, step, jax.random.fold_in(key, step))
 

@@ -2,18 +2,17 @@
 
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.residence import extremes, library_for
 from jaxpinch.errors import warn
 
 ROUNDING_SHARE = 1e-6
 """A float32 coordinate on a wall may round to just beyond it."""
-
-
-ROW = 256
 
 
 class Room(Protocol):
@@ -48,26 +47,20 @@ def describe_room(room: Room) -> str:
 
 def warn_of_points_outside(room: Room, name: str, points: Any, reach_m: Any = 0.0) -> None:
     """Warn if any of `points`, (..., 2), is farther than its `reach_m` outside the room."""
-    if checks.is_traced((points, reach_m, corners_m(room))) or not (points := np.asarray(points)).size:
+    if checks.is_traced((points, reach_m, corners_m(room))) or not np.size(points):
         return
-    low_m, high_m = corners_m(room)
+    (low_m, high_m), (least_m, most_m) = np.array(corners_m(room)), extremes(points, of_points=True)
     # This runs on every call, and extremes are the fastest test.
-    if all(low_m[axis] <= least and most <= high_m[axis] for axis, (least, most) in enumerate(_extremes(points))):
+    if (low_m <= least_m).all() and (most_m <= high_m).all():
         return
-    allowed_m = np.asarray(reach_m) + ROUNDING_SHARE * max(room.length_m, room.width_m)
-    outside = np.maximum(low_m - points, points - high_m).max(axis=-1) > allowed_m
-    if outside.any():
-        x_m, y_m = np.broadcast_to(points, (*outside.shape, 2))[outside][0]
-        warn(
-            f"{outside.sum():,} of {outside.size:,} {name} are outside {describe_room(room)}, "
-            f"the first at ({x_m:g}, {y_m:g}). Give metres, and set origin_m, length_m and width_m to cover them"
-        )
-
-
-def _extremes(points: np.ndarray) -> list[tuple[float, float]]:
-    """Of x and of y. NumPy is several times as fast along long rows, where the points fill them."""
-    lows = highs = points
-    if points.size % ROW == 0:
-        rows = points.reshape(-1, ROW)
-        lows, highs = rows.min(axis=0).reshape(-1, 2), rows.max(axis=0).reshape(-1, 2)
-    return [(lows[..., axis].min(), highs[..., axis].max()) for axis in (0, 1)]
+    with jax.ensure_compile_time_eval():
+        xp = library_for(points, reach_m)
+        points, allowed_m = xp.asarray(points), xp.asarray(reach_m) + ROUNDING_SHARE * max(room.length_m, room.width_m)
+        if not (outside := xp.maximum(low_m - points, points - high_m).max(axis=-1) > allowed_m).any():
+            return
+    outside = np.asarray(outside)
+    x_m, y_m = np.broadcast_to(points, (*outside.shape, 2))[outside][0]
+    warn(
+        f"{outside.sum():,} of {outside.size:,} {name} are outside {describe_room(room)}, "
+        f"the first at ({x_m:g}, {y_m:g}). Give metres, and set origin_m, length_m and width_m to cover them"
+    )

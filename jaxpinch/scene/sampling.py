@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
@@ -92,7 +93,9 @@ def drop_indices(first_drop: Any, num_drops: int) -> UInt32[Array | np.ndarray, 
     if checks.is_traced(first_drop):
         return first_drop.astype(jnp.uint32) + jnp.arange(num_drops, dtype=jnp.uint32)
     first_drop = checks.count("first_drop", first_drop, at_least=0, at_most=MAX_DROP_INDEX - num_drops)
-    return np.arange(first_drop, first_drop + num_drops, dtype=np.uint32)
+    if on_cpu():
+        return np.arange(first_drop, first_drop + num_drops, dtype=np.uint32)
+    return jnp.arange(num_drops, dtype=jnp.uint32) + np.uint32(first_drop)
 
 
 @jax.tree_util.register_static
@@ -190,7 +193,7 @@ class _NoFreeFloor(InputError):
     pass
 
 
-def _require_free_floor(chunk: tuple[Drops, Bool[np.ndarray, " n"]]) -> None:
+def _require_free_floor(chunk: tuple[Drops, Bool[Array | np.ndarray, " n"]]) -> None:
     if not chunk[1].all():
         raise _NoFreeFloor(
             f"the room has no free floor for users: {MAX_TRIES} draws in a row fell inside obstacles or "

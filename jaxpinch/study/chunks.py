@@ -29,6 +29,7 @@ from jaxpinch.study.sweeps import all_values, point_of
 
 KIND, FORMAT_VERSION = "jaxpinch chunk", 1
 BLOCK_DROPS = 8192
+ACCELERATOR_BLOCK_DROPS = 2**20
 SMALL_BLOCK_DROPS = 512
 """For studies that look at the interval between blocks, or that keep every step of a walk."""
 BLOCK_BYTES = 2**28
@@ -48,9 +49,10 @@ def drops_that_fit(bytes_per_drop: int) -> int:
     return max(1, BLOCK_BYTES // bytes_per_drop)
 
 
-def blocks_of(scenario: Scenario, bytes_per_drop: int) -> Iterator[tuple[int, int]]:
+def blocks_of(scenario: Scenario, bytes_per_drop: int, may_be_large: bool = False) -> Iterator[tuple[int, int]]:
     """Each block's first drop and size. Sizes are even, so a short last one compiles nothing new."""
-    most = scenario.chunk_drops or (SMALL_BLOCK_DROPS if scenario.ci_half_width or scenario.motion else BLOCK_DROPS)
+    usual = SMALL_BLOCK_DROPS if scenario.ci_half_width or scenario.motion else BLOCK_DROPS
+    most = scenario.chunk_drops or (ACCELERATOR_BLOCK_DROPS if may_be_large and not scenario.ci_half_width else usual)
     most = min(most, drops_that_fit(bytes_per_drop))
     total = scenario.num_drops
     if (count := math.ceil(total / most) * len(scenario.methods) * len(all_values(scenario))) > limits.MAX_CHUNKS:
@@ -133,7 +135,8 @@ class ChunkStore:
         self.folder = folder
 
     def _path(self, chunk: Chunk) -> Path:
-        return self.folder / f"{chunk.first_drop}-{chunk.point}-{chunk.method}.npz"
+        # A CPU and an accelerator cut a study differently, and one may resume what the other began.
+        return self.folder / f"{chunk.first_drop}+{chunk.num_drops}-{chunk.point}-{chunk.method}.npz"
 
     def has(self, chunk: Chunk) -> bool:
         """Whether the chunk is there and whole; a damaged one is simply computed again."""

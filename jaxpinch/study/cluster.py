@@ -6,6 +6,7 @@ import functools
 import itertools
 import json
 import logging
+import math
 import os
 import threading
 import time
@@ -13,8 +14,10 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from jaxpinch.compile_cache import heal_when_damaged
+import jax
+
 from jaxpinch.engine import checks
+from jaxpinch.engine.settings import heal_cache_when_damaged
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, InputWarning, warn
 from jaxpinch.study.chunks import Arrays, Chunk, Worker
@@ -26,6 +29,8 @@ MAX_LOCAL_WORKERS = 256
 CHUNKS_A_THREAD = 2
 GPU_MEMORY_SHARE = 0.75
 """What JAX would give a single process."""
+USABLE_SHARE = 0.9
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 Compute = Callable[[Iterable[Chunk]], Iterator[tuple[Chunk, Arrays]]]
 
@@ -62,11 +67,23 @@ def dask_compute(scenario: Scenario, scheduler: str | None, workers: int | None)
         yield functools.partial(_compute_all, client, client.scheduler.address, scenario)
 
 
+def leave_the_gpu_to_workers() -> None:
+    """Call it before anything computes, since JAX reserves most of a GPU's memory as it starts."""
+    if PREALLOCATE not in os.environ:
+        os.environ[PREALLOCATE] = "false"
+        try:
+            jax.local_devices()
+        finally:
+            del os.environ[PREALLOCATE]
+
+
 def _sharing_a_gpu(workers: int) -> dict[str, str]:
-    """Each process would reserve most of a GPU's memory as it starts. A user's own setting wins."""
-    defaults = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    """They divide what this process has not taken already, and take it as they need it. A user's own setting wins."""
+    memory = jax.local_devices()[0].memory_stats() or {}
+    taken = GPU_MEMORY_SHARE * memory.get("pool_bytes", 0) / memory.get("bytes_limit", math.inf)
+    defaults = {PREALLOCATE: "false"}
     if "XLA_CLIENT_MEM_FRACTION" not in os.environ:  # JAX refuses the two spellings together.
-        defaults["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{GPU_MEMORY_SHARE / workers:.4f}"
+        defaults["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{min(GPU_MEMORY_SHARE, USABLE_SHARE - taken) / workers:.4f}"
     return {name: os.environ.get(name, value) for name, value in defaults.items()}
 
 
@@ -142,5 +159,5 @@ def _compute(text: str, expected: str, fields: tuple[int, ...]) -> tuple[Chunk, 
         raise InputError(f"a worker has {numerics()}, but this machine has {expected}; install the same on both")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # The user has seen them, from checking the scenario.
-        heal_when_damaged()
+        heal_cache_when_damaged()
         return Chunk(*fields), _worker(text)(Chunk(*fields))

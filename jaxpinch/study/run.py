@@ -5,19 +5,21 @@ import hashlib
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import filelock
 import pandas as pd
 import platformdirs
 
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path, remove_abandoned
 from jaxpinch.objectives.base import Objective
 from jaxpinch.study import limits
-from jaxpinch.study.chunks import Chunk, ChunkStore, Worker, blocks_of
-from jaxpinch.study.cluster import Compute, dask_compute
+from jaxpinch.study.chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
+from jaxpinch.study.cluster import Compute, dask_compute, leave_the_gpu_to_workers
 from jaxpinch.study.counting import counted_block
 from jaxpinch.study.exports import check_output, write_csv
 from jaxpinch.study.matlab import write_mat
@@ -60,6 +62,8 @@ def run_study(
         >>> jp.run_study(scenario).power_dbm.tolist()
         [0, 30]
     """
+    if is_on_cluster := scheduler is not None or workers is not None:
+        leave_the_gpu_to_workers()
     scenario = with_policies_inlined(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]
     for path in paths:
@@ -68,8 +72,9 @@ def run_study(
     study = _Study(scenario, progress or (lambda _done, _total: None))
     study.check(paths)
     with _locked_store(scenario, paths) as store:
-        with _computer(study, scheduler, workers) as compute:
-            study.fill(store, compute)
+        here = contextlib.nullcontext(lambda chunks: ((chunk, study.worker(chunk)) for chunk in chunks))
+        with dask_compute(scenario, scheduler, workers) if is_on_cluster else here as compute:
+            study.fill(store, compute, feeds_accelerator=not is_on_cluster and not on_cpu())
         study.write(store, paths, overwrite)
         store.remove()
     return study.summary().assign(drops_per_s=[tally.drops / tally.seconds for tally in study.tallies.values()])
@@ -107,7 +112,7 @@ class _Study:
     def chunks(self, blocks: Iterable[tuple[int, int]]) -> Iterator[Chunk]:
         return (Chunk(*cell, *block) for block in blocks for cell in self.tallies)
 
-    def fill(self, store: ChunkStore, compute: Compute) -> None:
+    def fill(self, store: ChunkStore, compute: Compute, feeds_accelerator: bool) -> None:
         """Blocks are tallied in order, so the stopping point does not depend on who computed what."""
         total, solved = self.scenario.num_drops * len(self.tallies), 0
         self.progress(0, total)
@@ -124,10 +129,11 @@ class _Study:
                 else:
                     yield chunk
 
-        blocks = list(blocks_of(self.scenario, self.bytes_per_drop))
+        # What a method learns from its block would depend on the block's size.
+        learns = any(entry.method.learns_from_drops for entry in self.worker.setup(0).entries)
+        blocks = list(blocks_of(self.scenario, self.bytes_per_drop, feeds_accelerator and not learns))
         for batch in [[block] for block in blocks] if self.scenario.ci_half_width else [blocks]:
-            for chunk, arrays in compute(missing(batch)):
-                store.save(chunk, arrays)
+            for chunk in (_saved_meanwhile if feeds_accelerator else _saved)(store, compute(missing(batch))):
                 count(chunk)
             for chunk in self.chunks(batch):
                 self.tallies[chunk.point, chunk.method].add(counted_block(store.load(chunk), self.scenario.infeasible))
@@ -192,7 +198,17 @@ def _locked_store(scenario: Scenario, paths: list[Path]) -> Iterator[ChunkStore]
         root.rmdir()
 
 
-def _computer(study: _Study, scheduler: str | None, workers: int | None) -> contextlib.AbstractContextManager[Compute]:
-    if scheduler is not None or workers is not None:
-        return dask_compute(study.scenario, scheduler, workers)
-    return contextlib.nullcontext(lambda chunks: ((chunk, study.worker(chunk)) for chunk in chunks))
+def _saved(store: ChunkStore, computed: Iterator[tuple[Chunk, Arrays]]) -> Iterator[Chunk]:
+    for chunk, arrays in computed:
+        store.save(chunk, arrays)
+        yield chunk
+
+
+def _saved_meanwhile(store: ChunkStore, computed: Iterator[tuple[Chunk, Arrays]]) -> Iterator[Chunk]:
+    """The same, with each chunk written while the next is computed."""
+    with ThreadPoolExecutor(1) as writer:
+        writing: Iterable[Chunk] = ()
+        for finished in computed:
+            yield from writing
+            writing = writer.map(next, [_saved(store, iter([finished]))])
+        yield from writing

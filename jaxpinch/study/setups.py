@@ -30,6 +30,7 @@ from jaxpinch.scene.system import PARTS, System
 from jaxpinch.study.counting import NO_ZERO_WATTS
 from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, split_name
 from jaxpinch.study.goals import objective_of, receivers_of
+from jaxpinch.study.limits import MAX_USERS
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.sweeps import axes_of, point_of
 
@@ -155,6 +156,7 @@ class Setup:
         return self.layout(self.system, self.key) if callable(self.layout) else self.layout
 
     def _check_users(self, given: UserList) -> None:
+        checks.count("the number of listed users", self.num_users, at_most=MAX_USERS)
         users, system = np.array(given.drops), self.system
         if users.shape[-1] == 3 and self.point.user_height_m is not None:
             warn("user_height_m is ignored, since the given users have heights of their own")

@@ -71,7 +71,7 @@ def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transm
         value, slope = jax.value_and_grad(value_at)(best.option)
         best, slope = best._replace(merit=value), program.variables(finite(slope))
         way = slope._replace(beams=slope.beams - making_heard(arriving(receivers, slope.beams))).vector
-        way *= jax.lax.rsqrt(1 + way @ slope.vector)
+        way *= jax.lax.rsqrt(1 + (way * slope.vector).sum())
         options = best.option + jnp.array(LENGTHS)[:, None] * way
         return best.among(options, jax.vmap(value_at)(options))
 

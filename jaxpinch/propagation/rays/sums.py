@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.rowwise import rowwise
 from jaxpinch.propagation.model import Paths, free_space_amplitude
@@ -15,7 +16,7 @@ from jaxpinch.propagation.rays.tracer import Scene, Tile, Waves, over_links
 from jaxpinch.propagation.rays.vectors import along, dot, mirrored
 
 
-@jax.jit
+@fresh_jit
 @rowwise
 def coherent_sum(scene: Scene, waves: Waves, ends: Any) -> Pair:
     def add(total: Pair, tile: Tile) -> Pair:
@@ -25,7 +26,7 @@ def coherent_sum(scene: Scene, waves: Waves, ends: Any) -> Pair:
     return over_links(scene, waves, ends, lambda count: Pair(jnp.zeros(count), jnp.zeros(count)), add)
 
 
-@jax.jit
+@fresh_jit
 @rowwise
 def power_sum(scene: Scene, waves: Waves, ends: Any) -> Float[Array, " links"]:
     return over_links(
