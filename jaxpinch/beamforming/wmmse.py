@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.dual_ascent import dual_ascent
+from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted
 from jaxpinch.beamforming.kernels.pull_back import pull_back
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
@@ -108,10 +109,24 @@ def starting_rates(channel: Complex[Array, "K M"], target_rate: Any) -> Float[Ar
 
 
 def _step_by_step(channel: Complex[Array, "K M"], iterations: int) -> tuple[Complex[Array, "K M"], Float[Array, " M"]]:
-    def plain(channel: Array) -> tuple[Array, Array]:
-        precoder = algorithm_3(channel, iterations)
-        return precoder, sinr(channel, precoder)
-
     if channel.dtype != jnp.complex128:
-        return plain(channel)
-    return with_pull_back(plain, functools.partial(pull_back, iterations))(channel)
+        return (precoder := algorithm_3(channel, iterations)), sinr(channel, precoder)
+    plain = functools.partial(_last_iterate, iterations)
+    last = with_pull_back(plain, functools.partial(pull_back, iterations))(channel)
+    return plain_beams(channel, last.uplink).matrix * root(last.scales), last.sinr
+
+
+def _last_iterate(iterations: int, channel: Complex[Array, "K M"]) -> Iterate:
+    """`algorithm_3` on the powers alone. Its precoder is the beams of this uplink, times the roots of these scales."""
+
+    def step(index: Array, state: tuple[Array, Array, Iterate]) -> tuple[Array, Array, Iterate]:
+        beams = plain_beams(channel, state[0])
+        norms = power_of(beams.matrix).sum(axis=0)
+        wanted = jnp.where(index == 0, reciprocal(norms), state[1])
+        scales = wanted * inverse((wanted * norms).sum())
+        quiet = 1 / (beams.leakage(scales) + 1)
+        weights, wanted = reweighted(delivered := beams.own * scales * quiet, quiet)
+        return weights * inverse(weights.sum()), wanted, Iterate(state[0], scales, delivered)
+
+    equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
+    return loops.fori_loop(0, iterations + 1, step, (equal, equal, Iterate(equal, equal, equal)))[2]

@@ -2,11 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Num
+
+from jaxpinch.engine.devices import on_cpu
 
 TAYLOR_TERMS = 9
 SHORT_AXIS = 8
@@ -63,8 +66,16 @@ def cos_and_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], 
 
 
 def stored(tree: Any) -> Any:
-    """The same finite reals, worked out once. XLA repeats all but quotients in each kernel that reads them."""
-    return jax.tree.map(lambda values: values / (0 * jax.lax.stop_gradient(values) + 1), tree)
+    """The same finite reals, worked out once. On a CPU, XLA repeats all but quotients in each kernel that reads them."""
+    return jax.tree.map(lambda values: storing(values)(values), tree)
+
+
+def storing(like: Float[Array, "..."]) -> Callable[[Any], Any]:
+    """`stored` for many values of this shape, in less code."""
+    if not on_cpu():
+        return lambda tree: tree
+    one = 0 * jax.lax.stop_gradient(like) + 1
+    return functools.partial(jax.tree.map, lambda values: values / one)
 
 
 def short_sum(values: Num[Array, "..."], axis: int = 0) -> Num[Array, "..."]:

@@ -18,11 +18,16 @@ from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import in_single_kernel
+from jaxpinch.engine.own_code import fresh_jit
 
 State = TypeVar("State")
 
 CPU_TILE = 64
 """Drops advanced together on a CPU, where the working set must fit the cache."""
+ACCELERATOR_TILES = (1024, 2**16)
+"""The fewest and the most on an accelerator. Fewer take no less time, and the most fill it."""
+TILES_A_BATCH = 8
+"""A batch's slowest drops run on alone for long, and a narrower tile wastes less on its idle lanes."""
 
 
 def iterate(
@@ -44,6 +49,8 @@ def iterate(
 
     @merge_batch_axes
     def drain_all(constants: Any, states: Any) -> Any:
+        if max_rounds == 1 and not on_cpu():
+            return jax.vmap(select)(states.done, states, advance_tile(constants, states))
         return drain(advance_tile, min(cpu_tile, len(states.done)), constants, states)
 
     @jax.custom_jvp
@@ -60,7 +67,7 @@ def iterate(
 
 @functools.lru_cache(maxsize=32)
 def _one_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
-    advance_tile = jax.jit(jax.vmap(advance))
+    advance_tile = fresh_jit(jax.vmap(advance))
 
     def hinted(constants: Any, states: Any) -> Any:
         states = advance_tile(constants, states)
@@ -98,7 +105,7 @@ def drain(advance_tile: Callable[..., Any], cpu_tile: int, constants: Any, state
     If there are more states than rows of constants, those repeat.
     """
     size = states.done.shape[0]
-    lanes = jnp.arange(cpu_tile if on_cpu() else size, dtype=jnp.int32)
+    lanes = jnp.arange(cpu_tile if on_cpu() else _accelerator_tile(size), dtype=jnp.int32)
 
     def push(queue: _Queue, rows: Int[Array, " lanes"], unfinished: Bool[Array, " lanes"]) -> _Queue:
         ranks = jnp.cumsum(unfinished, dtype=jnp.int32)
@@ -125,6 +132,10 @@ def drain(advance_tile: Callable[..., Any], cpu_tile: int, constants: Any, state
     return loops.while_loop(lambda carry: carry[0].length > 0, one_tile, (queue, states))[1]
 
 
+def _accelerator_tile(size: int) -> int:
+    return min(size, max(ACCELERATOR_TILES[0], size // TILES_A_BATCH), ACCELERATOR_TILES[1])
+
+
 def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state: Any) -> Any:
     """The same rounds as a `scan`, which JAX can differentiate."""
 
@@ -145,3 +156,12 @@ def in_every_drop(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
 
 
 in_every_drop.def_vmap(lambda _size, _is_mapped, flag: (in_every_drop(flag), False))
+
+
+@custom_vmap
+def most_in_any_drop(count: Int[Array, "..."]) -> Int[Array, ""]:
+    """The same for a loop's count of turns, where a spare turn changes nothing."""
+    return count.max()
+
+
+most_in_any_drop.def_vmap(lambda _size, _is_mapped, count: (most_in_any_drop(count), False))

@@ -9,6 +9,9 @@ class Pair(NamedTuple):
     re: Any
     im: Any
 
+    def pick(self, index: Any) -> "Pair":
+        return Pair(self.re[index], self.im[index])
+
     def plus(self, other: "Pair") -> "Pair":
         return Pair(self.re + other.re, self.im + other.im)
 

@@ -15,7 +15,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxpinch.engine.devices import on_cpu
+
 Function = Callable[[Any, Any, Any], Any]
+ROWS_AT_ONCE = 2**15
+"""They fill an accelerator, and more would only take memory."""
 
 
 def rowwise(function: Function) -> Function:
@@ -67,8 +71,19 @@ def _jacobians(function: Function, shapes: dict[int, tuple[int, ...]], *argument
     return jax.tree.map(by_leaf, slopes)
 
 
+def side_by_side(function: Callable[[Any], Any], items: Any, most: int) -> Any:
+    """Map over a first axis: one at a time on a CPU, and up to `most` at once elsewhere."""
+    if on_cpu():
+        return jax.lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    if (turns := -(-count // max(most, 1))) == 1:
+        return jax.vmap(function)(items)
+    groups = jax.tree.map(lambda leaf: jnp.resize(leaf, (turns, -(-count // turns), *leaf.shape[1:])), items)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], jax.lax.map(jax.vmap(function), groups))
+
+
 def _batched(function: Function) -> Function:
-    """More rows join the others, more settings share the loops, and more scenes take turns."""
+    """More rows join the others, more settings share the loops, and more scenes go `side_by_side`."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -78,9 +93,10 @@ def _batched(function: Function) -> Function:
         if by_scene or (by_settings and by_rows):
 
             def one(index: Array) -> Any:
-                return wrapped(*jax.tree.map(lambda leaf, mapped: leaf[index] if mapped else leaf, arguments, flags))
+                picked = jax.tree.map(lambda leaf, mapped: leaf[index] if mapped else leaf, arguments, flags)
+                return (wrapped if on_cpu() else function)(*picked)
 
-            results = jax.lax.map(one, jnp.arange(size))
+            results = side_by_side(one, jnp.arange(size), ROWS_AT_ONCE // jax.tree.leaves(rows)[0].shape[-1])
         elif by_settings:
             axes = (None, jax.tree.map(lambda mapped: 0 if mapped else None, flags[1]), None)
             results = _batched(jax.vmap(function, axes, out_axes=1))(*arguments)

@@ -17,6 +17,8 @@ from jaxpinch.engine.iteration import drain, merge_batch_axes
 from jaxpinch.engine.jax_internals import in_single_kernel
 
 State = TypeVar("State")
+Flag = bool | Bool[Array, ""]
+"""One for all drops."""
 
 
 def drops_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,19 +64,29 @@ class _Rows(NamedTuple):
 
 
 def in_tiles(
-    advance: Callable[..., State], flag: Bool[Array, ""], constants: Any, state: State, *, tile: int, fuse: bool
+    advance: Callable[..., State],
+    flag: Flag,
+    constants: Any,
+    state: State,
+    *,
+    tile: int,
+    fuse: bool,
+    all_at_once: bool = False,
 ) -> State:
     """Repeat `state = advance(flag, constants, state)` on tiles of the drops that are not yet `state.done`.
 
     Arrays are real, and `advance` must be hashable. If `state` has more drops than `constants`, those repeat. With
-    `fuse`, `advance` becomes a single kernel, so it must keep to what `in_single_kernel` allows.
+    `fuse`, `advance` becomes a single kernel, so it must keep to what `in_single_kernel` allows. `all_at_once` says
+    that every drop needs exactly one turn, so that an accelerator needs no tiles.
     """
-    layout = _layout((flag[None], constants, state))
+    if all_at_once and not on_cpu():
+        return advance(flag, constants, state)
+    known, layout = flag if isinstance(flag, bool) else None, _layout((jnp.asarray(flag)[None], constants, state))
 
     def advance_rows(constants: Array, rows: _Rows) -> _Rows:
         # One operand, so that none can be unused.
         packed = jnp.vstack([jnp.full(len(constants), flag, float), constants.T, rows.values.T])
-        values, done = _advance_packed(advance, layout, packed)
+        values, done = _advance_packed(advance, layout, known, packed)
         return _Rows(values.T, in_single_kernel(done) if fuse and on_cpu() else done)
 
     # All of a drop is one row, so that a tile is gathered and scattered in one operation rather than dozens.
@@ -82,10 +94,10 @@ def in_tiles(
     return _unpack(_layout(state), rows.values.T)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance_packed(advance: Any, layout: Any, packed: Float[Array, "width T"]) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _advance_packed(advance: Any, layout: Any, known: bool | None, packed: Float[Array, "width T"]) -> Any:
     flag, constants, state = _unpack(layout, packed)
-    state = advance(flag[0], constants, state)
+    state = advance(flag[0] if known is None else known, constants, state)
     return _pack(state), state.done
 
 

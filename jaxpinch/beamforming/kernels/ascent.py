@@ -32,6 +32,14 @@ def reweighted(sinr: Any, inverse_disturbance: Any) -> tuple[Any, Any]:
     return scales / (sinr + 1), scales
 
 
+def through_rates(sinr: Any, quiet: Any, weights_bar: Any, scales_bar: Any, sinr_bar: Any) -> tuple[Any, Any]:
+    """The reverse mode of `reweighted` and of the SINR: the cotangents of a user's own power, and of what disturbs it."""
+    mse = 1 / (sinr + 1)
+    scales_bar = scales_bar + weights_bar * mse
+    sinr_bar = sinr_bar - weights_bar * sinr * quiet * mse * mse + scales_bar * quiet
+    return sinr_bar * quiet, -(scales_bar * quiet + sinr_bar) * sinr * quiet
+
+
 def ascend(beams: Beams, run: Run, least_gain: Float[Array, " T"], limit: int, stops_early: bool) -> Run:
     """A run starts from regularised ZF, with `now.scales` for its powers."""
     is_first = run.iterations == 0

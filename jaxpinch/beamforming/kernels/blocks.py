@@ -6,9 +6,12 @@ from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor, product
 from jaxpinch.beamforming.kernels.planes import PANEL, Beams, Planes, Vector, beams_in_planes, eliminated
+from jaxpinch.beamforming.kernels.unrolled_beams import beams_by_columns, beams_by_entries, can_unroll
 from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.engine.devices import on_cpu
 
 FEWEST_WAVEGUIDES = 12
+MOST_BY_COLUMNS = 16
 
 
 def suits_blocks(conjugate: Planes) -> bool:
@@ -17,6 +20,10 @@ def suits_blocks(conjugate: Planes) -> bool:
 
 
 def fastest_beams(conjugate: Planes, uplink: Vector) -> Beams:
+    if not on_cpu() and can_unroll(conjugate):
+        return beams_by_entries(conjugate, uplink)
+    if not on_cpu() and len(conjugate[0]) <= MOST_BY_COLUMNS and uplink.dtype == jnp.float64:
+        return beams_by_columns(conjugate, uplink)
     return (_in_blocks if suits_blocks(conjugate) else beams_in_planes)(conjugate, uplink)
 
 

@@ -5,6 +5,7 @@ powers of a dual uplink. So the iterations carry only q and one scale for each b
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, negligible, short_reduce
+from jaxpinch.engine.arithmetic import SHORT_AXIS, inverse, negligible, short_reduce
+from jaxpinch.engine.devices import on_cpu
 
 Plane = Float[Array, "K M T"]
 Planes = tuple[Plane, Plane]
@@ -48,6 +50,13 @@ def fold(combine: Any, values: Array, axis: int = 0) -> Array:
 
 def total(values: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     return fold(jnp.add, values, axis)
+
+
+def totals_of(terms: Callable[..., tuple[Array, ...]], *arrays: Array) -> list[Array]:
+    """The `total` of each elementwise term. Worked out user by user, they take an accelerator one kernel."""
+    if on_cpu() or len(arrays[0]) > SHORT_AXIS:
+        return list(map(total, terms(*arrays)))
+    return [functools.reduce(jnp.add, parts) for parts in zip(*map(terms, *arrays), strict=True)]
 
 
 def solve_in_planes(conjugate: Planes, uplink: Vector) -> Planes:

@@ -11,23 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import reweighted
+from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted, through_rates
 from jaxpinch.beamforming.kernels.beams import tile_for
 from jaxpinch.beamforming.kernels.planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
+from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE, can_unroll
+from jaxpinch.beamforming.kernels.unrolled_pull_back import UnrolledThereAndBack
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, reciprocal, root
+from jaxpinch.engine.arithmetic import inverse, reciprocal
 from jaxpinch.engine.tiles import drops_last, map_tiles
 
 
-def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: tuple[Array, Array]) -> Complex[Array, "K M"]:
-    """From the cotangents of one drop's precoder and SINRs to its channel's. JAX conjugates complex ones."""
+def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: Iterate) -> Complex[Array, "K M"]:
+    """From the cotangents of one drop's last iterate to its channel's. JAX conjugates complex ones."""
 
     @drops_last
-    def in_planes(conjugate: Planes, bars: tuple[Planes, Vector]) -> Planes:
-        tile = tile_for(len(channel), bars[1].shape[-1])
+    def in_planes(conjugate: Planes, bars: Iterate) -> Planes:
+        if can_unroll(conjugate):
+            return map_tiles(UnrolledThereAndBack(iterations), conjugate, bars, tile=UNROLLED_TILE, fuse=True)
+        tile = tile_for(len(channel), bars.sinr.shape[-1])
         return map_tiles(_ThereAndBack(iterations), conjugate, bars, tile=tile, fuse=can_fuse(conjugate))
 
-    return jax.lax.complex(*in_planes((channel.real, -channel.imag), ((bars[0].real, -bars[0].imag), bars[1])))
+    return jax.lax.complex(*in_planes((channel.real, -channel.imag), bars))
 
 
 class _Step(NamedTuple):
@@ -47,7 +51,7 @@ class _Step(NamedTuple):
 class _ThereAndBack:
     iterations: int
 
-    def __call__(self, conjugate: Planes, bars: tuple[Planes, Vector]) -> Planes:
+    def __call__(self, conjugate: Planes, bars: Iterate) -> Planes:
         def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
             step = _step(conjugate, *powers, index == 0)
             weights, scales = reweighted(step.sinr, step.quiet)
@@ -55,14 +59,12 @@ class _ThereAndBack:
 
         def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
             (conjugate_bar, uplink_bar, wanted_bar), (index, step) = later, kept
-            precoder_bar, sinr_bar = jax.tree.map(lambda bar: jnp.where(index == self.iterations, bar, 0), bars)
-            beams_bar, received_bar, wanted_bar = _through_powers(
-                step, index == 0, uplink_bar, wanted_bar, precoder_bar, sinr_bar
-            )
+            given = jax.tree.map(lambda bar: jnp.where(index == self.iterations, bar, 0), bars)
+            beams_bar, received_bar, wanted_bar = _through_powers(step, index == 0, uplink_bar, wanted_bar, given)
             more, uplink_bar = _through_beams(conjugate, step, beams_bar, received_bar)
-            return (_plus(conjugate_bar, more), uplink_bar, wanted_bar), None
+            return (_plus(conjugate_bar, more), uplink_bar + given.uplink, wanted_bar), None
 
-        equal = jnp.full_like(bars[1], 1 / len(bars[1]))
+        equal = jnp.full_like(bars.sinr, 1 / len(bars.sinr))
         kept = loops.scan(forward, (equal, equal), jnp.arange(self.iterations + 1))[1]
         return loops.scan(backward, jax.tree.map(jnp.zeros_like, (conjugate, equal, equal)), kept, reverse=True)[0][0]
 
@@ -79,25 +81,20 @@ def _step(conjugate: Planes, uplink: Vector, wanted: Vector, is_first: Array) ->
 
 
 def _through_powers(
-    step: _Step, is_first: Array, uplink_bar: Vector, wanted_bar: Vector, precoder_bar: Planes, sinr_bar: Vector
+    step: _Step, is_first: Array, uplink_bar: Vector, wanted_bar: Vector, given: Iterate
 ) -> tuple[Planes, Planes, Vector]:
     """From the next step's powers and this one's results, to this one's V, R and wanted scales."""
     _, beams, (re, im), norms, wanted, to_budget, quiet, sinr = step
-    scales, mse = (wanted * to_budget, 1 / (sinr + 1))
-    weights = sinr * quiet * mse
+    scales, weights = wanted * to_budget, reweighted(sinr, quiet)[0]
     to_shares = inverse(total(weights))
     weights_bar = (uplink_bar - total(uplink_bar * weights) * to_shares) * to_shares
-    wanted_bar = wanted_bar + weights_bar * mse
-    sinr_bar = sinr_bar - weights_bar * weights * mse + wanted_bar * quiet
-    own_bar, cross_bar = (sinr_bar * quiet, -(wanted_bar * quiet + sinr_bar) * sinr * quiet)
+    own_bar, cross_bar = through_rates(sinr, quiet, weights_bar, wanted_bar, given.sinr)
     heard_bar = jnp.where(_is_own(sinr), own_bar[:, None], cross_bar[:, None])
-    amplitudes = root(scales)
-    amplitudes_bar = total(precoder_bar[0] * beams[0] + precoder_bar[1] * beams[1])
-    scales_bar = total(heard_bar * (re * re + im * im)) + amplitudes_bar * reciprocal(2 * amplitudes)
+    scales_bar = total(heard_bar * (re * re + im * im)) + given.scales
     price = total(scales_bar * scales)
     wanted_bar = (scales_bar - price * norms) * to_budget
     norms_bar = -price * scales - jnp.where(is_first, wanted_bar * wanted * wanted, 0)
-    beams_bar = jax.tree.map(lambda beam, bar: 2 * beam * norms_bar + bar * amplitudes, beams, precoder_bar)
+    beams_bar = 2 * beams[0] * norms_bar, 2 * beams[1] * norms_bar
     return beams_bar, (2 * heard_bar * scales * re, 2 * heard_bar * scales * im), wanted_bar
 
 

@@ -36,7 +36,8 @@ def best_starts(conjugate: Planes, target_sinr: Float[Array, " T"], has_target: 
     # Among more users than waveguides the target costs much, and ceilings rule out few subsets.
     if num_users <= MAX_USERS_WITHOUT_CEILINGS + 2 * (num_users > num_waveguides):
         tile = min(CPU_TILE_TERMS // 4**num_users, TILE)
-        return in_tiles(among_all, has_target, constants, equal, tile=tile, fuse=can_fuse(conjugate))
+        options = {"tile": tile, "fuse": can_fuse(conjugate), "all_at_once": has_target is False}
+        return in_tiles(among_all, has_target, constants, equal, **options)  # type: ignore[arg-type]
     if num_users <= MAX_ENUMERATED_USERS:
         return in_tiles(
             among_all_by_ceilings,
@@ -60,6 +61,6 @@ def most_promising(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]
 
     @drops_last
     def first(conjugate: Planes, target_sinr: Float[Array, " T"]) -> Float[Array, "M T"]:
-        return best_starts(conjugate, target_sinr, jnp.array(True), jnp.zeros(target_sinr.shape, bool)).uplink[0]
+        return best_starts(conjugate, target_sinr, True, jnp.zeros(target_sinr.shape, bool)).uplink[0]
 
     return first(*jax.lax.stop_gradient(((channel.real, -channel.imag), target_sinr)))

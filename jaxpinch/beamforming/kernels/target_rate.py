@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run
-from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, total
+from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, total, totals_of
 from jaxpinch.beamforming.kernels.starts import MAX_ENUMERATED_USERS
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
@@ -121,13 +121,12 @@ def _updated(beams: Beams, now: Iterate, aim: Float[Array, " T"], matches_first:
     (uplink, powers, _), (uplink_gain, downlink_gain) = now, _gains(beams, now)
     sinr = downlink_gain * powers
     wish = sinr / ((sinr + 1) * beams.own * beams.inverse_norms + negligible(aim))
-    gains = jnp.stack([uplink_gain, downlink_gain], axis=1)
-    least = aim / (gains + negligible(aim))
-    moved = allocate(jnp.stack([uplink, powers], axis=1), least, wish[:, None] * gains[:, ::-1], strides)
+    moved = [
+        allocate(current, aim / (gain + negligible(aim)), wish * other, strides)
+        for current, gain, other in ((uplink, uplink_gain, downlink_gain), (powers, downlink_gain, uplink_gain))
+    ]
     dual = uplink * uplink_gain * inverse(downlink_gain)
-    return select(
-        matches_first, Iterate(uplink, dual * inverse(total(dual)), sinr), Iterate(moved[:, 0], moved[:, 1], sinr)
-    )
+    return select(matches_first, Iterate(uplink, dual * inverse(total(dual)), sinr), Iterate(moved[0], moved[1], sinr))
 
 
 def allocate(
@@ -135,10 +134,15 @@ def allocate(
 ) -> Any:
     """Move towards max(least, level·wish), with the level at which the powers sum to 1."""
     level = inverse(total(wish))
-    for _ in range(LEVEL_STEPS):
+
+    def split(least: Array, wish: Array) -> tuple[Array, Array]:
         held = least > wish * level
-        spare = jnp.maximum(1 - total(jnp.where(held, least, 0)), 0)
-        level = spare / (total(jnp.where(held, 0, wish)) + negligible(spare))
+        return jnp.where(held, least, 0), jnp.where(held, 0, wish)
+
+    for _ in range(LEVEL_STEPS):
+        taken, wished = totals_of(split, least, wish)
+        spare = jnp.maximum(1 - taken, 0)
+        level = spare / (wished + negligible(spare))
     # Half a step on a log scale: two users who share an antenna would swap powers for ever.
     aim = jnp.maximum(least, wish * level)
     powers = jnp.sqrt(current * aim + negligible(level) ** 1.5)

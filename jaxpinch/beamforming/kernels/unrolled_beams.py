@@ -1,105 +1,129 @@
-"""A fixed count of `ascend` spelled out entry by entry. For small systems it runs twice as fast, and compiles slower.
+"""Beams, and a fixed count of `ascend`, spelled out entry by entry. Small systems run far faster, and compile slower.
 
-XLA recomputes a cheap intermediate in every kernel that reads it, but stores a quotient. So each
-shared value here ends in a division. Multiplying by reciprocals instead is several times slower.
+With the covariance factored as L·Lᴴ and w = L⁻¹h*, the beams are L⁻ᴴw and hᵀv is wᴴw.
 """
 
-import functools
 import itertools
 import operator
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted
-from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
-from jaxpinch.beamforming.kernels.planes import Planes, Vector
+from jaxpinch.beamforming.kernels.cholesky import Factor, Real, Rows, added, by_columns, complex_sum, whitened
+from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, select
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.pairs import Pair
 
-Real = Float[Array, " T"]
+MAX_UNROLLED_TERMS = 256
+"""Compile time grows with K·M·(K + M)."""
+UNROLLED_TILE = 64
 
 
-Rows = list[list[Pair]]
+def can_unroll(conjugate: Planes) -> bool:
+    """In float32 it repays its compiling on an accelerator alone."""
+    num_waveguides, num_users, _ = conjugate[0].shape
+    terms = num_waveguides * num_users * (num_waveguides + num_users)
+    return terms <= MAX_UNROLLED_TERMS and (conjugate[0].dtype == jnp.float64 or not on_cpu())
 
 
-def _total(terms: Iterable[Any]) -> Any:
-    return functools.reduce(operator.add, terms)
+def entries_of(conjugate: Planes) -> Rows:
+    """Each user's column."""
+    return [list(map(Pair, re, im)) for re, im in zip(*(plane.swapaxes(0, 1) for plane in conjugate), strict=True)]
 
 
-def _complex_total(terms: Iterable[Pair]) -> Pair:
-    return Pair(*map(_total, zip(*terms, strict=True)))
+class Solved(NamedTuple):
+    """Each user's beam v, the amplitude h_mᵀv_m of its `own`, and the `received` h_mᵀv_i for m < i."""
+
+    factor: Factor
+    beams: Rows
+    own: list[Real]
+    received: dict[tuple[int, int], Pair]
+
+    @classmethod
+    def of(cls, users: Rows, uplink: list[Real]) -> "Solved":
+        factor, columns = whitened(users, uplink)
+        own = [added(map(Pair.power, column)) for column in columns]
+        return cls(factor, list(map(factor.backward, columns)), own, products_of(columns))
+
+    @property
+    def inverse_norms(self) -> list[Real]:
+        return [inverse(added(map(Pair.power, beam))) for beam in self.beams]
+
+    @property
+    def cross(self) -> dict[tuple[int, int], Real]:
+        powers = {pair: amplitude.power() for pair, amplitude in self.received.items()}
+        return powers | {(i, m): power for (m, i), power in powers.items()}
+
+
+def products_of(columns: Rows) -> dict[tuple[int, int], Pair]:
+    """Above the diagonal."""
+    pairs = itertools.combinations(range(len(columns)), 2)
+    return {(m, i): complex_sum(map(Pair.conj_times, columns[m], columns[i])) for m, i in pairs}
+
+
+class Powers(NamedTuple):
+    """The `wanted` scales of the beams, which the factor `to_budget` makes the `scales`, and what they lead to."""
+
+    wanted: list[Real]
+    to_budget: Real
+    scales: list[Real]
+    quiet: list[Real]
+    sinr: list[Real]
+
+    @classmethod
+    def of(cls, solved: Solved, wanted: list[Real], is_first: Array) -> "Powers":
+        inverse_norms, cross, everyone = solved.inverse_norms, solved.cross, range(len(wanted))
+        wanted = select(is_first, [jnp.where(x < 0.5 / negligible(x), x, 0) for x in inverse_norms], wanted)
+        to_budget = inverse(added(map(operator.truediv, wanted, inverse_norms)))
+        scales = [scale * to_budget for scale in wanted]
+        quiet = [1 / added([1, *(cross[m, i] * scales[i] for i in everyone if i != m)]) for m in everyone]
+        return cls(wanted, to_budget, scales, quiet, [solved.own[m] ** 2 * scales[m] * quiet[m] for m in everyone])
+
+    def following(self) -> tuple[list[Real], list[Real]]:
+        """The next uplink powers and wanted scales."""
+        weights, wanted = zip(*map(reweighted, self.sinr, self.quiet), strict=True)
+        to_shares = inverse(added(weights))
+        return [weight * to_shares for weight in weights], list(wanted)
 
 
 def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector]:
     """The last iterate from regularised ZF, and the SINRs of the one before."""
-    users = [list(map(Pair, re, im)) for re, im in zip(*(plane.swapaxes(0, 1) for plane in conjugate), strict=True)]
-    everyone = range(len(users))
+    users = entries_of(conjugate)
 
     def step(index: Array, state: Any) -> Any:
-        uplink, scales, last_sinr, _ = state
-        inverse_norms, own, cross = _gains(users, uplink)
-        first_scales = [jnp.where(value < 0.5 / negligible(value), value, 0) for value in inverse_norms]
-        scales = select(index == 0, first_scales, scales)
-        to_budget = inverse(_total(map(operator.truediv, scales, inverse_norms)))
-        scales = [scale * to_budget for scale in scales]
-        quiet = [1 / _total([1, *(cross[m, i] * scales[i] for i in everyone if i != m)]) for m in everyone]
-        sinr = [own[m] * scales[m] * quiet[m] for m in everyone]
-        weights, next_scales = zip(*map(reweighted, sinr, quiet), strict=True)
-        to_shares = inverse(_total(weights))
-        following = [weight * to_shares for weight in weights], list(next_scales)
-        return *select(index < iterations, following, (uplink, scales)), sinr, last_sinr
+        uplink, wanted, last_sinr, _ = state
+        powers = Powers.of(Solved.of(users, uplink), wanted, index == 0)
+        return *select(index < iterations, powers.following(), (uplink, powers.scales)), powers.sinr, last_sinr
 
     equal = [jnp.full_like(conjugate[0][0, 0], 1 / len(users))] * len(users)
     uplink, scales, sinr, last_sinr = loops.fori_loop(0, iterations + 1, step, (equal,) * 4)
     return Iterate(*map(jnp.stack, (uplink, scales, sinr))), jnp.stack(last_sinr)
 
 
-def _gains(users: Rows, uplink: list[Real]) -> tuple[list[Real], list[Real], dict[tuple[int, int], Real]]:
-    """With the covariance factored as L·Lᴴ and w = L⁻¹h*, the beams are L⁻ᴴw and hᵀv is wᴴw."""
-    lower, diagonal = _cholesky(users, uplink)
-    whitened = [_forward(lower, diagonal, user) for user in users]
-    inverse_norms = [inverse(_total(map(Pair.power, _backward(lower, diagonal, column)))) for column in whitened]
-    cross = {}
-    for m, i in itertools.combinations(range(len(users)), 2):
-        cross[m, i] = cross[i, m] = _complex_total(map(Pair.conj_times, whitened[m], whitened[i])).power()
-    return inverse_norms, [_total(map(Pair.power, w)) ** 2 for w in whitened], cross
+def beams_by_entries(conjugate: Planes, uplink: Vector) -> Beams:
+    """For small systems on an accelerator. The barriers make it two kernels: one that solves, and one that stacks."""
+    solved, size, zero = Solved.of(entries_of(conjugate), list(uplink)), len(uplink), jnp.zeros_like(uplink[0])
+    pairs, cross = list(itertools.product(range(size), repeat=2)), solved.cross
+    entries = [*solved.inverse_norms, *(own**2 for own in solved.own), *(cross.get(pair, zero) for pair in pairs)]
+    rows = jax.lax.optimization_barrier(jnp.stack(jax.lax.optimization_barrier(entries))).reshape(-1, *uplink.shape)
+    received = solved.received | {(i, m): Pair(re, -im) for (m, i), (re, im) in solved.received.items()}
+    received |= {(m, m): Pair(own, zero) for m, own in enumerate(solved.own)}
+    re, im = (jnp.stack([received[pair][part] for pair in pairs]).reshape(rows[2:].shape) for part in (0, 1))
+    return Beams(rows[0], rows[1], rows[2:], (re, im))
 
 
-def _cholesky(users: Rows, uplink: list[Real]) -> tuple[Rows, list[Real]]:
-    """The strict lower triangle of L, and its diagonal."""
-    lower: Rows = []
-    diagonal: list[Real] = []
-    for a in range(len(users[0])):
-        weighted = [(h, h[a].scaled(q)) for h, q in zip(users, uplink, strict=True)]
-        row: list[Pair] = []
-        for b in range(a):
-            entry = _complex_total(h[b].conj_times(scaled) for h, scaled in weighted)
-            for above, left in zip(lower[b], row, strict=True):
-                entry = entry.minus(above.conj_times(left))
-            row.append(entry.over(diagonal[b]))
-        power = _total(h[a].conj_times(scaled).re for h, scaled in weighted)
-        unexplained = functools.reduce(operator.sub, map(Pair.power, row), power)
-        lower.append(row)
-        diagonal.append(jnp.sqrt(jnp.maximum(unexplained, 0) + noise_floor(power, len(users[0]))))
-    return lower, diagonal
-
-
-def _forward(lower: Rows, diagonal: list[Real], vector: list[Pair]) -> list[Pair]:
-    # The first entry is a single product, which is cheaper to repeat than to store.
-    solved = [vector[0].scaled(1 / diagonal[0])]
-    for row, pivot, entry in zip(lower[1:], diagonal[1:], vector[1:], strict=True):
-        solved.append(functools.reduce(Pair.minus, map(Pair.times, row, solved), entry).over(pivot))
-    return solved
-
-
-def _backward(lower: Rows, diagonal: list[Real], vector: list[Pair]) -> list[Pair]:
-    solved = list(vector)
-    for a in reversed(range(len(lower))):
-        solved[a] = solved[a].scaled(1 / diagonal[a])
-        for b, entry in enumerate(lower[a]):
-            solved[b] = solved[b].minus(entry.conj_times(solved[a]))
-    return solved
+def beams_by_columns(conjugate: Planes, uplink: Vector) -> Beams:
+    """For larger systems on an accelerator, where each user of each drop has a lane."""
+    factor = by_columns(conjugate, uplink)
+    rows = factor.forward(list(map(Pair, *conjugate)))
+    norms, own = added(map(Pair.power, factor.backward(rows))), added(map(Pair.power, rows))
+    rows, norms, own = jax.lax.optimization_barrier((rows, norms, own))
+    received = complex_sum(row.pick(np.s_[:, None]).conj_times(row) for row in rows)
+    cross = jnp.where(np.eye(len(uplink), dtype=bool)[:, :, None], 0, received.power())
+    return Beams(inverse(norms), own**2, cross, received)

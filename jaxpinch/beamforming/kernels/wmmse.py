@@ -1,6 +1,7 @@
 """`algorithm_3` on the powers of the dual uplink alone, from the best starts, with the target's stage after it.
 
-The two stages are turns of one loop, so that all they share compiles once.
+On a CPU the two stages are turns of one loop, so that all they share compiles once. On an accelerator each is compiled
+for itself, since a choice at run time costs a round trip to the host.
 """
 
 import dataclasses
@@ -17,10 +18,11 @@ from jaxpinch.beamforming.kernels.blocks import fastest_beams, suits_blocks
 from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
 from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
 from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
-from jaxpinch.beamforming.kernels.unrolled_beams import unrolled_ascent
+from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE, can_unroll, unrolled_ascent
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
-from jaxpinch.engine.tiles import drops_last, in_tiles, map_tiles
+from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine.tiles import Flag, drops_last, in_tiles, map_tiles
 from jaxpinch.objectives.rates import sum_rate_of_sinr
 
 BURSTS = (2, 8)
@@ -31,9 +33,6 @@ UPDATES_A_SOLVE = 4
 updates with the same beams end at worse optima."""
 SAME_OPTIMUM = 1e-3
 """In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
-MAX_UNROLLED_TERMS = 256
-"""Compile time grows with K·M·(K + M)."""
-UNROLLED_TILE = 64
 
 
 class Outcome(NamedTuple):
@@ -67,7 +66,7 @@ class TunedWMMSE:
             conjugate = compressed(conjugate)
         tile = tile_for(len(conjugate[0]), size)
 
-        def stage(has_target: Bool[Array, ""], before: Outcome) -> Outcome:
+        def stage(has_target: Flag, before: Outcome) -> Outcome:
             skip = has_target & is_settled(conjugate, before.best.sinr, target_sinr)
             starts = (
                 best_starts(conjugate, target_sinr, has_target, skip)
@@ -84,6 +83,7 @@ class TunedWMMSE:
                 runs,
                 tile=tile,
                 fuse=can_fuse(conjugate) and not suits_blocks(conjugate),
+                all_at_once=has_target is False and not self.stops_early,
             )
             run = _best_run(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, size), runs))
             converged = run.converged & (run.found | before.converged)
@@ -92,40 +92,35 @@ class TunedWMMSE:
 
         zeros, never = jnp.zeros((num_users, size)), jnp.zeros(size, bool)
         first, outcome = 0, Outcome(Iterate(zeros, zeros, zeros), never, jnp.zeros(size, jnp.int32), ~never)
-        if self._unrolls(conjugate):
+        # Only a fixed count of iterations is enough work to repay the compiling.
+        if not self.stops_early and can_unroll(conjugate):
             best, before = map_tiles(_bound(TunedWMMSE._unrolled, self), conjugate, tile=UNROLLED_TILE, fuse=True)
             converged = (((best.sinr + 1) / (before + 1)).prod(axis=0) < least_gain) & (self.limit > 0)
             first, outcome = 1, Outcome(best, never, outcome.iterations + self.limit, converged)
         stages = 1 + (self.target_limit is not None)
-        if first == stages:
-            return outcome
+        if first == stages or not on_cpu():
+            return functools.reduce(lambda before, index: stage(index == 1, before), range(first, stages), outcome)
         return loops.fori_loop(first, stages, lambda index, before: stage(index == 1, before), outcome)
 
     def _unrolled(self, conjugate: Planes) -> Any:
         return unrolled_ascent(conjugate, self.limit)
 
-    def _unrolls(self, conjugate: Planes) -> bool:
-        """Only a fixed count of iterations is enough work to repay the compiling. Float32 needs Gram-Schmidt."""
-        num_waveguides, num_users, _ = conjugate[0].shape
-        terms = num_waveguides * num_users * (num_waveguides + num_users)
-        return not self.stops_early and terms <= MAX_UNROLLED_TERMS and conjugate[0].dtype == jnp.float64
-
-    def _burst(self, has_target: Bool[Array, ""], constants: Any, run: Run) -> Run:
+    def _burst(self, has_target: Flag, constants: Any, run: Run) -> Run:
         conjugate, least_gain, target_sinr = constants
         updates = UPDATES_A_SOLVE if self.stops_early and FEW_USERS < len(run.now.uplink) <= len(conjugate[0]) else 1
 
         def one_step(_: Array, run: Run) -> Run:
             beams = fastest_beams(conjugate, run.now.uplink)
             free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
-            if self.target_limit is None:
+            if self.target_limit is None or has_target is False:
                 return select(run.done, run, free()) if self.stops_early else free()
             bound = functools.partial(
                 hold_target, beams, run, least_gain, target_sinr, self.target_limit, self.stops_early, updates
             )
-            return select(run.done, run, jax.lax.cond(has_target, bound, free))
+            return select(run.done, run, bound() if has_target is True else jax.lax.cond(has_target, bound, free))
 
         steps = BURSTS[0] if self.stops_early else self.limit + 1
-        return loops.fori_loop(0, jnp.where(has_target, BURSTS[1] // updates, steps), one_step, run)
+        return loops.fori_loop(0, steps + has_target * (BURSTS[1] // updates - steps), one_step, run)
 
 
 def _best_run(runs: Run) -> Run:

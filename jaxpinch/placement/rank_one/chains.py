@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxpinch.beamforming.linear import RZF, ZF
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import near_argmax, power_of, short_sum
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.placement.continuous.moves import sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.rankings import Uplink, ranking_for
@@ -107,7 +108,7 @@ def explore(
         options_m = sample_near(system, chain.positions, antenna, span, draws, stay=True)
         this_slot = (jnp.arange(per_waveguide) == slot)[:, None]
 
-        def try_options(system: System, state: _Subcarrier) -> tuple[Any, Float[Array, " C"]]:
+        def try_options(system: System, state: _Subcarrier, options_m: Array = options_m) -> tuple[Any, Array]:
             gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
             siblings = short_sum(jnp.where(this_slot, 0, state.gains[waveguide]))
             amplitudes = scale * jnp.sqrt(state.uplink.powers)
@@ -118,6 +119,8 @@ def explore(
 
         def take_best(system: System, state: _Subcarrier, tried: Any) -> _Subcarrier:
             errors, (gains, row, sinr) = tried[0], (options[:, best] for options in tried[1:])
+            if not on_cpu():  # There, working one option out again costs less than keeping all of them in memory.
+                gains, row, sinr = (one[:, 0] for one in try_options(system, state, options_m[best][None])[0][1:])
             here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
             gains = jnp.where(here, gains, state.gains)
             uplink = ranking.improved(with_row(errors, row), state.uplink, least_sinr * chain.keeps_users)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import power_of, short_sum
+from jaxpinch.engine.arithmetic import SHORT_AXIS, power_of, short_sum
+from jaxpinch.engine.devices import on_cpu
 
 Errors = Complex[Array, "M M"]
 
@@ -23,19 +24,24 @@ def with_row(errors: Errors, row: Complex[Array, " M"]) -> Errors:
 def errors_without(rows: Complex[Array, "K M"], waveguide: Int[Array, ""] | int) -> Errors:
     """E for all rows but one. It is built afresh, since taking a row out again would cancel."""
     others = jnp.roll(rows, -waveguide, axis=0)[1:]
-    return loops.scan(lambda e, row: (with_row(e, row), None), jnp.eye(rows.shape[1], dtype=rows.dtype), others)[0]
+    start, unroll = jnp.eye(rows.shape[1], dtype=rows.dtype), 1 if on_cpu() else SHORT_AXIS
+    return loops.scan(lambda errors, row: (with_row(errors, row), None), start, others, unroll=unroll)[0]
 
 
 def sinr_with_each(errors: Errors, rows: Complex[Array, "M C"]) -> Float[Array, "M C"]:
     """The uplink SINRs if each column of `rows` were the missing row."""
     num_users = len(errors)
-    # In real form, where the matrix product runs at full speed.
-    matrix = jnp.block([[errors.real, -errors.imag], [errors.imag, errors.real]])
-    planes = jnp.concatenate([rows.real, rows.imag])
-    images = jnp.matmul(matrix, planes, precision="highest")
-    damping = 1 / (1 + abs(short_sum(planes * images)))
-    mse = jnp.diagonal(errors).real[:, None] - (images[:num_users] ** 2 + images[num_users:] ** 2) * damping
-    return _sinr(mse)
+    if on_cpu() or num_users > SHORT_AXIS:
+        # In real form, where the matrix product runs at full speed.
+        matrix = jnp.block([[errors.real, -errors.imag], [errors.imag, errors.real]])
+        planes = jnp.concatenate([rows.real, rows.imag])
+        images = jnp.matmul(matrix, planes, precision="highest")
+        heard, powers = short_sum(planes * images), images[:num_users] ** 2 + images[num_users:] ** 2
+    else:  # User by user, which an accelerator does in one kernel.
+        by_user = [short_sum(row[:, None] * rows) for row in errors]
+        heard = sum((row.conj() * image).real for row, image in zip(rows, by_user, strict=True))
+        powers = jnp.stack(list(map(power_of, by_user)))
+    return _sinr(jnp.diagonal(errors).real[:, None] - powers * (1 / (1 + abs(heard))))
 
 
 def uplink_sinr(errors: Errors) -> Float[Array, " M"]:

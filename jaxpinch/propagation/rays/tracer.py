@@ -11,8 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine.iteration import most_in_any_drop
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.rowwise import ROWS_AT_ONCE, side_by_side
 from jaxpinch.propagation.model import free_space_amplitude
 from jaxpinch.propagation.rays.faces import Contents, Faces, coincident_m, hair_m
 from jaxpinch.propagation.rays.images import Listing, possible
@@ -25,6 +28,9 @@ from jaxpinch.scene.segments import AT_A_WALL, SKEW
 TILE = 248
 TESTS_AT_A_TIME = 2**17
 LINKS_AT_A_TIME = 1024
+LINKS_FOR_A_TILE = 32
+"""An accelerator gives so few links a tile of their own, and runs many tiles side by side."""
+CROSSINGS_AT_ONCE = 2**26
 ANTENNA_NUDGE, USER_NUDGE = (*SKEW, -0.31), (0.6073, -0.3819, 0.47)
 """Along these, nothing is ever drawn."""
 
@@ -64,10 +70,11 @@ def over_links(
 ) -> Any:
     """Fold `visit` over the tiles, from `start(count)`, whose leaves have a row for each of the links."""
     count = len(ends[0][0])
-    blocks = -(-count // LINKS_AT_A_TIME)
+    blocks = -(-count // (LINKS_AT_A_TIME if on_cpu() else LINKS_FOR_A_TILE))
     size = -(-count // blocks)
     cut = jax.tree.map(lambda leaf: jnp.resize(leaf, (blocks, size)), ends)
-    results = jax.lax.map(lambda some: _fold(scene, waves, some, start(size), visit), cut)
+    at_once = min(ROWS_AT_ONCE // size, CROSSINGS_AT_ONCE // (TILE * len(scene.faces.kind)))
+    results = side_by_side(lambda some: _fold(scene, waves, some, start(size), visit), cut, at_once)
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
 
 
@@ -125,10 +132,10 @@ def _fold(
 
         def one_tile(tile: Int[Array, ""], total: Any) -> Any:
             ranks = tile * TILE + jnp.arange(TILE, dtype=jnp.int32)
-            row, last = jnp.divmod(listing.places(jnp.minimum(ranks, listing.ends[-1] - 1)), mask.shape[1])
+            row, last = jnp.divmod(listing.places(jnp.clip(listing.ends[-1] - 1, 0, ranks)), mask.shape[1])
             return visit(total, trace(first_row + row, last, ranks >= listing.ends[-1]))
 
-        return loops.fori_loop(jnp.int32(0), -(-listing.ends[-1] // TILE), one_tile, total)
+        return loops.fori_loop(jnp.int32(0), most_in_any_drop(-(-listing.ends[-1] // TILE)), one_tile, total)
 
     return loops.fori_loop(0, blocks, one_block, total)
 
