@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -99,6 +100,16 @@ def counting_compiles():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+_BACKEND = jax.make_user_context()
+
+
+@contextlib.contextmanager
+def as_on_a_gpu():
+    """An accelerator's mapping and loops, on the CPU. The context keeps JAX from reusing what it traced for a CPU."""
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"), _BACKEND("gpu"):
+        yield
 
 
 COMMAND = [sys.executable, "-m", "jaxpinch"]

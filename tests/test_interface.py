@@ -12,8 +12,6 @@ from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
     "errors",
-    "cache_folder",
-    "compile_cache",
     "engine",
     "scene",
     "files",

@@ -66,7 +66,7 @@ def cos_and_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], 
 
 
 def stored(tree: Any) -> Any:
-    """The same finite reals, worked out once. On a CPU, XLA repeats all but quotients in each kernel that reads them."""
+    """The same finite reals, worked out once. On a CPU, XLA repeats all but quotients for each reader."""
     return jax.tree.map(lambda values: storing(values)(values), tree)
 
 

@@ -63,7 +63,9 @@ def map_drops(
     home = next((leaf.sharding for leaf in rows + common if isinstance(leaf, jax.Array) and leaf.committed), None)
     with contextlib.nullcontext() if home is None else jax.default_device(*home.device_set):
         if home is not None:
-            common, rows = ([jax.device_put(x, home) if isinstance(x, jax.Array) else x for x in xs] for xs in (common, rows))
+            common, rows = (
+                [jax.device_put(x, home) if isinstance(x, jax.Array) else x for x in xs] for xs in (common, rows)
+            )
         fitted, run = (chunk_on_cores, run_on_cores) if on_cpu() else (_chunk_on_device, _run_on_device)
         chunk = fitted(size, chunk_drops(bytes_per_drop)) if chunk_size is None else min(chunk_size, size)
         program = program_for(one_drop, structure, common, rows, chunk)

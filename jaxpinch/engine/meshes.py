@@ -18,7 +18,7 @@ class Spread(NamedTuple):
     came_sharded: bool
 
     @property
-    def count(self) -> int:
+    def num_devices(self) -> int:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
 
@@ -43,17 +43,19 @@ def _placing(leaf: Any) -> NamedSharding | None:
 
 def on_mesh(run: Callable[[Any, Any, int], Any], spread: Spread, shared: Any, rows: Any, size: int) -> Any:
     """`run(shared, rows, count)` on each device's share."""
-    share, by_drop, whole = -(-size // spread.count), PartitionSpec(spread.axes), PartitionSpec()
+    share, by_drop, whole = -(-size // spread.num_devices), PartitionSpec(spread.axes), PartitionSpec()
     mesh = spread.mesh if isinstance(spread.mesh, AbstractMesh) else spread.mesh.abstract_mesh
 
     def placed(leaf: Any, spec: PartitionSpec) -> Any:
         """An explicit axis is part of an array's type, so JAX will not move along it unasked."""
-        explicit = tuple(axis for axis in spread.axes if axis in mesh.explicit_axes) if spec == by_drop else ()
-        return jax.sharding.reshard(leaf, PartitionSpec(explicit or None) if explicit else whole) if mesh.explicit_axes else leaf
+        if not mesh.explicit_axes:
+            return leaf
+        explicit = tuple(axis for axis in spread.axes if axis in mesh.explicit_axes and spec == by_drop)
+        return jax.sharding.reshard(leaf, PartitionSpec(explicit) if explicit else whole)
 
     with jax.sharding.use_abstract_mesh(mesh):
         specs = jax.tree.map(lambda leaf: whole if len(leaf) == 1 else by_drop, rows)
-        rows = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else cut(leaf, 0, share * spread.count), rows)
+        rows = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else cut(leaf, 0, share * spread.num_devices), rows)
         shared, rows = jax.tree.map(lambda leaf: placed(leaf, whole), shared), jax.tree.map(placed, rows, specs)
         results = jax.shard_map(
             lambda shared, rows: run(shared, rows, share), in_specs=(whole, specs), out_specs=by_drop, check_vma=False

@@ -96,7 +96,9 @@ def as_pytree(plugin: Any) -> Any:
     if isinstance(plugin, Wrapped):
         return plugin
     numeric = jax.Array | np.ndarray | np.generic | float | int
-    if not all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin, is_leaf=_is_opaque) if not _is_opaque(leaf)):
+    if not all(
+        isinstance(leaf, numeric) for leaf in jax.tree.leaves(plugin, is_leaf=_is_opaque) if not _is_opaque(leaf)
+    ):
         return Opaque(plugin)
     return plugin if isinstance(plugin, Record) else Transparent(plugin)
 

@@ -35,7 +35,9 @@ def cut(leaf: Any, start: Any, count: int) -> Any:
     if stays_single(leaf) or (isinstance(start, int) and start == 0 and count == len(leaf)):
         return leaf
     if isinstance(leaf, np.ndarray):
-        return leaf[start : start + count] if start + count <= len(leaf) else leaf[(start + np.arange(count)) % len(leaf)]
+        return (
+            leaf[start : start + count] if start + count <= len(leaf) else leaf[(start + np.arange(count)) % len(leaf)]
+        )
     if len(leaf) == 1:
         return jnp.broadcast_to(leaf, (count, *leaf.shape[1:]))
     return leaf.at[(start + jnp.arange(count)) % len(leaf)].get(mode="promise_in_bounds")
@@ -75,8 +77,9 @@ def _compiled(one_drop: OneDrop, structure: Any, kinds: Any, chunk: int, conduct
     def program(packed: list[Any], rows: list[Any]) -> list[Any]:
         numbers, arrays = iter(packed[0]), iter(packed[1:])
         leaves = [next(numbers if is_number else arrays) for is_number in kinds[0]]
+        shared, per_drop = structure.unflatten(leaves + rows)
         with watching(conduct):
-            results, shape = jax.tree.flatten(over_chunk(one_drop, *structure.unflatten(leaves + rows), chunk))
+            results, shape = jax.tree.flatten(over_chunk(one_drop, shared, per_drop, chunk))
         structures.append(shape)
         return results
 

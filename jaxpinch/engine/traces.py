@@ -77,7 +77,9 @@ def outline(function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...
 
     def of_arrays(arrays: dict[int, Any]) -> list[Any]:
         given = (arrays[leaf.number] if isinstance(leaf, Slot) else leaf for leaf in leaves)
-        result = function(*structure.unflatten(leaf.stand_in() if isinstance(leaf, _Replies) else leaf for leaf in given))
+        result = function(
+            *structure.unflatten(leaf.stand_in() if isinstance(leaf, _Replies) else leaf for leaf in given)
+        )
         results, shape = jax.tree.flatten(result)
         rest.append((shape, [None if isinstance(leaf, ARRAYS) else _comparable(leaf) for leaf in results]))
         return [leaf for leaf in results if isinstance(leaf, ARRAYS)]
@@ -126,7 +128,7 @@ def _operations(jaxpr: Any) -> Any:
 
     def read(atoms: Any) -> list[Any]:
         return [
-            (atom.aval.dtype, _comparable(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+            (atom.aval.str_short(), _comparable(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
             for atom in atoms
         ]
 

@@ -83,7 +83,7 @@ class Method(Record, abc.ABC):
 
     @property
     def learns_from_drops(self) -> bool:
-        """Whether it has a `fit` of its own, so that a drop's result depends on the rest of its batch."""
+        # With a `fit` of its own, a drop's result depends on the rest of its batch.
         return type(self).fit is not Method.fit
 
     @property

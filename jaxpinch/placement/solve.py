@@ -87,7 +87,9 @@ def solve(
         )
 
     # Scoring finalists one by one saves a CPU's compiling. An accelerator scores them side by side, inside the method.
-    first_step = _propose_indexed if job.method.may_shortlist and on_cpu() and not is_transformed(rows) else _place_indexed
+    first_step = (
+        _propose_indexed if job.method.may_shortlist and on_cpu() and not is_transformed(rows) else _place_indexed
+    )
     result = map_drops(first_step, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
     if isinstance(result, Shortlist):
         result = _best_of(result, score, job)

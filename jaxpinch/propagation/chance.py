@@ -37,8 +37,7 @@ class Faded(Wrapper):
         return self.fed_gains(links, 1.0, jnp.zeros(()))
 
     def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
-        normal = functools.partial(jax.random.normal, dtype=jnp.result_type(complex))
-        draws = links.draw(Stream.FADING, links.fading_index, normal)
+        draws = links.draw(Stream.FADING, links.fading_index, functools.partial(jax.random.normal, dtype=complex))
         scatter = Pair(draws.real, draws.imag).times(stored(Pair.of_turns(turns)))
         direct, length_m = self.inner.fed_gains(self._passed_on(links), amplitude, turns), links.length_m
         scatter = scatter.scaled(amplitude * free_space_amplitude(links.wavelength_m))

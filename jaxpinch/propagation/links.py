@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import reciprocal
+from jaxpinch.engine.precision import in_callers_precision
 from jaxpinch.engine.streams import Stream, key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.obstacles import Point
@@ -71,7 +72,8 @@ class Links(NamedTuple):
     def draw(self, stream: Stream, index: Int[Array, "..."], sampler: Callable[..., Array]) -> Array:
         # One for each pair of a user and an antenna, which stays as the antenna moves.
         system, drop = self.site
-        draws = sampler(stream.of(key_from(drop.key)), (drop.num_users, math.prod(system.position_shape)))
+        with in_callers_precision():
+            draws = sampler(stream.of(key_from(drop.key)), (drop.num_users, math.prod(system.position_shape)))
         return draws[:, jnp.broadcast_to(index, self.shape[1:])]
 
     @property

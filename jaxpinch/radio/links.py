@@ -3,22 +3,46 @@
 Results have the user axis first, so that a long row of candidate positions stays contiguous.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.engine.arithmetic import root, short_sum
+from jaxpinch.engine.plugins import has_own_code
+from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
 from jaxpinch.propagation.chance import propagation_of
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.radio.feeds import Antennas, feed_gains, feed_powers, placed, radiated_shares
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System, on_each_subcarrier
+from jaxpinch.scene.system import System, on_each_subcarrier, unrounded
 
 
 def drop_channel(
     system: System, drop: Drops, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
 ) -> Complex[Array, "*band K M"]:
     """Antennas on one waveguide carry one signal, so their gains add. By default all are `active`."""
-    return on_each_subcarrier(system, lambda system: _channel_at_carrier(system, drop, positions, active))
+    return true_channel(_channel_at_carrier, system, drop, positions, active)
+
+
+def true_channel(
+    at_carrier: Callable[..., Array], system: System, drop: Drops, *more: Any
+) -> Complex[Array, "*band K M"]:
+    """`at_carrier(system, drop, *more)` on each subcarrier. In float32, it is worked out in float64 and then rounded.
+
+    Paths are thousands of turns long, and a precoder nulls only if each is right to a hundred-thousandth of one.
+    """
+
+    def over_band(system: System, drop: Drops, *more: Any) -> Complex[Array, "*band K M"]:
+        return on_each_subcarrier(system, lambda system: at_carrier(system, drop, *more))
+
+    def exact(system: System, drop: Drops, *more: Any) -> Complex[Array, "*band K M"]:
+        return over_band(unrounded(system), drop.replace_unchecked(prepared=None), *more)
+
+    if is_float64() or (has_own_code((system, drop)) and not can_widen(exact, system, drop, *more)):
+        return over_band(system, drop, *more)
+    return with_exact_phases(over_band, exact)(system, drop, *more)
 
 
 def _channel_at_carrier(system: System, drop: Drops, positions: Array, active: Array | None) -> Complex[Array, "K M"]:

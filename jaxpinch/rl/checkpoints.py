@@ -106,7 +106,7 @@ def _identity(env: Env, agent: Agent, key: PRNGKeyArray, as_first_written: bool 
             digest.update(type(value).__name__.encode())
             for name, field in value.__dataclass_fields__.items():
                 setting = getattr(value, name)
-                if name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
+                if field.init and name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
                     digest.update(name.encode())
                     visit(setting)
         elif isinstance(value, tuple):

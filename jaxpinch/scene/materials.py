@@ -130,9 +130,12 @@ class Material(Record):
                 f"ITU-R P.2040 has {self.name!r} from {ranges} GHz, got {np.max(ghz):g} GHz. "
                 "Give a Material with your own permittivity and conductivity_s_per_m"
             )
-        select = jnp.select if checks.is_traced(covers) else np.select
-        permittivity = select(covers, [fit.a * ghz**fit.b for fit in fits], np.nan)
-        return permittivity, select(covers, [fit.c * ghz**fit.d for fit in fits], np.nan)
+        where: Any = jnp.where if checks.is_traced(covers) else np.where
+        permittivity = conductivity = np.nan
+        for fit, is_covered in reversed(list(zip(fits, covers, strict=True))):
+            permittivity = where(is_covered, fit.a * ghz**fit.b, permittivity)
+            conductivity = where(is_covered, fit.c * ghz**fit.d, conductivity)
+        return permittivity, conductivity
 
 
 def plain_name(name: str) -> str:

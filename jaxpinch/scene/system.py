@@ -1,5 +1,6 @@
 """The room, its waveguides and the radio settings."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
 
@@ -30,6 +31,18 @@ PARTS = {
     "band": Band,
 }
 """The fields of a system that are records themselves."""
+
+
+PHASE_NUMBERS = (
+    "length_m",
+    "width_m",
+    "height_m",
+    "origin_m",
+    "carrier_hz",
+    "refractive_index",
+    "speed_of_light_m_per_s",
+)
+"""Their seventh digit shows in a phase."""
 
 
 @runtime_checkable
@@ -114,6 +127,8 @@ class System(Record):
     uncertainty: Uncertainty | None = None
     propagation: Air | None = None
     band: Band | None = None
+    _rounding: Any = dataclasses.field(default=None, init=False, repr=False)
+    """What float32 drops of each number in `PHASE_NUMBERS`."""
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -147,11 +162,15 @@ class System(Record):
             )
         self._check_waveguides()
         self._warn_of_wrong_units()
+        self.set_checked(_rounding={name: jax.tree.map(_dropped, getattr(self, name)) for name in PHASE_NUMBERS})
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed. New `waveguides` bring their own count."""
         implied = {} if changes.get("waveguides") is None else {"num_waveguides": _PAPERS_COUNT}
-        return super().replace(**implied | changes)
+        changed = super().replace(**implied | changes)
+        # The others may be traced by now, and no longer say what they were rounded from.
+        changed._rounding.update({name: rest for name, rest in self._rounding.items() if name not in changes})
+        return changed
 
     def _check_waveguides(self) -> None:
         if self.waveguides is not None:
@@ -245,6 +264,16 @@ class System(Record):
     def transmit_snr(self) -> Float[Array, ""]:
         """The power budget over the noise power."""
         return from_db(self.power_dbm - self.noise_dbm)
+
+
+def _dropped(number: Any) -> float:
+    return 0.0 if checks.is_traced(number) else number - float(np.float32(min(max(number, -1e38), 1e38)))
+
+
+def unrounded(system: System) -> System:
+    """The system with all its digits, from one that has come through float32 and been widened."""
+    numbers = {name: getattr(system, name) for name in PHASE_NUMBERS}
+    return system.replace_unchecked(**jax.tree.map(jnp.add, numbers, system._rounding))
 
 
 def checked_target(target_rate: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
-_SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System))  # type: ignore[arg-type]
+_SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System) if field.init)  # type: ignore[arg-type]
 NAMED_TABLES = {"layout": "random", "beamformer": "wmmse", "objective": "sum-rate", "region": "disc"}
 """Tables whose `name` picks a kind, and the kind that each is without one."""
 _SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "methods", "motion", "others", "limits", *NAMED_TABLES)

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import types
 
 import pytest
 from distributed import LocalCluster
@@ -10,7 +11,7 @@ import jaxpinch as jp
 from jaxpinch.cli import main
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.study import chunks, cluster
-from tests.support import COMMAND, LONE_STUDY, run_command, wait_until
+from tests.support import COMMAND, LONE_STUDY, counting_compiles, run_command, wait_until
 
 TINY = "run --drops 2 --num-users 1 --waveguides 1 --layout none --beamformer mrc --no-picture".split()
 
@@ -35,6 +36,22 @@ def test_heavy_drops_come_in_small_blocks_with_the_same_numbers(heavy, monkeypat
     monkeypatch.setattr(chunks, "BLOCK_BYTES", 10_000)
     summary = jp.run_study(LONE_STUDY | heavy, progress=lambda count, _: done.append(count))
     assert 0 < done[1] <= 4 and summary.sum_rate[0] == pytest.approx(expected)
+
+
+def test_a_study_leaves_the_gpu_to_its_workers_and_counts_what_it_already_holds(monkeypatch):
+    monkeypatch.delenv(cluster.PREALLOCATE, raising=False)
+    seen, card = [], types.SimpleNamespace(memory_stats=lambda: {"pool_bytes": 60, "bytes_limit": 60})
+    monkeypatch.setattr("jax.local_devices", lambda: seen.append(os.environ.get(cluster.PREALLOCATE)) or [card])
+    with pytest.raises(jp.InputError):
+        jp.run_study("missing.toml", workers=2)
+    assert seen == ["false"] and cluster.PREALLOCATE not in os.environ
+    assert float(cluster._sharing_a_gpu(3)["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == 0.05
+
+
+def test_listed_users_past_the_limit_are_refused_before_any_compiling():
+    with counting_compiles() as compiles, pytest.raises(jp.InputError, match="listed users must be at most 256"):
+        jp.run_study({"users": {"drops": [[[1.0, 1.0]] * 257]}})
+    assert not compiles
 
 
 def test_local_workers_share_a_gpus_memory_unless_told_otherwise(monkeypatch):

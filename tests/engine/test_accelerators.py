@@ -2,16 +2,29 @@
 
 import types
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxpinch as jp
-from jaxpinch.engine import devices
+from jaxpinch.engine import batching, devices, iteration, rowwise
 from jaxpinch.placement.methods import METHODS, resolve_method
-from tests.support import KEY, SMALL_METHODS, delivered_rates, random_scene, slow
+from jaxpinch.propagation.rays import tracer
+from tests.support import (
+    KEY,
+    LONE_STUDY,
+    ROOT,
+    SMALL_METHODS,
+    as_on_a_gpu,
+    command_after,
+    delivered_rates,
+    random_scene,
+    run_command,
+    run_python,
+    slow,
+)
 
 
 def cheapest(name):
@@ -26,6 +39,9 @@ HOT = {
     ),
     "max-min": lambda *scene: jp.evaluate(*scene, objective="max-min").value,
     "efficiency": lambda *scene: jp.evaluate(*scene, "uplink-sic", objective="energy-efficiency").value,
+    "secrecy": lambda system, drops, x: (
+        jp.evaluate(system, drops.replace(others={"eavesdroppers": [[1, 1]]}), x, objective="secrecy").value
+    ),
     "zf": lambda *scene: jp.batch_sumrate(*scene, "zf"),
     "rollout": lambda system, drops, _: jp.rollout(system, drops, "closest", "rzf").outage,
     "sightline": lambda system, *_: jp.train(jp.Env(system, 2), jp.Sightline(steps=2, rounds=1), KEY).policy.weights,
@@ -35,88 +51,167 @@ HOT = {
     )
     for name in METHODS
 }
-BACKEND = jax.make_user_context()
-
-
-@pytest.fixture
-def as_if_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with BACKEND("gpu"):  # Or JAX would reuse what other tests have traced for the CPU.
-        yield
 
 
 @pytest.mark.parametrize("name", [name if name in ("evaluate", "bcd-ao") else slow(name) for name in HOT])
-def test_it_lowers_for_cuda_with_no_host_callback(name, as_if_on_a_gpu):
+def test_it_lowers_for_cuda_with_no_host_callback_and_no_rough_product(name):
     system, drops, positions = random_scene(0, 8, 2, 2)
-    exported = jax.export.export(
-        jax.jit(lambda x, power: HOT[name](system.replace(power_dbm=power), drops, x)), platforms=["cuda"]
-    )
-    text = exported(positions, 30.0).mlir_module()
+    with as_on_a_gpu():
+        call = jax.jit(lambda x, power: HOT[name](system.replace(power_dbm=power), drops, x))
+        text = jax.export.export(call, platforms=["cuda"])(positions, 30.0).mlir_module()
     assert "callback" not in text.replace("no_host_callback", "") and "xla_cpu" not in text
+    # In float32 such a product would be TF32. Networks are float32 in any case, and can bear that.
+    assert not [line for line in text.splitlines() if "dot_general" in line and "f64" in line and "HIGHEST" not in line]
+
+
+def gradient(*scene):
+    return jax.grad(lambda x: jp.batch_sumrate(*scene[:2], x, jp.WMMSE(5, qos=False)).sum())(scene[2])
+
+
+def multipath(system, drops, positions):
+    return jp.channel(system.replace(propagation=jp.Multipath(2)), drops, positions)
+
+
+def in_a_shared_plan(system, drops, positions):
+    walls = jp.Walls(*np.random.default_rng(0).uniform(9, 11, (2, 40, 2)))
+    return multipath(system, drops.replace_unchecked(obstacles=walls), positions)
+
+
+SAME = {
+    "a few chunks": (2, 2, lambda *scene: jp.batch_sumrate(*scene, "rzf", chunk_size=37)),
+    "the default": (4, 4, jp.batch_sumrate),
+    "more users than waveguides": (2, 5, jp.batch_sumrate),
+    "beams by columns": (7, 6, lambda *scene: jp.batch_sumrate(*scene, jp.WMMSE(5))),
+    "a walk among subsets": (3, 11, jp.batch_sumrate),
+    "max-min": (3, 3, lambda *scene: jp.evaluate(*scene, objective="max-min").value),
+    "gradient": (3, 2, gradient),
+    "search": (3, 3, lambda system, drops, _: jp.solve(system, drops, "search", "rzf").sum_rate),
+    "bcd-ao": (3, 3, lambda system, drops, _: jp.solve(system, drops, "bcd-ao").sum_rate),
+    "multipath": (2, 3, multipath),
+    "multipath in a shared plan": (2, 3, in_a_shared_plan),
+}
+
+
+@pytest.mark.parametrize("name", [name if name == "a few chunks" else slow(name) for name in SAME])
+def test_an_accelerators_loops_give_the_cpus_numbers(name, monkeypatch, optimised):
+    num_waveguides, num_users, call = SAME[name]
+    scene = random_scene(1, 150, num_waveguides, num_users, noise_dbm=-80)
+    expected = call(*scene)
+    # So few that this batch takes several tiles and turns.
+    monkeypatch.setattr(iteration, "ACCELERATOR_TILES", (16, 64))
+    for module in (rowwise, tracer):
+        monkeypatch.setattr(module, "ROWS_AT_ONCE", 256)
+    with as_on_a_gpu():
+        np.testing.assert_allclose(call(*scene), expected, rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_the_loop_that_a_gpu_runs_gives_the_same_numbers(monkeypatch):
-    scene, beamformer = random_scene(1, 100, 2, 2, noise_dbm=-60), jp.WMMSE(qos=False)
-    expected = jp.batch_sumrate(*scene, beamformer)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    np.testing.assert_allclose(jp.batch_sumrate(*scene, beamformer, chunk_size=37), expected, rtol=1e-9)
+def test_an_accelerators_float32_solver_is_right_where_the_rank_is_lost(optimised):
+    system, drops, positions = random_scene(1, 500, 4, 4, layout=jp.RandomLayout(8, 2.0))
+    channel, twenty = np.asarray(jp.channel(system, drops, positions)), jp.WMMSE(20, qos=False)
+    with as_on_a_gpu(), jax.enable_x64(False):
+        rough = np.asarray(jp.precode(channel, 1.0, 1e-15, twenty))
+    exact = jp.batch_sumrate(system, drops, positions, twenty).mean().item()
+    assert delivered_rates(channel, rough, 1e-15).sum(1).mean() == pytest.approx(exact, abs=0.05)
 
 
-def test_chunks_follow_the_device_and_its_memory():
-    def gpu(gibibytes):
-        return types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
+def test_a_batch_is_one_call_that_is_rounded_up_and_split_only_for_memory(monkeypatch):
+    calls, program_for = [], batching.program_for
 
-    assert devices.chunk_drops(4096, jax.devices("cpu")[0]) == 4096
-    assert [devices.chunk_drops(4096, gpu(size)) for size in (2, 8)] == [2**17, 2**19]
-    assert devices.chunk_drops(2**40, gpu(8)) == 1
+    def counted(*arguments):
+        program = program_for(*arguments)
+        return program._replace(run=lambda rows: (calls.append(len(rows[0])), program.run(rows))[1])
+
+    system, drops, positions = random_scene(0, 2000, 2, 2)
+    monkeypatch.setattr(batching, "program_for", counted)
+    with as_on_a_gpu():
+        whole = jp.line_of_sight(system, drops, positions)
+        monkeypatch.setattr(devices, "ACCELERATOR_DEFAULT_BYTES", 8 * 2**20)
+        np.testing.assert_array_equal(jp.line_of_sight(system, drops, positions), whole)
+    assert calls == [2048, 1024, 1024] and len(whole) == 2000
 
 
-@pytest.mark.parametrize("size", [4, slow(9)])
-def test_float32_stays_finite_where_rounding_swamps_the_noise(size):
-    system, drops, positions = random_scene(2, 500, size, size, layout=jp.RandomLayout(8, 2.0))
-    channel = np.asarray(jp.channel(system, drops, positions))
-    with jax.enable_x64(False):
-        for noise_w in (1e-15, 1e-18, 1e-21):
-            chex.assert_tree_all_finite(jp.precode(channel, 1.0, noise_w, "rzf"))
+def test_chunks_follow_the_device_and_its_memory(monkeypatch):
+    def chunk(bytes_per_drop, gibibytes):
+        card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
+        monkeypatch.setattr(devices, "present_device", lambda: card)
+        return devices.chunk_drops(bytes_per_drop)
+
+    assert chunk(4096, 2) == 4096
+    with as_on_a_gpu():
+        assert [chunk(4096, 2), chunk(4096, 8), chunk(2**40, 8)] == [2**17, 2**19, 1]
+
+
+def test_checks_on_the_device_name_the_same_faults():
+    system, drops, positions = random_scene(0, 100, 2, 2)
+    with as_on_a_gpu():
+        for value, fault in ((np.nan, "finite"), (30.5, "on the waveguide")):
+            with pytest.raises(jp.InputError, match=rf"positions\[70, 1\] must be {fault}"):
+                jp.line_of_sight(system, drops, jnp.asarray(positions).at[70, 1].set(value))
+        with pytest.raises(jp.InputError, match=r"radii\[3, 2\] must be"):
+            drops.obstacles.replace(radii=drops.obstacles.radii.at[3, 2].set(-1))
+        with pytest.warns(jp.InputWarning, match=r"1 of 200 users are outside .* \(31, 4\)"):
+            jp.line_of_sight(system, drops.replace(users=drops.users.at[9, 0].set([31, 4])), positions)
+        with pytest.raises(jp.InputError, match=r"gap between neighbouring positions\[5, 0, 0\]"):
+            pairs = jnp.broadcast_to(jnp.array([3.0, 9.0]), (100, 2, 2)).at[5, 0, 1].set(3.001)
+            jp.line_of_sight(system.replace(antennas_per_waveguide=2), drops, pairs)
+
+
+# On two devices NumPy cannot read an array in place, so every fetch passes through `_value`.
+COUNTING = """
+import jax, numpy as np, jaxpinch as jp
+from jax._src.array import ArrayImpl
+from tests.support import as_on_a_gpu
+fetched, fetch = [], ArrayImpl._value.fget
+ArrayImpl._value = property(lambda array: (fetched.append(array.nbytes), fetch(array))[1])
+mesh = jax.sharding.Mesh(jax.devices(), ("drops",))
+by_drop = jax.NamedSharding(mesh, jax.P("drops"))
+system, key = jp.System(2, antennas_per_waveguide=2), jax.random.key(0)
+
+def layout(system, key):
+    ends = 10 * jax.random.uniform(key, (2, 3, 2))
+    return jp.RandomLayout()(system, key), jp.Walls(*ends), jp.Boxes(ends[0], ends[1] / 10 + 0.1)
+
+with as_on_a_gpu():
+    drops = jax.device_put(jp.sample_drops(key, system, 4096, 2, layout, user_height_m=1.0), by_drop)
+    best = jp.solve(system, drops.replace(), jp.Search(effort=0.25), "rzf")
+    rates = jp.batch_sumrate(system, drops, best.positions, "rzf")
+    slopes = jax.grad(lambda x: jp.batch_sumrate(system, drops, x, "mrc").sum())(best.positions)
+    assert rates.sharding == best.positions.sharding == by_drop
+    print(sum(fetched))
+    np.testing.assert_allclose(rates, best.sum_rate, rtol=1e-6)
+    print(sum(fetched))
+"""
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*inside a pillar")
-@pytest.mark.parametrize(
-    ("method", "beamformer"), [("search", "rzf"), ("discrete-search", "wmmse"), ("bcd-ao", "wmmse")]
-)
-def test_the_searches_hold_up_in_float32(method, beamformer):
-    def mean():
-        system, drops = jp.System(3), jp.Drops(users, jp.Cylinders([[10, 7], [20, 13]], 2.0))
-        return jp.solve(system, drops, method, beamformer, key=KEY).sum_rate.mean().item()
-
-    users = np.random.default_rng(0).uniform(0, [30, 20], (512, 3, 2))
-    exact = mean()
-    with jax.enable_x64(False):
-        assert mean() == pytest.approx(exact, rel=0.01)
+def test_only_a_few_flags_reach_the_host():
+    before, after = map(int, run_python(COUNTING, JAX_NUM_CPU_DEVICES="2").split())
+    assert before < 1000 and after >= before + 8 * 4096
 
 
 @pytest.mark.slow
-def test_float32_is_finite_and_close_in_the_mean(optimised):
-    system, drops, positions = random_scene(2, 50_000)
-    exact, channel = jax.device_get((jp.evaluate(system, drops, positions), jp.channel(system, drops, positions)))
-    users, centers = np.asarray(drops.users), np.asarray(drops.obstacles.centers)
-    with jax.enable_x64(False):
-        rough = jax.device_get(jp.evaluate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
-    assert rough.sum_rate.dtype == jnp.float32 and np.isfinite(rough.precoder).all()
-    assert rough.sum_rate.mean() == pytest.approx(exact.sum_rate.mean(), rel=0.001)
-    assert rough.feasible.mean() == pytest.approx(exact.feasible.mean(), abs=0.001)
-    # The manual warns of this: phases rounded to float32 do not null the true channel.
-    assert delivered_rates(channel, rough.precoder, 1e-15).sum(1).mean() < rough.sum_rate.mean() - 1
+def test_the_readmes_script_and_the_command_give_the_same_numbers_on_an_accelerators_path(tmp_path, optimised):
+    script = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
+    printed, results = [], []
+    for prelude in ("import jax", "import jax; jax.default_backend = lambda: 'gpu'"):
+        printed.append(list(map(float, run_python(f"{prelude}\n{script}").split())))
+        run_command("run", "--drops", 100, "--out", "a.nc", command=command_after(prelude), cwd=tmp_path)
+        results.append(xr.load_dataset(tmp_path / "a.nc").sum_rate)
+    np.testing.assert_allclose(*printed, rtol=1e-6)
+    np.testing.assert_allclose(*results, rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_float32_holds_up_with_eight_waveguides(optimised):
-    system, drops, positions = random_scene(3, 2000, 8, 8)
-    exact, users, centers = jax.device_get(
-        (jp.batch_sumrate(system, drops, positions), drops.users, drops.obstacles.centers)
-    )
-    with jax.enable_x64(False):
-        rough = np.asarray(jp.batch_sumrate(system, jp.Drops(users, jp.Cylinders(centers, 1.0)), positions))
-    assert rough.mean() == pytest.approx(exact.mean(), rel=0.005)
+def test_a_study_feeds_large_blocks_and_resumes_what_a_cpu_began(tmp_path):
+    def stop(done, _total):
+        if done:
+            raise KeyboardInterrupt
+
+    study, steps = LONE_STUDY | {"drops": 20_000, "sweep": {"power_dbm": [0, 10]}}, []
+    jp.run_study(study, tmp_path / "cpu.nc")
+    with pytest.raises(KeyboardInterrupt):
+        jp.run_study(study, tmp_path / "both.nc", progress=stop)
+    with as_on_a_gpu():
+        jp.run_study(study, tmp_path / "both.nc", progress=lambda done, _total: steps.append(done))
+    assert steps == [0, 20_000, 40_000]
+    xr.testing.assert_allclose(*(xr.load_dataset(tmp_path / name) for name in ("cpu.nc", "both.nc")))

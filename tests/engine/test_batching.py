@@ -23,12 +23,11 @@ def test_results_do_not_depend_on_the_device_count():
     code = """
 import jax, numpy as np, jaxpinch as jp
 from tests.support import KEY, random_scene
-assert jax.local_device_count() == 4
+jax.set_mesh(jax.make_mesh((4,), ("drops",)))
 system, drops, positions = random_scene(0, 601)
 score = lambda x: jp.batch_sumrate(system, drops, x, "mrc", chunk_size=50)
-traced = jax.jit(score).lower(positions)
-assert "manual_computation" not in traced.as_text()  # Placing the data is then the caller's business.
-np.testing.assert_allclose(traced.compile()(positions), score(positions), rtol=1e-7)
+assert len(score(positions).devices()) == 4
+np.testing.assert_allclose(jax.jit(score)(positions), score(positions), rtol=1e-7)
 assert np.isfinite(jax.grad(lambda x: score(x).sum())(positions)).all()
 plan = drops.replace_unchecked(obstacles=jp.Walls(*np.random.default_rng(0).uniform(9, 11, (2, 70, 2))))
 for part in (plan, plan[:1]):

@@ -47,3 +47,50 @@ def test_a_search_runs_under_shard_map():
     search = "def best(key):\n    return jp.solve(system, drops[:2], 'search', 'rzf', key=key).sum_rate\n"
     program = PROGRAM.partition("totals, slopes")[0].replace("OPTIONS", "{}") + search
     run_python(program + "same(sharded(best)(keys), jax.jit(jax.vmap(best))(keys))", JAX_NUM_CPU_DEVICES="2")
+
+
+PLACED = """
+import jax, numpy as np, jaxpinch as jp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from tests.support import counting_compiles
+PRELUDE
+system, key, (first, second, *_) = jp.System(2, noise_dbm=-80), jax.random.key(0), jax.devices()
+drops, x = jp.sample_drops(key, system, 64, 2, jp.RandomLayout()), np.array([3.0, 20.0])
+
+def own(channel, target_rate, key):
+    return channel.conj() / jax.numpy.sqrt((abs(channel) ** 2).sum() + 1e-30)
+
+def rates(drops):
+    return jp.solve(system, drops, "closest").sum_rate + jp.batch_sumrate(system, drops, x, own)
+
+def slope(drops):
+    return jax.grad(lambda x: jp.batch_sumrate(system, drops, x, "rzf").sum())(x)
+
+def same(got, want):
+    np.testing.assert_allclose(got, want, rtol=1e-6)
+    return got
+
+expected, slopes = np.asarray(rates(drops)), np.asarray(slope(drops))
+with jax.default_device(second):
+    assert same(rates(drops), expected).devices() == {second}
+assert rates(drops).devices() == {first} and not rates(drops).committed
+assert same(rates(jax.device_put(drops, second)), expected).devices() == {second}
+for kind in (AxisType.Explicit, AxisType.Auto):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
+    sharded = jax.device_put(drops, by_drop := NamedSharding(mesh, P("a")))
+    assert same(rates(sharded), expected).sharding == by_drop
+    with counting_compiles() as compiles:
+        rates(sharded)
+    assert not compiles
+    same(jax.jit(rates)(sharded), expected)
+    with jax.set_mesh(mesh):
+        same(jax.jit(slope)(sharded), slopes)
+        odd = jp.sample_drops(key, system, 7, 2, jp.RandomLayout())
+        assert len(same(rates(odd), expected[:7]).devices()) == 4
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prelude", ["", "jax.default_backend = lambda: 'gpu'"])
+def test_results_go_where_jax_would_put_them(prelude):
+    run_python(PLACED.replace("PRELUDE", prelude), JAX_NUM_CPU_DEVICES="4")

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+import importlib
+import os
 import pickle
 import shutil
+import sys
 import threading
 import types
 from typing import NamedTuple
+from unittest import mock
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +19,8 @@ import pytest
 import xarray as xr
 
 import jaxpinch as jp
-from jaxpinch.engine.snapshots import Snapshot
 from jaxpinch.rl.gymnasium import GymnasiumEnv
-from tests.support import DATA, KEY, LONE_STUDY, counting_compiles
+from tests.support import DATA, KEY, LONE_STUDY, counting_compiles, slow
 
 SYSTEM, DROPS = jp.System(1), jp.Drops([[[6.0, 9.0]]])
 AGENT = jp.DDPG(steps=2, hidden=(4,), envs=2, batch_size=2, buffer_size=4)
@@ -51,7 +53,7 @@ class Slotted:
 
 def ways_to_hold_a_setting():
     """Each is a function that reads the setting, and one that changes it."""
-    holder, slotted, items, cell = Holder(), Slotted(), [0.0], 0.0
+    holder, slotted, items, cell, table = Holder(), Slotted(), [0.0], 0.0, np.zeros(5000)
 
     def set_cell(value):
         nonlocal cell
@@ -65,6 +67,9 @@ def ways_to_hold_a_setting():
         "class attribute": (lambda: holder.of_class, lambda value: setattr(Holder, "shared", value)),
         "slot": (lambda: slotted.value, lambda value: setattr(slotted, "value", value)),
         "partial": (functools.partial(sum, items), lambda value: items.__setitem__(0, value)),
+        "computed name": (lambda: getattr(config, "LEVEL".lower()), lambda value: setattr(config, "level", value)),
+        "environment": (lambda: float(os.environ["LEVEL"]), lambda value: os.environ.update(LEVEL=str(value))),
+        "large table": (lambda: jnp.asarray(table)[4000], lambda value: table.__setitem__(4000, value)),
         "decorated": (jax.vmap(lambda: cell, axis_size=1), set_cell),
     }
 
@@ -85,15 +90,103 @@ def test_an_own_method_reads_its_present_setting_and_compiles_only_for_a_new_one
     assert not compiles
 
 
-def test_an_unchanged_function_is_traced_once_for_any_numbers():
-    chex.clear_trace_counter()
+def test_an_unchanged_function_is_compiled_once_for_any_numbers_even_if_it_is_made_anew():
+    def rate(dbm):
+        return jp.batch_sumrate(SYSTEM.replace(power_dbm=dbm), DROPS, [6], lambda h, *_: h.conj() / abs(h)).item()
 
-    @chex.assert_max_traces(n=1)
-    def beamformer(channel, target_rate, key):
-        return channel.conj() / abs(channel)
+    first = rate(20)
+    with counting_compiles() as compiles:
+        assert rate(30) - first == pytest.approx(np.log2(10))
+    assert not compiles
 
-    rates = [jp.batch_sumrate(SYSTEM.replace(power_dbm=dbm), DROPS, [6], beamformer).item() for dbm in (20, 30)]
-    assert rates[1] - rates[0] == pytest.approx(np.log2(10))
+
+PARTS = """
+import jax.numpy as jnp, jaxpinch as jp
+from typing import NamedTuple
+
+def level():
+    from .settings import LEVEL
+    return LEVEL
+
+class Air(jp.Propagation):
+    def gains(self, links):
+        return level() * jp.LineOfSight().gains(links)
+
+class Fixed(jp.Method):
+    def __call__(self, problem, key):
+        return jnp.full(1, level())
+
+class Timed(jp.Scheme):
+    def airtime(self, num_users):
+        return level()
+
+class Beams(NamedTuple):
+    gain: float
+
+    def __call__(self, channel, target_rate, key):
+        return self.gain * level() * jnp.ones_like(channel)
+
+class Worth(jp.Objective):
+    def __call__(self, rates, power_w):
+        return level() * rates.sum()
+
+class Screen(jp.Obstacles):
+    def clearance_m(self, start, end):
+        return jnp.zeros_like(start[0] + end[0]) + level() - 0.75
+
+def of_delivery(delivery):
+    return level() * delivery.least(delivery.rates)
+"""
+USES = {
+    "propagation": lambda own: abs(jp.channel(SYSTEM.replace(propagation=own.Air()), DROPS, [6])),
+    "method": lambda own: jp.solve(SYSTEM, DROPS, own.Fixed(), "mrc").positions,
+    "pytree": lambda own: abs(jp.evaluate(SYSTEM, DROPS, [6], own.Beams(0.5)).precoder),
+    "scheme": lambda own: jp.batch_sumrate(SYSTEM, DROPS, [6], own.Timed()),
+    "objective": lambda own: jp.evaluate(SYSTEM, DROPS, [6], "mrc", objective=own.Worth()).value,
+    "delivery": lambda own: jp.evaluate(SYSTEM, DROPS, [6], objective=own.of_delivery).value,
+    "shape under multipath": lambda own: abs(
+        jp.channel(
+            SYSTEM.replace(propagation=jp.Multipath(0)),
+            DROPS.replace_unchecked(obstacles=own.Screen([[5, 5]]), user_heights=jnp.ones((1, 1))),
+            [6],
+        )
+    ),
+}
+
+
+@pytest.mark.parametrize("use", [use if use in list(USES)[:3] else slow(use) for use in USES])
+def test_a_part_follows_its_setting_whatever_its_module_is_called(use, tmp_path, monkeypatch):
+    (tmp_path / "wave").mkdir()  # Python has a module of this name too.
+    for name, text in {"__init__": "", "settings": "LEVEL = 1.0", "parts": PARTS}.items():
+        (tmp_path / "wave" / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    with mock.patch.dict(sys.modules):
+        sys.modules.pop("wave", None)
+        own, settings = (importlib.import_module(f"wave.{name}") for name in ("parts", "settings"))
+    for module in (own, settings, types.ModuleType("wave")):
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+    whole, settings.LEVEL = USES[use](own).item(), 0.5
+    assert whole > 0 and USES[use](own).item() == pytest.approx(0 if "shape" in use else whole / 2, rel=1e-4)
+    settings.LEVEL = 1.0
+    with counting_compiles() as compiles:
+        assert USES[use](own).item() == whole
+    assert not compiles
+
+
+def test_a_class_that_is_edited_and_a_copy_that_jax_made_are_fresh():
+    class Fixed(jp.Method):
+        def __call__(self, problem, key):
+            return jnp.ones(1)
+
+    def placed(method):
+        return jp.solve(SYSTEM, DROPS, method, "mrc").positions.item()
+
+    assert placed(Fixed()) == 1
+    Fixed.__call__, x_m = lambda *_: jnp.full(1, x_m), 2.0
+    copy = jax.tree.map(jnp.asarray, jp.Env(SYSTEM, 1, None, "mrc", lambda rates, _: 0 * rates.sum() + x_m))
+    step = jax.jit(lambda env: env.step(KEY, env.reset(KEY)[1], jnp.ones(1)).reward)
+    for x_m in (2.0, 3.0):
+        assert placed(Fixed()) == step(copy) == x_m
 
 
 def test_code_that_changes_its_own_state_as_it_is_traced_still_runs():
@@ -108,11 +201,12 @@ def test_code_that_changes_its_own_state_as_it_is_traced_still_runs():
     )
 
 
-def test_snapshots_tell_code_and_unreadable_objects_apart():
-    first, second = threading.Lock(), threading.Lock()
-    assert Snapshot(lambda x: x + 1) == Snapshot(lambda x: x + 1) != Snapshot(lambda x: x - 1)
-    assert Snapshot(lambda f=jnp.sin: f) != Snapshot(lambda f=jnp.cos: f)
-    assert Snapshot([first]) == Snapshot([first]) != Snapshot([second])
+def test_two_closures_of_one_function_stay_apart():
+    def scaled(gain):
+        return lambda channel, *_: gain * jnp.ones_like(channel)
+
+    for gains in ((1.0, 0.5), (0.5, 0.5), (0.25, 1.0)):
+        assert tuple(jp.evaluate(SYSTEM, DROPS, [6], scaled(gain)).precoder.real.item() for gain in gains) == gains
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch.engine import jax_internals
-from jaxpinch.engine.versions import jax_settings
+from jaxpinch.engine.settings import jax_settings
 from tests.support import random_scene
 
 
@@ -36,7 +36,7 @@ def test_hints_that_jax_drops_are_done_without(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     monkeypatch.setitem(jax_internals.CPU_OPTIONS, "xla_cpu_no_such_option", 1)
     lowered = jax.jit(lambda x: jax_internals.in_single_kernel(2 * x)).lower(1.0)
-    assert jax_internals.compile_for(lowered, jax.devices("cpu")[0])(2.0) == 4
+    assert jax_internals.compile_for_cpu(lowered)(2.0) == 4
 
 
 def test_a_program_is_not_reused_under_other_optimisations():

@@ -33,7 +33,7 @@ def reweighted(sinr: Any, inverse_disturbance: Any) -> tuple[Any, Any]:
 
 
 def through_rates(sinr: Any, quiet: Any, weights_bar: Any, scales_bar: Any, sinr_bar: Any) -> tuple[Any, Any]:
-    """The reverse mode of `reweighted` and of the SINR: the cotangents of a user's own power, and of what disturbs it."""
+    """The reverse mode of `reweighted` and of the SINR: the cotangents of a user's signal and interference."""
     mse = 1 / (sinr + 1)
     scales_bar = scales_bar + weights_bar * mse
     sinr_bar = sinr_bar - weights_bar * sinr * quiet * mse * mse + scales_bar * quiet

@@ -109,7 +109,7 @@ def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector
 def beams_by_entries(conjugate: Planes, uplink: Vector) -> Beams:
     """For small systems on an accelerator. The barriers make it two kernels: one that solves, and one that stacks."""
     solved, size, zero = Solved.of(entries_of(conjugate), list(uplink)), len(uplink), jnp.zeros_like(uplink[0])
-    pairs, cross = list(itertools.product(range(size), repeat=2)), solved.cross
+    pairs, cross = list(itertools.product(range(size), range(size))), solved.cross
     entries = [*solved.inverse_norms, *(own**2 for own in solved.own), *(cross.get(pair, zero) for pair in pairs)]
     rows = jax.lax.optimization_barrier(jnp.stack(jax.lax.optimization_barrier(entries))).reshape(-1, *uplink.shape)
     received = solved.received | {(i, m): Pair(re, -im) for (m, i), (re, im) in solved.received.items()}
@@ -126,4 +126,4 @@ def beams_by_columns(conjugate: Planes, uplink: Vector) -> Beams:
     rows, norms, own = jax.lax.optimization_barrier((rows, norms, own))
     received = complex_sum(row.pick(np.s_[:, None]).conj_times(row) for row in rows)
     cross = jnp.where(np.eye(len(uplink), dtype=bool)[:, :, None], 0, received.power())
-    return Beams(inverse(norms), own**2, cross, received)
+    return Beams(inverse(norms), own**2, cross, (received.re, received.im))

@@ -33,11 +33,11 @@ class UnrolledThereAndBack:
 
         def backward(later: Any, kept: Any) -> Any:
             (users_bar, *later), (index, leaves) = later, kept
-            (uplink, wanted), solved = structures[-1].unflatten(leaves)
-            given = Iterate(*([jnp.where(index == self.iterations, bar, 0) for bar in field] for field in bars))
+            (uplink, wanted), solved = jax.tree.unflatten(structures[-1], leaves)
+            given = jax.tree.map(lambda field: [jnp.where(index == self.iterations, bar, 0) for bar in field], bars)
             powers = Powers.of(solved, wanted, index == 0)
             *solved_bars, wanted_bar = _through_powers(solved, powers, index == 0, given, later, stored)
-            direct, mixed = _through_beams(solved, *stored(solved_bars), stored)
+            direct, mixed = _through_beams(solved, stored, *stored(solved_bars))
             users_bar = [
                 [bar.plus(p).minus(y.scaled(q)) for bar, p, y in zip(*columns, strict=True)]
                 for q, *columns in zip(uplink, users_bar, direct, mixed, strict=True)
@@ -51,7 +51,9 @@ class UnrolledThereAndBack:
         equal = [jnp.full_like(conjugate[0][0, 0], 1 / len(users))] * len(users)
         kept = loops.scan(forward, (equal, equal), jnp.arange(self.iterations + 1))[1]
         users_bar = loops.scan(backward, jax.tree.map(jnp.zeros_like, (users, equal, equal)), kept, reverse=True)[0][0]
-        re, im = (jnp.array([[entry[part] for entry in row] for row in zip(*users_bar, strict=True)]) for part in (0, 1))
+        re, im = (
+            jnp.array([[entry[part] for entry in row] for row in zip(*users_bar, strict=True)]) for part in (0, 1)
+        )
         return re, im
 
 
@@ -63,8 +65,12 @@ def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Iter
     to_shares = inverse(added(weights))
     mean_bar = added(bar * weight for bar, weight in zip(uplink_bar, weights, strict=True)) * to_shares
     weights_bar = [(bar - mean_bar) * to_shares for bar in uplink_bar]
-    own_bar, cross_bar = zip(*stored(list(map(through_rates, sinr, quiet, weights_bar, wanted_bar, given.sinr))), strict=True)
-    heard = [[own_bar[i] * solved.own[i] ** 2 if m == i else cross_bar[m] * cross[m, i] for m in everyone] for i in everyone]
+    own_bar, cross_bar = zip(
+        *stored(list(map(through_rates, sinr, quiet, weights_bar, wanted_bar, given.sinr))), strict=True
+    )
+    heard = [
+        [own_bar[i] * solved.own[i] ** 2 if m == i else cross_bar[m] * cross[m, i] for m in everyone] for i in everyone
+    ]
     scales_bar = stored([added([given.scales[i], *heard[i]]) for i in everyone])
     price = added(bar * scale for bar, scale in zip(scales_bar, scales, strict=True))
     wanted_bar = [(bar - price / x) * to_budget for bar, x in zip(scales_bar, solved.inverse_norms, strict=True)]
@@ -77,7 +83,7 @@ def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Iter
     return norms_bar, on, above, wanted_bar
 
 
-def _through_beams(solved: Solved, norms_bar: list[Real], on: list[Real], above: Any, stored: Any) -> tuple[Rows, Rows]:
+def _through_beams(solved: Solved, stored: Any, norms_bar: list[Real], on: list[Real], above: Any) -> tuple[Rows, Rows]:
     """P = V·S + C⁻¹·V̄ and Y = P·R + V̄·Vᴴ·V, from which Ā = P − Y·Q and q̄ = −½·Re diag(Aᴴ·Y)."""
     factor, beams, own, received = solved
     beams_bar = [[entry.scaled(bar) for entry in beam] for beam, bar in zip(beams, norms_bar, strict=True)]

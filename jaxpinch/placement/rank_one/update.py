@@ -5,6 +5,8 @@ total power. User m's MSE there is entry (m, m) of E = (I + Σ_k a_k·a_kᴴ)⁻
 the channel times √q. Moving an antenna changes one a_k, which is a rank-one update of E.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -39,7 +41,7 @@ def sinr_with_each(errors: Errors, rows: Complex[Array, "M C"]) -> Float[Array, 
         heard, powers = short_sum(planes * images), images[:num_users] ** 2 + images[num_users:] ** 2
     else:  # User by user, which an accelerator does in one kernel.
         by_user = [short_sum(row[:, None] * rows) for row in errors]
-        heard = sum((row.conj() * image).real for row, image in zip(rows, by_user, strict=True))
+        heard = functools.reduce(jnp.add, ((row.conj() * image).real for row, image in zip(rows, by_user, strict=True)))
         powers = jnp.stack(list(map(power_of, by_user)))
     return _sinr(jnp.diagonal(errors).real[:, None] - powers * (1 / (1 + abs(heard))))
 

@@ -1,0 +1,89 @@
+"""A few steps in float64, inside a program that is otherwise float32."""
+
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Complex
+
+from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+
+_is_widened = contextvars.ContextVar("is_widened", default=False)
+
+
+def is_float64() -> bool:
+    return bool(jax.config.values["jax_enable_x64"])
+
+
+def in_callers_precision() -> contextlib.AbstractContextManager[Any]:
+    """Around random draws. They must be those of the rest of the program, and JAX cannot make 64 bits in this one."""
+    return jax.enable_x64(False) if _is_widened.get() else contextlib.nullcontext()
+
+
+def _in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` on widened arguments, with its results rounded again. It must not close over traced values.
+
+    It has no derivative. A later `vmap` would run with float64 off, so it is done here.
+    """
+
+    @custom_vmap
+    def widened(*arguments: Any) -> Any:
+        token = _is_widened.set(True)
+        try:
+            with jax.enable_x64(True):
+                return _cast(function(*_cast(arguments, jnp.float64, jnp.complex128)), jnp.float32, jnp.complex64)
+        finally:
+            _is_widened.reset(token)
+
+    @widened.def_vmap
+    def _(size: int, is_mapped: Any, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        in_axes = [0 if mapped else None for mapped in jax.tree.leaves(is_mapped)]
+        batched = jax.vmap(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), in_axes, axis_size=size)
+        results = _in_float64(batched)(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return widened
+
+
+def can_widen(function: Callable[..., Any], *arguments: Any) -> bool:
+    """JAX cannot lower a 64-bit `argmax` or random draw into a float32 program, and a user's code may have one."""
+    specs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), arguments)
+    with warnings.catch_warnings(), contextlib.suppress(Exception):
+        warnings.filterwarnings("error", "Explicitly requested dtype")
+        jax.jit(_in_float64(function)).lower(*specs)
+        return True
+    return False
+
+
+def _cast(tree: Any, real: Any, complex_: Any) -> Any:
+    def one(leaf: Any) -> Any:
+        kinds = ((jnp.floating, real), (jnp.complexfloating, complex_))
+        return next((leaf.astype(to) for kind, to in kinds if jnp.issubdtype(leaf.dtype, kind)), leaf)
+
+    return jax.tree.map(one, tree)
+
+
+def with_exact_phases(
+    rough: Callable[..., Complex[Array, "*shape"]], exact: Callable[..., Complex[Array, "*shape"]]
+) -> Callable[..., Complex[Array, "*shape"]]:
+    """The values of `exact` in float64, with the derivatives of `rough` in float32."""
+    waves = jax.custom_jvp(_in_float64(exact))
+
+    @waves.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        values, (near, changes) = waves(*primals), jax.jvp(rough, primals, tangents)
+        # Turned to the exact phase. Otherwise a phase's steep slope would leak into the amplitude's gentle one.
+        turn = jax.lax.stop_gradient(_of_unit_size(values) * _of_unit_size(near).conj())
+        return values, changes * jnp.where(turn == 0, 1, turn)
+
+    return waves
+
+
+def _of_unit_size(waves: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    return waves * reciprocal(root(power_of(waves)))
