@@ -11,12 +11,19 @@ from pathlib import Path
 
 from benchmarks.harness import table
 
-LAST_RELEASE = "5ef057d"
+LAST_RELEASE = "7925e17"
 ROOT = Path(__file__).parent.parent
 SERVER = """
 import sys, time, jax, jaxpinch as jp
 from benchmarks.harness import KEY, scene
 twenty = jp.WMMSE(iterations=20, qos=False)
+def gradient(*s):
+    return jax.jit(jax.grad(lambda x: jp.batch_sumrate(*s[:2], x, twenty).sum()))
+def rough(*s):
+    with jax.enable_x64(False):
+        return jp.batch_sumrate(*s)
+def own(channel, target_rate, key):
+    return channel.conj() / jax.numpy.sqrt((abs(channel) ** 2).sum() + 1e-30)
 for line in sys.stdin:
     prepare, call = line.split("|")
     exec(prepare)
@@ -31,6 +38,7 @@ FIRST_CALLS = {
     "`batch_sumrate`, 1,000 drops": ("s = scene(1000)", SCORE),
     "`search`, 128 drops": ("s = scene(128)", SEARCH),
     "`search` for energy efficiency, 128 drops": ("s = scene(128)", EFFICIENCY),
+    "gradient, 4,096 drops": ("s = scene(4096); g = gradient(*s)", "g(s[2])"),
 }
 # The same, and how often after the first call.
 COMPILED = {
@@ -44,6 +52,13 @@ COMPILED = {
     "20 iterations, K = M = 8": ("s = scene(4096, 8)", TWENTY, 8),
     "20 iterations, K = M = 16": ("s = scene(1024, 16)", TWENTY, 5),
     "20 iterations, K = M = 32": ("s = scene(256, 32)", TWENTY, 5),
+    "Their gradient under `jit`, 4,096 drops": ("s = scene(4096); g = gradient(*s)", "g(s[2])", 20),
+    "The default in float32, 32,768 drops": ("s = scene(32_768)", "rough(*s)", 10),
+    "20 iterations in float32, 32,768 drops": ("s = scene(32_768)", "rough(*s, twenty)", 10),
+    "20 iterations in float32, K = M = 8": ("s = scene(4096, 8)", "rough(*s, twenty)", 5),
+    "A beamformer of your own, 32,768 drops": ("s = scene(32_768)", "jp.batch_sumrate(*s, own)", 20),
+    "Multipath, 1,024 drops": ("s = scene(1024, propagation=jp.Multipath(2))", "abs(jp.channel(*s))", 5),
+    "`bcd-ao`, 2,048 drops": ("s = scene(2048)", "jp.solve(*s[:2], 'bcd-ao').sum_rate", 10),
     "`search`, one drop": ("s = scene(1)", SEARCH, 50),
     "`search`, 256 drops": ("s = scene(256)", SEARCH, 8),
     "`search` for energy efficiency, 128 drops": ("s = scene(128)", EFFICIENCY, 3),
@@ -86,9 +101,9 @@ def against_release(commit=LAST_RELEASE, first_calls=FIRST_CALLS, compiled=COMPI
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         for index, (name, work) in enumerate(first_calls.items()):
-            before = first_call(folder, "off", *work)
             for state in ("empty cache", "second process"):
-                rows.append(row(f"First {name}, {state}", before, first_call(ROOT, f"{folder}/cache{index}", *work)))
+                times = (first_call(code, f"{folder}/cache{index}{code == ROOT}", *work) for code in (folder, ROOT))
+                rows.append(row(f"First {name}, {state}", *times))
         with served_from(folder, "off") as old, served_from(ROOT, "off") as new:
             for name, (prepare, call, rounds) in compiled.items():
                 turns = [[ask("" if turn else prepare, call) for ask in (old, new)] for turn in range(1 + rounds)]

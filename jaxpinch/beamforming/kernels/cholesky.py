@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
-from jaxpinch.beamforming.kernels.planes import Planes, Vector, total
+from jaxpinch.beamforming.kernels.planes import GRAM_SCHMIDT_PASSES, Planes, Vector, total
 from jaxpinch.engine.pairs import Pair
 
 Real = Float[Array, " T"]
@@ -83,10 +83,11 @@ def _by_gram_schmidt(users: Rows, uplink: list[Real]) -> tuple[Factor, Rows]:
     (lower, diagonal), done = (factor := Factor([], [])), list[list[Pair]]()
     weights = [*uplink, *[1.0] * len(users[0])]
     for a, gains in enumerate(zip(*users, strict=True)):
-        row, entries = [*gains, *[Pair(0.0, 0.0)] * a, Pair(1.0, 0.0)], []
-        for earlier in done:
-            entries.append(complex_sum(map(Pair.scaled, map(Pair.conj_times, earlier, row), weights)))
-            row[: len(earlier)] = map(Pair.minus, row, map(entries[-1].times, earlier))
+        row, entries = [*gains, *[Pair(0.0, 0.0)] * a, Pair(1.0, 0.0)], [Pair(0.0, 0.0)] * a
+        for b, earlier in [*enumerate(done)] * GRAM_SCHMIDT_PASSES:
+            overlap = complex_sum(map(Pair.scaled, map(Pair.conj_times, earlier, row), weights))
+            row[: len(earlier)] = map(Pair.minus, row, map(overlap.times, earlier))
+            entries[b] = entries[b].plus(overlap)
         lower.append(entries)
         diagonal.append(jnp.sqrt(added(map(operator.mul, map(Pair.power, row), weights))))
         done.append([entry.over(diagonal[-1]) for entry in row])

@@ -23,6 +23,8 @@ Planes = tuple[Plane, Plane]
 Vector = Float[Array, "M T"]
 
 LONGEST_SPELLED_SUM = 64
+GRAM_SCHMIDT_PASSES = 2
+"""Where the rank is lost, one leaves more of a row's rounding than of the row, and a beam's power would go into that."""
 PANEL = 4
 """Past twice this size, the covariance sheds its finished columns after each such panel, or after each quarter."""
 
@@ -141,8 +143,8 @@ def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:
 def _orthonormal_rows(rows: Planes, weights: Float[Array, "columns T"]) -> Planes:
     places = jnp.arange(len(rows[0]))[:, None, None]
 
-    def project_out(j: Int[Array, ""], rows: Planes) -> Planes:
-        re, im = rows
+    def project_out(turn: Int[Array, ""], rows: Planes) -> Planes:
+        (re, im), j = rows, turn % len(places)
         a, b = _at(re, j), _at(im, j)
         scale = jax.lax.rsqrt(total(weights * (a * a + b * b)) + negligible(weights))
         a, b = a * scale, b * scale
@@ -152,7 +154,7 @@ def _orthonormal_rows(rows: Planes, weights: Float[Array, "columns T"]) -> Plane
         x, y = jax.lax.optimization_barrier((x, y))
         return jnp.where(places == j, a, re - x * a + y * b), jnp.where(places == j, b, im - x * b - y * a)
 
-    return loops.fori_loop(0, len(places), project_out, rows)
+    return loops.fori_loop(0, GRAM_SCHMIDT_PASSES * len(places), project_out, rows)
 
 
 def compressed(conjugate: Planes) -> Planes:
