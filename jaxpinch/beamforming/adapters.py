@@ -1,6 +1,6 @@
 """A beamformer as a scheme."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -31,7 +31,14 @@ class OwnPowers(Scheme):
 
 
 class OnBudget(OwnPowers):
-    """For one that keeps the budget by construction. A search then never forms the precoder."""
+    """For WMMSE, which keeps the budget by construction and knows its rates. A search then never forms the precoder."""
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        (precoder, iterations, converged, _), rates = cast(WMMSE, self.beamformer)._with_rates(known, goal.target_rate)
+        # In float32, rounding the precoder changes what it delivers.
+        if rates is None or channel is not known or channel.dtype != jnp.complex128:
+            rates = rate(sinr(channel, precoder))
+        return Transmission(precoder, rates, power_of(precoder).sum(), jnp.int32(iterations), jnp.asarray(converged))
 
     def is_sound(self, sent: Transmission) -> Bool[Array, ""]:
         return jnp.isfinite(sent.rates).all()

@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 def at_optimum(
     channel: Complex[Array, "K M"], target_sinr: Float[Array, ""], found: Iterate, is_bound: Bool[Array, ""]
 ) -> tuple[Complex[Array, "K M"], Vector]:
-    """The precoder and the SINRs, as functions of the first two arguments, near the optimum that WMMSE found."""
+    """The precoder and the rates in bits, as functions of the first two arguments, near the optimum that WMMSE found."""
     gram, target = short_sum(channel.conj()[:, :, None] * channel[:, None]), jnp.log1p(target_sinr)
     uplink, _, sinr = found
     lowest = sinr.min()
@@ -51,7 +51,7 @@ def at_optimum(
     rates = jnp.where(point.held, target, -jnp.log(_errors(gram, powers).diagonal().real))
     beams = of_unit_length(plain_beams(channel, powers).matrix)
     gains = power_of(jnp.matmul(channel.T, beams, precision="highest"))
-    return beams * root(downlink_powers(gains, powers)), (1 + sinr) * jnp.exp(rates - jax.lax.stop_gradient(rates)) - 1
+    return beams * root(downlink_powers(gains, powers)), rates / jnp.log(2)
 
 
 def _moved(uplink: Vector, growth: Vector) -> Vector:

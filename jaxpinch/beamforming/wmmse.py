@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.dual_ascent import dual_ascent
-from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted
+from jaxpinch.beamforming.kernels.ascent import Last, reweighted
 from jaxpinch.beamforming.kernels.pull_back import pull_back
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
@@ -79,14 +79,21 @@ class WMMSE(Record):
             checks.warn_if_set(self, "max_iterations", "here, as iterations sets the count")
 
     def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
+        return self._with_rates(channel, target_rate)[0]
+
+    def _with_rates(self, channel: Complex[Array, "K M"], target_rate: Any) -> tuple[Beamforming, Array | None]:
         limit = self.max_iterations if self.iterations is None else self.iterations
         channel, stops_early = of_usable_users(channel), self.iterations is None
         # The iteration has one target. Where they differ, its beams aim for the highest, and the powers do the rest.
         target_rate = jnp.max(target_rate)
         if self.rule == "printed":
-            return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early)
+            return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early), None
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)
         iterations = self.iterations
+
+        def fast(*arguments: Array) -> Any:
+            (precoder, delivered), outcome = tuned(*arguments)
+            return (precoder, rate(delivered)), outcome
 
         def plain(outcome: Outcome, channel: Array, target_sinr: Array, _: Array) -> Any:
             """A fixed count is differentiated step by step, and what has converged where it ended."""
@@ -97,8 +104,8 @@ class WMMSE(Record):
             return stepwise if tuned.target_limit is None else select(outcome.is_bound, optimum(), stepwise)
 
         settings = (jnp.asarray(value, float) for value in (required_sinr(target_rate), self.tolerance))
-        (precoder, delivered), outcome = with_derivatives_of(plain, tuned)(channel, *settings)
-        return Beamforming(precoder, outcome.iterations, outcome.converged, delivered)
+        (precoder, rates), outcome = with_derivatives_of(plain, fast)(channel, *settings)
+        return Beamforming(precoder, outcome.iterations, outcome.converged, required_sinr(rates)), rates
 
 
 def starting_rates(channel: Complex[Array, "K M"], target_rate: Any) -> Float[Array, " M"]:
@@ -110,23 +117,23 @@ def starting_rates(channel: Complex[Array, "K M"], target_rate: Any) -> Float[Ar
 
 def _step_by_step(channel: Complex[Array, "K M"], iterations: int) -> tuple[Complex[Array, "K M"], Float[Array, " M"]]:
     if channel.dtype != jnp.complex128:
-        return (precoder := algorithm_3(channel, iterations)), sinr(channel, precoder)
+        return (precoder := algorithm_3(channel, iterations)), rate(sinr(channel, precoder))
     plain = functools.partial(_last_iterate, iterations)
     last = with_pull_back(plain, functools.partial(pull_back, iterations))(channel)
-    return plain_beams(channel, last.uplink).matrix * root(last.scales), last.sinr
+    return plain_beams(channel, last.uplink).matrix * root(last.scales), last.nats / jnp.log(2)
 
 
-def _last_iterate(iterations: int, channel: Complex[Array, "K M"]) -> Iterate:
+def _last_iterate(iterations: int, channel: Complex[Array, "K M"]) -> Last:
     """`algorithm_3` on the powers alone. Its precoder is the beams of this uplink, times the roots of these scales."""
 
-    def step(index: Array, state: tuple[Array, Array, Iterate]) -> tuple[Array, Array, Iterate]:
+    def step(index: Array, state: tuple[Array, Array, Last]) -> tuple[Array, Array, Last]:
         beams = plain_beams(channel, state[0])
         norms = power_of(beams.matrix).sum(axis=0)
         wanted = jnp.where(index == 0, reciprocal(norms), state[1])
         scales = wanted * inverse((wanted * norms).sum())
         quiet = 1 / (beams.leakage(scales) + 1)
         weights, wanted = reweighted(delivered := beams.own * scales * quiet, quiet)
-        return weights * inverse(weights.sum()), wanted, Iterate(state[0], scales, delivered)
+        return weights * inverse(weights.sum()), wanted, Last(state[0], scales, jnp.log1p(delivered))
 
     equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
-    return loops.fori_loop(0, iterations + 1, step, (equal, equal, Iterate(equal, equal, equal)))[2]
+    return loops.fori_loop(0, iterations + 1, step, (equal, equal, Last(equal, equal, equal)))[2]

@@ -28,7 +28,7 @@ def chunk_on_cores(size: int, most: int) -> int:
 
 
 def run_on_cores(program: Program, rows: list[Any], size: int, chunk: int, inspect: Callable[[Any], None]) -> list[Any]:
-    rows, x64 = list(map(np.asarray, rows)), jax.config.values["jax_enable_x64"]
+    rows, x64 = list(map(np.asarray, rows)), jax.config.jax_enable_x64
     if size == chunk:
         inspect(whole := jax.block_until_ready(program.run([cut(leaf, 0, chunk) for leaf in rows])))
         return whole

@@ -15,7 +15,7 @@ ACCELERATOR_MEMORY_SHARE = 0.25
 
 def present_device() -> Any:
     """The one that `jax.default_device` names, or else the first."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
@@ -24,7 +24,7 @@ def on_cpu() -> bool:
 
     To run an accelerator's way on a CPU, replace `jax.default_backend`.
     """
-    if jax.config.values["jax_default_device"] is not None and present_device().platform != jax.devices()[0].platform:
+    if jax.config.jax_default_device is not None and present_device().platform != jax.devices()[0].platform:
         return bool(present_device().platform == "cpu")
     return jax.default_backend() == "cpu"
 

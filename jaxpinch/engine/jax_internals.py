@@ -47,7 +47,7 @@ def is_transformed(arguments: Any = ()) -> bool:
 
 def is_debugging() -> bool:
     """Whether a switch is on that only a plain `jit` heeds."""
-    return any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))
+    return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
 
 
 def calls_batched_lapack(program_text: str) -> bool:

@@ -62,7 +62,7 @@ class Conduct:
         if (slots := with_slots(leaves)) is None:
             self.is_void = True
             return
-        use = _Use(name, is_call, structure, slots, jax.config.values["jax_enable_x64"])
+        use = _Use(name, is_call, structure, slots, jax.config.jax_enable_x64)
         if use not in self.outcomes or checked is not self.checked:
             outcome = use.outcome(checked)
             self.is_void |= self.outcomes.setdefault(use, outcome) != outcome

@@ -17,7 +17,7 @@ _is_widened = contextvars.ContextVar("is_widened", default=False)
 
 
 def is_float64() -> bool:
-    return bool(jax.config.values["jax_enable_x64"])
+    return bool(jax.config.jax_enable_x64)
 
 
 def in_callers_precision() -> contextlib.AbstractContextManager[Any]:

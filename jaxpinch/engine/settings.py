@@ -23,7 +23,6 @@ SWAYING_SETTINGS = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_default_matmul_precision",
-    "jax_disable_most_optimizations",
 )
 _CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
@@ -47,7 +46,8 @@ def apply() -> None:
 
 def jax_settings() -> tuple[object, ...]:
     """The present values of JAX's settings that a compiled program depends on."""
-    return tuple(map(jax.config.values.get, SWAYING_SETTINGS))  # Some are not attributes.
+    # A flag is not an attribute, and `config.values` would copy all of them in every call.
+    return *(getattr(jax.config, name) for name in SWAYING_SETTINGS), jax.config.read("jax_disable_most_optimizations")
 
 
 def _cache_limit_bytes() -> int:

@@ -1,6 +1,7 @@
 """Count the time that goes to compiling, and say so when it is long."""
 
 import contextlib
+import gc
 import logging
 import threading
 import time
@@ -24,9 +25,14 @@ def compiling() -> Iterator[None]:
     notice.daemon = True
     if _clock.notice_at >= began:
         notice.start()
+    # Tracing makes millions of objects that all stay alive, and collecting among them takes a quarter of its time.
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
+        if was_collecting:
+            gc.enable()
         notice.cancel()
         _clock.ended = time.perf_counter()
         _clock.seconds = _clock.ended - zero

@@ -101,3 +101,17 @@ def test_the_tuned_reverse_mode_is_that_of_algorithm_3(shape, iterations, optimi
     assert np.isfinite(tuned).all()
     np.testing.assert_allclose(tuned[2:], plain[2:], rtol=1e-6, atol=1e-10)
     np.testing.assert_allclose(tuned[0, :, 1:], plain[0, :, 1:], rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_tuned_reverse_mode_holds_where_the_rank_is_lost(optimised):
+    # The last two waveguides reach one user alone. Moving along the zeros keeps it so.
+    reaches = np.array([[1, 1, 1, 1], [1, 1, 1, 1], [0, 0, 1, 0], [0, 0, 1, 0]])
+    channels, ways = 1e4 * reaches * rayleigh(0, 2, 20, 4, 4)
+
+    def total(step, channel, way):
+        return jax.numpy.log1p(jp.WMMSE(20, qos=False)(channel + step * way, 0.0, None).sinr).sum()
+
+    at = jax.jit(jax.vmap(jax.value_and_grad(total), (None, 0, 0)))
+    (above, _), (below, _), (_, slopes) = (at(step, channels, ways) for step in (1e-5, -1e-5, 0.0))
+    np.testing.assert_allclose(slopes, (above - below) / 2e-5, rtol=1e-3, atol=1e-3)

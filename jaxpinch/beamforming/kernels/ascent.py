@@ -15,6 +15,14 @@ class Iterate(NamedTuple):
     sinr: Vector
 
 
+class Last(NamedTuple):
+    """What is differentiated of the last iterate. With rates in place of SINRs, a gradient needs none of its values."""
+
+    uplink: Vector
+    scales: Vector
+    nats: Vector
+
+
 class Run(NamedTuple):
     """Where one start has got to. `best` is its result, once it has `found` one."""
 
@@ -32,11 +40,11 @@ def reweighted(sinr: Any, inverse_disturbance: Any) -> tuple[Any, Any]:
     return scales / (sinr + 1), scales
 
 
-def through_rates(sinr: Any, quiet: Any, weights_bar: Any, scales_bar: Any, sinr_bar: Any) -> tuple[Any, Any]:
-    """The reverse mode of `reweighted` and of the SINR: the cotangents of a user's signal and interference."""
+def through_rates(sinr: Any, quiet: Any, weights_bar: Any, scales_bar: Any, nats_bar: Any) -> tuple[Any, Any]:
+    """The reverse mode of `reweighted` and of the rates: the cotangents of a user's signal and interference."""
     mse = 1 / (sinr + 1)
     scales_bar = scales_bar + weights_bar * mse
-    sinr_bar = sinr_bar - weights_bar * sinr * quiet * mse * mse + scales_bar * quiet
+    sinr_bar = (nats_bar - weights_bar * sinr * quiet * mse) * mse + scales_bar * quiet
     return sinr_bar * quiet, -(scales_bar * quiet + sinr_bar) * sinr * quiet
 
 

@@ -11,24 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted, through_rates
-from jaxpinch.beamforming.kernels.beams import tile_for
+from jaxpinch.beamforming.kernels.ascent import Last, reweighted, through_rates
+from jaxpinch.beamforming.kernels.beams import TILE, tile_for
 from jaxpinch.beamforming.kernels.planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
-from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE, can_unroll
-from jaxpinch.beamforming.kernels.unrolled_pull_back import UnrolledThereAndBack
+from jaxpinch.beamforming.kernels.unrolled_beams import can_unroll
+from jaxpinch.beamforming.kernels.unrolled_pull_back import WIDEST_TILE, UnrolledThereAndBack
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, reciprocal
 from jaxpinch.engine.tiles import drops_last, map_tiles
 
 
-def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: Iterate) -> Complex[Array, "K M"]:
+def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: Last) -> Complex[Array, "K M"]:
     """From the cotangents of one drop's last iterate to its channel's. JAX conjugates complex ones."""
 
     @drops_last
-    def in_planes(conjugate: Planes, bars: Iterate) -> Planes:
+    def in_planes(conjugate: Planes, bars: Last) -> Planes:
         if can_unroll(conjugate):
-            return map_tiles(UnrolledThereAndBack(iterations), conjugate, bars, tile=UNROLLED_TILE, fuse=True)
-        tile = tile_for(len(channel), bars.sinr.shape[-1])
+            tile = min(WIDEST_TILE, TILE * -(-bars.nats.shape[-1] // TILE))
+            return map_tiles(UnrolledThereAndBack(iterations), conjugate, bars, tile=tile, fuse=True)
+        tile = tile_for(len(channel), bars.nats.shape[-1])
         return map_tiles(_ThereAndBack(iterations), conjugate, bars, tile=tile, fuse=can_fuse(conjugate))
 
     return jax.lax.complex(*in_planes((channel.real, -channel.imag), bars))
@@ -51,7 +52,7 @@ class _Step(NamedTuple):
 class _ThereAndBack:
     iterations: int
 
-    def __call__(self, conjugate: Planes, bars: Iterate) -> Planes:
+    def __call__(self, conjugate: Planes, bars: Last) -> Planes:
         def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
             step = _step(conjugate, *powers, index == 0)
             weights, scales = reweighted(step.sinr, step.quiet)
@@ -64,7 +65,7 @@ class _ThereAndBack:
             more, uplink_bar = _through_beams(conjugate, step, beams_bar, received_bar)
             return (_plus(conjugate_bar, more), uplink_bar + given.uplink, wanted_bar), None
 
-        equal = jnp.full_like(bars.sinr, 1 / len(bars.sinr))
+        equal = jnp.full_like(bars.nats, 1 / len(bars.nats))
         kept = loops.scan(forward, (equal, equal), jnp.arange(self.iterations + 1))[1]
         return loops.scan(backward, jax.tree.map(jnp.zeros_like, (conjugate, equal, equal)), kept, reverse=True)[0][0]
 
@@ -81,14 +82,14 @@ def _step(conjugate: Planes, uplink: Vector, wanted: Vector, is_first: Array) ->
 
 
 def _through_powers(
-    step: _Step, is_first: Array, uplink_bar: Vector, wanted_bar: Vector, given: Iterate
+    step: _Step, is_first: Array, uplink_bar: Vector, wanted_bar: Vector, given: Last
 ) -> tuple[Planes, Planes, Vector]:
     """From the next step's powers and this one's results, to this one's V, R and wanted scales."""
     _, beams, (re, im), norms, wanted, to_budget, quiet, sinr = step
     scales, weights = wanted * to_budget, reweighted(sinr, quiet)[0]
     to_shares = inverse(total(weights))
     weights_bar = (uplink_bar - total(uplink_bar * weights) * to_shares) * to_shares
-    own_bar, cross_bar = through_rates(sinr, quiet, weights_bar, wanted_bar, given.sinr)
+    own_bar, cross_bar = through_rates(sinr, quiet, weights_bar, wanted_bar, given.nats)
     heard_bar = jnp.where(_is_own(sinr), own_bar[:, None], cross_bar[:, None])
     scales_bar = total(heard_bar * (re * re + im * im)) + given.scales
     price = total(scales_bar * scales)

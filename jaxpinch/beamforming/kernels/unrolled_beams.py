@@ -17,19 +17,16 @@ from jaxpinch.beamforming.kernels.cholesky import Factor, Real, Rows, added, by_
 from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, select
-from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.pairs import Pair
 
 MAX_UNROLLED_TERMS = 256
 """Compile time grows with K·M·(K + M)."""
-UNROLLED_TILE = 64
+UNROLLED_TILE_BYTES = 512
 
 
 def can_unroll(conjugate: Planes) -> bool:
-    """In float32 it repays its compiling on an accelerator alone."""
     num_waveguides, num_users, _ = conjugate[0].shape
-    terms = num_waveguides * num_users * (num_waveguides + num_users)
-    return terms <= MAX_UNROLLED_TERMS and (conjugate[0].dtype == jnp.float64 or not on_cpu())
+    return num_waveguides * num_users * (num_waveguides + num_users) <= MAX_UNROLLED_TERMS
 
 
 def entries_of(conjugate: Planes) -> Rows:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, through_rates
+from jaxpinch.beamforming.kernels.ascent import Last, through_rates
 from jaxpinch.beamforming.kernels.cholesky import Real, Rows, added, complex_sum
 from jaxpinch.beamforming.kernels.planes import Planes
 from jaxpinch.beamforming.kernels.unrolled_beams import Powers, Solved, entries_of, products_of
@@ -15,12 +15,14 @@ from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, storing
 from jaxpinch.engine.pairs import Pair
 
+WIDEST_TILE = 96
+
 
 @dataclasses.dataclass(frozen=True)
 class UnrolledThereAndBack:
     iterations: int
 
-    def __call__(self, conjugate: Planes, bars: Iterate) -> Planes:
+    def __call__(self, conjugate: Planes, bars: Last) -> Planes:
         users, stored, structures = entries_of(conjugate), storing(conjugate[0][0, 0]), []
 
         def forward(state: Any, index: Int[Array, ""]) -> Any:
@@ -57,7 +59,7 @@ class UnrolledThereAndBack:
         return re, im
 
 
-def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Iterate, later: Any, stored: Any) -> Any:
+def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Last, later: Any, stored: Any) -> Any:
     """To twice the cotangents of the beams' norms, to S = R̄ + R̄ᴴ on and above its diagonal, and to the wanted."""
     (wanted, to_budget, scales, quiet, sinr), (uplink_bar, wanted_bar) = powers, later
     everyone, cross = range(len(sinr)), solved.cross
@@ -66,7 +68,7 @@ def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Iter
     mean_bar = added(bar * weight for bar, weight in zip(uplink_bar, weights, strict=True)) * to_shares
     weights_bar = [(bar - mean_bar) * to_shares for bar in uplink_bar]
     own_bar, cross_bar = zip(
-        *stored(list(map(through_rates, sinr, quiet, weights_bar, wanted_bar, given.sinr))), strict=True
+        *stored(list(map(through_rates, sinr, quiet, weights_bar, wanted_bar, given.nats))), strict=True
     )
     heard = [
         [own_bar[i] * solved.own[i] ** 2 if m == i else cross_bar[m] * cross[m, i] for m in everyone] for i in everyone
@@ -84,7 +86,10 @@ def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Iter
 
 
 def _through_beams(solved: Solved, stored: Any, norms_bar: list[Real], on: list[Real], above: Any) -> tuple[Rows, Rows]:
-    """P = V·S + C⁻¹·V̄ and Y = P·R + V̄·Vᴴ·V, from which Ā = P − Y·Q and q̄ = −½·Re diag(Aᴴ·Y)."""
+    """P = V·S + C⁻¹·V̄ and Y = P·R + V̄·Vᴴ·V, from which Ā = P − Y·Q and q̄ = −½·Re diag(Aᴴ·Y).
+
+    Forms with I − Q·R in place of the solve are shorter, but lose every digit where the rank is lost.
+    """
     factor, beams, own, received = solved
     beams_bar = [[entry.scaled(bar) for entry in beam] for beam, bar in zip(beams, norms_bar, strict=True)]
     direct = stored(_plus(_times(beams, on, above), [factor.backward(factor.forward(bar)) for bar in beams_bar]))

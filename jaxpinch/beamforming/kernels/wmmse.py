@@ -18,7 +18,7 @@ from jaxpinch.beamforming.kernels.blocks import fastest_beams, suits_blocks
 from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
 from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
 from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
-from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE, can_unroll, unrolled_ascent
+from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE_BYTES, can_unroll, unrolled_ascent
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.devices import on_cpu
@@ -94,7 +94,8 @@ class TunedWMMSE:
         first, outcome = 0, Outcome(Iterate(zeros, zeros, zeros), never, jnp.zeros(size, jnp.int32), ~never)
         # Only a fixed count of iterations is enough work to repay the compiling.
         if not self.stops_early and can_unroll(conjugate):
-            best, before = map_tiles(_bound(TunedWMMSE._unrolled, self), conjugate, tile=UNROLLED_TILE, fuse=True)
+            width = UNROLLED_TILE_BYTES // conjugate[0].dtype.itemsize
+            best, before = map_tiles(_bound(TunedWMMSE._unrolled, self), conjugate, tile=width, fuse=True)
             converged = (((best.sinr + 1) / (before + 1)).prod(axis=0) < least_gain) & (self.limit > 0)
             first, outcome = 1, Outcome(best, never, outcome.iterations + self.limit, converged)
         stages = 1 + (self.target_limit is not None)
