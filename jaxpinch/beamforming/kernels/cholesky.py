@@ -43,11 +43,11 @@ class Factor(NamedTuple):
             solved.append(functools.reduce(Pair.minus, map(Pair.times, row, solved), entry).over(pivot))
         return solved
 
-    def backward(self, vector: list[Pair]) -> list[Pair]:
-        """L⁻ᴴ·vector."""
+    def backward(self, vector: list[Pair], is_shared: bool = False) -> list[Pair]:
+        """L⁻ᴴ·vector. It is stored if it `is_shared` by several readers."""
         solved = list(vector)
         for a in reversed(range(len(self.lower))):
-            solved[a] = solved[a].scaled(1 / self.diagonal[a])
+            solved[a] = solved[a].over(self.diagonal[a]) if is_shared else solved[a].scaled(1 / self.diagonal[a])
             for b, entry in enumerate(self.lower[a]):
                 solved[b] = solved[b].minus(entry.conj_times(solved[a]))
         return solved

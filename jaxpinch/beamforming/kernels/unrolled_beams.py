@@ -43,10 +43,10 @@ class Solved(NamedTuple):
     received: dict[tuple[int, int], Pair]
 
     @classmethod
-    def of(cls, users: Rows, uplink: list[Real]) -> "Solved":
+    def of(cls, users: Rows, uplink: list[Real], is_shared: bool = False) -> "Solved":
         factor, columns = whitened(users, uplink)
         own = [added(map(Pair.power, column)) for column in columns]
-        return cls(factor, list(map(factor.backward, columns)), own, products_of(columns))
+        return cls(factor, [factor.backward(column, is_shared) for column in columns], own, products_of(columns))
 
     @property
     def inverse_norms(self) -> list[Real]:

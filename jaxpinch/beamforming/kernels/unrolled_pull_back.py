@@ -13,6 +13,7 @@ from jaxpinch.beamforming.kernels.planes import Planes
 from jaxpinch.beamforming.kernels.unrolled_beams import Powers, Solved, entries_of, products_of
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, storing
+from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.pairs import Pair
 
 WIDEST_TILE = 96
@@ -26,8 +27,8 @@ class UnrolledThereAndBack:
         users, stored, structures = entries_of(conjugate), storing(conjugate[0][0, 0]), []
 
         def forward(state: Any, index: Int[Array, ""]) -> Any:
-            solved = Solved.of(users, state[0])
-            solved = Solved(solved.factor, *stored(solved[1:]))
+            solved = Solved.of(users, state[0], on_cpu())
+            solved = Solved(*solved[:2], *stored(solved[2:]))
             # In one array, which takes one write to keep.
             leaves, structure = jax.tree.flatten((state, solved))
             structures.append(structure)
