@@ -11,8 +11,9 @@ from benchmarks.harness import as_numpy, scene, table
 def compare(beamformer, size, num_drops):
     with jax.enable_x64(True):
         system, drops, positions = scene(num_drops, size)
-        users, centers, radii, positions = *as_numpy(drops), np.asarray(positions)
-        channel = np.asarray(jp.channel(system, drops, positions)) * 1e15**0.5
+        # Both precisions get the very same inputs.
+        users, centers, radii, positions = (np.float32(x).astype(float) for x in (*as_numpy(drops), positions))
+        channel = np.asarray(jp.channel(system, jp.Drops(users, jp.Cylinders(centers, radii)), positions)) * 1e15**0.5
 
     def evaluate(use_float64):
         with jax.enable_x64(use_float64):

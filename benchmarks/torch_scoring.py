@@ -9,12 +9,12 @@ from benchmarks.numpy_scoring import WAVELENGTH_M
 
 def channel(users, centers, radii, positions, snr=1e15):
     count = positions.shape[-1]
-    x, y = positions[..., None], ((torch.arange(count, dtype=users.dtype) + 0.5) * 20 / count)[:, None]
+    x, y = positions[..., None], ((torch.arange(count).to(users) + 0.5) * 20 / count)[:, None]
     vx, vy = users[:, None, :, 0] - x, users[:, None, :, 1] - y
     flat = vx * vx + vy * vy
     with torch.no_grad():
         wx, wy = (centers[:, None, :, 0] - x)[:, :, None], (centers[:, None, :, 1] - y)[:, :, None]
-        t = ((wx * vx[..., None] + wy * vy[..., None]) / (flat[..., None] + 1e-300)).clamp_(0, 1)
+        t = ((wx * vx[..., None] + wy * vy[..., None]) / (flat[..., None] + 1e-30)).clamp_(0, 1)
         clear = ((wx - t * vx[..., None]) ** 2 + (wy - t * vy[..., None]) ** 2 > radii[:, None, None] ** 2).all(-1)
     r = torch.sqrt(flat + 2.5**2)
     return torch.polar(
@@ -37,18 +37,18 @@ def by_cholesky(matrix, columns):
 def sum_rate(h, solve, iterations=20):
     """WMMSE from regularised ZF. Only real powers pass between iterations, and the precoder is never scaled."""
     conjugate, transpose = h.conj().resolve_conj(), h.mT.contiguous()
-    eye, others = torch.eye(h.shape[1], dtype=h.dtype), 1 - torch.eye(h.shape[2], dtype=torch.float64)
-    weights, scales = torch.full((len(h), h.shape[2]), 1 / h.shape[2], dtype=torch.float64), None
+    eye, others = torch.eye(h.shape[1]).to(h), 1 - torch.eye(h.shape[2]).to(h.real)
+    weights, scales = h.real.new_full((len(h), h.shape[2]), 1 / h.shape[2]), None
     for _ in range(iterations + 1):
         beams = solve(torch.baddbmm(eye, conjugate * weights[:, None], transpose), conjugate)
         norms, received = power(beams).sum(1), power(transpose @ beams)
         scales = (norms > 0) / (norms + (norms == 0)) if scales is None else scales
-        scales = scales / ((scales * norms).sum(1, keepdim=True) + 1e-100)
+        scales = scales / ((scales * norms).sum(1, keepdim=True) + torch.finfo(others.dtype).tiny ** (1 / 3))
         disturbance = 1 + (received * others * scales[:, None]).sum(2)
         sinr = received.diagonal(dim1=1, dim2=2) * scales / disturbance
         scales = sinr / disturbance
         weights = scales / (1 + sinr)
-        weights = weights / (weights.sum(1, keepdim=True) + 1e-100)
+        weights = weights / (weights.sum(1, keepdim=True) + torch.finfo(others.dtype).tiny ** (1 / 3))
     return torch.log2(1 + sinr).sum(1)
 
 

@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 def at_optimum(
     channel: Complex[Array, "K M"], target_sinr: Float[Array, ""], found: Iterate, is_bound: Bool[Array, ""]
 ) -> tuple[Complex[Array, "K M"], Vector]:
-    """The precoder and the rates in bits, as functions of the first two arguments, near the optimum that WMMSE found."""
+    """The precoder and the rates in bits, as functions of the first two arguments, near WMMSE's optimum."""
     gram, target = short_sum(channel.conj()[:, :, None] * channel[:, None]), jnp.log1p(target_sinr)
     uplink, _, sinr = found
     lowest = sinr.min()

@@ -68,6 +68,13 @@ def gradient(*scene):
     return jax.grad(lambda x: jp.batch_sumrate(*scene[:2], x, jp.WMMSE(5, qos=False)).sum())(scene[2])
 
 
+def where_converged(*scene):
+    """A run that has not converged may wander, so that any rounding moves its end."""
+    solution = jp.evaluate(*scene)
+    assert solution.converged.mean() > 0.5
+    return solution.sum_rate * solution.converged
+
+
 def multipath(system, drops, positions):
     return jp.channel(system.replace(propagation=jp.Multipath(2)), drops, positions)
 
@@ -80,9 +87,9 @@ def in_a_shared_plan(system, drops, positions):
 SAME = {
     "a few chunks": (2, 2, lambda *scene: jp.batch_sumrate(*scene, "rzf", chunk_size=37)),
     "the default": (4, 4, jp.batch_sumrate),
-    "more users than waveguides": (2, 5, jp.batch_sumrate),
+    "more users than waveguides": (2, 5, where_converged),
     "beams by columns": (7, 6, lambda *scene: jp.batch_sumrate(*scene, jp.WMMSE(5))),
-    "a walk among subsets": (3, 11, jp.batch_sumrate),
+    "a walk among subsets": (3, 11, where_converged),
     "max-min": (3, 3, lambda *scene: jp.evaluate(*scene, objective="max-min").value),
     "gradient": (3, 2, gradient),
     "search": (3, 3, lambda system, drops, _: jp.solve(system, drops, "search", "rzf").sum_rate),

@@ -59,7 +59,8 @@ def test_precoders_lose_little_on_the_true_channel(settings, obstacles, beamform
     with jax.enable_x64(False):
         rough = jax.device_get(jp.evaluate(system, jp.Drops(users, obstacles(), 1.0), positions, beamformer))
     assert rough.precoder.dtype == np.complex64
-    delivered = delivered_rates(channel.reshape(-1, size, size), rough.precoder.reshape(-1, size, size), 1e-15).sum(1)
+    noise_w = 1e-15 / (1 if system.band is None else system.band.subcarriers)
+    delivered = delivered_rates(channel.reshape(-1, size, size), rough.precoder.reshape(-1, size, size), noise_w).sum(1)
     assert delivered.mean() == pytest.approx(exact.sum_rate.mean().item(), abs=0.2)
     assert rough.sum_rate.mean() == pytest.approx(delivered.mean(), abs=0.01)
     assert rough.feasible.mean() == pytest.approx(exact.feasible.mean().item(), abs=0.002)

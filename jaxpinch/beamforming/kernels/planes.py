@@ -24,7 +24,7 @@ Vector = Float[Array, "M T"]
 
 LONGEST_SPELLED_SUM = 64
 GRAM_SCHMIDT_PASSES = 2
-"""Where the rank is lost, one leaves more of a row's rounding than of the row, and a beam's power would go into that."""
+"""Where the rank is lost, one leaves more of a row's rounding than of the row, and that would take a beam's power."""
 PANEL = 4
 """Past twice this size, the covariance sheds its finished columns after each such panel, or after each quarter."""
 
