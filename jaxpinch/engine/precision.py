@@ -25,27 +25,28 @@ def in_callers_precision() -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(False) if _is_widened.get() else contextlib.nullcontext()
 
 
-def _in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` on widened arguments, with its results rounded again. It must not close over traced values.
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function` on widened arguments, with its results rounded again. It must never be vmapped or differentiated."""
+    if is_float64():
+        return function(*arguments)
+    token = _is_widened.set(True)
+    try:
+        with jax.enable_x64(True):
+            return _cast(function(*_cast(arguments, jnp.float64, jnp.complex128)), jnp.float32, jnp.complex64)
+    finally:
+        _is_widened.reset(token)
 
-    It has no derivative. A later `vmap` would run with float64 off, so it is done here.
-    """
 
-    @custom_vmap
-    def widened(*arguments: Any) -> Any:
-        token = _is_widened.set(True)
-        try:
-            with jax.enable_x64(True):
-                return _cast(function(*_cast(arguments, jnp.float64, jnp.complex128)), jnp.float32, jnp.complex64)
-        finally:
-            _is_widened.reset(token)
+def _mappable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`in_float64` that does any `vmap` itself, with float64 on. `function` must not close over traced values."""
+    widened = custom_vmap(lambda *arguments: in_float64(function, *arguments))
 
     @widened.def_vmap
     def _(size: int, is_mapped: Any, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         in_axes = [0 if mapped else None for mapped in jax.tree.leaves(is_mapped)]
         batched = jax.vmap(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), in_axes, axis_size=size)
-        results = _in_float64(batched)(*leaves)
+        results = _mappable(batched)(*leaves)
         return results, jax.tree.map(lambda _: True, results)
 
     return widened
@@ -56,7 +57,7 @@ def can_widen(function: Callable[..., Any], *arguments: Any) -> bool:
     specs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), arguments)
     with warnings.catch_warnings(), contextlib.suppress(Exception):
         warnings.filterwarnings("error", "Explicitly requested dtype")
-        jax.jit(_in_float64(function)).lower(*specs)
+        jax.jit(_mappable(function)).lower(*specs)
         return True
     return False
 
@@ -73,7 +74,7 @@ def with_exact_phases(
     rough: Callable[..., Complex[Array, "*shape"]], exact: Callable[..., Complex[Array, "*shape"]]
 ) -> Callable[..., Complex[Array, "*shape"]]:
     """The values of `exact` in float64, with the derivatives of `rough` in float32."""
-    waves = jax.custom_jvp(_in_float64(exact))
+    waves = jax.custom_jvp(_mappable(exact))
 
     @waves.defjvp
     def _(primals: Any, tangents: Any) -> Any:

@@ -19,7 +19,6 @@ from tests.support import (
     SMALL_METHODS,
     as_on_a_gpu,
     command_after,
-    delivered_rates,
     random_scene,
     run_command,
     run_python,
@@ -110,16 +109,6 @@ def test_an_accelerators_loops_give_the_cpus_numbers(name, monkeypatch, optimise
         monkeypatch.setattr(module, "ROWS_AT_ONCE", 256)
     with as_on_a_gpu():
         np.testing.assert_allclose(call(*scene), expected, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_an_accelerators_float32_solver_is_right_where_the_rank_is_lost(optimised):
-    system, drops, positions = random_scene(1, 500, 4, 4, layout=jp.RandomLayout(8, 2.0))
-    channel, twenty = np.asarray(jp.channel(system, drops, positions)), jp.WMMSE(20, qos=False)
-    with as_on_a_gpu(), jax.enable_x64(False):
-        rough = np.asarray(jp.precode(channel, 1.0, 1e-15, twenty))
-    exact = jp.batch_sumrate(system, drops, positions, twenty).mean().item()
-    assert delivered_rates(channel, rough, 1e-15).sum(1).mean() == pytest.approx(exact, abs=0.05)
 
 
 def test_a_batch_is_one_call_that_is_rounded_up_and_split_only_for_memory(monkeypatch):

@@ -1,5 +1,7 @@
 """With float64 off, precoders are right on the channel that float64 gives for the same inputs."""
 
+import contextlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import KEY, delivered_rates, random_scene, slow
+from tests.support import KEY, as_on_a_gpu, delivered_rates, random_scene, slow
 
 pytestmark = pytest.mark.filterwarnings("error:Explicitly requested dtype", "ignore:.*inside a pillar")
 # None of these numbers is a float32.
@@ -64,6 +66,19 @@ def test_precoders_lose_little_on_the_true_channel(settings, obstacles, beamform
     assert delivered.mean() == pytest.approx(exact.sum_rate.mean().item(), abs=0.2)
     assert rough.sum_rate.mean() == pytest.approx(delivered.mean(), abs=0.01)
     assert rough.feasible.mean() == pytest.approx(exact.feasible.mean().item(), abs=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "path"), [(4, contextlib.nullcontext), (8, as_on_a_gpu), (13, contextlib.nullcontext)]
+)
+def test_precoders_lose_little_where_the_rank_is_lost(size, path, optimised):
+    system, drops, positions = random_scene(1, 500, size, size, layout=jp.RandomLayout(8, 2.0))
+    channel, twenty = np.asarray(jp.channel(system, drops, positions)), jp.WMMSE(20, qos=False)
+    with path(), jax.enable_x64(False):
+        rough = np.asarray(jp.precode(channel, 1.0, 1e-15, twenty))
+    exact = jp.batch_sumrate(system, drops, positions, twenty).mean().item()
+    assert delivered_rates(channel, rough, 1e-15).sum(1).mean() > exact - 0.05
 
 
 def test_a_system_keeps_its_digits_through_a_callers_jit_and_vmap():

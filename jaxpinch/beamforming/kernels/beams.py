@@ -8,6 +8,7 @@ from jaxpinch.beamforming.kernels.planes import Planes, Vector, can_fuse, solve_
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
+from jaxpinch.engine.precision import in_float64
 from jaxpinch.engine.tiles import drops_last, map_tiles
 
 TILE = 32
@@ -24,9 +25,12 @@ def tile_for(num_waveguides: int, num_drops: int) -> int:
 
 @drops_last
 def _solve(conjugate: Planes, uplink: Vector) -> Planes:
-    return map_tiles(
-        solve_in_planes, conjugate, uplink, tile=tile_for(len(conjugate[0]), uplink.shape[-1]), fuse=can_fuse(conjugate)
-    )
+    tile = tile_for(len(conjugate[0]), uplink.shape[-1])
+    return map_tiles(_solve_tile, conjugate, uplink, tile=tile, fuse=can_fuse(conjugate))
+
+
+def _solve_tile(conjugate: Planes, uplink: Vector) -> Planes:
+    return in_float64(solve_in_planes, conjugate, uplink)
 
 
 @jax.custom_jvp

@@ -7,24 +7,29 @@ from jaxtyping import Array, Float
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor, product
 from jaxpinch.beamforming.kernels.planes import PANEL, Beams, Planes, Vector, beams_in_planes, eliminated
 from jaxpinch.beamforming.kernels.unrolled_beams import beams_by_columns, beams_by_entries, can_unroll
-from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.engine.arithmetic import inverse, negligible
 from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine.precision import in_float64, is_float64
 
 FEWEST_WAVEGUIDES = 12
 MOST_BY_COLUMNS = 16
 
 
 def suits_blocks(conjugate: Planes) -> bool:
-    """Float32 needs Gram-Schmidt."""
-    return len(conjugate[0]) >= FEWEST_WAVEGUIDES and conjugate[0].dtype == jnp.float64
+    return len(conjugate[0]) >= FEWEST_WAVEGUIDES
 
 
 def fastest_beams(conjugate: Planes, uplink: Vector) -> Beams:
+    """Float32 would need Gram-Schmidt. Unless that stays in registers, its traffic costs more than float64 does."""
     if not on_cpu() and can_unroll(conjugate):
         return beams_by_entries(conjugate, uplink)
-    if not on_cpu() and len(conjugate[0]) <= MOST_BY_COLUMNS and uplink.dtype == jnp.float64:
-        return beams_by_columns(conjugate, uplink)
-    return (_in_blocks if suits_blocks(conjugate) else beams_in_planes)(conjugate, uplink)
+    form = _in_blocks if suits_blocks(conjugate) else beams_in_planes
+    if not on_cpu() and len(conjugate[0]) <= MOST_BY_COLUMNS:
+        form = beams_by_columns
+    beams = in_float64(form, conjugate, uplink)
+    if is_float64():
+        return beams
+    return beams._replace(inverse_norms=jnp.minimum(beams.inverse_norms, 1 / negligible(uplink)))
 
 
 def _in_blocks(conjugate: Planes, uplink: Vector) -> Beams:

@@ -14,8 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
-from jaxpinch.beamforming.kernels.planes import GRAM_SCHMIDT_PASSES, Planes, Vector, total
+from jaxpinch.beamforming.kernels.planes import Planes, Vector, total
 from jaxpinch.engine.pairs import Pair
+
+GRAM_SCHMIDT_PASSES = 2
+"""Where the rank is lost, one leaves more of a row's rounding than of the row, and that would take a beam's power."""
 
 Real = Float[Array, " T"]
 Rows = list[list[Pair]]

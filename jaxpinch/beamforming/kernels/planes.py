@@ -23,8 +23,6 @@ Planes = tuple[Plane, Plane]
 Vector = Float[Array, "M T"]
 
 LONGEST_SPELLED_SUM = 64
-GRAM_SCHMIDT_PASSES = 2
-"""Where the rank is lost, one leaves more of a row's rounding than of the row, and that would take a beam's power."""
 PANEL = 4
 """Past twice this size, the covariance sheds its finished columns after each such panel, or after each quarter."""
 
@@ -62,9 +60,7 @@ def totals_of(terms: Callable[..., tuple[Array, ...]], *arrays: Array) -> list[A
 
 
 def solve_in_planes(conjugate: Planes, uplink: Vector) -> Planes:
-    """`conjugate` is H*."""
-    if uplink.dtype != jnp.float64:
-        return _by_gram_schmidt(conjugate, uplink)
+    """`conjugate` is H*. The covariance squares the condition number, so this needs float64."""
     if len(conjugate[0]) <= PANEL:
         return _spelled_out(*_beside_covariance(conjugate, uplink, conjugate))
     return by_elimination(conjugate, uplink, conjugate)
@@ -127,34 +123,6 @@ def _spelled_out(rows: Planes, floor: Float[Array, "K T"]) -> Planes:
         a, b = jax.lax.optimization_barrier((re[j, 1:] / pivot, im[j, 1:] / pivot))
         rows = jnp.where(here, a, re[:, 1:] - x * a + y * b), jnp.where(here, b, im[:, 1:] - x * b - y * a)
     return jax.lax.optimization_barrier(rows)
-
-
-def _by_gram_schmidt(conjugate: Planes, uplink: Vector) -> Planes:
-    """Orthonormalising the rows of [H*·√Q | I] whitens without squaring the condition number, which float32 needs."""
-    size, num_users, width = conjugate[0].shape
-    eye = jnp.broadcast_to(jnp.eye(size, dtype=uplink.dtype)[:, :, None], (size, size, width))
-    start = jnp.concatenate([conjugate[0], eye], 1), jnp.concatenate([conjugate[1], 0 * eye], 1)
-    rows = _orthonormal_rows(start, jnp.concatenate([uplink, jnp.ones_like(eye[0])]))
-    return inner_products(
-        (rows[0][:, num_users:], rows[1][:, num_users:]), (rows[0][:, :num_users], rows[1][:, :num_users])
-    )
-
-
-def _orthonormal_rows(rows: Planes, weights: Float[Array, "columns T"]) -> Planes:
-    places = jnp.arange(len(rows[0]))[:, None, None]
-
-    def project_out(turn: Int[Array, ""], rows: Planes) -> Planes:
-        (re, im), j = rows, turn % len(places)
-        a, b = _at(re, j), _at(im, j)
-        scale = jax.lax.rsqrt(total(weights * (a * a + b * b)) + negligible(weights))
-        a, b = a * scale, b * scale
-        x, y = (
-            jnp.where(places > j, total(part * weights, 1)[:, None], 0) for part in (re * a + im * b, im * a - re * b)
-        )
-        x, y = jax.lax.optimization_barrier((x, y))
-        return jnp.where(places == j, a, re - x * a + y * b), jnp.where(places == j, b, im - x * b - y * a)
-
-    return loops.fori_loop(0, GRAM_SCHMIDT_PASSES * len(places), project_out, rows)
 
 
 def compressed(conjugate: Planes) -> Planes:

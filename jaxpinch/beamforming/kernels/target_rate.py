@@ -25,7 +25,7 @@ from jaxpinch.radio import rates
 
 LEVEL_STEPS = 3
 TOP_UP_STEPS = 8
-FLOAT32_MARGIN = 2e-2
+FLOAT32_MARGIN = 5e-4
 MATCHING_STEPS = 3
 PATIENCE = 48
 OVERSHOOT = 2e-3
