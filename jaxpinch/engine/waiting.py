@@ -25,7 +25,7 @@ def compiling() -> Iterator[None]:
     notice.daemon = True
     if _clock.notice_at >= began:
         notice.start()
-    # Tracing makes millions of objects that all stay alive, and collecting among them takes a quarter of its time.
+    # Tracing makes millions of objects that all stay alive, so collecting among them only takes time.
     was_collecting = gc.isenabled()
     gc.disable()
     try:
