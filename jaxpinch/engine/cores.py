@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxpinch.engine.programs import Program, cut
+from jaxpinch.engine.settings import setting
 
 MOST_TAKEN_SINGLY = 4
 SMALLEST_CHUNK = 128
@@ -28,7 +29,7 @@ def chunk_on_cores(size: int, most: int) -> int:
 
 
 def run_on_cores(program: Program, rows: list[Any], size: int, chunk: int, inspect: Callable[[Any], None]) -> list[Any]:
-    rows, x64 = list(map(np.asarray, rows)), jax.config.jax_enable_x64
+    rows, x64 = list(map(np.asarray, rows)), setting("jax_enable_x64")
     if size == chunk:
         inspect(whole := jax.block_until_ready(program.run([cut(leaf, 0, chunk) for leaf in rows])))
         return whole

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxpinch.engine.settings import setting
+
 CPU_CHUNK_BYTES = 20 * 2**20
 CPU_CHUNK_DROPS = 4096
 ACCELERATOR_CHUNK_DROPS = 2**20
@@ -15,7 +17,7 @@ ACCELERATOR_MEMORY_SHARE = 0.25
 
 def present_device() -> Any:
     """The one that `jax.default_device` names, or else the first."""
-    chosen = jax.config.jax_default_device
+    chosen = setting("jax_default_device")
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
@@ -24,7 +26,7 @@ def on_cpu() -> bool:
 
     To run an accelerator's way on a CPU, replace `jax.default_backend`.
     """
-    if jax.config.jax_default_device is not None and present_device().platform != jax.devices()[0].platform:
+    if setting("jax_default_device") is not None and present_device().platform != jax.devices()[0].platform:
         return bool(present_device().platform == "cpu")
     return jax.default_backend() == "cpu"
 

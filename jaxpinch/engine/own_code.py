@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.settings import jax_settings
+from jaxpinch.engine.settings import jax_settings, setting
 from jaxpinch.engine.traces import Slot, outline, outline_of_value, with_slots, with_spies
 
 REMEMBERED = 8
@@ -62,7 +62,7 @@ class Conduct:
         if (slots := with_slots(leaves)) is None:
             self.is_void = True
             return
-        use = _Use(name, is_call, structure, slots, jax.config.jax_enable_x64)
+        use = _Use(name, is_call, structure, slots, setting("jax_enable_x64"))
         if use not in self.outcomes or checked is not self.checked:
             outcome = use.outcome(checked)
             self.is_void |= self.outcomes.setdefault(use, outcome) != outcome

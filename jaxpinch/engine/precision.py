@@ -12,12 +12,13 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex
 
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.settings import setting
 
 _is_widened = contextvars.ContextVar("is_widened", default=False)
 
 
 def is_float64() -> bool:
-    return bool(jax.config.jax_enable_x64)
+    return bool(setting("jax_enable_x64"))
 
 
 def in_callers_precision() -> contextlib.AbstractContextManager[Any]:

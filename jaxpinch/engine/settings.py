@@ -44,10 +44,14 @@ def apply() -> None:
     heal_cache_when_damaged()
 
 
+def setting(name: str) -> Any:
+    """Its present value. `jax.config.values` would copy all of them, which a small call would feel."""
+    return getattr(jax.config, name)
+
+
 def jax_settings() -> tuple[object, ...]:
     """The present values of JAX's settings that a compiled program depends on."""
-    # A flag is not an attribute, and `config.values` would copy all of them in every call.
-    return *(getattr(jax.config, name) for name in SWAYING_SETTINGS), jax.config.read("jax_disable_most_optimizations")
+    return *map(setting, SWAYING_SETTINGS), jax.config.read("jax_disable_most_optimizations")  # A flag is no attribute.
 
 
 def _cache_limit_bytes() -> int:

@@ -25,14 +25,15 @@ def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: Last) -> Co
     """From the cotangents of one drop's last iterate to its channel's. JAX conjugates complex ones."""
 
     @drops_last
-    def in_planes(conjugate: Planes, bars: Last) -> Planes:
+    def in_planes(conjugate: Planes, bars: Float[Array, "3 M T"]) -> Planes:
         if can_unroll(conjugate):
-            tile = min(WIDEST_TILE, TILE * -(-bars.nats.shape[-1] // TILE))
+            tile = min(WIDEST_TILE, TILE * -(-bars.shape[-1] // TILE))
             return map_tiles(UnrolledThereAndBack(iterations), conjugate, bars, tile=tile, fuse=True)
-        tile = tile_for(len(channel), bars.nats.shape[-1])
+        tile = tile_for(len(channel), bars.shape[-1])
         return map_tiles(_ThereAndBack(iterations), conjugate, bars, tile=tile, fuse=can_fuse(conjugate))
 
-    return jax.lax.complex(*in_planes((channel.real, -channel.imag), bars))
+    # As one operand, so that none can be unused.
+    return jax.lax.complex(*in_planes((channel.real, -channel.imag), jnp.stack(bars)))
 
 
 class _Step(NamedTuple):
@@ -52,7 +53,7 @@ class _Step(NamedTuple):
 class _ThereAndBack:
     iterations: int
 
-    def __call__(self, conjugate: Planes, bars: Last) -> Planes:
+    def __call__(self, conjugate: Planes, bars: Float[Array, "3 M T"]) -> Planes:
         def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
             step = _step(conjugate, *powers, index == 0)
             weights, scales = reweighted(step.sinr, step.quiet)
@@ -60,12 +61,12 @@ class _ThereAndBack:
 
         def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
             (conjugate_bar, uplink_bar, wanted_bar), (index, step) = later, kept
-            given = jax.tree.map(lambda bar: jnp.where(index == self.iterations, bar, 0), bars)
+            given = Last(*jnp.where(index == self.iterations, bars, 0))
             beams_bar, received_bar, wanted_bar = _through_powers(step, index == 0, uplink_bar, wanted_bar, given)
             more, uplink_bar = _through_beams(conjugate, step, beams_bar, received_bar)
             return (_plus(conjugate_bar, more), uplink_bar + given.uplink, wanted_bar), None
 
-        equal = jnp.full_like(bars.nats, 1 / len(bars.nats))
+        equal = jnp.full_like(bars[0], 1 / len(bars[0]))
         kept = loops.scan(forward, (equal, equal), jnp.arange(self.iterations + 1))[1]
         return loops.scan(backward, jax.tree.map(jnp.zeros_like, (conjugate, equal, equal)), kept, reverse=True)[0][0]
 

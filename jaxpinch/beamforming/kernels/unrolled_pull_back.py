@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Last, through_rates
 from jaxpinch.beamforming.kernels.cholesky import Real, Rows, added, complex_sum
@@ -23,7 +23,7 @@ WIDEST_TILE = 96
 class UnrolledThereAndBack:
     iterations: int
 
-    def __call__(self, conjugate: Planes, bars: Last) -> Planes:
+    def __call__(self, conjugate: Planes, bars: Float[Array, "3 M T"]) -> Planes:
         users, stored, structures = entries_of(conjugate), storing(conjugate[0][0, 0]), []
 
         def forward(state: Any, index: Int[Array, ""]) -> Any:
@@ -37,7 +37,9 @@ class UnrolledThereAndBack:
         def backward(later: Any, kept: Any) -> Any:
             (users_bar, *later), (index, leaves) = later, kept
             (uplink, wanted), solved = jax.tree.unflatten(structures[-1], leaves)
-            given = jax.tree.map(lambda field: [jnp.where(index == self.iterations, bar, 0) for bar in field], bars)
+            given = jax.tree.map(
+                lambda field: [jnp.where(index == self.iterations, bar, 0) for bar in field], Last(*bars)
+            )
             powers = Powers.of(solved, wanted, index == 0)
             *solved_bars, wanted_bar = _through_powers(solved, powers, index == 0, given, later, stored)
             direct, mixed = _through_beams(solved, stored, *stored(solved_bars))
