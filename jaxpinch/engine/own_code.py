@@ -86,14 +86,23 @@ def _conducts(*_key: Hashable) -> collections.deque[Conduct]:
 
 
 _watcher = contextvars.ContextVar[Conduct | None]("watcher", default=None)
+_traced_under = jax.make_user_context()
+
+
+def has_own_code(tree: Any) -> bool:
+    def is_users(node: Any) -> bool:
+        return hasattr(type(node), "_is_watched")
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 @contextlib.contextmanager
-def watching(conduct: Conduct | None) -> Iterator[None]:
-    """Around the tracing of a program."""
+def watching(conduct: Conduct | None, arguments: Any = ()) -> Iterator[None]:
+    """Around the tracing of a program. With a user's part among its `arguments`, JAX reuses no earlier inner trace."""
     token = _watcher.set(conduct)
     try:
-        yield
+        with _traced_under(conduct) if has_own_code(arguments) else contextlib.nullcontext():
+            yield
     finally:
         _watcher.reset(token)
 
@@ -102,8 +111,8 @@ def fresh_jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = (
     """`jax.jit` that compiles anew when a user's part computes something new. Static arguments go by name."""
 
     def watched(conduct: Conduct, structure: Any, leaves: list[Any], **settings: Any) -> Any:
-        with watching(conduct):
-            return function(*structure.unflatten(leaves), **settings)
+        with watching(conduct, arguments := structure.unflatten(leaves)):
+            return function(*arguments, **settings)
 
     watched.__name__ = function.__name__
     jitted = jax.jit(watched, static_argnums=(0, 1), static_argnames=static_argnames)
@@ -148,7 +157,7 @@ def is_own(thing: Any) -> bool:
 
 def watch(kind: Any) -> None:
     """Send what a user's subclass of `Record` overrides through `member_of`, while a program is traced."""
-    kind.__getattribute__ = _watched_attribute
+    kind._is_watched, kind.__getattribute__ = True, _watched_attribute
     if "__call__" not in dir(kind) or not is_own(own_call := kind.__call__) or hasattr(own_call, "is_watched"):
         return
 

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 
 from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.own_code import Conduct, conduct_for, is_own, member_of
+from jaxpinch.engine.own_code import Conduct, conduct_for, member_of
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError, unknown_name
 
 
 class Wrapped:
     """A user's object that is no `Record`. Every use of it passes through here, and so can be noted."""
+
+    _is_watched = True
 
     def __init__(self, target: Any, conduct: Conduct | None = None) -> None:
         self.target, self._conduct = target, conduct
@@ -105,13 +107,6 @@ def as_pytree(plugin: Any) -> Any:
 
 def unwrapped(plugin: Any) -> Any:
     return plugin.target if isinstance(plugin, Wrapped) else plugin
-
-
-def has_own_code(tree: Any) -> bool:
-    def is_users(node: Any) -> bool:
-        return isinstance(node, Wrapped) or (isinstance(node, Record) and is_own(type(node)))
-
-    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 def _is_opaque(node: Any) -> bool:

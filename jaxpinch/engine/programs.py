@@ -78,7 +78,7 @@ def _compiled(one_drop: OneDrop, structure: Any, kinds: Any, chunk: int, conduct
         numbers, arrays = iter(packed[0]), iter(packed[1:])
         leaves = [next(numbers if is_number else arrays) for is_number in kinds[0]]
         shared, per_drop = structure.unflatten(leaves + rows)
-        with watching(conduct):
+        with watching(conduct, (shared, per_drop)):
             results, shape = jax.tree.flatten(over_chunk(one_drop, shared, per_drop, chunk))
         structures.append(shape)
         return results

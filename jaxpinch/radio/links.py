@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.engine.arithmetic import root, short_sum
-from jaxpinch.engine.plugins import has_own_code
+from jaxpinch.engine.own_code import has_own_code
 from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
 from jaxpinch.propagation.chance import propagation_of
 from jaxpinch.propagation.links import Links, Site

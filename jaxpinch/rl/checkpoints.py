@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
-from jaxpinch.engine.plugins import Opaque, as_pytree, has_own_code, unwrapped
+from jaxpinch.engine.own_code import has_own_code
+from jaxpinch.engine.plugins import Opaque, as_pytree, unwrapped
 from jaxpinch.engine.traces import bytes_of, constants_in
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
