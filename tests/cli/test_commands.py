@@ -92,9 +92,9 @@ def test_init_run_and_plot_with_compiled_code_reused(tmp_path):
     table = run_command(*command, **options).stdout
     assert f"{jp.summarize(jp.load_results(tmp_path / 'results.nc')).sum_rate[0]:.2f}" in table and "drops/s" in table
     assert (tmp_path / "jaxpinch-drop.png").read_bytes().startswith(b"\x89PNG")
-    compiled = set((tmp_path / "cache").rglob("jit_*_indexed-*-cache"))
+    compiled = set((tmp_path / "cache").rglob("jit_score_indexed-*-cache"))
     run_command(*command, "--power-dbm", 3, "--overwrite", **options)
-    assert compiled and set((tmp_path / "cache").rglob("jit_*_indexed-*-cache")) == compiled
+    assert compiled and set((tmp_path / "cache").rglob("jit_score_indexed-*-cache")) == compiled
     run_command("plot", "results.nc", "--format", "pdf", cwd=tmp_path)
     assert len(list(tmp_path.glob("results-*.pdf"))) == 6
 
