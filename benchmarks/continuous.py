@@ -9,7 +9,7 @@ import jaxpinch as jp
 from benchmarks import numpy_scoring
 from benchmarks.harness import KEY, quality_against_time, race, reference_drops, scene, table
 from benchmarks.scoring import TWENTY
-from jaxpinch.study.statistics import mean_and_half_width
+from jaxpinch.study.statistics import mean_and_half_width, with_interval
 
 
 def all_methods():
@@ -85,7 +85,7 @@ def solver():
     timings = race({name: lambda name=name: jp.solve(jp.System(), drops, name, key=KEY).sum_rate for name in names}, 1)
     rows = []
     for name, (sum_rates, seconds, _) in timings.items():
-        lead = "{:+.2f} ± {:.2f}".format(*mean_and_half_width(np.asarray(timings["ddpg-solver"].result - sum_rates)))
+        lead = with_interval(*mean_and_half_width(np.asarray(timings["ddpg-solver"].result - sum_rates)))
         rows.append(
             [f"`{name}`", f"{sum_rates.mean():.2f}", lead * (name != "ddpg-solver"), f"{1e3 * seconds / 32:.0f}"]
         )

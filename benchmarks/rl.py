@@ -8,7 +8,7 @@ from benchmarks.harness import FIGURES, KEY, table
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl import training
 from jaxpinch.rl.tasks import make_task
-from jaxpinch.study.statistics import mean_and_half_width
+from jaxpinch.study.statistics import mean_and_half_width, with_interval
 
 SEEDS = 3
 SNAPSHOTS = 10
@@ -94,6 +94,6 @@ def general_policy():
         shaky, picks = system.replace(uncertainty=jp.Uncertainty(antenna_m=0.01)), np.repeat(np.arange(256), 4)
         placed = (jp.solve(system, drops, method, key=KEY).positions for method in (policy, "grid"))
         ours, theirs = (np.asarray(jp.batch_sumrate(shaky, drops[picks].replace(key=KEY), x[picks])) for x in placed)
-        lead = "{:+.2f} ± {:.2f}".format(*mean_and_half_width((ours - theirs).reshape(256, -1).mean(axis=1)))
+        lead = with_interval(*mean_and_half_width((ours - theirs).reshape(256, -1).mean(axis=1)))
         rows.append([*size, "yes" if size in trained else "no", f"{ours.mean():.1f}", f"{theirs.mean():.1f}", lead])
     table('"general" with antennas 1 cm off', ["K", "M", "Trained on", "Policy", "`grid`", "Lead, 95% interval"], rows)

@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,7 +29,6 @@ CASES = {
     "1 of 2 boxes are outside": lambda: jp.Env(layout=jp.Boxes([[31, 5], [5000, 5]], [4, 1])),
     "1 of 3 points of the track are outside": lambda: jp.MobileEnv(SYSTEM, 1, motion=jp.Motion(TRACK)),
     "the track has 2 points, but": lambda: jp.MobileEnv(motion=jp.Motion(jp.Track(TRACK.users[:2]), steps=1)),
-    "user_height_m = 3 is not below": lambda: jp.Env(user_height_m=3),
     "Env ignores user_height_m": lambda: jp.Env(SYSTEM, drops=DROPS, user_height_m=1),
     "Env ignores num_users": lambda: jp.Env(SYSTEM, 2, drops=DROPS),
     "Env ignores layout": lambda: jp.Env(SYSTEM, layout=jp.GridLayout(), drops=DROPS),
@@ -45,13 +45,6 @@ CASES = {
     "own Solution is kept as it is, but positions[0, 0] must be on the waveguide": lambda: jp.solve(
         SYSTEM, DROPS, lambda problem, key: problem.evaluate([9.0]).replace(positions=jnp.array([40.0])), "mrc"
     ),
-    "antenna_speed_m_per_s is ignored": lambda: jp.rollout(
-        SYSTEM,
-        DROPS,
-        lambda problem, key: problem.evaluate(jnp.ones(1)).replace(positions=jnp.ones((2, 1))),
-        "mrc",
-        motion=SLOW,
-    ),
     "the placement is for 2 drops but 1 are given": lambda: plots.plot_drop(SYSTEM, DROPS, np.ones((2, 1))),
 }
 
@@ -61,6 +54,38 @@ def test_a_doubtful_setting_is_named_at_the_callers_line(message):
     with pytest.warns(jp.InputWarning, match=re.escape(message)) as caught:
         CASES[message]()
     assert {warning.filename for warning in caught if warning.category is jp.InputWarning} == {__file__}
+
+
+def of_another_shape(problem, key):
+    return problem.evaluate(jnp.ones(1)).replace(positions=jnp.ones((2, 1)))
+
+
+def act(env, method):
+    return jax.eval_shape(lambda: env.act(method, env.reset(KEY)[1], KEY))
+
+
+REFUSED = {
+    "user_height_m must be below": lambda: jp.Env(user_height_m=3),
+    "cannot keep to antenna_speed_m_per_s": lambda: jp.rollout(SYSTEM, DROPS, of_another_shape, "mrc", motion=SLOW),
+    "TDMA gives turns": lambda: act(jp.Env(SYSTEM, 1), "tdma"),
+    "ConventionalArray gives coordinates": lambda: act(jp.Env(SYSTEM, 1), "conventional-array"),
+    "Activation gives candidates": lambda: act(jp.Env(SYSTEM, 1), jp.Activation([1, 2])),
+    "Closest gives distances": lambda: act(jp.ActivationEnv(SYSTEM, 1, candidates_m=[1, 2]), "closest"),
+    "gives shape (2, 1), but actions are (1,)": lambda: act(jp.Env(SYSTEM, 1, None, "mrc"), of_another_shape),
+    "above the 1 m at which Multipath": lambda: jp.channel(
+        jp.System(1, height_m=1, propagation=jp.Multipath()), DROPS, [1]
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_would_give_a_wrong_result_is_refused(message):
+    with pytest.raises(jp.InputError, match=re.escape(message)):
+        REFUSED[message]()
+
+
+def test_a_long_track_is_walked_to_its_end():
+    assert [jp.Motion(jp.Track(np.ones((length, 1, 2)))).steps for length in (3, 70)] == [50, 70]
 
 
 def test_a_scenarios_beamformer_serves_the_methods_that_take_one():

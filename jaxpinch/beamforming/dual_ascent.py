@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 def dual_ascent(
-    channel: Complex[Array, "K M"], target_rate: Float[Array, ""], tolerance: float, limit: int, stops_early: bool
+    channel: Complex[Array, "K M"], target_rate: Float[Array, " M"], tolerance: float, limit: int, stops_early: bool
 ) -> Beamforming:
     """The best iterate, scaled into the budget; those that meet the target rank first."""
     num_users = channel.shape[1]
@@ -68,7 +68,7 @@ def dual_ascent(
 
 
 def _rate_and_rank(
-    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, ""]
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, " M"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     rates = rate(sinr(channel, precoder))
     return sum_rate(rates), sum_rate_merit(sum_rate(rates), meets_target(rates, target_rate))

@@ -21,6 +21,7 @@ from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.radio.rates import attainable
 
 
 class NOMA(Scheme):
@@ -56,7 +57,7 @@ class NOMA(Scheme):
             raise InputError("NOMA's power_shares fix the power, so 'min-power' has nothing to lower; leave them out")
 
     def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
-        return self.power_shares is None and (num_waveguides > 1 or goal.needs_optimiser)
+        return self.power_shares is None and (num_waveguides > 1 or goal.objective.reads_delivery)
 
     def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
         ranks = self._ranks(known)
@@ -81,11 +82,11 @@ class NOMA(Scheme):
 
 
 def _rest_to_the_last(network: Network, goal: Goal, ranks: Int[Array, " M"]) -> Allocation:
-    """The best sum rate in the order of the gains: the target for all, if that fits, and the rest for the strongest."""
+    """The best sum rate in the order of the gains: the target for all who can, and the rest for the strongest."""
     strongest = (ranks == len(ranks) - 1).astype(float)
     gains = network.gains_at(strongest)
-    least, slope, exists = least_powers(gains, aim_for(network, goal), strongest)
-    fits = exists & is_reachable(gains).all() & (least.sum() < 1)
+    least, slope, exists = least_powers(gains, attainable(aim_for(network, goal), network.lone_snr), strongest)
+    fits = exists & (least.sum() < 1)
     return Allocation(
         jnp.where(fits, least + (1 - least.sum()) * network.at_limit(slope), strongest * is_reachable(gains))
     )

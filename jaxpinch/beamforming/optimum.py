@@ -24,29 +24,25 @@ Vector = Float[Array, " M"]
 Square = Complex[Array, "M M"]
 
 HELD_WITHIN = 1.003
-"""Users whom the target holds share the lowest SINR, to this factor."""
-HIGHEST_AIM = 1.5
-CLEAR_PRICE = 0.02
-"""The iteration may aim that far above the target. There, only such a multiplier shows that a user is held."""
+"""Users whom the target holds are above it by less than this factor."""
 
 
 class _Point(NamedTuple):
     uplink: Vector
     held: Bool[Array, " M"]
-    prices: Vector
     offsets: Vector
 
 
 def at_optimum(
-    channel: Complex[Array, "K M"], target_sinr: Float[Array, ""], found: Iterate, is_bound: Bool[Array, ""]
+    channel: Complex[Array, "K M"], target_sinr: Vector, found: Iterate, is_bound: Bool[Array, ""]
 ) -> tuple[Complex[Array, "K M"], Vector]:
     """The precoder and the rates in bits, as functions of the first two arguments, near WMMSE's optimum."""
     gram, target = short_sum(channel.conj()[:, :, None] * channel[:, None]), jnp.log1p(target_sinr)
     uplink, _, sinr = found
-    lowest = sinr.min()
-    held = is_bound & (sinr < HELD_WITHIN * lowest) & (lowest < HIGHEST_AIM * target_sinr)
-    least_price = jnp.where(lowest < HELD_WITHIN * target_sinr, 0, CLEAR_PRICE)
-    point = _with_prices(*jax.lax.stop_gradient((gram, target, uplink, held, least_price)))
+    surplus = jnp.where(target_sinr > 0, sinr * inverse(target_sinr), jnp.inf)
+    # The budget settles one user's rate, however close to the target that is.
+    held = is_bound & (surplus < HELD_WITHIN) & (surplus < jnp.where(sinr > 0, surplus, 0).max())
+    point = _as_point(*jax.lax.stop_gradient((gram, target, uplink, held)))
     powers = _moved(point.uplink, as_root(_stationarity, (gram, target, point), 0 * point.uplink))
     rates = jnp.where(point.held, target, -jnp.log(_errors(gram, powers).diagonal().real))
     beams = of_unit_length(plain_beams(channel, powers).matrix)
@@ -87,20 +83,24 @@ def _rates_and_slopes(errors: Square, uplink: Vector) -> tuple[Vector, Float[Arr
 
 
 def _stationarity(parameters: Any, growth: Vector) -> Vector:
-    """Stiff multipliers hold users at the target. The last terms fix the powers' scale, and idle users' logarithms."""
+    """Held users keep their rates, and no other power has a slope.
+
+    The last terms fix the powers' scale, and idle users' logarithms.
+    """
     gram, target, point = parameters
     uplink, eps = _moved(point.uplink, growth), jnp.finfo(growth.dtype).eps
     rates, slopes = _rates_and_slopes(_errors(gram, uplink), uplink)
-    weights = 1 + point.held * (point.prices - eps**-0.5 * (rates - target - point.offsets))
-    return short_sum(weights[:, None] * slopes) - point.uplink * short_sum(point.uplink * growth) - eps**0.5 * growth
+    weights = 1 + _prices(slopes, point.held)
+    slope = short_sum(weights[:, None] * slopes) - point.uplink * short_sum(point.uplink * growth) - eps**0.5 * growth
+    return jnp.where(point.held, rates - target - point.offsets, slope)
 
 
-def _with_prices(
-    gram: Square, target: Float[Array, ""], uplink: Vector, held: Bool[Array, " M"], least_price: Float[Array, ""]
-) -> _Point:
-    """The held users' multipliers that come closest to making these powers stationary."""
+def _prices(slopes: Float[Array, "M M"], held: Bool[Array, " M"]) -> Vector:
+    """The held users' multipliers, at which their own powers have no slope."""
+    matrix = jnp.where(held & held[:, None], slopes.T, jnp.eye(len(held)))
+    return solve_dominant(matrix, -(held * short_sum(slopes))[:, None])[0][:, 0]
+
+
+def _as_point(gram: Square, target: Vector, uplink: Vector, held: Bool[Array, " M"]) -> _Point:
     rates, slopes = _rates_and_slopes(_errors(gram, uplink), uplink)
-    rows = held[:, None] * slopes
-    normal = short_sum(rows[:, None] * rows, 2) + jnp.diag(~held)
-    prices = solve_dominant(normal, -short_sum(rows * short_sum(slopes), 1)[:, None])[0][:, 0]
-    return _Point(uplink, held & (prices > least_price), prices, rates - target)
+    return _Point(uplink, held & (_prices(slopes, held) > 0), rates - target)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool, Complex, PRNGKeyArray
 
+from jaxpinch.beamforming.band_targets import targets_over_band
 from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
 from jaxpinch.beamforming.serving import serve
 from jaxpinch.objectives.goal import Goal
@@ -18,11 +19,13 @@ class OverBand(Scheme):
     ) -> Transmission:
         is_known = channel is known
 
-        def on_one(channel: Matrix, known: Matrix, near: Any, others: Any, key: PRNGKeyArray) -> Transmission:
-            own_goal = goal.replace_unchecked(near=near, others=others)
-            return serve(self.inner, channel, channel if is_known else known, own_goal, key)
+        def on_one(channel: Matrix, known: Matrix, own: dict[str, Any], key: PRNGKeyArray) -> Transmission:
+            return serve(self.inner, channel, channel if is_known else known, goal.replace_unchecked(**own), key)
 
-        sent: Any = jax.vmap(on_one)(channel, known, goal.near, goal.others, jax.random.split(key, len(channel)))
+        own = {"near": goal.near, "others": goal.others}
+        if goal.objective.parts[0].saves_power and goal.near is None:
+            own["target_rate"] = targets_over_band(self.inner, known, goal, key)
+        sent: Any = jax.vmap(on_one)(channel, known, own, jax.random.split(key, len(channel)))
         shared = jax.tree.map(lambda beams: beams / len(channel) ** 0.5, (sent.precoder, sent.extra_streams))
         means = jax.tree.map(lambda values: values.mean(axis=0), (sent.rates, sent.power, sent.verdict, sent.estimate))
         (precoder, extra_streams), (rates, power, verdict, estimate) = shared, means

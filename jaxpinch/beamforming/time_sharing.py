@@ -18,8 +18,8 @@ class TimeSharing(Scheme):
     The turns have equal powers, unless an objective is given. Column m of the precoder is what turn m sends.
 
     Attributes:
-        budget: With "sum", the turns' powers add up to the budget. With "mean" they average to it, which is M times
-            the energy, and as much as a scheme that serves all users at once has.
+        budget: With "sum", the turns' powers add up to the budget, so an M-th of it is spent on average. With "mean"
+            they average to it, which is as much energy as a scheme that serves all users at once has.
     """
 
     budget: str = static(default="sum")
@@ -44,8 +44,12 @@ class TimeSharing(Scheme):
         return allocate(network, goal, separable=1)
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        sent = super().serve(channel, known, goal, key)
-        return sent._replace(precoder=sent.precoder * self._boost(channel.shape[1]) ** 0.5)
+        spent = self.most_power(channel.shape[1])
+        sent = super().serve(channel, known, goal.replace_unchecked(budget_w=goal.budget_w * spent), key)
+        return sent._replace(precoder=sent.precoder * self._boost(channel.shape[1]) ** 0.5, power=sent.power * spent)
+
+    def most_power(self, num_users: int) -> float:
+        return self._boost(num_users) / num_users
 
     def _boost(self, num_users: int) -> int:
         return num_users if self.budget == "mean" else 1

@@ -16,10 +16,10 @@ from jaxpinch.beamforming.optimum import at_optimum
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
 from jaxpinch.beamforming.result import Beamforming
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select
+from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select, short_sum
 from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
 from jaxpinch.engine.records import Record, static
-from jaxpinch.radio.rates import of_usable_users, rate, required_sinr, sinr
+from jaxpinch.radio.rates import attainable, of_usable_users, rate, required_sinr, sinr
 
 
 def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Array, "K M"]:
@@ -41,7 +41,8 @@ class WMMSE(Record):
 
     From regularised ZF, alternate the MMSE receivers u and weights w with the precoder
     P = (H·U·W·Uᴴ·Hᴴ + λI)⁻¹·H·U·W. If a user ends below the target, multipliers ν lift it there.
-    Where no precoder meets the target, the result is the one without it.
+    A user who would miss the target even alone is left out of it. Where no precoder meets it for the rest, the result
+    is the one without it.
 
     By default it begins with user selection, and starts from the most promising subset. With no target, the
     other users then get nothing. Given another objective, it stands for the best linear downlink
@@ -85,9 +86,9 @@ class WMMSE(Record):
         limit = self.max_iterations if self.iterations is None else self.iterations
         channel, stops_early = of_usable_users(channel), self.iterations is None
         # The iteration has one target. Where they differ, its beams aim for the highest, and the powers do the rest.
-        target_rate = jnp.max(target_rate)
+        target_sinr = attainable(required_sinr(jnp.max(target_rate)), short_sum(power_of(channel)))
         if self.rule == "printed":
-            return dual_ascent(channel, target_rate * self.qos, self.tolerance, limit, stops_early), None
+            return dual_ascent(channel, rate(target_sinr) * self.qos, self.tolerance, limit, stops_early), None
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)
         iterations = self.iterations
 
@@ -103,7 +104,7 @@ class WMMSE(Record):
             stepwise = _step_by_step(channel, iterations)
             return stepwise if tuned.target_limit is None else select(outcome.is_bound, optimum(), stepwise)
 
-        settings = (jnp.asarray(value, float) for value in (required_sinr(target_rate), self.tolerance))
+        settings = (jnp.asarray(value, float) for value in (target_sinr, self.tolerance))
         (precoder, rates), outcome = with_derivatives_of(plain, fast)(channel, *settings)
         return Beamforming(precoder, outcome.iterations, outcome.converged, required_sinr(rates)), rates
 

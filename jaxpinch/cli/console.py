@@ -12,16 +12,24 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-_FORMATS = {
-    "sum_rate": ("sum rate (bit/s/Hz)", "{:.2f}"),
-    "ci95": ("95% interval", "± {:.2f}"),
-    "feasible": ("feasible", "{:.1%}"),
-    "share_of_bound": ("of the bound", "{:.1%}"),
-    "drops": ("drops", "{:,}"),
-    "drops_per_s": ("drops/s", "{:,.0f}"),
+_TITLES = {
+    "sum_rate": "sum rate (bit/s/Hz)",
+    "ci95": "95% interval",
+    "power_w": "spent (W)",
+    "outage": "outage (95% interval)",
+    "share_of_bound": "of the bound",
+    "outage_difference": "in outage (95% interval)",
+    "drops_per_s": "drops/s",
 }
-_HIDDEN = ("outage", "tolerance")
-"""The second repeats a column with a longer name."""
+_HIDDEN = (
+    "outage_low",
+    "outage_high",
+    "difference_ci95",
+    "outage_difference_low",
+    "outage_difference_high",
+    "tolerance",
+)
+"""Intervals stand beside their means. The last repeats a column with a longer name."""
 
 
 @contextlib.contextmanager
@@ -59,27 +67,24 @@ def print_summary(summary: Any, scenario: Any) -> None:
     """Print a table like the one `run_study` returns."""
     from jaxpinch.study.setups import first_setup
 
-    names, formats = [name for name in summary.columns if name not in _HIDDEN], dict(_FORMATS)
-    if (objective := first_setup(scenario).objective) is not None:
-        title = "value" if "objective" in names else f"{objective.label.lower()} ({objective.unit})"
-        if title == formats["sum_rate"][0]:  # The sum rate under limits would stand twice.
+    names, titles = [name for name in summary.columns if name not in _HIDDEN], dict(_TITLES)
+    if (objective := (setup := first_setup(scenario)).objective) is not None:
+        titles["value"] = "value" if "objective" in names else f"{objective.label.lower()} ({objective.unit})"
+        if titles["value"] == titles["sum_rate"]:  # The sum rate under limits would stand twice.
             names.remove("sum_rate")
-        metrics = (name for name in names[names.index("ci95") :] if name not in formats)
-        formats |= {name: (name, "{:.4g}") for name in metrics}
-        formats |= {
-            "value": (title, "{:.4g}"),
-            "ci95": ("95% interval", "± {:.2g}"),
-            "power_w": ("spent (W)", "{:.3g}"),
-        }
+    settings = names[: names.index("drops")]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in names:
-        table.add_column(
-            Text(formats.get(name, (name,))[0]), justify="left" if name == "method" else "right", overflow="fold"
-        )
-    for row in summary[names].itertuples(index=False):
-        cells = (_cell(formats.get(name, ("", "{}"))[1], value) for name, value in zip(names, row, strict=True))
-        table.add_row(*map(Text, cells))
+        table.add_column(Text(titles.get(name, name)), justify="left" if name == "method" else "right", overflow="fold")
+    for row in summary.to_dict("records"):
+        table.add_row(*(Text(str(row[name]) if name in settings else _cell(name, row)) for name in names))
     _print(table)
+    if scenario.infeasible == "zero":
+        typer.echo("Infeasible drops count as a sum rate of 0.")
+    elif scenario.infeasible == "omit" or (scenario.infeasible is None and setup.has_cost):
+        typer.echo("Means leave out the infeasible drops.")
+    elif scenario.infeasible is None and "objective" in settings:
+        typer.echo("Where low values are good, means leave out the infeasible drops.")
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:
@@ -97,5 +102,19 @@ def _print(table: Table) -> None:
     (console if console.is_terminal else Console(width=1000)).print(table)
 
 
-def _cell(form: str, value: Any) -> str:
-    return "n/a" if isinstance(value, float) and math.isnan(value) else form.format(value)
+def _cell(name: str, row: dict[str, Any]) -> str:
+    """No rare event and no narrow interval is rounded away."""
+    from jaxpinch.study.statistics import percent, with_interval
+
+    value = row[name]
+    if math.isnan(value):
+        return "n/a"
+    if name in ("outage", "outage_difference"):
+        return "{} ({} to {})".format(*(percent(row[name + end]) for end in ("", "_low", "_high")))
+    if name == "difference":
+        return with_interval(value, row["difference_ci95"])
+    if name in ("feasible", "share_of_bound"):
+        return percent(value)
+    if name == "ci95":
+        return f"± {value:.2g}" if "value" in row or 0 < value < 0.01 else f"± {value:.2f}"
+    return format(value, {"drops": ",.0f", "drops_per_s": ",.0f", "sum_rate": ".2f", "power_w": ".3g"}.get(name, ".4g"))

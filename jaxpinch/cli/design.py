@@ -49,10 +49,12 @@ def design(
     from jaxpinch.placement.design.rules import DesignRules
     from jaxpinch.plots.design import plot_design
     from jaxpinch.plots.style import check_figure_path, save
+    from jaxpinch.study.chunks import arrays_of
+    from jaxpinch.study.counting import counted_block
     from jaxpinch.study.designing import design_in
     from jaxpinch.study.scenario_files import save_scenario
     from jaxpinch.study.setups import Setup
-    from jaxpinch.study.statistics import mean_and_half_width
+    from jaxpinch.study.statistics import Moments, percent
 
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a scenario is saved as .toml")
@@ -80,17 +82,20 @@ def design(
     save_scenario(found.scenario, out)
 
     goal, (before, after) = Setup(found.scenario).objective or SumRate(), (found.before[1], found.after[1])
+    values = [
+        counted_block(arrays_of(one, 0), scenario.infeasible, goal.lower_is_better)["value"] for one in (before, after)
+    ]
     titles = tuple(
-        f"{name} waveguides: {goal.label.lower()} {one.value.mean():#.4g} {goal.unit}, "
-        f"{one.feasible.mean():.1%} feasible"
-        for name, one in (("Given", before), ("Designed", after))
+        f"{name} waveguides: {goal.label.lower()} {Moments().add(value).mean:#.4g} {goal.unit}, "
+        f"{percent(np.mean(np.asarray(one.feasible)))} feasible"
+        for name, one, value in zip(("Given", "Designed"), (before, after), values, strict=True)
     )
-    change, half_width = mean_and_half_width(np.asarray(after.value - before.value))
+    change, half_width = (paired := Moments().add(values[1] - values[0])).mean, paired.half_width
     typer.echo(
         f"On {len(found.drops):,} drops that the design did not see:" if found.are_unseen else "On the given users:"
     )
     typer.echo("\n".join(titles))
-    interval = f" ± {half_width:.2g}" if len(found.drops) > 1 else ""
+    interval = f" ± {half_width:.2g}" if paired.count > 1 else ""
     typer.echo(f"Paired difference{', with its 95% interval' * bool(interval)}: {change:+.3g}{interval} {goal.unit}")
     if not (-change if goal.lower_is_better else change) > np.nan_to_num(half_width):
         typer.echo(

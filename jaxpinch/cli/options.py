@@ -48,8 +48,10 @@ NumUsers = Annotated[int | None, typer.Option(help="M. [default: 4]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
 Infeasible = Annotated[
     str | None,
-    typer.Option(help="What a drop that misses the target counts for: real or zero. [default: the scenario's]"),
+    typer.Option(help="What an infeasible drop counts for: real, zero or omit. [default: the scenario's]"),
 ]
+Baseline = Annotated[str | None, typer.Option(metavar="METHOD", help="Give paired differences from this method.")]
+OutageRate = Annotated[float | None, typer.Option(help="Users below this rate are in outage. [default: the target]")]
 Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many processes.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
 

@@ -25,6 +25,9 @@ def plot(
         list[str] | None, typer.Option(metavar="KEY=A,B", help="Keep only these methods or swept values.")
     ] = None,
     infeasible: options.Infeasible = None,
+    baseline: options.Baseline = None,
+    outage_rate: options.OutageRate = None,
+    log: Annotated[bool, typer.Option("--log", help="Give outage and the CDFs a logarithmic axis.")] = False,
 ) -> None:
     """Draw curves, CDFs and outage from results, and maps of their room."""
     from jaxpinch import plots
@@ -53,28 +56,36 @@ def plot(
         warn(f"--select is ignored, since {source} is not a .nc file of results")
     if x and not {"curves", "sum-rate", "power", "feasible", "outage", *metrics} & set(kinds):
         warn("--x is ignored, since none of these figures has a swept axis")
-    if infeasible and not {"curves", "sum-rate", "cdf", "sum-rate-cdf", "time"} & set(kinds):
+    if infeasible and not {"curves", "sum-rate", "power", "cdf", "sum-rate-cdf", "time", *metrics} & set(kinds):
         warn("--infeasible is ignored, since none of these figures shows rates of the results")
+    for flag, is_given, users in (
+        ("--baseline", baseline is not None, {"curves", "sum-rate", "power", "feasible", "outage", *metrics}),
+        ("--outage-rate", outage_rate is not None, {"outage"}),
+        ("--log", log, {"outage", "cdf", "sum-rate-cdf"}),
+    ):
+        if is_given and not users & set(kinds):
+            warn(f"{flag} is ignored, since it is for the kinds {', '.join(sorted(users))}")
     if out is not None and one_file and file_format not in ("png", out.suffix.lower().lstrip(".")):
         warn(f"--format is ignored, since --out {out} names the format")
 
     def scenario() -> Any:
         return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)
 
+    curves = functools.partial(plots.plot_curves, results, x=x, infeasible=infeasible, baseline=baseline)
     figures = {
-        "curves": lambda: plots.plot_curves(results, "value", x, infeasible=infeasible),
-        "sum-rate": lambda: plots.plot_curves(results, "sum_rate", x, infeasible=infeasible),
-        "power": lambda: plots.plot_curves(results, "power_w", x),
-        "feasible": lambda: plots.plot_curves(results, "feasible", x),
-        "outage": lambda: plots.plot_curves(results, "outage", x),
-        "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results), infeasible=infeasible),
-        "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate", infeasible=infeasible),
+        "curves": lambda: curves("value"),
+        "sum-rate": lambda: curves("sum_rate"),
+        "power": lambda: curves("power_w"),
+        "feasible": lambda: curves("feasible"),
+        "outage": lambda: curves("outage", outage_rate=outage_rate, log=log),
+        "cdf": lambda: plots.plot_cdf(results if kind else _at_last_point(results), infeasible=infeasible, log=log),
+        "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate", infeasible=infeasible, log=log),
         "time": lambda: plots.plot_over_time(results, "value", infeasible=infeasible),
         "outage-time": lambda: plots.plot_over_time(results, "outage"),
         "coverage": lambda: plot_first_coverage(scenario()),
         "blockage": lambda: plot_first_blockage(scenario(), results),
         "drop": lambda: plot_first_drop(scenario()),
-    } | {name: functools.partial(plots.plot_curves, results, name, x) for name in metrics}
+    } | {name: functools.partial(curves, name) for name in metrics}
     for name in kinds:
         suffix = "gif" if name == "animation" else file_format
         path = out if out is not None and one_file else (out or source.parent) / f"{source.stem}-{name}.{suffix}"
@@ -108,13 +119,15 @@ def _at_last_point(results: Any) -> Any:
 
 def _narrow(results: Any, selections: list[str] | None) -> Any:
     from jaxpinch.study.results import METHOD
+    from jaxpinch.study.short_names import dimension_of
 
     for key, text in options.pairs("--select", selections).items():
-        name = METHOD if key == "method" else key
+        name = METHOD if key == "method" else dimension_of(results, key)
         if name not in results.coords:
             raise unknown_name("setting", name, map(str, results.coords))
         known = results[name].values.tolist()
-        wanted = [part.strip() if part.strip() in known else options.parse_value(part) for part in text.split(",")]
+        parts = [text] if text in known else [part.strip() for part in text.split(",")]
+        wanted = [part if part in known else options.parse_value(part) for part in parts]
         for value in wanted:
             if value not in known:
                 raise unknown_name(name, value, map(str, known))

@@ -1,12 +1,13 @@
 """`jaxpinch reproduce`."""
 
+import contextlib
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxpinch.cli import options
-from jaxpinch.errors import warn
+from jaxpinch.errors import InputError
 
 CHECKPOINT_EVERY = 1000
 QUICK_WARNING = "A quick run has too few drops and training steps to judge the claims.\n\n"
@@ -49,16 +50,18 @@ def reproduce(
         plots.save(figure, path := folder / f"{name}.{file_format}")
         typer.echo(f"Saved {path}")
 
+    def is_current(path: Path, scenario: Any) -> bool:
+        """Whether this software computed the file, for this scenario."""
+        with contextlib.suppress(InputError), open_results(path) as old:
+            return (old.attrs.get("scenario_id"), old.attrs.get("numerics")) == (scenario.fingerprint, numerics())
+        return False
+
     scenarios, results = {name: experiments.paper_scenario(name, folder, quick) for name in experiments.SWEEPS}, {}
     for name, scenario in scenarios.items():
         path = folder / f"{name}.nc"
         outputs = [path.with_suffix(".csv"), path]
         check_output(path, scenario.fingerprint, overwrite)
-        if path.exists() and not overwrite:
-            with open_results(path) as old:
-                if old.attrs.get("numerics") != numerics():
-                    warn(f"{path} is kept, though other software computed it; pass --overwrite to compute it anew")
-        else:
+        if not is_current(path, scenario):
             with progress_bar(name.capitalize()) as progress:
                 run_study(
                     scenario, outputs, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
@@ -76,12 +79,9 @@ def reproduce(
             folder / f"checkpoint-{index + 1}.npz",
             scenario.model_copy(update={"seed": scenario.seed + index}),
         )
-        if overwrite:
-            checkpoint.unlink(missing_ok=True)
         with progress_bar(f"Training {index + 1}") as progress:
-            runs.append(
-                train_in(seeded, make_agent(seeded, "ddpg", {}), checkpoint, CHECKPOINT_EVERY, progress).metrics
-            )
+            agent = make_agent(seeded, "ddpg", {})
+            runs.append(train_in(seeded, agent, checkpoint, CHECKPOINT_EVERY, progress, overwrite).metrics)
     metrics = {name: np.stack([run[name] for run in runs], axis=1) for name in runs[0]}
     save(experiments.TRAINING, plots.plot_training({name: values.mean(axis=1) for name, values in metrics.items()}))
 

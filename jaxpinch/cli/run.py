@@ -53,6 +53,12 @@ def run(
     window: options.Window = None,
     material: options.Materials = None,
     bound: Annotated[bool, Option("--bound", help="Give each method as a share of the proven upper bound.")] = False,
+    baseline: options.Baseline = None,
+    outage_rate: options.OutageRate = None,
+    ci_of: Annotated[
+        str | None,
+        Option(help="What --ci watches: value, outage as a share of the users, or relative-outage. [default: value]"),
+    ] = None,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
     from jaxpinch.cli.console import print_summary, progress_bar
@@ -80,6 +86,8 @@ def run(
         **options.room_file(obstacles),
         "users": users,
         "ci_half_width": ci,
+        "ci_of": ci_of,
+        "outage_rate": outage_rate,
         "infeasible": infeasible,
         "objective": objective,
         "bound": bound or None,
@@ -92,11 +100,15 @@ def run(
     study = options.load_room(scenario, flags, settings)
     with progress_bar("Solving") as progress:
         summary = run_study(
-            study, out or (), overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress
+            study,
+            out or (),
+            overwrite=overwrite,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            baseline=baseline,
         )
     print_summary(summary, study)
-    if study.infeasible == "zero":
-        typer.echo("Infeasible drops count as a sum rate of 0.")
     for path in out or ():
         typer.echo(f"Saved {path}")
     if not no_picture:

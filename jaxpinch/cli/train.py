@@ -32,6 +32,7 @@ def train(
     from jaxpinch.cli.console import print_summary, progress_bar
     from jaxpinch.study.learning import compare, make_agent, train_in
     from jaxpinch.study.scenario_files import load_scenario
+    from jaxpinch.study.setups import first_setup
 
     study = load_scenario(
         scenario,
@@ -40,14 +41,12 @@ def train(
     chosen = {key: options.parse_value(text) for key, text in options.pairs("--option", option).items()}
     learner = make_agent(study, agent, chosen | options.overrides({"steps": steps}, None))
     checkpoint, policy_path, picture = out / "checkpoint.npz", out / "policy.npz", out / "training.png"
-    if overwrite:
-        checkpoint.unlink(missing_ok=True)
-    elif policy_path.exists() and not checkpoint.exists():
+    if policy_path.exists() and not (overwrite or checkpoint.exists()):
         raise InputError(f"{policy_path} exists; choose another folder or pass --overwrite")
     with progress_bar("Training") as progress:
-        policy, metrics = train_in(study, learner, checkpoint, checkpoint_every, progress)
+        policy, metrics = train_in(study, learner, checkpoint, checkpoint_every, progress, overwrite)
     policy.save(policy_path)
     plots.save(plots.plot_training(metrics), picture)
-    typer.echo("On the given users:" if study.users else "On unseen drops:")
+    typer.echo("On the given users:" if first_setup(study).has_listed_drops else "On unseen drops:")
     print_summary(compare(study, policy), study)
     typer.echo(f"Saved {policy_path} and {picture}")

@@ -15,6 +15,10 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+class Unstated(int):
+    """A default that gives way to what other settings imply."""
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record:
     """Subclass it and list fields, as in a dataclass. `__post_init__` holds the checks.

@@ -63,6 +63,10 @@ class Objective(Record):
         """How far within each of its limits a delivery is."""
         return jnp.zeros(0)
 
+    def failures(self, delivery: Delivery) -> Scalar | float:
+        """How many of its receivers it has no real value for. With any, the drop is infeasible."""
+        return 0.0
+
     def metrics(self, delivery: Delivery) -> dict[str, Scalar]:
         """What to report in `Solution.metrics`."""
         return {self.metric_name: self.of_delivery(delivery)}
@@ -87,6 +91,11 @@ class Objective(Record):
     def reads_streams(self) -> bool:
         """Whether any part needs more than the rates and the power."""
         return any(part.reads_delivery for part in self.parts)
+
+    @property
+    def wants_least_power(self) -> bool:
+        """If so, a drop that cannot be served spends the whole budget, or it would pass for the cheapest."""
+        return self.parts[0].power_rule == "least"
 
     @property
     def has_one_optimum(self) -> bool:

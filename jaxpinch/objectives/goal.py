@@ -1,7 +1,7 @@
 """An objective by name, and together with the target and the budget."""
 
 import inspect
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,12 @@ class Goal(Record):
             raise InputError(f"target_rate has {shape[0]} entries, but there are {num_users} users")
         self.objective.check(num_users, self.target_rate)
 
+    def within_reach(self, lone_rates: Rates) -> Self:
+        """With no target for the users who would miss it even alone. The least power needs one for somebody."""
+        keeps = lone_rates >= self.target_rate
+        keeps |= self.objective.wants_least_power & ~(keeps & (self.target_rate > 0)).any()
+        return self.replace_unchecked(target_rate=jnp.where(keeps, self.target_rate, 0))
+
     def value(self, rates: Rates, power: Scalar) -> Scalar:
         """The objective's value."""
         return one_number(self.objective(rates, power * self.budget_w))
@@ -117,7 +123,7 @@ class Goal(Record):
         """All that a `Solution` reports of a delivery."""
         objective = self.objective
         metrics = jax.tree.map(one_number, objective.metrics(delivery)) if objective.reads_delivery else {}
-        excess = jnp.maximum(-objective.slacks(delivery), 0).sum()
+        excess = jnp.maximum(-objective.slacks(delivery), 0).sum() + objective.failures(delivery)
         total = sum_rate(delivery.rates) / delivery.copies
         return Verdict(one_number(objective.of_delivery(delivery)), total, excess, metrics)
 
@@ -139,7 +145,7 @@ class Goal(Record):
 
 
 class Verdict(NamedTuple):
-    """`excess` adds up how far the limits are missed, in natural logarithms."""
+    """`excess` adds up how far the limits are missed, in natural logarithms, and the objective's `failures`."""
 
     value: Scalar
     sum_rate: Scalar

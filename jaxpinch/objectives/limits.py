@@ -121,6 +121,9 @@ class SubjectTo(DeliveryObjective):
     def slacks(self, delivery: Delivery) -> Float[Array, " limits"]:
         return jnp.stack([limit.slack(_for_part(delivery, 1 + i)) for i, limit in enumerate(self.limits)])
 
+    def failures(self, delivery: Delivery) -> Scalar | float:
+        return sum(part.failures(_for_part(delivery, index)) for index, part in enumerate(self.parts))
+
     def metrics(self, delivery: Delivery) -> dict[str, Scalar]:
         """A name that comes again gets a number."""
         found: dict[str, Scalar] = {}

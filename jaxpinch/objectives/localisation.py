@@ -28,6 +28,8 @@ class Echoes(NamedTuple):
     slopes_out: Complex[Array, "2 K R"]
     back: Complex[Array, "receivers R"]
     slopes_back: Complex[Array, "2 receivers R"]
+    guess_m2: Float[Array, ""]
+    """The mean squared error of taking the room's centre for the target."""
 
 
 class Localisation(GroupObjective):
@@ -35,6 +37,7 @@ class Localisation(GroupObjective):
 
     Each receiver gets reflection·g·tᵀx plus noise, where t and g are the target's gains from the waveguides and to
     the receiver. The reflection is unknown too. Echoes of different targets are taken to be told apart.
+    A drop is infeasible if a target is placed no better than by guessing the room's centre.
 
     Attributes:
         receivers_m: x and y of the receiving antennas, (receivers, 2). They are at the waveguides' height, and each
@@ -76,9 +79,15 @@ class Localisation(GroupObjective):
             return scene.channel(self.group, shift_m), scene.gains_to(self.receivers_m, self.group, shift_m)
 
         (_, back), (out, slopes_back) = jax.vmap(lambda way: jax.jvp(gains, (jnp.zeros(2),), (way,)))(jnp.eye(2))
-        return Echoes(out, back[0], slopes_back)
+        return Echoes(out, back[0], slopes_back, (scene.system.size_m**2).sum() / 12)
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
+        return self._bounds_m2(delivery).sum()
+
+    def failures(self, delivery: Delivery) -> Scalar:
+        return (self._bounds_m2(delivery) > delivery.others.measured.guess_m2).sum(dtype=float)
+
+    def _bounds_m2(self, delivery: Delivery) -> Float[Array, " R"]:
         echoes, lit = delivery.others.measured, delivery.heard(self.group)
         slopes_lit = jax.vmap(arriving, (0, None))(echoes.slopes_out, delivery.streams)
         back, slopes_back = echoes.back.T, echoes.slopes_back.swapaxes(1, 2)
@@ -86,7 +95,7 @@ class Localisation(GroupObjective):
         information += _beyond(lit, slopes_lit) * power_of(back).sum(axis=1)
         (xx, xy), (_, yy) = information * (2 * self.snapshots * self.reflection**2 / from_db(self.noise_dbm - 30))
         determinant = jnp.maximum(xx * yy - xy**2, 0) + (xx + yy + 1 / PRIOR_M2) / PRIOR_M2
-        return ((xx + yy + 2 / PRIOR_M2) / determinant).sum()
+        return (xx + yy + 2 / PRIOR_M2) / determinant
 
     def score(self, value: Scalar) -> Scalar:
         """Decibels below a square metre."""

@@ -90,7 +90,8 @@ class MaxMin(Objective):
 class MinPower(Objective):
     """The least power that gives every user the target rate, in watts.
 
-    Where the budget is not enough, all of it goes to the highest common rate and the drop is infeasible.
+    Where the budget is not enough, the drop is infeasible. All of the budget then goes to the highest common rate of
+    the users who could reach the target alone.
 
     Examples:
         >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])

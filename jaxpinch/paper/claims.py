@@ -12,7 +12,7 @@ from jaxpinch.errors import warn
 from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.counting import counted
 from jaxpinch.study.results import METHOD, sweep_dimensions
-from jaxpinch.study.statistics import mean_and_half_width
+from jaxpinch.study.statistics import mean_and_half_width, with_interval
 
 BCD, DDPG, FIXED = "BCD-AO", "WMMSE-DDPG", "WMMSE-fixed"
 DISCRETE_BASELINES = ("swap-matching", "random-closest", "hungarian-random", "fix-antenna", "random-random")
@@ -36,11 +36,7 @@ class Difference(NamedTuple):
         return self.mean - self.half_width > NEGLIGIBLE
 
     def __str__(self) -> str:
-        text = (
-            f"{self.mean:+.1f} ± {self.half_width:.1f}"
-            if self.half_width >= 0.25
-            else f"{self.mean:+.2f} ± {self.half_width:.2f}"
-        )
+        text = f"{self.mean:+.1f} ± {self.half_width:.1f}" if self.half_width >= 0.25 else with_interval(*self)
         return f"**{text}**" if self.holds else text
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
 from jaxpinch.engine.records import Record
@@ -49,6 +49,14 @@ class Method(Record, abc.ABC):
         `solve` then scores them with the program that `evaluate` uses, which saves compiling the beamformer twice.
         """
         return None
+
+    def doubts(self, problem: Problem, best: Solution) -> Bool[Array, ""]:
+        """Whether the best of the finalists needs a second look. `solve` compiles that only if some drop does."""
+        return jnp.array(False)
+
+    def reconsider(self, problem: Problem, best: Solution, key: PRNGKeyArray) -> Answer:
+        """The answer, given the best of the finalists. Where there is no doubt, it must be that one."""
+        return Placement(best.positions, best.placement_iterations)
 
     def check(self, system: System, drops: Drops) -> None:
         """Raise an `InputError` for a scene that the method cannot serve, before any work."""

@@ -18,9 +18,13 @@ from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio import beliefs
 from jaxpinch.radio.links import drop_channel, prepared_drop
+from jaxpinch.radio.rates import meets_target
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, error_sources
+
+NEXT_BEST = 1e-4
+"""The merits of what is infeasible are negative, so this factor lifts one above the rest."""
 
 
 class Travel(NamedTuple):
@@ -54,6 +58,7 @@ class Problem(Record):
         active: Which antennas are switched on, or None for all.
         now: Where the antennas are, if they move at a limited speed. Otherwise None.
         reach_m: How far each then gets in a step.
+        in_reach: For a search, whether any placement may give each user the target. Otherwise None.
     """
 
     system: System
@@ -67,6 +72,7 @@ class Problem(Record):
     near: InitVar[Any] = None
     now: InitVar[Any] = None
     reach_m: InitVar[Any] = None
+    in_reach: Bool[Array, " M"] | None = None
     travel: Travel = dataclasses.field(init=False)
     estimating: Estimating = dataclasses.field(init=False)
 
@@ -103,7 +109,12 @@ class Problem(Record):
         """The same, for what `evaluate` returned."""
         if solution.merit is not None:
             return solution.merit
-        return self.goal.merit(solution.value, solution.rates, solution.feasible)
+        merit = self.goal.merit(solution.value, solution.rates, solution.feasible)
+        if self.in_reach is None:
+            return merit
+        # Where a user is past help, it must not pay to give up on the others too.
+        serves_the_rest = ~self.in_reach.all() & meets_target(solution.rates, self.system.target_rate * self.in_reach)
+        return jnp.where(serves_the_rest & ~solution.feasible, merit * NEXT_BEST, merit)
 
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
         """The merit, and a problem whose scores near these positions are quick estimates from the powers found here."""

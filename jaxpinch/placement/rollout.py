@@ -11,7 +11,7 @@ from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record, Unstated, static
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
@@ -20,13 +20,15 @@ from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.placement.solve import are_distances, place, prepare, problem_and_key
+from jaxpinch.radio.rates import in_outage
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.spacing import travel
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, checked_target
 
 MAX_STEPS = 100_000
+_USUAL_STEPS = Unstated(50)
 
 
 class Motion(Record):
@@ -34,19 +36,21 @@ class Motion(Record):
 
     Attributes:
         mobility: `RandomWaypoint()` or a `Track`.
-        steps: T, counting the start.
+        steps: T, counting the start. By default 50, or the length of a longer `Track`.
         step_s: Seconds between steps.
         antenna_speed_m_per_s: Top speed along a waveguide; no limit by default.
     """
 
     mobility: Any = RandomWaypoint()
-    steps: int = static(default=50)
+    steps: int = static(default=_USUAL_STEPS)
     step_s: float = 0.2
     antenna_speed_m_per_s: float = math.inf
 
     def __post_init__(self) -> None:
         if not isinstance(self.mobility, Mobility):
             raise InputError(f"mobility must be a jaxpinch.RandomWaypoint or Track, got {type(self.mobility).__name__}")
+        if isinstance(self.steps, Unstated) and isinstance(self.mobility, Track):
+            self.set_checked(steps=max(self.steps, self.mobility.users.shape[-3]))
         checks.count_fields(self, "steps", at_most=MAX_STEPS)
         checks.number_fields(self, "step_s", above=0)
         checks.number_fields(self, "antenna_speed_m_per_s", at_least=0, finite=False)
@@ -70,7 +74,7 @@ class Rollout(Record):
     Attributes:
         users: x and y in metres, (n, T, M, 2).
         solution: A `Solution` whose fields all start with (n, T).
-        outage: The share of users below the target rate, (n, T).
+        outage: The share of users in outage, (n, T).
     """
 
     users: Float[Array, "... T M 2"]
@@ -88,12 +92,14 @@ def rollout(
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
     objective: ObjectiveLike = None,
+    outage_rate: Any = None,
 ) -> Rollout:
     """Follow each drop through time. Arguments are those of `solve`, with a `Motion`.
 
     Step 0 is what `solve` gives. Whenever users have moved, the method plans anew, starting from its
     last plan if it can take a start. Antennas travel towards the plan at their top speed, and the
     beamformer works from where they really are. A method's own `Solution` counts once they have arrived.
+    Users are in outage below `outage_rate`, which by default is the target.
 
     Examples:
         >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
@@ -110,25 +116,21 @@ def rollout(
         raise InputError(
             f"{job.method.type_name} moves the antennas for every turn, so it cannot keep to antenna_speed_m_per_s"
         )
+    outage_rate = system.target_rate if outage_rate is None else checked_target(outage_rate, "outage_rate")
+    if jnp.shape(outage_rate) not in ((), (drops.num_users,)):
+        raise InputError(f"outage_rate has {len(outage_rate)} entries, but there are {drops.num_users} users")
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
         tracks, motion = motion.mobility, motion.replace_unchecked(mobility=None)
         if len(tracks.users) != len(drops):
             raise InputError(f"the track is given for {len(tracks.users)} drops but users for {len(drops)}")
     kept_bytes = 32 * motion.steps * math.prod(system.position_shape) * drops.num_users
-    shared = (job, motion, motion.reach_m if is_limited else None)
-    walk = map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
-    positions_shape = walk.solution.positions.shape[2:]
-    if is_limited and positions_shape != system.position_shape and job.method.positions_mean != "coordinates":
-        warn(
-            f"antenna_speed_m_per_s is ignored, since the method returns positions of shape {positions_shape} "
-            f"rather than {system.position_shape}"
-        )
-    return walk
+    shared = (job, motion, motion.reach_m if is_limited else None, outage_rate)
+    return map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
 
 
 def _follow(shared: Any, row_and_track: Any) -> Rollout:
-    (job, motion, reach_m), (row, track) = shared, row_and_track
+    (job, motion, reach_m, outage_rate), (row, track) = shared, row_and_track
     problem, key = problem_and_key(job, row)
     system, drop, method = problem.system, problem.drop, job.method
     mobility = motion.mobility if track is None else track
@@ -157,13 +159,18 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
     walkers = mobility.begin(drop)
     plan = plan_for(with_users(walkers.users))
     travels = reach_m is not None and are_distances(system, method, plan.positions.shape)
+    if reach_m is not None and not travels and method.positions_mean == "distances":
+        raise InputError(
+            f"the method returns positions of shape {plan.positions.shape} rather than {system.position_shape}, so it "
+            "cannot keep to antenna_speed_m_per_s"
+        )
     _, later = loops.scan(one_step, (walkers, plan, plan.positions), jnp.arange(1, motion.steps))
     start = (walkers.users, plan, plan.positions)
     users, plans, positions = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
     solution = jax.vmap(lambda users, plan, at_m: _transmit(with_users(users), plan, at_m, travels))(
         users, plans, positions
     )
-    return Rollout(users, solution, (solution.rates < system.target_rate).astype(float).mean(axis=-1))
+    return Rollout(users, solution, in_outage(solution.rates, outage_rate).astype(float).mean(axis=-1))
 
 
 def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Array, "..."], travels: bool) -> Solution:

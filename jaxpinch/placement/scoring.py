@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.adapters import scheme_for
@@ -15,12 +16,13 @@ from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.problem import Problem, check_scene, goal_of
 from jaxpinch.placement.robust import outage_draws
-from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solution import Solution, only_if
 from jaxpinch.propagation.chance import air_of
-from jaxpinch.radio.batch import placed_rows, placement_bytes
+from jaxpinch.radio.batch import check_junctions, placed_rows, placement_bytes
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
+from jaxpinch.scene.spacing import is_legal
 from jaxpinch.scene.system import System
 
 
@@ -103,6 +105,7 @@ def _score(
 ) -> Any:
     system, positions, active = with_switches(system, drops, positions, active)
     rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), active)
+    check_junctions(system, rows[1])
     beamformer, objective = resolve_beamformer(beamformer), resolve_objective(objective)
     check_serving(beamformer, goal_of(system, objective), system.num_waveguides, drops.num_users)
     check_scene(system, drops, objective)
@@ -130,7 +133,9 @@ def score_indexed(shared: Any, row: Any) -> Solution:
     system, beamformer, objective, key = shared
     drop, positions, index, active = row
     problem = Problem(system, drop, beamformer, beamformer_key(key, index), objective=objective, active=active)
-    return problem.transmit(problem.channel_in, positions)[0]
+    # Under a caller's `jit`, the checks could not see the positions.
+    legal = is_legal(*jax.lax.stop_gradient((system, positions)))
+    return only_if(legal, problem.transmit(problem.channel_in, positions)[0])
 
 
 def _sum_rate(shared: Any, row: Any) -> Float[Array, ""]:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.scheme import Transmission
-from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import Record
 from jaxpinch.objectives.goal import Goal, Verdict
 from jaxpinch.objectives.rates import sum_rate
@@ -27,9 +26,6 @@ class Shortlist(NamedTuple):
 
     options: Float[Array, "options K ..."]
     iterations: int | Int[Array, ""] = 0
-
-    def best(self, merits: Float[Array, " options"]) -> Placement:
-        return Placement(Best(self.options[0]).among(self.options, merits).option, self.iterations)
 
 
 class Solution(Record):

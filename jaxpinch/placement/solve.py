@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxpinch.beamforming.precode import beamformer_key
 from jaxpinch.beamforming.result import Beamformer
@@ -15,19 +15,21 @@ from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.best import Best
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import Goal, resolve_objective
+from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.method import Method, MethodLike, as_method, as_placement
 from jaxpinch.placement.methods import check_method, resolve_method
-from jaxpinch.placement.problem import Problem, goal_of
+from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.robust import IMAGINED_DRAWS
 from jaxpinch.placement.scoring import optimiser_bytes, score_indexed, scoring_bytes
 from jaxpinch.placement.solution import Placement, Shortlist, Solution, only_if, with_placement
-from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.batch import check_junctions, check_positions
+from jaxpinch.radio.reach import can_reach_target
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import is_legal
@@ -76,6 +78,9 @@ def solve(
     """
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
 
+    def mapped(step: Callable[[Job, Any], Any], rows: Any) -> Any:
+        return map_drops(step, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
     def score(positions: Any) -> Solution:
         return map_drops(
@@ -90,31 +95,45 @@ def solve(
     first_step = (
         _propose_indexed if job.method.may_shortlist and on_cpu() and not is_transformed(rows) else _place_indexed
     )
-    result = map_drops(first_step, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
+    result = mapped(first_step, rows)
     if isinstance(result, Shortlist):
-        result = _best_of(result, score, job)
+        # The options are scored one by one, in batches of the size that `evaluate` has.
+        scored = [score(option) for option in np.asarray(result.options).swapaxes(0, 1)]
+        best, is_doubted = mapped(_best_indexed, (rows, result, scored))
+        if not is_doubted.any():
+            return best
+        result = mapped(_reconsider_indexed, (rows, best))
     if isinstance(result, Solution):
         if are_distances(system, job.method, result.positions.shape[1:]):
             try:
                 check_positions(system, result.positions)
+                check_junctions(system, result.positions)
             except InputError as error:
                 warn(f"the method's own Solution is kept as it is, but {error}. Such drops count as infeasible")
         return result
     return with_placement(score(result.positions), result)
 
 
-def _best_of(shortlist: Shortlist, score: Callable[[Any], Solution], job: Job) -> Placement:
-    """In each drop. The options are scored one by one, in batches of the size that `evaluate` has."""
-    options = np.asarray(shortlist.options)
-    scored = (score(options[:, index]) for index in range(options.shape[1]))
-    outcomes = [(solution.value, solution.rates, solution.feasible) for solution in scored]
-    goal = goal_of(job.system, job.objective)
-    return map_drops(_best_indexed, goal, (shortlist, outcomes), bytes_per_drop=64 * options[0].size)
+def _best_indexed(job: Job, row: tuple[Any, Shortlist, list[Solution]]) -> tuple[Solution, Bool[Array, ""]]:
+    problem, scored = _for_search(problem_and_key(job, row[0])[0], job.method), jax.tree.map(_stacked, *row[2])
+    best = Best(row[2][0]).among(scored, jax.vmap(problem.merit_of)(scored)).option
+    return with_placement(best, Placement(best.positions, row[1].iterations)), job.method.doubts(problem, best)
 
 
-def _best_indexed(goal: Goal, row: tuple[Shortlist, Any]) -> Placement:
-    shortlist, outcomes = row
-    return shortlist.best(jax.vmap(goal.merit)(*map(jnp.stack, zip(*outcomes, strict=True))))
+def _stacked(*leaves: Array) -> Array:
+    return jnp.stack(leaves)
+
+
+def _reconsider_indexed(job: Job, row: tuple[Any, Solution]) -> Placement:
+    problem, key = problem_and_key(job, row[0])
+    return as_placement(job.system, job.method.reconsider(_for_search(problem, job.method), row[1], key))
+
+
+def _for_search(problem: Problem, method: Method) -> Problem:
+    """A method that scores placements also learns who is past help."""
+    if not method.evaluations_at_once or error_sources(problem.system):
+        return problem
+    return problem.replace_unchecked(in_reach=can_reach_target(*jax.lax.stop_gradient((problem.system, problem.drop))))
 
 
 def prepare(
@@ -134,7 +153,7 @@ def prepare(
 
 def place(problem: Problem, method: Method, key: PRNGKeyArray) -> Placement | Solution:
     """Call a method on what it may know of one drop, and bring its answer to one of two forms."""
-    answer = method(problem.believed(key), key)
+    answer = method(_for_search(problem, method).believed(key), key)
     if not isinstance(answer, Solution):
         return as_placement(problem.system, answer)
     return _completed(problem, method, method.rescore(problem, answer) if error_sources(problem.system) else answer)
@@ -174,7 +193,7 @@ def _place_indexed(job: Job, row: Any) -> Placement | Solution:
 
 def _propose_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
     problem, key = problem_and_key(job, row)
-    if error_sources(job.system) or (shortlist := job.method.propose(problem, key)) is None:
+    if error_sources(job.system) or (shortlist := job.method.propose(_for_search(problem, job.method), key)) is None:
         return place(problem, job.method, key)
     options = jax.vmap(lambda option: as_placement(job.system, option).positions)(shortlist.options)
     return Shortlist(options, jnp.asarray(shortlist.iterations, jnp.int32))

@@ -18,6 +18,7 @@ from jaxpinch.placement.continuous.ripples import sketched
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
+from jaxpinch.radio.feeds import siblings_matter
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at, has_room, with_antenna_at
@@ -51,7 +52,8 @@ class TDMA(Method):
         return num_users, *system.position_shape
 
     def working_bytes(self, system: System, drops: Drops) -> int:
-        return 128 * drops.num_users**2 * (self.candidates + math.prod(system.position_shape))
+        antennas = math.prod(system.position_shape)
+        return 128 * drops.num_users**2 * (self.candidates * (antennas if siblings_matter(system) else 1) + antennas)
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         scouting = sketched(problem) or problem

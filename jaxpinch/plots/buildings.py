@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from jaxpinch.files.buildings.survey import Survey
 from jaxpinch.files.outlines import geometry_of
-from jaxpinch.plots.style import plain_text
+from jaxpinch.plots.style import legend_text, plain_text
 from jaxpinch.scene.areas import rings_of
 
 MATERIAL_COLOURS = {
@@ -40,7 +40,7 @@ def plot_survey(found: Survey, title: str) -> Figure:
     for name, outlines in by_material.items():
         colour, widths = MATERIAL_COLOURS.get(name, OTHER_COLOUR), [1.4 if len(one) == 2 else 0.4 for one in outlines]
         ax.add_collection(PolyCollection(outlines, color=colour, linewidth=widths))
-        handles.append(Patch(color=colour, label=plain_text(name.capitalize())))
+        handles.append(Patch(color=colour, label=legend_text(name)))
     ax.autoscale()
     ax.set_title(plain_text(title), fontsize=10)
     figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 6), frameon=False, fontsize=9)

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from jaxpinch.plots.style import plain_text
+from jaxpinch.plots.style import legend_text
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.room import corners_m
@@ -87,7 +87,7 @@ def draw_others(ax: Axes, others: Mapping[str, Any] | None) -> None:
     """One drop's other receivers, with a mark for each group."""
     for (name, points), (marker, colour) in zip(sorted((others or {}).items()), itertools.cycle(OTHERS_MARKS)):
         style: dict[str, Any] = {"color": colour, "markeredgecolor": "black", "markersize": 9, "clip_on": False}
-        ax.plot(*np.asarray(points).T, marker, zorder=7, label=plain_text(name[:1].upper() + name[1:]), **style)
+        ax.plot(*np.asarray(points).T, marker, zorder=7, label=legend_text(name), **style)
 
 
 def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxpinch.errors import warn
+from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.solution import Solution
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
@@ -37,6 +37,8 @@ def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, a
     figure, ax = figure_and_axes(ax, floor.room_size_in(system))
     solution = placement if isinstance(placement, Solution) else None
     positions = np.asarray(placement if solution is None else solution.positions)
+    if positions.shape[3:] == (2,):
+        raise InputError("plot_drop draws antennas on the waveguides, which a conventional array is not")
     if positions.shape != system.position_shape or solution is not None:
         if len(positions) != len(drops):
             warn(f"the placement is for {len(positions)} drops but {len(drops)} are given, so the two may not match")

@@ -51,8 +51,13 @@ def axis_label(name: str) -> str:
 
 
 def plain_text(label: Any) -> str:
-    """Keep Matplotlib from reading a user's label as maths, or hiding it."""
-    return str(label).replace("$", r"\$").lstrip("_")
+    """Keep Matplotlib from reading a user's label as maths."""
+    return str(label).replace("$", r"\$")
+
+
+def legend_text(name: str) -> str:
+    """A name as the start of an entry. Matplotlib would leave out one that starts with an underscore."""
+    return plain_text(f" {name}" if name.startswith("_") else name[:1].upper() + name[1:])
 
 
 def line_style(index: int) -> dict[str, Any]:

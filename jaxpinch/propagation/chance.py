@@ -7,70 +7,61 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import stored
+from jaxpinch.engine.arithmetic import power_of, stored
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.streams import Stream
 from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.links import Links, Site
-from jaxpinch.propagation.model import Propagation, free_space_amplitude, not_covered
+from jaxpinch.propagation.model import Propagation, not_covered
 from jaxpinch.scene.randomness import Rician, StochasticBlockage
 from jaxpinch.scene.system import System
 
 
-class Wrapper(Propagation):
+class WithChance(Propagation):
     inner: Propagation
+    fading: Rician | None
+    blockage: StochasticBlockage | None
 
     def prepare(self, site: Site) -> Any:
         return self.inner.prepare(site)
-
-    def is_clear(self, links: Links) -> Bool[Array, "M ..."]:
-        return self.inner.is_clear(self._passed_on(links))
-
-    def _passed_on(self, links: Links) -> Links:
-        return links._replace(model=self.inner) if links.model is self else links
-
-
-class Faded(Wrapper):
-    fading: Rician
 
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         return self.fed_gains(links, 1.0, jnp.zeros(()))
 
     def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+        links, is_spared = self._passed_on(links), self._is_spared(links)
+        if self.fading is None:
+            return self.inner.fed_gains(links, amplitude * is_spared, turns)
         draws = links.draw(Stream.FADING, links.fading_index, functools.partial(jax.random.normal, dtype=complex))
+        direct, length_m = self.inner.fed_gains(links, 1.0, turns), links.length_m
         scatter = Pair(draws.real, draws.imag).times(stored(Pair.of_turns(turns)))
-        direct, length_m = self.inner.fed_gains(self._passed_on(links), amplitude, turns), links.length_m
-        scatter = scatter.scaled(amplitude * free_space_amplitude(links.wavelength_m))
+        scatter = scatter.scaled(self.inner.scattering_amplitudes(links, direct) * length_m)
         # At one metre, so that here too the division comes last.
-        wave = self.fading.mix(direct * length_m, jax.lax.complex(*scatter))
+        wave = amplitude * self.fading.mix(direct * (length_m * is_spared), jax.lax.complex(*scatter))
         return jax.lax.complex(wave.real / length_m, wave.imag / length_m)
 
-    def ceilings(self, first: Links, last: Links, nearest: Links) -> Float[Array, "M K cells"]:
-        raise not_covered("a system with fading; leave it out")
-
-
-class BlockedByChance(Wrapper):
-    blockage: StochasticBlockage
-
-    def gains(self, links: Links) -> Complex[Array, "M ..."]:
-        return self.inner.gains(self._passed_on(links)) * self._is_spared(links)
-
     def powers(self, links: Links) -> Float[Array, "M ..."]:
+        if self.fading is not None:
+            return power_of(self.gains(links))
         return self.inner.powers(self._passed_on(links)) * self._is_spared(links)
 
-    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
-        return self.inner.fed_gains(self._passed_on(links), amplitude * self._is_spared(links), turns)
-
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
+        if self.fading is not None:
+            return self.powers(links)
         return self.inner.mean_powers(self._passed_on(links)) * self._is_spared(links)
 
     def is_clear(self, links: Links) -> Bool[Array, "M ..."]:
-        return super().is_clear(links) & self._is_spared(links)
+        return self.inner.is_clear(self._passed_on(links)) & self._is_spared(links)
 
     def ceilings(self, first: Links, last: Links, nearest: Links) -> Float[Array, "M K cells"]:
-        raise not_covered("a system with blockage; leave it out")
+        raise not_covered(f"a system with {'blockage' if self.fading is None else 'fading'}; leave it out")
 
-    def _is_spared(self, links: Links) -> Bool[Array, "M ..."]:
+    def _passed_on(self, links: Links) -> Links:
+        return links._replace(model=self.inner) if links.model is self else links
+
+    def _is_spared(self, links: Links) -> Bool[Array, "M ..."] | bool:
+        if self.blockage is None:
+            return True
         uniform = links.draw(Stream.BLOCKAGE, links.blockage_index, jax.random.uniform)
         return self.blockage.is_clear(links.length_m, uniform)
 
@@ -81,7 +72,6 @@ def air_of(system: System) -> Propagation:
 
 
 def propagation_of(system: System) -> Propagation:
-    model = air_of(system)
-    if system.blockage is not None:
-        model = BlockedByChance(model, system.blockage)
-    return model if system.fading is None else Faded(model, system.fading)
+    if system.fading is None and system.blockage is None:
+        return air_of(system)
+    return WithChance(air_of(system), system.fading, system.blockage)

@@ -39,6 +39,9 @@ class LineOfSight(Propagation):
     def powers(self, links: Links) -> Float[Array, "M ..."]:
         return self._at_one_metre(links) ** 2 / links.squared_length_m2
 
+    def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
+        return free_space_amplitude(links.wavelength_m, links.length_m)
+
     def paths(self, links: Links, most: int) -> Paths:
         amplitude = self._at_one_metre(links) / links.length_m
         ends = [

@@ -5,15 +5,17 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.engine.arithmetic import power_of, stored
+from jaxpinch.engine.arithmetic import power_of, root, stored
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.propagation.blockage import unobstructed
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.obstacles import Obstacles
 from jaxpinch.scene.system import System
 
 
@@ -41,13 +43,15 @@ class Propagation(Record, abc.ABC):
 
     Attributes:
         is_random: Set it on the class if the model draws from `links.site.drop.key`.
+        user_height_m: Where users and other receivers stand if their heights are not given. It is set on the class.
     """
 
     is_random: ClassVar[bool] = False
+    user_height_m: ClassVar[float] = 0.0
 
     def __init_subclass__(cls) -> None:
         # Shortcuts and proofs that were written for other gains would be false.
-        for hook in ("fed_gains", "powers", "mean_powers", "ceilings", "paths", "sketch"):
+        for hook in ("fed_gains", "powers", "mean_powers", "scattering_amplitudes", "ceilings", "paths", "sketch"):
             if "gains" in vars(cls) and hook not in vars(cls):
                 setattr(cls, hook, getattr(Propagation, hook))
         super().__init_subclass__()
@@ -77,6 +81,12 @@ class Propagation(Record, abc.ABC):
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
         """The powers without the ripple that a centimetre changes. Maps and agents read them."""
         return self.powers(links)
+
+    def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
+        """What `Rician` scales its scattered part by: |gains| or, behind an obstacle, that with no loss in it."""
+        lossless = jax.tree.map(_without_loss, links.obstacles, is_leaf=lambda node: isinstance(node, Obstacles))
+        site = links.site._replace(drop=links.site.drop.replace_unchecked(obstacles=lossless))
+        return root(jnp.where(self.is_clear(links), power_of(gains), self.powers(links._replace(site=site))))
 
     def paths(self, links: Links, most: int) -> Paths:
         """Up to `most` paths of each link, for `jaxpinch.paths`."""
@@ -112,6 +122,10 @@ class Propagation(Record, abc.ABC):
         `nearest` has the antenna of each such cell that is nearest to each user.
         """
         raise not_covered(f"{type(self).__name__}, which gives no ceilings")
+
+
+def _without_loss(group: Obstacles) -> Obstacles:
+    return group.replace_unchecked(loss_db=jnp.zeros(group.count))
 
 
 def checked(values: Array, links: Links) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import power_of, root
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.propagation.line_of_sight import LineOfSight
@@ -42,7 +43,7 @@ class Multipath(Propagation):
 
     Rays reflect off the floor, the ceiling, the room's walls and the obstacles' sides and tops, and pass through what
     is in their way. A pillar reflects only as a path's one reflection. There is no diffraction. Each material is a
-    `Material` or its name, and None leaves that surface out.
+    `Material` or its name, and None leaves that surface out. Receivers whose heights are not given are 1 m up.
 
     Attributes:
         reflections: The most in a path. Transmissions do not count.
@@ -58,6 +59,9 @@ class Multipath(Propagation):
         >>> jp.paths(system, drops, positions=[6]).num_paths.tolist()  # direct, floor, ceiling and four walls
         [[[7]]]
     """
+
+    # On the floor, the floor's own reflection would weaken every distant link.
+    user_height_m = 1.0
 
     reflections: int = static(default=2)
     floor: Material | str | None = CONCRETE
@@ -79,6 +83,9 @@ class Multipath(Propagation):
             checks.require(
                 "ceiling_m less height_m", self.ceiling_m - system.height_m, lambda gap_m: gap_m >= 0, demand
             )
+        if drops.user_heights is None:
+            demand = f"above the {self.user_height_m:g} m at which Multipath puts users who are given no height"
+            checks.require("height_m", system.height_m, lambda height_m: height_m > self.user_height_m, demand)
         if system.sharpness_per_m is not None:
             warn("Multipath ignores sharpness_per_m, since its shadows have no soft edges")
         groups = _with_faces(drops.obstacles)
@@ -135,6 +142,10 @@ class Multipath(Propagation):
     def mean_powers(self, links: Links) -> Float[Array, "M ..."]:
         return power_sum(*self._to_trace(links)).reshape(links.shape)
 
+    def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
+        """Its paths have gone around the obstacles already."""
+        return root(power_of(gains))
+
     def paths(self, links: Links, most: int) -> Paths:
         found = paths_of(*self._to_trace(links), most)
         corner_m = jnp.array([*links.site.system.origin_m, 0]) * (found.length_m > 0)[..., None, None]
@@ -168,6 +179,8 @@ class Multipath(Propagation):
             permittivity, conductivity = material.at(system.carrier_hz)
             loss = conductivity / (2 * math.pi * system.carrier_hz * VACUUM_PERMITTIVITY_F_PER_M)
             slabs.append(Slab(permittivity, loss, material.thickness_m / links.wavelength_m))
+        if links.site.drop.user_heights is None:  # A model that builds on this one has a default of its own.
+            links = links._replace(user_z_m=self.user_height_m)
         ends = [(*minus(point, system.origin_m), z_m) for point, z_m in (links[:2], links[2:4])]
         ends = jax.tree.map(lambda x: jnp.broadcast_to(x, links.shape).astype(float).ravel(), ends)
         waves = jax.tree.map(lambda x: jnp.asarray(x, float), Waves(links.wavelength_m, slabs))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import stored
+from jaxpinch.engine.arithmetic import power_of, root, stored
 from jaxpinch.engine.pairs import Pair
 from jaxpinch.propagation.links import Links
 from jaxpinch.propagation.model import Propagation
@@ -53,6 +53,9 @@ class Sketch(Propagation):
         waves = Pair(re, im).times(stored(Pair.of_turns(-longer_m * per_m - length_m * detuning)))
         return jax.lax.complex(*(part.sum(axis=-1).astype(float) for part in waves))
 
+    def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
+        return root(power_of(gains))
+
 
 def sketch_of(scene: Scene, waves: Waves, ends: Any, middles: Links) -> Sketch:
     system, drop = middles.site
@@ -80,3 +83,6 @@ class Sketches(Propagation):
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         group = links.site.drop.group
         return (self.of_users if group is None else self.of_groups.get(group, self.exact)).gains(links)
+
+    def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
+        return self.of_users.scattering_amplitudes(links, gains)

@@ -17,7 +17,9 @@ from jaxpinch.radio.feeds import placed
 from jaxpinch.radio.links import drop_channel, is_clear
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops, checked_rows
+from jaxpinch.scene.junctions import gaps_across_m, least_gap_m, may_meet
 from jaxpinch.scene.obstacles import count_parts, own_numbers
+from jaxpinch.scene.spacing import END_ROUNDING
 from jaxpinch.scene.system import System
 
 
@@ -70,9 +72,10 @@ def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -
     positions = checks.array("positions", positions)
     shape = system.position_shape
     if positions.shape not in (shape, (len(drops), *shape)):
+        hint = ". A conventional array is not on the waveguides: solve for it in the system that is to score it"
         raise InputError(
             f"positions must have shape {shape} or {(len(drops), *shape)} for {len(drops)} drops and "
-            f"{system.num_waveguides} waveguides, got {positions.shape}"
+            f"{system.num_waveguides} waveguides, got {positions.shape}{hint * (positions.shape[3:] == (2,))}"
         )
     check_positions(system, positions)
     return rows, positions[None] if positions.shape == shape else positions
@@ -82,8 +85,7 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
     """Antennas must be on their waveguide, and apart."""
     if checks.is_traced((positions, lengths_m := system.lengths_m)):
         return
-    # A float32 policy may round the far end up by one step.
-    ends_m = system.far_ends_m * (1 + float(np.finfo(np.float32).eps))
+    ends_m = system.far_ends_m * END_ROUNDING
     least_m, most_m = extremes(positions)
     if not 0 <= least_m <= most_m <= ends_m.min():
         ends = (
@@ -97,6 +99,21 @@ def check_positions(system: System, positions: Float[Array, "..."], name: str = 
         least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * lengths_m.max()
         demand = f"at least min_spacing_m = {system.spacing_m:g}"
         checks.require(f"the gap between neighbouring {name}", gaps_m, lambda gap: gap >= least_m, demand)
+
+
+def check_junctions(system: System, positions: Float[Array, "..."], name: str = "positions") -> None:
+    """Antennas that serve users together must be apart across waveguides too."""
+    if may_meet(system) and not checks.is_traced((system, positions)):
+        with jax.ensure_compile_time_eval():
+            spare_m = _spare_across_m(system.replace_unchecked(propagation=None), jnp.asarray(positions))
+        demand = f"at least 0, to keep min_spacing_m = {system.spacing_m:g} from the antennas of other waveguides"
+        checks.require(f"the room to spare around {name}", spare_m, lambda spare: spare >= 0, demand)
+
+
+@jax.jit
+def _spare_across_m(system: System, positions: Float[Array, "..."]) -> Float[Array, "..."]:
+    rows_m = positions if system.antennas_per_waveguide > 1 else positions[..., None]
+    return (gaps_across_m(system, rows_m) - least_gap_m(system)).reshape(positions.shape)
 
 
 def placement_bytes(system: System, drops: Drops) -> int:

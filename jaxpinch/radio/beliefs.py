@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.streams import Stream, key_from
+from jaxpinch.radio.feeds import ranks_from_feed
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
 
@@ -62,7 +63,10 @@ def believed_drop(system: System, drop: Drops) -> Drops:
 def displaced_antennas(system: System, positions: Float[Array, "..."], errors: Errors) -> Float[Array, "..."]:
     if system.uncertainty is None or "antenna" not in error_sources(system):
         return positions
-    return jnp.clip(positions + system.uncertainty.antenna_m * errors.antenna, 0, system.far_ends_m)
+    draws = errors.antenna
+    if system.antennas_per_waveguide > 1:  # The order in which they are listed must not matter.
+        draws = jnp.take_along_axis(draws, ranks_from_feed(positions), axis=-1)
+    return jnp.clip(positions + system.uncertainty.antenna_m * draws, 0, system.far_ends_m)
 
 
 def actual_positions(system: System, drop: Drops, positions: Float[Array, "..."]) -> Float[Array, "..."]:

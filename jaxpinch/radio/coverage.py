@@ -11,17 +11,13 @@ from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import placed_rows
-from jaxpinch.radio.feeds import on_waveguide, placed, radiated_shares
+from jaxpinch.radio.feeds import placed, radiated_shares
 from jaxpinch.radio.links import drop_channel, is_clear, mean_link_powers
 from jaxpinch.radio.rates import is_usable, rate
+from jaxpinch.radio.reach import FREE_POSITIONS, all_along, best_lone_gains
 from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
-
-FREE_POSITIONS = 256
-FEW_FREE_POSITIONS = 8
-"""With reflections, which are costly and fill the shadows. The nearest position is tried too."""
 
 
 class Coverage(NamedTuple):
@@ -70,14 +66,7 @@ def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""],
     drop = drop.replace_unchecked(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
     ripples = air_of(system).smoothed is not None
     if positions is None:
-        points_m = jnp.linspace(0, system.lengths_m, FREE_POSITIONS, axis=1)
-        if ripples:
-            few_m = jnp.linspace(0, system.lengths_m, 2 * FEW_FREE_POSITIONS + 1, axis=1)[:, 1::2]
-            points_m = jnp.hstack([few_m, nearest_positions(system, user)[0]])
-        antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)
-        shape = (1, system.antennas_per_waveguide)
-        array_gain = jnp.sqrt(radiated_shares(system, jnp.zeros(shape), jnp.ones(shape, bool))).sum() ** 2
-        gain = array_gain * mean_link_powers(system, drop, antennas).max(axis=-1).sum()
+        antennas, gain = all_along(system, drop), best_lone_gains(system, drop)[0]
     elif ripples:
         antennas, rows_m = placed(system, positions), positions.reshape(system.num_waveguides, -1)
         shares = radiated_shares(system, rows_m, jnp.ones(rows_m.shape, bool))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import from_db, reciprocal
-from jaxpinch.scene.system import System, locate
+from jaxpinch.scene.system import System, has_random_draws, locate
 
 
 class Antennas(NamedTuple):
@@ -26,11 +27,38 @@ def on_waveguide(system: System, waveguide: Any, along_m: Float[Array, "..."], s
 
 
 def placed(system: System, positions: Float[Array, "K ..."]) -> Antennas:
-    """All antennas, (K,) or (K, N)."""
+    """All antennas, (K,) or (K, N). Their draws go by their order from the feed, not by their order in the list."""
     waveguides = jnp.arange(system.num_waveguides)
     if system.antennas_per_waveguide == 1:
-        return on_waveguide(system, waveguides, positions)
-    return on_waveguide(system, waveguides[:, None], positions, jnp.arange(system.antennas_per_waveguide))
+        return sharing_blockage(system, on_waveguide(system, waveguides, positions))
+    slots = ranks_from_feed(positions) if has_random_draws(system) else jnp.arange(system.antennas_per_waveguide)
+    return sharing_blockage(system, on_waveguide(system, waveguides[:, None], positions, slots))
+
+
+def ranks_from_feed(positions: Float[Array, "... N"]) -> Int[Array, "... N"]:
+    return _is_before(positions).sum(axis=-1, dtype=jnp.int32)
+
+
+def _is_before(positions: Float[Array, "... N"]) -> Bool[Array, "... N N"]:
+    """Entry (n, j): whether antenna j is nearer the feed than antenna n."""
+    here, other = positions[..., :, None], positions[..., None, :]
+    return (other < here) | ((other == here) & jnp.tri(positions.shape[-1], k=-1, dtype=bool))
+
+
+def sharing_blockage(system: System, antennas: Antennas) -> Antennas:
+    """In the order of their numbers, each antenna that has no draw yet gives its own to the others close by."""
+    if system.blockage is None:
+        return antennas
+    x_m, y_m, numbers = jnp.broadcast_arrays(antennas.x_m, antennas.y_m, antennas.fading_index.astype(jnp.int32))
+    together_m, unset, order = system.blockage.together_m, numbers.size, jnp.arange(numbers.size, dtype=jnp.int32)
+
+    def share(number: Int[Array, ""], shared: Int[Array, "..."]) -> Int[Array, "..."]:
+        is_it = (numbers == number) & (shared == unset)
+        squares_m2 = sum((z_m - jnp.where(is_it, z_m, 0).sum()) ** 2 for z_m in (x_m, y_m))
+        return jnp.where(is_it | ((shared == unset) & is_it.any() & (squares_m2 < together_m**2)), number, shared)
+
+    shared = loops.scan(lambda shared, number: (share(number, shared), None), jnp.full_like(numbers, unset), order)[0]
+    return antennas._replace(blockage_index=shared)
 
 
 def feed_gains(system: System, antennas: Antennas) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -47,10 +75,13 @@ def radiated_shares(system: System, positions: Float[Array, "K N"], active: Bool
     """Each antenna's share of the power that is fed to its waveguide."""
     if system.coupled_share is None:
         return active * reciprocal(active.sum(axis=1, keepdims=True, dtype=float))
-    here, other = positions[:, :, None], positions[:, None]
-    is_before = (other < here) | ((other == here) & jnp.tri(positions.shape[1], k=-1, dtype=bool))
-    passed = jnp.where(is_before & active[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
+    passed = jnp.where(_is_before(positions) & active[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
     return active * system.coupled_share * passed
+
+
+def siblings_matter(system: System) -> bool:
+    """Whether an antenna's share of the power, or its draws, depend on where the others on its waveguide are."""
+    return system.antennas_per_waveguide > 1 and (system.coupled_share is not None or has_random_draws(system))
 
 
 def share_radiated_in_all(system: System) -> float:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxpinch.engine.arithmetic import root, short_sum
 from jaxpinch.engine.own_code import has_own_code
 from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
-from jaxpinch.propagation.chance import propagation_of
+from jaxpinch.propagation.chance import air_of, propagation_of
 from jaxpinch.propagation.links import Links, Site
 from jaxpinch.radio.feeds import Antennas, feed_gains, feed_powers, placed, radiated_shares
 from jaxpinch.scene.drops import Drops
@@ -84,7 +84,7 @@ def prepared_drop(system: System, drop: Drops) -> Drops:
 def links_of(system: System, drop: Drops, antennas: Antennas) -> Links:
     column = (-1,) + (1,) * max(antennas.x_m.ndim, antennas.y_m.ndim)
     user = (drop.users[:, 0].reshape(column), drop.users[:, 1].reshape(column))
-    user_z_m = 0.0 if drop.user_heights is None else drop.user_heights.reshape(column)
+    user_z_m = air_of(system).user_height_m if drop.user_heights is None else drop.user_heights.reshape(column)
     ends = ((antennas.x_m, antennas.y_m), system.height_m, user, user_z_m)
     places = (antennas.guided_m, antennas.fading_index, antennas.blockage_index)
     return Links(*ends, system.wavelength_m, Site(system, drop), propagation_of(system), *places)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.streams import key_from
-from jaxpinch.radio.feeds import Antennas
+from jaxpinch.radio.feeds import Antennas, sharing_blockage
 from jaxpinch.radio.links import link_gains
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.others import group_key
@@ -40,7 +40,8 @@ class Surroundings(NamedTuple):
         moved, indices = self._moved(group, shift_m), jnp.arange(len(points_m))
         key = None if moved.key is None else jax.random.key_data(group_key(key_from(moved.key), ECHO))
         system = self.system.replace_unchecked(num_waveguides=len(points_m), antennas_per_waveguide=1)
-        antennas = Antennas(points_m[:, 0], points_m[:, 1], jnp.zeros(len(points_m)), indices, indices)
+        x_m, y_m = points_m.T
+        antennas = sharing_blockage(system, Antennas(x_m, y_m, jnp.zeros(len(points_m)), indices, indices))
         return link_gains(system, moved.replace_unchecked(key=key, group=f"{group} {ECHO}"), antennas).T
 
     def noise_w(self, group: str) -> Float[Array, "*band R"]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.batch import check_junctions, check_positions
 from jaxpinch.radio.switches import with_candidates
 from jaxpinch.rl.environment import Env
 
@@ -21,12 +21,15 @@ class ActivationEnv(Env):
         candidates_m: As in `Activation`.
     """
 
+    action_means = "candidates"
+
     candidates_m: Any = dataclasses.field(kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.set_checked(candidates_m=jnp.atleast_1d(checks.array("candidates_m", self.candidates_m)))
-        check_positions(*with_candidates(self.system, self.candidates_m), "candidates_m")
+        for check in (check_positions, check_junctions):
+            check(*with_candidates(self.system, self.candidates_m), "candidates_m")
 
     @property
     def highest_action(self) -> Any:

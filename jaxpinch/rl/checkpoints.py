@@ -34,17 +34,20 @@ def train_with_checkpoints(
     *,
     every: int = 1000,
     report: Callable[[int, Training], None] | None = None,
+    overwrite: bool = False,
 ) -> Training:
     """`train`, saving to `path` after `every` steps and going on from it if it is there.
 
-    `report` gets the number of steps done and the training so far, after each save.
+    `report` gets the number of steps done and the training so far, after each save. A checkpoint of another run is
+    refused or, with `overwrite`, replaced by the first save.
     """
     path, every = Path(path), checks.count("every", every)
     state, key = begin(env, agent, key)
     header = {"identity": _identity(env, agent, key), "own_code": _own_code(env, agent, state, key)}
     header["precision"] = str(jax.dtypes.canonicalize_dtype(float))
     done, metrics = 0, dict[str, Any]()
-    if path.exists():
+    header["numerics"] = numerics()
+    if path.exists() and (not overwrite or _has_header(path, header)):
         stored, arrays = read_archive(path, KIND, FORMAT_VERSION)
         _require_same_run(path, stored, header, first_identity=_identity(env, agent, key, as_first_written=True))
         if "own_code" not in stored and isinstance(env.beamformer, WMMSE) and env.beamformer.iterations is None:
@@ -62,6 +65,13 @@ def train_with_checkpoints(
         if report is not None:
             report(done, Training(agent.policy(env, state), metrics))
     return Training(agent.policy(env, state), metrics)
+
+
+def _has_header(path: Path, header: dict[str, Any]) -> bool:
+    try:
+        return header.items() <= read_archive(path, KIND, FORMAT_VERSION)[0].items()
+    except InputError:
+        return False
 
 
 def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any], first_identity: str) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.plugins import as_pytree, resolve
 from jaxpinch.engine.records import Record, static
-from jaxpinch.errors import InputError, warn
+from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.method import MethodLike
@@ -73,6 +73,8 @@ class Env(Record):
         >>> bool(step.reward > 20), bool(step.done)
         (True, True)
     """
+
+    action_means: ClassVar[str] = "distances"
 
     system: System = System()
     num_users: int = static(default=4)
@@ -138,10 +140,18 @@ class Env(Record):
         method, problem = resolve_method(method), self.problem(state, key)
         drops = jax.tree.map(lambda leaf: leaf[None], problem.drop.replace_unchecked(prepared=None))
         check_method(self.system, drops, method, self.beamformer, self.objective)
-        if method.positions_mean in ("turns", "coordinates"):
-            warn(f"{method.type_name} gives no single placement on the waveguides, so it has no action")
+        if method.positions_mean != self.action_means:
+            raise InputError(
+                f"{method.type_name} gives {method.positions_mean}, but an action of {type(self).__name__} is made of "
+                f"{self.action_means}, so it has no action here"
+            )
         plan = place(problem, method, key)
-        return plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
+        action = plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
+        if action.shape != self.highest_action.shape:
+            raise InputError(
+                f"{method.type_name} gives shape {action.shape}, but actions are {self.highest_action.shape}"
+            )
+        return action
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], Any]:
         """The first observation and the state of a new episode."""

@@ -48,19 +48,18 @@ class GymnasiumEnv(gymnasium.Env):
 class GymnasiumVectorEnv(VectorEnv):
     """`num_envs` environments in one compiled call.
 
-    Built directly, they reset in the step that ends them. From `gymnasium.make_vec` they do so in the next step, as
-    Gymnasium's own do and some of its wrappers need. `autoreset_mode` chooses either, or none. Before Gymnasium 1.4,
-    its `RecordEpisodeStatistics` counts right only with resets in the next step.
+    They reset in the step after the one that ends them, as Gymnasium's own do and its wrappers need. `autoreset_mode`
+    may choose the same step, or none.
     """
 
-    metadata: ClassVar[dict[str, Any]] = _METADATA | {"autoreset_mode": AutoresetMode.SAME_STEP}  # type: ignore[misc]
+    metadata: ClassVar[dict[str, Any]] = _METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
     def __init__(
         self,
         env: Env | None = None,
         num_envs: int = 64,
         render_mode: str | None = None,
-        autoreset_mode: Any = AutoresetMode.SAME_STEP,
+        autoreset_mode: Any = AutoresetMode.NEXT_STEP,
     ) -> None:
         self.num_envs = num_envs = checks.count("num_envs", num_envs)
         self._episodes, self.render_mode = Episodes(env, num_envs), _checked_mode(render_mode)

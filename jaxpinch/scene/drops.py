@@ -27,13 +27,13 @@ class Drops(Record):
     Attributes:
         users: x and y in metres, (n, M, 2).
         obstacles: `Cylinders`, `Boxes`, `Polygons`, `Walls`, a tuple of several groups, or None for an empty room.
-        user_heights: Metres above the floor: one number, (M,) or (n, M). By default 0.
+        user_heights: Metres above the floor: one number, (M,) or (n, M). By default 0, or 1 under `Multipath`.
         key: Fixes the fading, stochastic blockage and errors of a system that has them. Give one JAX key;
             it is kept as raw key data for each drop, (n, 2). `sample_drops` sets it.
         others: Receivers that get no stream and have no target, by the name of their group, such as "targets",
             "eavesdroppers" or "harvesters". Each has x and y in metres, (n, R, 2), or (R, 2) for all drops.
         other_noise_dbm: The noise power of some of those groups: one number, (R,) or (n, R). By default the users'.
-        other_heights: Their heights above the floor in metres, likewise. By default 0.
+        other_heights: Their heights above the floor in metres, likewise.
 
     Examples:
         >>> drops = jp.Drops(users=[[[5, 4], [12, 9]]], obstacles=jp.Cylinders(centers=[[15, 10]], radii=[2]))

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import shapely
 
 DOOR_M, USUAL_OPENING_M, WIDE_OPENING_M = 1.2, 2.6, 5.0
@@ -11,6 +12,8 @@ ENCLOSED_SHARE = 0.4
 NOOK_SHARE, NOOK_AREA_SHARE = 0.3, 0.1
 NARROWEST_FLOOR_M = 0.8
 SMALLEST_ROOM_M2 = 4.0
+MOST_OUTDOORS = 0.02
+"""Of the users, if the walls are to count as a building's."""
 _SQUARE: dict[str, Any] = {"cap_style": "square", "join_style": "mitre", "mitre_limit": 3.0}
 
 
@@ -61,6 +64,13 @@ def enclosed_by(walls: Any) -> Any:
     ]
     nooks = [part for part in doubtful if part.boundary.intersection(edge).length > NOOK_SHARE * part.length]
     return _rooms_of(inside.difference(grown(shapely.GeometryCollection(nooks), 1e-3)))
+
+
+def enclosure_around(shapes: list[Any], users_m: np.ndarray) -> Any:
+    """What these shapes enclose, or None if that is nothing or the users are not in there."""
+    enclosed = enclosed_by(shapely.GeometryCollection(shapes)) if shapes else shapely.Polygon()
+    is_outside = ~shapely.intersects_xy(enclosed, *users_m.reshape(-1, 2).T)
+    return None if enclosed.is_empty or is_outside.sum() > MOST_OUTDOORS * is_outside.size else enclosed
 
 
 def _enclosed(walls: Any, opening_m: float) -> Any:

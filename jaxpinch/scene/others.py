@@ -26,7 +26,7 @@ class Receivers(Record):
         region: As for users: one region, or a list with one for each receiver. By default the whole free floor.
         points_m: x and y of receivers that are the same in every drop, (R, 2).
         noise_dbm: Their noise power; by default the users'.
-        height_m: Above the floor; by default 0.
+        height_m: Above the floor; by default 0, or 1 under `Multipath`.
     """
 
     count: int | None = static(default=None)

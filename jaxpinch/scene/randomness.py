@@ -10,9 +10,9 @@ from jaxpinch.engine.records import Record, static
 
 
 class Rician(Record):
-    """Scattering beside the direct path: h = √(κ/(κ + 1))·h_LoS + √(1/(κ + 1))·(√η/r)·w, w ~ CN(0, 1).
+    """Scattering beside the direct path: h = √(κ/(κ + 1))·h_LoS + √(1/(κ + 1))·|h_LoS|·w, w ~ CN(0, 1).
 
-    Obstacles cut only the direct part.
+    The direct part is whatever the system's propagation gives. Obstacles that block cut only that part.
 
     Attributes:
         k_factor_db: κ, the power of a clear direct path over the mean scattered power.
@@ -35,13 +35,16 @@ class StochasticBlockage(Record):
     Attributes:
         phi: φ, per metre or per square metre.
         exponent: 1 or 2.
+        together_m: Antennas that are closer than this share their draw, as one body would block them all. With 0,
+            each has its own.
     """
 
     phi: float = 0.1
     exponent: int = static(default=1)
+    together_m: float = 0.3
 
     def __post_init__(self) -> None:
-        checks.number_fields(self, "phi", at_least=0)
+        checks.number_fields(self, "phi", "together_m", at_least=0)
         checks.count_fields(self, "exponent", at_most=2)
 
     def is_clear(self, distance_m: Float[Array, "..."], uniform: Float[Array, "..."]) -> Bool[Array, "..."]:

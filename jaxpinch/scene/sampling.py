@@ -13,7 +13,7 @@ from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.plugins import as_pytree, resolve
-from jaxpinch.errors import InputError, warn
+from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import Layout, RandomLayout
@@ -51,7 +51,7 @@ def sample_drops(
         num_drops: n.
         num_users: M.
         layout: A layout such as `RandomLayout()`, obstacles that all drops share, or None.
-        user_height_m: The height of every user above the floor.
+        user_height_m: The height of every user above the floor; by default 0, or 1 under `Multipath`.
         first_drop: The index of the first drop, to draw a long run piece by piece.
         region: A `Disc`, `Rectangle`, `Hotspots`, `Area` or polygon, or a list with one for each user. A draw outside
             the room or inside an obstacle is made again. By default users are uniform over the room.
@@ -122,7 +122,9 @@ def make_recipe(
     if user_height_m is not None:
         user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
         if not checks.is_traced((user_height_m, system.height_m)) and user_height_m >= system.height_m:
-            warn(f"user_height_m = {user_height_m:g} is not below the waveguides at height_m = {system.height_m:g}")
+            raise InputError(
+                f"user_height_m must be below the waveguides at {system.height_m:g} m, got {user_height_m:g}"
+            )
     if callable(layout):
         layout = resolve("layout", layout, {})
         if hasattr(layout, "check"):

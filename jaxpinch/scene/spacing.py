@@ -5,11 +5,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.iteration import in_every_drop
-from jaxpinch.scene.system import System, has_random_draws
+from jaxpinch.scene.junctions import are_apart, has_room_across, may_meet, pushed_apart
+from jaxpinch.scene.system import System
+
+END_ROUNDING = 1 + float(jnp.finfo(jnp.float32).eps)
+"""A float32 policy may round the far end up by one step."""
 
 
 def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
     """Push antennas apart where they are too close. Legal positions stay, and each keeps its slot."""
+    positions = _legal_on_each(system, positions)
+    if not may_meet(system):
+        return positions
+    is_apart = in_every_drop(are_apart(*jax.lax.stop_gradient((system, positions))))
+    return jax.lax.cond(is_apart, lambda: positions, lambda: pushed_apart(system, positions))
+
+
+def _legal_on_each(system: System, positions: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
     if system.antennas_per_waveguide == 1:
         return jnp.clip(positions, 0, system.far_ends_m)
     order = jnp.argsort(positions, axis=1)
@@ -23,7 +35,9 @@ def make_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array,
 def is_legal(system: System, positions: Float[Array, "K ..."]) -> Bool[Array, ""]:
     """Whether all antennas are on their waveguides and apart, but for rounding."""
     rounding_m = 8 * jnp.finfo(float).eps * system.far_ends_m
-    legal = ((positions >= 0) & (positions <= system.far_ends_m + rounding_m)).all()
+    legal = ((positions >= 0) & (positions <= system.far_ends_m * END_ROUNDING)).all()
+    if may_meet(system):
+        legal &= are_apart(system, positions)
     if system.antennas_per_waveguide == 1:
         return legal
     is_near = abs(positions[:, :, None] - positions[:, None]) < (system.spacing_m - rounding_m)[..., None]
@@ -34,7 +48,7 @@ def kept_legal(system: System, positions: Float[Array, "K ..."]) -> Float[Array,
     """`make_legal`, at next to no cost where all are legal already."""
     positions = jnp.asarray(positions, float)
     legal = is_legal(*jax.lax.stop_gradient((system, positions)))
-    if system.antennas_per_waveguide == 1:
+    if system.antennas_per_waveguide == 1 and not may_meet(system):
         return jnp.where(legal, positions, make_legal(system, positions))
     return jax.lax.cond(in_every_drop(legal), lambda: positions, lambda: make_legal(system, positions))
 
@@ -64,13 +78,14 @@ def with_antenna_at(
 def has_room(
     system: System, positions: Float[Array, "K ..."], antenna: Int[Array, ""], x_m: Float[Array, " C"]
 ) -> Bool[Array, " C"]:
-    """Whether one antenna can go to each of `x_m` without crowding the others on its waveguide."""
+    """Whether one antenna can go to each of `x_m` without crowding another."""
+    across = has_room_across(system, positions, antenna, x_m) if may_meet(system) else jnp.ones(x_m.shape, bool)
     if system.antennas_per_waveguide == 1:
-        return jnp.ones(x_m.shape, bool)
+        return across
     waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
     apart = abs(positions[waveguide][:, None] - x_m) >= system.spacing_m
     stays = x_m == positions[waveguide, slot]
-    return stays | (apart | (jnp.arange(len(apart)) == slot)[:, None]).all(axis=0)
+    return stays | (apart | (jnp.arange(len(apart)) == slot)[:, None]).all(axis=0) & across
 
 
 def travel(
@@ -85,6 +100,5 @@ def travel(
         return jnp.clip(targets, positions - reach_m, positions + reach_m)
     in_order = jnp.take_along_axis(jnp.sort(targets), jnp.argsort(jnp.argsort(positions)), axis=1)
     moved = jnp.clip(in_order, positions - reach_m, positions + reach_m)
-    # Random draws belong to slots, so antennas that have arrived take the slots that were planned for them.
-    arrived = moved == in_order if has_random_draws(system) else abs(targets - positions) <= reach_m
+    arrived = abs(targets - positions) <= reach_m
     return jnp.where(arrived.all(axis=1, keepdims=True), targets, moved)

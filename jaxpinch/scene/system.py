@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.plugins import as_pytree, unwrapped
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record, Unstated, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.band import Band
 from jaxpinch.scene.obstacles import Point
@@ -55,11 +55,7 @@ class Air(Protocol):
     def check(self, system: Any, drops: Any) -> None: ...
 
 
-class _Unstated(int):
-    """A default that gives way to what other settings imply."""
-
-
-_PAPERS_COUNT = _Unstated(4)
+_PAPERS_COUNT = Unstated(4)
 
 
 class System(Record):
@@ -82,7 +78,7 @@ class System(Record):
         attenuation_db_per_m: Power lost along a waveguide from its feed; 0.08 is usual.
         antennas_per_waveguide: N. They share the waveguide's signal and its power.
             Above 1, positions gain a last axis of N.
-        min_spacing_m: The least distance between antennas on one waveguide; by default λ/2.
+        min_spacing_m: The least distance between antennas on one waveguide, and on those that meet; by default λ/2.
         fading: A `Rician` part, or None for the direct path alone.
         blockage: A `StochasticBlockage`, or None.
         sharpness_per_m: Turns on the smooth model, in which an obstacle passes
@@ -140,7 +136,7 @@ class System(Record):
                     f"propagation must be an instance of a jaxpinch.Propagation, got {self.propagation!r:.60}"
                 )
             self.set_checked(propagation=as_pytree(self.propagation))
-        if self.waveguides is not None and isinstance(self.num_waveguides, _Unstated):
+        if self.waveguides is not None and isinstance(self.num_waveguides, Unstated):
             self.set_checked(num_waveguides=len(self.waveguides.feeds_m))
         checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
         checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
@@ -276,13 +272,13 @@ def unrounded(system: System) -> System:
     return system.replace_unchecked(**jax.tree.map(jnp.add, numbers, system._rounding))
 
 
-def checked_target(target_rate: Any) -> Any:
+def checked_target(target_rate: Any, name: str = "target_rate") -> Any:
     """One number, or an array with one for each user."""
     if not isinstance(target_rate, list | tuple) and np.ndim(target_rate) == 0:
-        return checks.number("target_rate", target_rate, at_least=0, at_most=100)
-    targets = checks.array("target_rate", target_rate, at_least=0, at_most=100)
+        return checks.number(name, target_rate, at_least=0, at_most=100)
+    targets = checks.array(name, target_rate, at_least=0, at_most=100)
     if targets.ndim != 1 or not targets.size:
-        raise InputError(f"target_rate must be one number, or a list with one for each user, got shape {targets.shape}")
+        raise InputError(f"{name} must be one number, or a list with one for each user, got shape {targets.shape}")
     return targets
 
 

@@ -18,13 +18,13 @@ from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
+from jaxpinch.radio.rates import in_outage
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.entries import Entry
 from jaxpinch.study.results import METRIC
 from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Setup
+from jaxpinch.study.setups import KEPT_POSITIONS, Setup
 from jaxpinch.study.sweeps import all_values, point_of
 
 KIND, FORMAT_VERSION = "jaxpinch chunk", 1
@@ -61,11 +61,11 @@ def blocks_of(scenario: Scenario, bytes_per_drop: int, may_be_large: bool = Fals
     return ((first, min(size, total - first)) for first in range(0, total, size))
 
 
-def arrays_of(system: System, solution: Solution) -> Arrays:
+def arrays_of(solution: Solution, outage_rate: Any) -> Arrays:
     """What is kept of a solution."""
     names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active")
     arrays = {name: np.asarray(values) for name in names if (values := getattr(solution, name)) is not None}
-    return arrays | _metrics(solution) | {"outage": (arrays["rates"] < np.asarray(system.target_rate)).mean(axis=1)}
+    return arrays | _metrics(solution) | {"outage": in_outage(arrays["rates"], np.asarray(outage_rate)).mean(axis=1)}
 
 
 def _metrics(solution: Solution) -> Arrays:
@@ -82,9 +82,9 @@ def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Ar
         "objective": setup.objective,
     }
     if setup.motion is None:
-        arrays = arrays_of(setup.system, solve(*arguments, **options))
+        arrays = arrays_of(solve(*arguments, **options), setup.outage_rate)
     else:
-        walk = jax.device_get(rollout(*arguments, motion=setup.motion, **options))
+        walk = jax.device_get(rollout(*arguments, motion=setup.motion, outage_rate=setup.outage_rate, **options))
         arrays = {
             "sum_rate": walk.solution.sum_rate.mean(axis=1),
             "rates": walk.solution.rates.mean(axis=1),
@@ -93,18 +93,15 @@ def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Ar
             "outage": walk.outage.mean(axis=1),
             "sum_rate_over_time": walk.solution.sum_rate,
             "outage_over_time": walk.outage,
+            "feasible_over_time": walk.solution.feasible,
             "value": walk.solution.value.mean(axis=1),
             "value_over_time": walk.solution.value,
             "power_w": walk.solution.power_w.mean(axis=1),
         } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
         if walk.solution.excess is not None:
             arrays |= _metrics(walk.solution) | {"excess_over_time": walk.solution.excess}
-    if "active" in arrays:
-        del arrays["positions"]  # They are the scenario's candidates.
-    elif arrays["positions"].shape[1:] != setup.system.position_shape:
-        name = "turn_positions" if arrays["positions"].ndim > 1 + len(setup.system.position_shape) else "positions"
-        arrays[name] = arrays.pop("positions")
-    return arrays
+    positions, name = arrays.pop("positions"), KEPT_POSITIONS[entry.method.positions_mean]
+    return arrays if name == "active" else arrays | {name: positions}  # Candidates stand in the scenario.
 
 
 class Worker:

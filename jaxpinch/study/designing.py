@@ -14,7 +14,6 @@ from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.propagation.multipath import Multipath
-from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import ends_of_waveguides
 from jaxpinch.scene.obstacles import count_parts
@@ -65,8 +64,8 @@ def design_in(scenario: Scenario, progress: Callable[[int, int], None], **option
     setup.check()
     if scenario.drops is None and scenario.users is None and (count := _affordable_drops(setup)) < scenario.num_drops:
         scenario = scenario.model_copy(update={"drops": count})
-    if isinstance(setup.region, Area) and scenario.plan_unit_m is not None:
-        options["rules"] = options.get("rules", DesignRules()).replace(indoors=setup.region)
+    if setup.indoors is not None:
+        options["rules"] = options.get("rules", DesignRules()).replace(indoors=setup.indoors)
     entry, count = setup.entries[0], scenario.num_drops
     if count > (most := min(MOST_DROPS, drops_that_fit(setup.bytes_per_drop))):
         warn(f"a design is scored on {most:,} drops, not {count:,}; run the saved scenario for all")

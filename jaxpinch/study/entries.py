@@ -16,6 +16,7 @@ from jaxpinch.files.validation import build
 from jaxpinch.placement.method import Method, as_method
 from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.radio.ceilings import check_has_ceilings
+from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
@@ -43,8 +44,8 @@ def build_named(section: str, table: Any, kinds: Mapping[str, type]) -> Any:
     return build(kinds[name], settings, f"{section} {name!r}")
 
 
-def entries_of(point: Scenario) -> list[Entry]:
-    entries = [_entry(table, point.beamformer) for table in point.methods]
+def entries_of(point: Scenario, indoors: Area | None) -> list[Entry]:
+    entries = [_entry(table, point.beamformer, indoors) for table in point.methods]
     sharing = [index for index, table in enumerate(point.methods) if "beamformer" not in table]
     if any(entries[index].method.uses_beamformer for index in sharing):
         # The scenario's beamformer has its use, so methods that need none are not said to ignore it.
@@ -54,13 +55,15 @@ def entries_of(point: Scenario) -> list[Entry]:
     return entries
 
 
-def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any]) -> Entry:
+def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any], indoors: Area | None) -> Entry:
     if "name" not in table:
         raise InputError(f"each method needs a name, got only the keys {', '.join(table) or 'none'}")
     name, settings = split_name(table, "")
     label = str(settings.pop("label", name))
     beamformer = build_named("beamformer", settings.pop("beamformer", default_beamformer), BEAMFORMERS)
     seed = checks.count("seed", settings.pop("seed"), at_least=0, at_most=2**32 - 1) if "seed" in settings else None
+    if name == "conventional-array":
+        settings["indoors"] = Area(settings["indoors"]) if "indoors" in settings else indoors
     method = as_method(_method(name, settings))
     return Entry(label, method, beamformer, seed)
 

@@ -50,4 +50,7 @@ def write_csv(path: Path, summary: pd.DataFrame, fingerprint: str) -> None:
 
 def _as_text(value: Any) -> Any:
     """An apostrophe stops a spreadsheet from reading a label as a formula, a number or a date."""
-    return f"'{value}" if isinstance(value, str) and (not value[:1].isalpha() or NOT_TEXT.fullmatch(value)) else value
+    is_safe = not isinstance(value, str) or (
+        (value[:1].isalpha() or value[:1] == "_") and not NOT_TEXT.fullmatch(value)
+    )
+    return value if is_safe else f"'{value}"

@@ -43,9 +43,14 @@ def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> An
 
 
 def train_in(
-    scenario: Scenario, agent: Any, checkpoint: Path, every: int, progress: Callable[[int, int], None]
+    scenario: Scenario,
+    agent: Any,
+    checkpoint: Path,
+    every: int,
+    progress: Callable[[int, int], None],
+    overwrite: bool = False,
 ) -> Training:
-    """Train on fresh drops of the scenario, or on its users if it gives them."""
+    """Train on fresh drops of the scenario, or on those that it lists."""
     if scenario.sweep:
         raise InputError("training takes one room; remove the scenario's [sweep]")
     setup = first_setup(scenario)
@@ -54,7 +59,7 @@ def train_in(
         warn("training ignores a method's own seed, and uses the scenario's")
     if scenario.ci_half_width:
         warn("training ignores ci_half_width, and tests the policy on all the drops")
-    given = setup.drops(0, scenario.num_drops) if scenario.users else None
+    given = setup.drops(0, scenario.num_drops) if setup.has_listed_drops else None
     env = (Env if setup.motion is None else functools.partial(MobileEnv, motion=setup.motion))(
         setup.system,
         setup.num_users,
@@ -63,13 +68,20 @@ def train_in(
         drops=given,
         user_height_m=scenario.user_height_m if given is None else None,
         objective=setup.objective,
-        region=setup.region,
+        region=setup.region if given is None else None,
+        others=(setup.others or None) if given is None else None,
     )
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
     key = Stream.TRAINING.of(setup.key)
     policy, metrics = train_with_checkpoints(
-        env, agent, key, checkpoint, every=every, report=lambda done, _: progress(done, agent.steps)
+        env,
+        agent,
+        key,
+        checkpoint,
+        every=every,
+        overwrite=overwrite,
+        report=lambda done, _: progress(done, agent.steps),
     )
     provenance = {
         "agent": type(agent).__name__,
@@ -88,7 +100,7 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
         drops = setup.drops(first, count)
         for label, method in methods.items():
             block = solve_block(setup, Entry(label, resolve_method(method), _beamformer(setup)), drops, first)
-            tallies[label].add(counted_block(block, scenario.infeasible))
+            tallies[label].add(counted_block(block, scenario.infeasible, setup.has_cost))
     return pd.DataFrame({"method": label} | tally.row(setup.objective is not None) for label, tally in tallies.items())
 
 

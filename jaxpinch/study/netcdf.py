@@ -11,6 +11,7 @@ import h5netcdf
 import h5py
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxpinch
 from jaxpinch.engine.versions import numerics
@@ -31,6 +32,8 @@ VARIABLES = {
     "turn_positions": (("user", "waveguide", "antenna"), "m"),
     "sum_rate_over_time": (("step",), RATE),
     "outage_over_time": (("step",), "1"),
+    "feasible_over_time": (("step",), "1"),
+    "element_points": (("waveguide", "element", "xy"), "m"),
     "excess_over_time": (("step",), "1"),
     "value": ((), RATE),
     "value_over_time": (("step",), RATE),
@@ -49,6 +52,7 @@ def write_netcdf(
     store: ChunkStore,
     chunks: Iterable[Chunk],
     num_drops: int,
+    summary: pd.DataFrame,
 ) -> None:
     """Entries that a point lacks, such as a fifth user where there are four, are NaN."""
     axes, chunks = axes_of(scenario), list(chunks)
@@ -82,6 +86,9 @@ def write_netcdf(
                     file.create_variable(name, dimensions, np.int8).attrs["dtype"] = "bool"
                 else:
                     file.create_variable(name, dimensions, np.float64, fillvalue=np.nan).attrs["units"] = unit
+        for name in ("outage_low", "outage_high"):
+            ends = summary[name].to_numpy().reshape(*(len(axis.values) for axis in axes), len(labels))
+            file.create_variable(name, tuple(coordinates), data=np.moveaxis(ends, -1, 0)).attrs["units"] = "1"
         variables = {name: file[name] for name in present}
         for name in metrics:
             metric = name.removeprefix(METRIC)

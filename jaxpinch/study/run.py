@@ -12,6 +12,7 @@ import filelock
 import pandas as pd
 import platformdirs
 
+from jaxpinch.engine import checks
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
@@ -43,6 +44,7 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
+    baseline: str | None = None,
 ) -> pd.DataFrame:
     """Run every method at every point on the same drops. If it is interrupted, the same call resumes.
 
@@ -53,6 +55,7 @@ def run_study(
         workers: Start a local Dask cluster of this many processes.
         scheduler: Join the Dask cluster at this address.
         progress: Called with the solved and the total count, in drops × methods × points.
+        baseline: The label of a method, for the others' paired differences from it, as in `summarize`.
 
     Returns:
         The table that `summarize` gives, and `drops_per_s` apart from compiling.
@@ -69,7 +72,7 @@ def run_study(
     for path in paths:
         check_output(path, scenario.fingerprint, overwrite)
         remove_abandoned(path)
-    study = _Study(scenario, progress or (lambda _done, _total: None))
+    study = _Study(scenario, progress or (lambda _done, _total: None), baseline)
     study.check(paths)
     with _locked_store(scenario, paths) as store:
         here = contextlib.nullcontext(lambda chunks: ((chunk, study.worker(chunk)) for chunk in chunks))
@@ -81,16 +84,20 @@ def run_study(
 
 
 class _Study:
-    def __init__(self, scenario: Scenario, progress: Callable[[int, int], None]) -> None:
+    def __init__(self, scenario: Scenario, progress: Callable[[int, int], None], baseline: str | None) -> None:
         self.scenario, self.progress, self.worker = scenario, progress, Worker(scenario)
         self.points = all_values(scenario)
         self.labels = [entry.label for entry in self.worker.setup(0).entries]
+        if baseline is not None:
+            checks.choice("baseline", baseline, self.labels)
+        self.baseline = None if baseline is None else self.labels.index(baseline)
         self.tallies = {
             (point, method): Tally() for point in range(len(self.points)) for method in range(len(self.labels))
         }
         self.blocks: list[tuple[int, int]] = []
         self.bytes_per_drop = 1
         self.objectives: list[Objective] = []
+        self.costs: list[bool] = []
 
     def check(self, paths: list[Path]) -> None:
         names: set[str] = set()
@@ -99,6 +106,7 @@ class _Study:
             setup = self.worker.setup(point)
             setup.check()
             self.objectives += [] if setup.objective is None else [setup.objective]
+            self.costs.append(setup.has_cost)
             self.bytes_per_drop = max(self.bytes_per_drop, setup.bytes_per_drop)
             for name, own in setup.saved_sizes:
                 names.add(name)
@@ -129,6 +137,9 @@ class _Study:
                 else:
                     yield chunk
 
+        def counted(chunk: Chunk) -> Arrays:
+            return counted_block(store.load(chunk), self.scenario.infeasible, self.costs[chunk.point])
+
         # What a method learns from its block would depend on the block's size.
         learns = any(entry.method.learns_from_drops for entry in self.worker.setup(0).entries)
         blocks = list(blocks_of(self.scenario, self.bytes_per_drop, feeds_accelerator and not learns))
@@ -136,15 +147,19 @@ class _Study:
             for chunk in (_saved_meanwhile if feeds_accelerator else _saved)(store, compute(missing(batch))):
                 count(chunk)
             for chunk in self.chunks(batch):
-                self.tallies[chunk.point, chunk.method].add(counted_block(store.load(chunk), self.scenario.infeasible))
+                is_paired = self.baseline is not None and self.baseline != chunk.method
+                rival = counted(chunk._replace(method=self.baseline or 0)) if is_paired else None
+                self.tallies[chunk.point, chunk.method].add(counted(chunk), rival)
             self.blocks += batch
             if self._is_precise_enough():
                 break
 
     def _is_precise_enough(self) -> bool:
-        wanted = self.scenario.ci_half_width
+        wanted, watched = self.scenario.ci_half_width, self.scenario.ci_of or "value"
         return wanted is not None and all(
-            tally.drops >= FEWEST_DROPS_TO_STOP and tally.half_width <= wanted for tally in self.tallies.values()
+            (watched != "value" or tally.of["value"].count >= FEWEST_DROPS_TO_STOP)
+            and tally.uncertainty(watched) <= wanted
+            for tally in self.tallies.values()
         )
 
     def summary(self) -> pd.DataFrame:
@@ -159,9 +174,8 @@ class _Study:
 
     def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
         def netcdf(path: Path) -> None:
-            write_netcdf(
-                path, self.scenario, self.labels, self.objectives, store, self.chunks(self.blocks), sum(self.blocks[-1])
-            )
+            chunks, num_drops = self.chunks(self.blocks), sum(self.blocks[-1])
+            write_netcdf(path, self.scenario, self.labels, self.objectives, store, chunks, num_drops, self.summary())
 
         for path in paths:
             with atomic_path(path) as scratch:

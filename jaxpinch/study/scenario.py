@@ -61,7 +61,7 @@ class Scenario(Strict):
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=MAX_METHODS)
     motion: MotionSettings | None = None
     sweep: dict[str, Any] = pydantic.Field({})
-    infeasible: Literal["real", "zero"] | None = None
+    infeasible: Literal["real", "zero", "omit"] | None = None
     objective: Named | None = None
     region: Named | None = None
     regions: list[Named] | None = None
@@ -69,6 +69,8 @@ class Scenario(Strict):
     plan_unit_m: float | None = pydantic.Field(None, gt=0)
     others: dict[str, Group] | None = None
     limits: dict[str, dict[str, Any]] | None = None
+    outage_rate: float | None = pydantic.Field(None, ge=0, le=100)
+    ci_of: Literal["value", "outage", "relative-outage"] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -93,6 +95,8 @@ class Scenario(Strict):
 
     @pydantic.model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.ci_of is not None and self.ci_half_width is None:
+            raise ValueError("ci_of says what ci_half_width (--ci) watches, so give that too")
         if self.layout is not None and self.obstacles is not None:
             raise ValueError("give a layout or obstacles, not both")
         if sum(source is not None for source in (self.region, self.regions, self.users)) > 1:

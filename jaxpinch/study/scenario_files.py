@@ -1,6 +1,7 @@
 """Load a scenario from TOML, from saved results or from a dict, with the files it names, and save one."""
 
 import base64
+import copy
 import json
 import os
 import pkgutil
@@ -20,6 +21,7 @@ from jaxpinch.files.rows import build_obstacles
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
+from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.scene.areas import rings_of
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
@@ -29,6 +31,7 @@ from jaxpinch.study.goals import TABLE
 from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
+from jaxpinch.study.short_names import key_of
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -45,8 +48,6 @@ REPLACED_BY = {
     "plan": ("layout", "obstacles", "plan"),
     "users": ("users", "num_users", "drops"),
 }
-USER_HEIGHT_M = 1.0
-"""In a building. On the floor, the floor's own reflection would weaken their links."""
 
 
 def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -68,6 +69,7 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
         key if key in NAMED_TABLES and isinstance(value, Mapping) else full_path(key): as_plain(value)
         for key, value in (overrides or {}).items()
     }
+    changes = _with_full_sweep_keys(settings, changes)
     for key in changes:
         if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
             warn(f"{swept} is both set and swept; the single value is ignored")
@@ -86,6 +88,20 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     except InputError as error:
         raise InputError(f"{path}: {error}" if path else str(error)) from None
     return scenario
+
+
+def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A short name's meaning depends on the scenario's parts, as the changes leave them."""
+    parts = {key: copy.deepcopy(value) for key, value in settings.items() if key not in FILE_OPTIONS}
+    for key, value in changes.items():
+        if key.partition(".")[0] not in ("sweep", *FILE_OPTIONS):
+            set_path(parts, key, copy.deepcopy(value))
+    if isinstance(sweep := settings.get("sweep"), Mapping):
+        settings["sweep"] = {key if isinstance(x, Mapping) else key_of(parts, key): x for key, x in sweep.items()}
+    return {
+        f"sweep.{key_of(parts, key.removeprefix('sweep.'))}" if key.startswith("sweep.") else key: value
+        for key, value in changes.items()
+    }
 
 
 def with_policies_inlined(scenario: Scenario) -> Scenario:
@@ -207,7 +223,7 @@ def _move_in(settings: dict[str, Any], path: Path, options: dict[str, Any]) -> N
     if not settings.keys() & {"users", "region", "regions"}:
         settings["region"] = {"name": "area", "outlines": rings_of(found.floor)}
     if "users" not in settings:
-        settings.setdefault("user_height_m", USER_HEIGHT_M)
+        settings.setdefault("user_height_m", Multipath.user_height_m)
     if isinstance(others := settings.get("others"), dict):
         for name, group in others.items():
             group = {"count": group} if isinstance(group, int) else group

@@ -19,6 +19,7 @@ from jaxpinch.propagation.chance import air_of
 from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.model import Propagation
 from jaxpinch.propagation.multipath import Multipath
+from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
@@ -37,6 +38,13 @@ from jaxpinch.study.sweeps import axes_of, point_of
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 PROPAGATIONS = {"line-of-sight": LineOfSight, "multipath": Multipath}
 DEFAULT_USERS = 4
+KEPT_POSITIONS = {
+    "distances": "positions",
+    "turns": "turn_positions",
+    "candidates": "active",
+    "coordinates": "element_points",
+}
+"""The variable of results for each meaning of a method's positions."""
 
 
 class Setup:
@@ -52,10 +60,10 @@ class Setup:
         self.region = _regions(point)
         self.objective = objective_of(point)
         self.others, self._tables_of_others = receivers_of(point)
-        if point.infeasible == "zero" and self.objective is not None and self.objective.lower_is_better:
+        if point.infeasible == "zero" and self.has_cost:
             raise InputError(NO_ZERO_WATTS)
         self.motion = _motion(point)
-        self.entries = entries_of(point)
+        self.entries = entries_of(point, self.indoors)
         labels = [entry.label for entry in self.entries]
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise InputError(f"two methods are called {repeated[0]!r}; give each its own label")
@@ -73,6 +81,25 @@ class Setup:
             _system(settings, self.num_users),
         )
         return changed
+
+    @property
+    def outage_rate(self) -> Any:
+        return self.system.target_rate if self.point.outage_rate is None else self.point.outage_rate
+
+    @property
+    def has_cost(self) -> bool:
+        return self.objective is not None and self.objective.lower_is_better
+
+    @property
+    def has_listed_drops(self) -> bool:
+        """Whether tables say more of the receivers than `sample_drops` can draw."""
+        tables = self._tables_of_others.values()
+        return self.point.users is not None or any(len(rows) > 1 or rows.shape[-1] == 3 for rows in tables)
+
+    @property
+    def indoors(self) -> Area | None:
+        """The floor of a building that was read from a plan."""
+        return self.region if isinstance(self.region, Area) and self.point.plan_unit_m is not None else None
 
     @property
     def has_bound(self) -> bool:
@@ -94,17 +121,21 @@ class Setup:
     @property
     def saved_sizes(self) -> Iterator[tuple[str, dict[str, int]]]:
         """Each variable that results would hold, with the sizes of its dimensions after the drop's."""
-        system, kinds = self.system, {"turns": "turn_positions", "candidates": "active"}
+        system = self.system
         sizes = {"user": self.num_users, "waveguide": system.num_waveguides, "antenna": system.antennas_per_waveguide}
         names = ["sum_rate", "rates", "feasible", "outage", "positions", "value", "power_w"]
         if self.has_bound:
             names.append("upper_bound")
         if self.motion is not None:
-            names += ["sum_rate_over_time", "outage_over_time", "value_over_time"]
+            names += ["sum_rate_over_time", "outage_over_time", "value_over_time", "feasible_over_time"]
             sizes["step"] = self.motion.steps
         yield from ((name, sizes) for name in names)
-        for method in (entry.method for entry in self.entries if entry.method.positions_mean in kinds):
-            yield kinds[method.positions_mean], sizes | {"candidate": method.result_shape(system, self.num_users)[-1]}
+        for method in (entry.method for entry in self.entries):
+            last = method.result_shape(system, self.num_users)[-1] * (method.positions_mean == "candidates")
+            yield (
+                KEPT_POSITIONS[method.positions_mean],
+                sizes | {"candidate": last, "element": sizes["antenna"], "xy": 2},
+            )
 
     def drops(self, first: int, count: int) -> Drops:
         drops = self._users_and_drawn_others(first, count)

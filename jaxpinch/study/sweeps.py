@@ -16,7 +16,18 @@ from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System) if field.init)  # type: ignore[arg-type]
 NAMED_TABLES = {"layout": "random", "beamformer": "wmmse", "objective": "sum-rate", "region": "disc"}
 """Tables whose `name` picks a kind, and the kind that each is without one."""
-_SWEEPABLE = ("num_users", "user_height_m", "seed", "system", "methods", "motion", "others", "limits", *NAMED_TABLES)
+SWEEPABLE = (
+    "num_users",
+    "user_height_m",
+    "outage_rate",
+    "seed",
+    "system",
+    "methods",
+    "motion",
+    "others",
+    "limits",
+    *NAMED_TABLES,
+)
 
 
 class Axis(NamedTuple):
@@ -61,8 +72,8 @@ def point_of(scenario: Scenario, values: tuple[Any, ...]) -> Scenario:
     settings = copy.deepcopy(scenario.model_dump(exclude={"sweep", "obstacles", "users"}, exclude_none=True))
     settings |= {"obstacles": scenario.obstacles, "users": scenario.users}
     for axis, value in zip(axes_of(scenario), values, strict=True):
-        if axis.path.split(".")[0] not in _SWEEPABLE:
-            raise unknown_name("setting to sweep", axis.path, (*_SWEEPABLE, *_SYSTEM_FIELDS))
+        if axis.path.split(".")[0] not in SWEEPABLE:
+            raise unknown_name("setting to sweep", axis.path, (*SWEEPABLE, *_SYSTEM_FIELDS))
         set_path(settings, axis.path, value)
     return make_scenario(settings)
 
@@ -83,13 +94,19 @@ def set_path(settings: dict[str, Any], path: str, value: Any) -> None:
     """Set a dotted key such as "layout.radius_m", or "methods.search.effort" by the method's label."""
     *parents, last = path.split(".")
     table: Any = settings
-    for part in parents:
+    while parents:
+        part = parents.pop(0)
         if isinstance(table, list):
             table[:] = [{"name": entry} if isinstance(entry, str) else entry for entry in table]
-            labels = [str(entry.get("label", entry.get("name"))) for entry in table]
-            if part not in labels:
+            labels, rest = (
+                [str(entry.get("label", entry.get("name"))) for entry in table],
+                ".".join([part, *parents, ""]),
+            )
+            # A label may have dots of its own.
+            if not (fitting := [label for label in labels if rest.startswith(f"{label}.")]):
                 raise unknown_name("method", part, labels)
-            table = table[labels.index(part)]
+            label = max(fitting, key=len)
+            table, parents = table[labels.index(label)], parents[label.count(".") :]
         elif isinstance(table, dict):
             if isinstance(table.get(part), str):
                 table[part] = {"name": table[part]}

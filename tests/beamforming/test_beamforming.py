@@ -41,7 +41,10 @@ def test_wmmse_meets_the_target_where_it_can_be_met(general, level, noise_dbm):
     assert solution.feasible[possible].mean() >= 0.99
     assert not solution.feasible[~possible].any()
     free = jp.evaluate(system.replace(target_rate=0), drops, data["positions"])
-    np.testing.assert_allclose(solution.rates[~possible], free.rates[~possible])
+    # Those who could reach the target alone get it. Where they cannot all, the result is the one without it.
+    alone = np.log2(1 + (abs(jp.channel(system, drops, data["positions"])) ** 2).sum(1) * system.transmit_snr) >= 0.5
+    serves_those = ((solution.rates >= 0.5) >= alone).all(1)
+    np.testing.assert_allclose(solution.rates[~serves_those], free.rates[~serves_those])
 
 
 @pytest.mark.slow

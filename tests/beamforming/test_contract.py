@@ -47,7 +47,7 @@ def assert_sound(name, system, drops, positions, solution):
     assert solution.sum_rate == pytest.approx(solution.rates[:, 0] if is_one_message else solution.rates.sum(1))
     assert (solution.feasible == (solution.rates >= 0.5).all(1)).all()
     powers_w = (np.abs(streams_of(solution) if name in OPTIMISED else solution.precoder) ** 2).sum(axis=1)
-    assert solution.power_w == pytest.approx(powers_w.sum(1), rel=1e-9)
+    assert solution.power_w == pytest.approx(powers_w.mean(1) if name == "time-sharing" else powers_w.sum(1), rel=1e-9)
     assert (powers_w if "uplink" in name else solution.power_w).max() <= system.power_w * (1 + 1e-9)
     if name in (*LINEAR, "waveguide-division"):
         channel = np.asarray(jp.channel(system, drops, positions))

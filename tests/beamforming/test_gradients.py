@@ -76,7 +76,7 @@ def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape)
         return jax.numpy.stack([each.sum(1), each[:, 0]])
 
     forward = jax.jit(lambda *settings: jax.jvp(lambda x: rates(x, *settings), (positions,), (direction,))[1])
-    for settings in [(-120.0, 0.5), (-90.0, 0.0), (-90.0, 2.0), (-70.0, 0.5)]:
+    for settings in [(-120.0, 0.5), (-90.0, 0.0), (-90.0, 2.0), (-70.0, 0.5), (-110.0, 1.0)]:
         tight = jp.WMMSE(tolerance=1e-13, max_iterations=3000)
         # One iteration more or less still moves a single rate by 1e-8, which would swamp a shorter step.
         ahead, behind = (np.asarray(rates(positions + step * direction, *settings, tight)) for step in (1e-5, -1e-5))
@@ -84,6 +84,7 @@ def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape)
         # Slopes are tens of bit/s/Hz a metre. A held user's is 0, and its differences are the iteration's noise.
         close = np.abs(slopes - differences) <= 0.02 * np.abs(differences) + 0.01
         assert np.isfinite(slopes).all() and close.mean(axis=1).min() >= 0.95
+        assert close[0].mean() >= 0.98
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
@@ -75,6 +76,29 @@ def test_it_meets_the_target_wherever_the_papers_start_does(size, num_drops):
     assert ours.sum_rate[papers.feasible].mean() > papers.sum_rate[papers.feasible].mean()
 
 
+@pytest.mark.parametrize(("noise_dbm", "target_rate"), [(-120, 0.5), (-90, 0.5), (-60, 0.5), (-90, 0.2), (-100, 1.0)])
+@pytest.mark.parametrize("size", [(2, 4), (4, 4)], ids=str)
+def test_it_converges_where_users_share_a_direction(size, noise_dbm, target_rate):
+    channels, solution = solved(size, 2000, noise_dbm, target_rate)
+    assert solution.converged.mean() >= 0.998
+    np.testing.assert_allclose(solution.rates, numpy_scoring.rates(channels, solution.precoder), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target_rate", [0.5, 1.0])
+def test_the_slowest_drops_end_where_slsqp_finds_no_more(target_rate):
+    channels, solution = solved((2, 3), 256, -75, target_rate)
+    slowest = np.argsort(np.where(solution.feasible, -solution.iterations, 0))[:8]
+    for h, precoder in zip(channels[slowest], solution.precoder[slowest], strict=True):
+
+        def rates(x, h=h):
+            return numpy_scoring.rates(h, (x.view(complex) / np.linalg.norm(x)).reshape(2, 3))
+
+        start, limit = precoder.ravel().view(float), {"type": "ineq", "fun": lambda x: rates(x) - target_rate}
+        best = optimize.minimize(lambda x: -rates(x).sum(), start, method="SLSQP", constraints=limit)
+        assert rates(best.x).min() < target_rate - 1e-7 or -best.fun < rates(start).sum() + 1e-3
+
+
 @pytest.mark.parametrize("size", [(1, 1), (3, 3), (2, 5)], ids=str)
 def test_the_polynomial_gives_the_uplink_sinr(size):
     rng = np.random.default_rng(0)
@@ -117,7 +141,7 @@ def test_ceilings_rule_out_no_subset_that_trying_all_would_choose(size):
     system, drops, positions = random_scene(4, 64, *size)
     channels = np.moveaxis(np.asarray(jp.channel(system, drops, positions)), 0, -1) * np.geomspace(1e4, 3e7, 64)
     constants, equal = (
-        ((channels.real, -channels.imag), np.full(64, 0.7)),
+        ((channels.real, -channels.imag), np.full((5, 64), 0.7)),
         starts.equal_starts(5, np.zeros(64, bool), 2),
     )
     choices = [jax.jit(choose) for choose in (enumeration.among_all, enumeration.among_all_by_ceilings)]

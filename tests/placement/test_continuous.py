@@ -7,7 +7,7 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each
-from tests.support import KEY, delivered_rates, random_scene
+from tests.support import KEY, random_scene
 
 
 @pytest.mark.slow
@@ -118,13 +118,3 @@ def test_tdma_steps_out_of_a_shadow():
     drops = jp.Drops([[[15.0, 16.0]]], jp.Cylinders([[15, 13]], [1.0]))
     assert jp.solve(jp.System(1), drops, "closest", "mrc").sum_rate == 0
     assert jp.solve(jp.System(1), drops, "tdma").sum_rate > 20
-
-
-def test_the_conventional_array_is_a_half_wavelength_line_at_its_point():
-    system, drops, _ = random_scene(6, 10, layout=jp.RandomLayout(0), attenuation_db_per_m=1.0)
-    solution = jp.solve(system, drops, jp.ConventionalArray(x_m=4, y_m=7), "zf")
-    wavelength = numpy_scoring.WAVELENGTH_M
-    elements = np.array([[4 + (k - 1.5) * wavelength / 2, 7] for k in range(4)])
-    r = np.sqrt(((np.asarray(drops.users)[:, None] - elements[:, None]) ** 2).sum(-1) + 2.5**2)
-    channel = wavelength / (4 * np.pi * r) * np.exp(-2j * np.pi * r / wavelength)
-    np.testing.assert_allclose(solution.rates, delivered_rates(channel, solution.precoder, 1e-15), atol=1e-6)

@@ -43,6 +43,27 @@ def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
     assert (-lead if objective == "min-power" else lead).mean() > 0
 
 
+@pytest.mark.parametrize(("target_rate", "power_dbm"), [(2.0, 30), (3.0, 30), (0.5, 10), (0.0, 20)])
+def test_at_a_low_snr_search_is_never_behind_grid(target_rate, power_dbm):
+    system, drops, _ = random_scene(77, 48, 3, 3, jp.RandomLayout(12, 1.7), noise_dbm=-60)
+    system = system.replace(target_rate=target_rate, power_dbm=power_dbm)
+    search, grid = (jp.solve(system, drops, name) for name in ("search", "grid"))
+    assert (search.feasible >= grid.feasible).all()
+    serves_no_more = (search.rates >= target_rate).sum(1) <= (grid.rates >= target_rate).sum(1)
+    assert (search.sum_rate >= grid.sum_rate - 1e-6)[serves_no_more].all()
+
+
+def test_a_user_who_is_walled_off_does_not_make_a_search_hide_another():
+    system, drops, _ = random_scene(11, 48, 1, 3, CLUTTER, noise_dbm=-90)
+    users, centers = np.array(drops.users), np.array(drops.obstacles.centers)
+    users[:, 2] = centers[:, 0]
+    with pytest.warns(jp.InputWarning, match="inside a pillar"):
+        walled = drops.replace(users=users)
+    beside, without = (jp.solve(system, one, "grid") for one in (walled, drops[:, :2]))
+    assert not beside.feasible.any() and without.feasible.mean() > 0.5
+    assert ((beside.rates[:, :2] >= 0.5).all(1) == without.feasible).all()
+
+
 def test_a_shortlist_gives_what_the_method_gives_alone():
     class Unlisted(jp.Search):
         def __call__(self, problem, key):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxpinch as jp
 from tests.propagation.rooms import load
-from tests.support import KEY, slow
+from tests.support import KEY, delivered_rates, slow
 
 
 @pytest.mark.slow
@@ -55,3 +55,17 @@ def test_a_band_is_the_mean_of_its_subcarriers(propagation, beamformer, objectiv
     np.testing.assert_allclose(whole.rates, np.mean([part.rates for part in parts], axis=0), rtol=1e-5)
     np.testing.assert_allclose(whole.power_w, np.mean([part.power_w for part in parts], axis=0), rtol=1e-5)
     np.testing.assert_allclose(whole.precoder * 3**0.5, np.stack([part.precoder for part in parts], axis=1), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_least_power_meets_the_mean_rate_wherever_another_objective_does():
+    system = jp.System(2, antennas_per_waveguide=3, power_dbm=-5, noise_dbm=-90, target_rate=1.2, band=jp.Band(4e8, 8))
+    drops = jp.sample_drops(KEY, system, 64, 2, jp.RandomLayout())
+    positions = np.linspace(3, 27, 6).reshape(3, 2).T
+    least, plain = (jp.evaluate(system, drops, positions, objective=one) for one in ("min-power", None))
+    assert 0 < plain.feasible.mean() < least.feasible.mean() < 1 and (least.feasible >= plain.feasible).all()
+    np.testing.assert_allclose(least.rates[least.feasible], 1.2, rtol=1e-6)
+    np.testing.assert_allclose(least.value[~least.feasible], system.power_w)
+    channel = np.asarray(jp.channel(system, drops, positions)).reshape(-1, 2, 2)
+    rates = delivered_rates(channel, np.asarray(least.precoder).reshape(-1, 2, 2), 1e-12 / 8)
+    np.testing.assert_allclose(least.rates, rates.reshape(64, 8, 2).mean(1), atol=1e-7)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import KEY, kill_once, random_scene, run_command
+from jaxpinch.study import learning
+from tests.support import KEY, LONE_STUDY, kill_once, random_scene, run_command
 
 TINY = jp.DDPG(steps=600, hidden=(32, 32), learning_rate=2e-3, envs=16, batch_size=64, buffer_size=4096)
 LONE = jp.Env(jp.System(1), 1, None, "mrc")
@@ -109,3 +110,38 @@ def test_a_mismatched_policy_is_refused():
             jp.Drops(np.ones((1, 1, 2)), jp.Cylinders([[5, 5]], 1)),
             TINY.policy(LONE, TINY.init(LONE, KEY)),
         )
+
+
+@pytest.mark.slow
+def test_overwriting_resumes_its_own_checkpoint_and_keeps_another_until_it_saves(tmp_path):
+    path, agent, done = tmp_path / "checkpoint.npz", jp.DDPG(steps=4, hidden=(4,)), []
+
+    def train(key, stop_at=None):
+        def report(steps, _):
+            done.append(steps)
+            if steps == stop_at:
+                raise KeyboardInterrupt
+
+        jp.train_with_checkpoints(LONE, agent, key, path, every=2, report=report, overwrite=True)
+
+    with pytest.raises(KeyboardInterrupt):
+        train(KEY, stop_at=2)
+    train(KEY)
+    train(jax.random.key(1))
+    assert done == [2, 4, 2, 4]
+    kept = path.read_bytes()
+    run_command("train", "--overwrite", "--out", tmp_path, "--set", "sweep.power_dbm=[0,10]", status=2)
+    assert path.read_bytes() == kept
+
+
+@pytest.mark.parametrize("targets", [{"count": 2}, {"table": {"drops": [[[9, 9, 1], [5, 5, 2]]]}}])
+def test_training_has_the_scenarios_other_receivers(targets, monkeypatch, tmp_path):
+    def inspect(env, *_, **__):
+        drop = env.reset(KEY)[1]
+        assert drop.others["targets"].shape == (2, 2) and ("table" in targets) == (drop.other_heights is not None)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(learning, "train_with_checkpoints", inspect)
+    scenario = jp.load_scenario(LONE_STUDY | {"others": {"targets": targets}, "objective": "illumination"})
+    with pytest.raises(KeyboardInterrupt):
+        learning.train_in(scenario, TINY, tmp_path / "checkpoint.npz", 1, lambda *_: None)

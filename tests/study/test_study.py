@@ -137,6 +137,8 @@ def test_every_room_feature_is_reachable_from_a_scenario(tmp_path):
     results = xr.load_dataset(tmp_path / "a.nc")
     np.testing.assert_allclose(results.sum_rate_over_time.mean("step"), results.sum_rate)
     assert results.turn_positions.sel(method_name="tdma").notnull().all() and results.positions[0].shape == (4, 2, 2)
+    assert results.element_points.sel(method_name="conventional-array").notnull().all()
+    assert results.positions.sel(method_name="conventional-array").isnull().all()
     np.testing.assert_allclose(plots.plot_over_time(results).axes[0].lines[0].get_xdata(), [0, 0.2, 0.4])
 
 
@@ -186,4 +188,5 @@ def test_curves_show_the_means_with_units(folder):
     )
     assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 4
     one = results.sel(method_name="closest", power_dbm=30, num_users=2)
-    assert plots.plot_cdf(one).axes[0].lines[0].get_xdata()[250] == pytest.approx(np.nanmedian(one.rates))
+    rates, shares = plots.plot_cdf(one).axes[0].lines[0].get_data()
+    assert rates[shares == 0.5] == np.nanquantile(one.rates, 0.5, method="inverted_cdf")

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxpinch.beamforming.kernels.minors import ceilings_from_minors, gains_from_minors, gram_minors, members_of
-from jaxpinch.beamforming.kernels.planes import Planes
+from jaxpinch.beamforming.kernels.planes import Planes, Vector, fold
 from jaxpinch.beamforming.kernels.subsets import (
     Starts,
     Tried,
@@ -25,14 +25,14 @@ from jaxpinch.engine.arithmetic import select
 AT_A_TIME = 4
 
 
-def among_all(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], equal: Starts) -> Starts:
+def among_all(has_target: Any, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
     conjugate, target_sinr = constants
     gains_for = functools.partial(gains_from_minors, gram_minors(*conjugate))
     tried = try_subsets(gains_for, _subsets(conjugate)[..., None], target_sinr, has_target)
     return tried.best(len(equal.uplink)).as_starts(close_call(conjugate, has_target))
 
 
-def among_all_by_ceilings(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], equal: Starts) -> Starts:
+def among_all_by_ceilings(has_target: Any, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
     """The same choice, from far fewer trials.
 
     A ceiling on a subset's sum rate with the others silent is cheap, and serving those adds no more than their target
@@ -41,7 +41,7 @@ def among_all_by_ceilings(has_target: Any, constants: tuple[Planes, Float[Array,
     (conjugate, target_sinr), margin = constants, close_call(constants[0], has_target)
     minors, (num_waveguides, num_users, _) = gram_minors(*conjugate), conjugate[0].shape
     sizes = members_of(np.arange(len(minors)), num_users).sum(axis=0)[:, None]
-    others_rate = (num_users - sizes) * jnp.log2(1 + jnp.where(has_target, target_sinr, 0))
+    others_rate = (num_users - sizes) * jnp.log2(1 + jnp.where(has_target, fold(jnp.maximum, target_sinr), 0))
     is_allowed = (sizes == num_users) | ((sizes > 0) & (sizes <= num_waveguides))
 
     def is_open(state: tuple[Tried, Array]) -> Bool[Array, " T"]:

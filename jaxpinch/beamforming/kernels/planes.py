@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
 from jaxpinch.engine import loops
@@ -123,6 +123,22 @@ def _spelled_out(rows: Planes, floor: Float[Array, "K T"]) -> Planes:
         a, b = jax.lax.optimization_barrier((re[j, 1:] / pivot, im[j, 1:] / pivot))
         rows = jnp.where(here, a, re[:, 1:] - x * a + y * b), jnp.where(here, b, im[:, 1:] - x * b - y * a)
     return jax.lax.optimization_barrier(rows)
+
+
+def solved(matrix: Float[Array, "M M T"], columns: Float[Array, "M k T"]) -> tuple[Array, Bool[Array, " T"]]:
+    """The counterpart of `solve_dominant`."""
+    size = len(matrix)
+
+    def eliminate(j: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, all_positive = state
+        pivot = _at(_at(rows, j), j)
+        row = _at(rows, j) / (abs(pivot) + negligible(pivot))
+        rows = jnp.where((jnp.arange(size) == j)[:, None, None], row, rows - _at(rows, j, 1)[:, None] * row)
+        return rows, all_positive & (pivot > 0)
+
+    start = (jnp.concatenate([matrix, columns], 1), jnp.ones(matrix.shape[-1], bool))
+    rows, all_positive = loops.fori_loop(0, size, eliminate, start)
+    return rows[:, size:], all_positive
 
 
 def compressed(conjugate: Planes) -> Planes:

@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.kernels.beams import NARROW_TILE, TILE, tile_for
 from jaxpinch.beamforming.kernels.enumeration import among_all, among_all_by_ceilings
-from jaxpinch.beamforming.kernels.planes import Planes, can_fuse
+from jaxpinch.beamforming.kernels.planes import Planes, Vector, can_fuse
 from jaxpinch.beamforming.kernels.subset_search import first_walk, next_step
 from jaxpinch.beamforming.kernels.subsets import Starts, close_call
+from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
 from jaxpinch.engine.tiles import drops_last, in_tiles
+from jaxpinch.radio.rates import attainable
 
 CPU_TILE_TERMS = 2**18
 MAX_USERS_WITHOUT_CEILINGS = 6
@@ -29,7 +31,7 @@ def equal_starts(num_users: int, skip: Bool[Array, " T"], count: int = 1) -> Sta
     return Starts(jnp.full((count, num_users, len(skip)), 1 / num_users), jnp.tile(~skip, (count, 1)), skip)
 
 
-def best_starts(conjugate: Planes, target_sinr: Float[Array, " T"], has_target: Any, skip: Bool[Array, " T"]) -> Starts:
+def best_starts(conjugate: Planes, target_sinr: Vector, has_target: Any, skip: Bool[Array, " T"]) -> Starts:
     """`has_target` is one flag for all drops. Those that `skip` the choice cost nothing."""
     num_waveguides, num_users, size = conjugate[0].shape
     equal, constants = equal_starts(num_users, skip, 2 + (num_users > num_waveguides)), (conjugate, target_sinr)
@@ -56,11 +58,12 @@ def best_starts(conjugate: Planes, target_sinr: Float[Array, " T"], has_target: 
     return starts._replace(worthwhile=starts.worthwhile & ~skip)
 
 
-def most_promising(channel: Complex[Array, "K M"], target_sinr: Float[Array, ""]) -> Float[Array, " M"]:
+def most_promising(channel: Complex[Array, "K M"], target_sinr: Any) -> Float[Array, " M"]:
     """The uplink powers that WMMSE would try first. The target may be zero. The choice has no derivative."""
 
     @drops_last
-    def first(conjugate: Planes, target_sinr: Float[Array, " T"]) -> Float[Array, "M T"]:
-        return best_starts(conjugate, target_sinr, True, jnp.zeros(target_sinr.shape, bool)).uplink[0]
+    def first(conjugate: Planes, target_sinr: Vector) -> Vector:
+        return best_starts(conjugate, target_sinr, True, jnp.zeros(target_sinr.shape[1], bool)).uplink[0]
 
+    target_sinr = attainable(target_sinr, power_of(channel).sum(axis=0))
     return first(*jax.lax.stop_gradient(((channel.real, -channel.imag), target_sinr)))

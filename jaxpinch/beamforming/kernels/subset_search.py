@@ -60,7 +60,7 @@ def first_walk(conjugate: Planes, equal: Starts) -> Walk:
     return Walk(members, _shared(members), nobody, jnp.zeros(size, int), nothing_tried(equal), equal.done)
 
 
-def next_step(has_target: Any, constants: tuple[Planes, Float[Array, " T"]], walk: Walk) -> Walk:
+def next_step(has_target: Any, constants: tuple[Planes, Vector], walk: Walk) -> Walk:
     """Score the subset that the walk has come to, and make the best move from it even if that is a loss."""
     conjugate, target_sinr = constants[0], jnp.where(has_target, constants[1], 0)
 
@@ -90,7 +90,7 @@ def _shared(members: Bool[Array, "M T"]) -> Vector:
     return members / total(1.0 * members)
 
 
-def _best_move(here: _Subset, is_free: Bool[Array, "M T"], target_sinr: Float[Array, " T"]) -> _Move:
+def _best_move(here: _Subset, is_free: Bool[Array, "M T"], target_sinr: Vector) -> _Move:
     """Of one user, and then of two. The first of two is among the most promising on the smaller side."""
     users, count = np.arange(len(is_free))[:, None], total(1.0 * here.members)
     is_on_smaller_side = here.members == (2 * count <= len(users))
@@ -109,7 +109,7 @@ def _best_move(here: _Subset, is_free: Bool[Array, "M T"], target_sinr: Float[Ar
     return loops.fori_loop(0, 1 + SWAPPED, try_after, start)[0]
 
 
-def _changes(subset: _Subset, target_sinr: Float[Array, " T"]) -> tuple[Vector, Vector]:
+def _changes(subset: _Subset, target_sinr: Vector) -> tuple[Vector, Vector]:
     """Each user's power if it came or went, and the weight of that rank-one change, by Sherman-Morrison."""
     members, uplink, gains, _ = subset
     power = jnp.where(members, jnp.minimum(target_sinr * inverse(gains), uplink), fold(jnp.maximum, uplink))
@@ -122,7 +122,7 @@ def _gains_after(uplink: Array, gains: Array, fall: Array) -> Array:
     return jnp.maximum(gains - fall, 0) / jnp.maximum(1 + uplink * fall, jnp.finfo(gains.dtype).eps)
 
 
-def _after_move_of(mover: Bool[Array, "M T"], subset: _Subset, target_sinr: Float[Array, " T"]) -> _Subset:
+def _after_move_of(mover: Bool[Array, "M T"], subset: _Subset, target_sinr: Vector) -> _Subset:
     """`mover` marks one user, or none."""
     (members, uplink, gains, (re, im)), (powers, weights) = subset, _changes(subset, target_sinr)
     x, y, weight = stored((total(re * mover, 1), total(im * mover, 1), total(jnp.where(mover, weights, 0))))
@@ -132,7 +132,7 @@ def _after_move_of(mover: Bool[Array, "M T"], subset: _Subset, target_sinr: Floa
 
 
 def _after_each_move(
-    subset: _Subset, count: Float[Array, " T"], target_sinr: Float[Array, " T"]
+    subset: _Subset, count: Float[Array, " T"], target_sinr: Vector
 ) -> tuple[Vector, Float[Array, "M M T"]]:
     """The score if user j came or went, and user m's gain then in entry (m, j). The powers suit `count` members."""
     (members, uplink, gains, (re, im)), (powers, weights) = subset, _changes(subset, target_sinr)
@@ -140,5 +140,5 @@ def _after_each_move(
     after = _gains_after(uplink[:, None], gains[:, None], weights * (re * re + im * im))
     after = jnp.where(is_mover, gains[:, None], after)
     boost = jnp.where(members[:, None] ^ is_mover, count * inverse(new_count), 1)
-    scores = promise(after * jnp.where(is_mover, powers[:, None], uplink[:, None]) * boost, target_sinr)
+    scores = promise(after * jnp.where(is_mover, powers[:, None], uplink[:, None]) * boost, target_sinr[:, None])
     return jnp.where((new_count > 0) & jnp.isfinite(scores), scores, -jnp.inf), after

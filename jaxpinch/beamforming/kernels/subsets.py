@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
-from jaxpinch.beamforming.kernels.planes import Planes
+from jaxpinch.beamforming.kernels.planes import Planes, Vector
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
 from jaxpinch.objectives.shortfall import marked_down
@@ -61,13 +61,13 @@ def close_call(conjugate: Planes, has_target: Any) -> Float[Array, ""]:
 def try_subsets(
     gains_for: Callable[[Array], Array],
     subsets: Bool[Array | np.ndarray, "M C #T"],
-    target_sinr: Float[Array, " T"],
+    target_sinr: Vector,
     has_target: Any,
 ) -> Tried:
     """`gains_for(uplink)` gives each user's SINR per unit of its own power."""
     shares = jnp.asarray(subsets / subsets.sum(axis=0), float)
-    uplink = jnp.broadcast_to(shares, shares.shape[:2] + target_sinr.shape)
-    target_sinr = jnp.where(has_target, target_sinr, 0)
+    uplink = jnp.broadcast_to(shares, shares.shape[:2] + target_sinr.shape[1:])
+    target_sinr = jnp.where(has_target, target_sinr, 0)[:, None]
 
     def hold_at_target(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         uplink = held_at_target(subsets, *state, target_sinr)
@@ -85,7 +85,7 @@ def held_at_target(members: Any, uplink: Float[Array, "M ..."], gains: Array, ta
     return uplink / short_sum(uplink)
 
 
-def promise(sinr: Float[Array, "M ..."], target_sinr: Float[Array, " T"]) -> Float[Array, "..."]:
+def promise(sinr: Float[Array, "M ..."], target_sinr: Float[Array, "M ..."]) -> Float[Array, "..."]:
     """After so few updates some users are still short, and making that up will cost the others."""
     return log2_product(marked_down(sinr, target_sinr, sinr * inverse(target_sinr) + 1e-4))
 

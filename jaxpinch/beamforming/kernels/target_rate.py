@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run
-from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, total, totals_of
+from jaxpinch.beamforming.kernels.planes import Beams, Vector, fold, total, totals_of
 from jaxpinch.beamforming.kernels.starts import MAX_ENUMERATED_USERS
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
@@ -27,18 +27,15 @@ LEVEL_STEPS = 3
 TOP_UP_STEPS = 8
 FLOAT32_MARGIN = 5e-4
 MATCHING_STEPS = 3
-PATIENCE = 48
-OVERSHOOT = 2e-3
-"""After `PATIENCE` steps short of the target, each further one raises the aim by this share."""
+SILENT_SINR = 1e-12
+"""A user with no target proves nothing until it has given its power away."""
 
 
-def is_settled(conjugate: Planes, sinr: Vector, target_sinr: Float[Array, " T"]) -> Bool[Array, " T"]:
-    """Whether these SINRs meet the target already, or a user is out of reach so that nothing does."""
-    reachable = total(abs(conjugate[0]) + abs(conjugate[1])) > 0
-    return _for_all(sinr >= _aim_and_enough(target_sinr)[1]) | ~_for_all(reachable)
+def is_settled(sinr: Vector, target_sinr: Vector) -> Bool[Array, " T"]:
+    return _for_all(sinr >= _aim_and_enough(target_sinr)[1])
 
 
-def _aim_and_enough(target_sinr: Float[Array, " T"]) -> tuple[Array, Array]:
+def _aim_and_enough(target_sinr: Vector) -> tuple[Array, Array]:
     """Aim a little high: iterates approach their aim from both sides, and the rates are rounded."""
     margin = 1e-5 if target_sinr.dtype == jnp.float64 else FLOAT32_MARGIN
     return target_sinr * (1 + margin), target_sinr * (1 + margin / 2)
@@ -49,7 +46,7 @@ def _for_all(holds: Bool[Array, "M T"]) -> Bool[Array, " T"]:
 
 
 def topped_up(
-    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_sinr: Float[Array, ""]
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_sinr: Float[Array, " M"]
 ) -> Complex[Array, "K M"]:
     """The same beams, with more power for users below the target.
 
@@ -68,19 +65,17 @@ def hold_target(
     beams: Beams,
     run: Run,
     least_gain: Float[Array, " T"],
-    target_sinr: Float[Array, " T"],
+    target_sinr: Vector,
     limit: int,
     is_chosen: bool,
     updates: int,
 ) -> Run:
     """One step with ν. Here `now.scales` are the downlink's powers, and `best` is the best that meets the target.
 
-    A start that `is_chosen` favours some users, and needs two aids. The downlink first gets the powers that are dual
-    to it, or it might come to favour others. And since the rest can creep up on the target without ever reaching it,
-    the aim rises until they do. The powers get this many `updates` with the same beams.
+    A start that `is_chosen` favours some users. The downlink first gets the powers that are dual to it, or it might
+    come to favour others. The powers get this many `updates` with the same beams.
     """
     (uplink, powers, last_sinr), (aim, enough) = run.now, _aim_and_enough(target_sinr)
-    aim *= 1 + jnp.where(run.found | (not is_chosen), 0, OVERSHOOT * jnp.maximum(run.iterations - PATIENCE, 0))
     # With more users in one run, long steps end at worse optima.
     strides = is_chosen and (updates > 1 or len(uplink) <= MAX_ENUMERATED_USERS)
 
@@ -98,7 +93,7 @@ def hold_target(
     is_still = _for_all((change < least_gain) & (change * least_gain > 1))
     settled = feasible & is_still & ~(is_chosen & (run.iterations * updates <= MATCHING_STEPS))
     # With the whole budget in the uplink, no allocation lifts all users if each is short now.
-    hopeless = _for_all(uplink * uplink_gain < enough) & ~run.found & ~feasible
+    hopeless = _for_all(uplink * uplink_gain < jnp.maximum(enough, SILENT_SINR)) & ~run.found & ~feasible
     best, converged = select(better, Iterate(uplink, scales, sinr), run.best), settled | hopeless
     return Run(
         now._replace(sinr=sinr),
@@ -116,7 +111,7 @@ def _gains(beams: Beams, now: Iterate) -> tuple[Vector, Vector]:
     return uplink_gains(beams, now.uplink), beams.own * beams.inverse_norms / disturbance
 
 
-def _updated(beams: Beams, now: Iterate, aim: Float[Array, " T"], matches_first: Any, strides: bool) -> Iterate:
+def _updated(beams: Beams, now: Iterate, aim: Vector, matches_first: Any, strides: bool) -> Iterate:
     """The powers of both directions after one update, with these beams."""
     (uplink, powers, _), (uplink_gain, downlink_gain) = now, _gains(beams, now)
     sinr = downlink_gain * powers

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run, ascend
-from jaxpinch.beamforming.kernels.beams import precoder_of, tile_for
+from jaxpinch.beamforming.kernels.beams import NARROW_TILE, precoder_of, tile_for
 from jaxpinch.beamforming.kernels.blocks import fastest_beams, suits_blocks
+from jaxpinch.beamforming.kernels.newton import Climb, begun, newton_step
 from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
 from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
 from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
@@ -31,6 +32,8 @@ FEW_USERS = 6
 UPDATES_A_SOLVE = 4
 """With more users, new beams cost far more than an update of the powers. Where users outnumber the waveguides, several
 updates with the same beams end at worse optima."""
+PATIENCE = 48
+"""Steps with the target, after which Newton's method takes over."""
 SAME_OPTIMUM = 1e-3
 """In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
 
@@ -60,14 +63,15 @@ class TunedWMMSE:
             precoder = jnp.where(outcome.is_bound, topped_up(channel, precoder, target_sinr), precoder)
         return (precoder, outcome.best.sinr), outcome
 
-    def _solve(self, conjugate: Planes, least_gain: Float[Array, " n"], target_sinr: Float[Array, " n"]) -> Outcome:
+    def _solve(self, conjugate: Planes, least_gain: Float[Array, " n"], target_sinr: Float[Array, "M n"]) -> Outcome:
         num_waveguides, num_users, size = conjugate[0].shape
         if num_waveguides > num_users + 2:
             conjugate = compressed(conjugate)
-        tile = tile_for(len(conjugate[0]), size)
+        tile, fuse = tile_for(len(conjugate[0]), size), can_fuse(conjugate) and not suits_blocks(conjugate)
+        constants = (conjugate, least_gain, target_sinr)
 
         def stage(has_target: Flag, before: Outcome) -> Outcome:
-            skip = has_target & is_settled(conjugate, before.best.sinr, target_sinr)
+            skip = has_target & is_settled(before.best.sinr, target_sinr)
             starts = (
                 best_starts(conjugate, target_sinr, has_target, skip)
                 if self.stops_early
@@ -76,15 +80,12 @@ class TunedWMMSE:
             uplink, idle = jax.lax.collapse(starts.uplink.swapaxes(0, 1), 1), ~starts.worthwhile.ravel()
             first, never = Iterate(uplink, uplink, jnp.zeros_like(uplink)), jnp.zeros_like(idle)
             runs = Run(first, first, never, jnp.zeros(idle.shape, jnp.int32), idle, idle)
-            runs = in_tiles(
-                _bound(TunedWMMSE._burst, self),
-                has_target,
-                (conjugate, least_gain, target_sinr),
-                runs,
-                tile=tile,
-                fuse=can_fuse(conjugate) and not suits_blocks(conjugate),
-                all_at_once=has_target is False and not self.stops_early,
-            )
+            burst, is_one_turn = _bound(TunedWMMSE._burst, self), has_target is False and not self.stops_early
+            runs = in_tiles(burst, has_target, constants, runs, tile=tile, fuse=fuse, all_at_once=is_one_turn)
+            if self.stops_early and self.target_limit is not None and has_target is not False:
+                climbs, step = begun(runs, has_target, self.target_limit), _bound(newton_step, self.target_limit)
+                climbs = in_tiles(step, True, constants, climbs, tile=NARROW_TILE, fuse=fuse)
+                runs = _joined(runs, climbs)
             run = _best_run(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, size), runs))
             converged = run.converged & (run.found | before.converged)
             best = select(run.found, run.best, before.best)
@@ -115,13 +116,19 @@ class TunedWMMSE:
             free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
             if self.target_limit is None or has_target is False:
                 return select(run.done, run, free()) if self.stops_early else free()
+            limit = min(self.target_limit, PATIENCE) if self.stops_early else self.target_limit
             bound = functools.partial(
-                hold_target, beams, run, least_gain, target_sinr, self.target_limit, self.stops_early, updates
+                hold_target, beams, run, least_gain, target_sinr, limit, self.stops_early, updates
             )
             return select(run.done, run, bound() if has_target is True else jax.lax.cond(has_target, bound, free))
 
         steps = BURSTS[0] if self.stops_early else self.limit + 1
         return loops.fori_loop(0, steps + has_target * (BURSTS[1] // updates - steps), one_step, run)
+
+
+def _joined(run: Run, climb: Climb) -> Run:
+    best = select(climb.found, climb.best, run.best)
+    return Run(run.now, best, run.found | climb.found, climb.iterations, climb.converged, climb.done)
 
 
 def _best_run(runs: Run) -> Run:

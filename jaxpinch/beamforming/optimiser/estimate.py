@@ -48,7 +48,8 @@ def hint_from(program: StreamProgram, end: Ascent) -> Hint:
 def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transmission:
     hint: Hint = goal.near
     old = hint.variables
-    program = StreamProgram(scheme, known, known, goal.replace_unchecked(near=None), old.beams.shape[1])
+    goal = scheme.within_reach(known, goal.replace_unchecked(near=None))
+    program = StreamProgram(scheme, known, known, goal, old.beams.shape[1])
     receivers = program.receivers
     # For each stream, its metric's inverse times the receivers' matched beams.
     steering = jax.vmap(beam_matrix, (None, 1))(receivers, hint.sensitivities)

@@ -55,6 +55,9 @@ class Optimised(Scheme):
         """How many real variables it has besides the beams. Each starts at 1."""
         return 0
 
+    def within_reach(self, known: Matrix, goal: Goal) -> Goal:
+        return goal.within_reach(rate(power_of(self.allowed(known.conj())).sum(axis=0)))
+
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         if goal.near is not None:
             return estimated(self, channel, known, goal)
@@ -63,7 +66,7 @@ class Optimised(Scheme):
     def optimised(
         self, channel: Matrix, known: Matrix, goal: Goal, starts: Complex[Array, "starts K streams"]
     ) -> Transmission:
-        program = StreamProgram(self, known, known, goal, starts.shape[2])
+        program = StreamProgram(self, known, known, self.within_reach(known, goal), starts.shape[2])
 
         def as_vector(beams: Streams) -> Vector:
             own = jnp.ones(self.count_own(known.shape[1]))
@@ -71,9 +74,13 @@ class Optimised(Scheme):
 
         def rank(x: Vector) -> Float[Array, ""]:
             sent = program.send(x)
-            return goal.rank(self.judge(sent, goal), sent.rates)
+            return program.goal.rank(self.judge(sent, goal), sent.rates)
 
         x, end = maximise(program, jax.vmap(as_vector)(starts), rank)
+        if goal.objective.wants_least_power:
+            designed, variables = program.send(x), program.variables(x)
+            is_met = goal.is_met(self.judge(designed, goal), designed.rates)
+            x = variables._replace(back_off=variables.back_off * is_met).vector
         sent = program.replace_unchecked(channel=channel).send(x)
         return sent._replace(iterations=end.steps, converged=end.converged, hint=hint_from(program, end))
 

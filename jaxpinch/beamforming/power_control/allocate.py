@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.beamforming.power_control.balance import balance
+from jaxpinch.beamforming.power_control.balance import Aim, balance, balance_near
 from jaxpinch.beamforming.power_control.barrier import MAX_STEPS, climb, with_derivative
 from jaxpinch.beamforming.power_control.favourites import shared_out, subsets_to_try
 from jaxpinch.beamforming.power_control.limited import limited
@@ -19,7 +19,9 @@ from jaxpinch.beamforming.power_control.network import (
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.radio.rates import attainable, is_usable
 
+FAINT_POWER = 1e-12
 STARTS = 3
 ROUNDS = 3
 """Of new receivers for each selection of users."""
@@ -29,29 +31,55 @@ INSIDE = 1e-2
 
 def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
     """`separable` is how many users can be served at once without being limited by each other."""
-    if goal.needs_optimiser:
+    rule = goal.objective.power_rule
+    if goal.objective.reads_delivery or (rule == "balance" and jnp.ndim(goal.target_rate)):
         return limited(network, goal)
-    if goal.objective.power_rule == "least":
-        return balance(network, aim_for(network, goal, margins=(1e-9, 1e-3)), goal.near)
-    if goal.objective.power_rule == "balance":
-        return balance(network, jnp.array(jnp.inf), goal.near)
-    target_sinr = aim_for(network, goal)
+    if rule == "least":
+        return _least(network, goal)
+    target_sinr = attainable(aim_for(network, goal), network.lone_snr)
+    if rule == "balance":
+        everyone = Aim(jnp.ones_like(target_sinr))
+        return _fairest(network, target_sinr) if goal.near is None else balance_near(network, everyone, goal.near)
     if goal.near is not None:
         return Allocation(shared_out(network, goal, target_sinr, *goal.near)[0], hint=goal.near)
     return _best_climb(network, goal, target_sinr, separable)
 
 
-def aim_for(network: Network, goal: Goal, margins: tuple[float, float] = (1e-7, 2e-2)) -> Float[Array, ""]:
+def aim_for(network: Network, goal: Goal, margins: tuple[float, float] = (1e-7, 2e-2)) -> Float[Array, "..."]:
     """The target's SINR and a little more, as rates are rounded. The margins are for float64 and float32."""
     return network.sinr_for(goal.target_rate) * (1 + margins[jnp.result_type(float) == jnp.float32])
 
 
-def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, ""], separable: int) -> Allocation:
-    """Equal rates show whether the target can be met. If it cannot, the result is the one without it."""
-    fair = balance(network, jnp.array(jnp.inf))
+def _least(network: Network, goal: Goal) -> Allocation:
+    """Where a user is past help, the others get the whole budget, so that the drop does not look cheap."""
+    wanted = aim_for(network, goal, margins=(1e-9, 1e-3))
+    possible = attainable(wanted, network.lone_snr)
+    aim = Aim(jnp.where(possible.any(), possible, wanted), jnp.where((possible == wanted).all(), 1.0, jnp.inf))
+    return balance(network, aim) if goal.near is None else balance_near(network, aim, goal.near)
+
+
+def _towards(network: Network, target_sinr: Float[Array, " M"]) -> tuple[Allocation, Float[Array, " M"]]:
+    """The highest SINRs in the targets' proportions, and those targets, or zeros if they cannot all be met."""
+    fair = balance(network, Aim(jnp.where(target_sinr.any(), target_sinr, 1)))
+    is_possible = (sinr_at(network.gains_at(fair.powers), fair.powers) >= target_sinr).all()
+    return fair, target_sinr * is_possible
+
+
+def _fairest(network: Network, target_sinr: Float[Array, " M"]) -> Allocation:
+    """Equal rates, unless a user who cannot reach the target would pull those who can below it."""
+    fair, held = _towards(network, target_sinr)
+    is_left_out = is_usable(network.lone_snr) & (fair.powers == 0)
+    holds = held.any() & is_left_out.any()
+    start = jnp.where(is_left_out.any() & ~holds, 1, fair.powers + FAINT_POWER * is_left_out)
+    last = balance(network, Aim(jnp.where(holds, is_left_out, 1.0), held=held * holds), start)
+    return last._replace(iterations=fair.iterations + last.iterations)
+
+
+def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, " M"], separable: int) -> Allocation:
+    """If the target cannot be met, the result is the one without it."""
+    fair, least_sinr = _towards(network, target_sinr)
     fair_gains = network.gains_at(fair.powers)
     fair_sinr = sinr_at(fair_gains, fair.powers)
-    least_sinr = jnp.where(fair_sinr.min() > target_sinr, target_sinr, 0)
 
     starts, usable = _starts(*jax.lax.stop_gradient((network, goal, least_sinr, fair.powers, fair_sinr)), separable)
     ends = jax.vmap(climb, (None, None, None, 0, 0))(network, goal, least_sinr, starts, ~usable)
@@ -73,7 +101,7 @@ def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, ""], sep
 def _starts(
     network: Network,
     goal: Goal,
-    least_sinr: Float[Array, ""],
+    least_sinr: Float[Array, " M"],
     fair_powers: Powers,
     fair_sinr: Float[Array, " M"],
     separable: int,
@@ -89,7 +117,7 @@ def _starts(
     powers, scores = jax.vmap(favour)(jnp.asarray(subsets_to_try(network, goal, separable)))
     best = jnp.argsort(-scores)[:STARTS]
     found = scores[best] > -jnp.inf
-    spare = jnp.minimum(INSIDE, (1 - least_sinr * inverse(fair_sinr.min())) / 2)
+    spare = jnp.minimum(INSIDE, (1 - (least_sinr * inverse(fair_sinr)).max()) / 2)
     starts = jnp.where(found[:, None], powers[best] * (1 - INSIDE), fair_powers * (1 - spare))
     is_first_stand_in = jnp.cumsum(~found) == 1
     # Unreachable users have no power, and a barrier needs some.

@@ -36,37 +36,56 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
-def balance(network: Network, enough_sinr: Float[Array, ""], near: Powers | None = None) -> Allocation:
-    """Raise the lowest SINR until it is `enough_sinr`, which may be infinite, or the budget is spent.
+class Aim(NamedTuple):
+    """User m is to have the SINR level·shares[m] + held[m], at a level that rises no further than `enough`."""
 
-    Unreachable users get nothing. From powers that are `near` the answer, a few steps give an estimate.
+    shares: Float[Array, " M"]
+    enough: Float[Array, ""] | float = jnp.inf
+    held: Float[Array, " M"] | float = 0.0
+
+
+def balance(network: Network, aim: Aim, start: Powers | None = None) -> Allocation:
+    """Raise the level until it is enough or the budget is spent. Unreachable users get nothing.
+
+    If some users are held, `start` must give them that already.
     """
-    constants = jax.lax.stop_gradient((network, enough_sinr))
-    first = jnp.ones(network.limits.shape[1])
-    if near is not None:
-        # A user who was out of reach there may be in reach here, and would never recover from no power.
-        first = network.at_limit(jnp.where(near > 0, near, near.max() + negligible(near) ** 0.5))
-        least, _, exists = least_powers(network.gains_at(first), jnp.minimum(enough_sinr, 1e15), first)
-        first = jnp.where(exists & (network.loads(least).max() <= 1) & least.any(), least, first)
-    first = jax.lax.stop_gradient(network.at_limit(first))
-    state = _State(first, jnp.array(False), jnp.zeros(()), jnp.int32(0), jnp.array(False))
-    if near is None:
-        state = iterate(_step, constants, state, max_rounds=MAX_STEPS)
-    else:
-        state = loops.fori_loop(0, ESTIMATING_STEPS, lambda _, state: _step(constants, state), state)
-    growth = as_root(_imbalance, (network, enough_sinr, state), 0 * state.powers)
+    first = _first_state(network, 1.0 * (aim.shares > 0) if start is None else start)
+    state = iterate(_step, jax.lax.stop_gradient((network, aim)), first, max_rounds=MAX_STEPS)
+    return _with_derivative(network, aim, state)
+
+
+def balance_near(network: Network, aim: Aim, near: Powers) -> Allocation:
+    """An estimate of the same, by a few steps from powers that are near the answer."""
+    # A user who was out of reach there may be in reach here, and would never recover from no power.
+    first = network.at_limit(jnp.where(near > 0, near, near.max() + negligible(near) ** 0.5))
+    least, _, exists = least_powers(network.gains_at(first), jnp.minimum(aim.enough, 1e15) * aim.shares, first)
+    state = _first_state(network, jnp.where(exists & (network.loads(least).max() <= 1) & least.any(), least, first))
+    constants = jax.lax.stop_gradient((network, aim))
+    state = loops.fori_loop(0, ESTIMATING_STEPS, lambda _, state: _step(constants, state), state)
+    return _with_derivative(network, aim, state)
+
+
+def _first_state(network: Network, powers: Powers) -> _State:
+    powers = jax.lax.stop_gradient(network.at_limit(powers))
+    return _State(powers, jnp.array(False), jnp.zeros(()), jnp.int32(0), jnp.array(False))
+
+
+def _with_derivative(network: Network, aim: Aim, state: _State) -> Allocation:
+    growth = as_root(_imbalance, (network, aim, state), 0 * state.powers)
     return Allocation(state.powers * jnp.exp(growth), state.steps, state.steps < MAX_STEPS, state.powers)
 
 
-def _step(constants: tuple[Network, Float[Array, ""]], state: _State) -> _State:
-    network, enough_sinr = constants
+def _step(constants: tuple[Network, Aim], state: _State) -> _State:
+    network, (shares, enough, held) = constants
     gains = network.gains_at(state.powers)
-    worst = jnp.where(is_reachable(gains), sinr_at(gains, state.powers), jnp.inf).min()
-    has_enough = state.has_enough | (worst >= enough_sinr)
-    least, slope, exists = least_powers(gains, jnp.where(has_enough, enough_sinr, worst), state.powers)
+    rises = is_reachable(gains) & (shares > 0)
+    worst = jnp.where(rises, sinr_at(gains, state.powers) / shares, jnp.inf).min()
+    has_enough = state.has_enough | (worst >= enough)
+    sinr = jnp.where(has_enough, enough, worst) * shares + held
+    least, slope, exists = least_powers(gains, sinr, state.powers * rises)
     raised = network.at_limit(least + jnp.maximum(network.room(least, slope), 0) * slope)
     powers = jnp.where(has_enough, least, raised)
-    usable = exists & jnp.isfinite(powers).all() & is_reachable(gains).any()
+    usable = exists & jnp.isfinite(powers).all() & rises.any()
     # First the lowest SINR rises, and then the power falls.
     progress = jnp.where(has_enough, 1 / powers.sum(), worst)
     is_stuck = (has_enough == state.has_enough) & (
@@ -78,13 +97,13 @@ def _step(constants: tuple[Network, Float[Array, ""]], state: _State) -> _State:
 
 def _imbalance(parameters: Any, growth: Float[Array, " M"]) -> Float[Array, " M"]:
     """Zero at the answer, as a function of the powers' logarithms."""
-    network, enough_sinr, state = parameters
+    network, (shares, enough, held), state = parameters
     powers = state.powers * jnp.exp(growth)
     sinr = sinr_at(network.gains_at(powers), powers)
-    served = sinr > 0
-    levels = jnp.log(jnp.where(served, sinr, 1))
-    mean = levels.sum() / jnp.maximum(served.sum(), 1)
-    aim = jnp.where(
-        state.has_enough, jnp.log(jnp.clip(enough_sinr, 1e-30, 1e30)), mean - jnp.log(-lowest(-network.loads(powers)))
+    served = (sinr > 0) & (shares + held > 0)
+    levels, rises = jnp.log(jnp.where(served, sinr, 1) / jnp.where(served, shares + held, 1)), served & (shares > 0)
+    mean = (levels * rises).sum() / jnp.maximum(rises.sum(), 1)
+    level = jnp.where(
+        state.has_enough, jnp.log(jnp.clip(enough, 1e-30, 1e30)), mean - jnp.log(-lowest(-network.loads(powers)))
     )
-    return jnp.where(served, levels - aim, growth)
+    return jnp.where(served, levels - level * rises, growth)

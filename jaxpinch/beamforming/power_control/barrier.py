@@ -31,7 +31,7 @@ class Task(NamedTuple):
 
     network: Network
     goal: Goal
-    least_sinr: Float[Array, ""]
+    least_sinr: Float[Array, " M"]
     scale: Float[Array, ""]
 
     def score(self, gains: Gains, powers: Powers) -> Float[Array, ""]:
@@ -53,19 +53,19 @@ class Climb(NamedTuple):
     done: Bool[Array, ""]
 
 
-def climb(network: Network, goal: Goal, least_sinr: Float[Array, ""], start: Powers, skip: Bool[Array, ""]) -> Climb:
+def climb(network: Network, goal: Goal, least_sinr: Float[Array, " M"], start: Powers, skip: Bool[Array, ""]) -> Climb:
     """From powers that are strictly within the target and the budget. The result has no derivative."""
     rows = len(start) + len(network.limits)
     state = Climb(start, jnp.zeros(rows), jnp.array(FIRST_WEIGHT, float), jnp.ones(()), jnp.int32(0), skip)
     return iterate(_step, *jax.lax.stop_gradient(((network, goal, least_sinr), state)), max_rounds=MAX_STEPS)
 
 
-def with_derivative(network: Network, goal: Goal, least_sinr: Float[Array, ""], end: Climb) -> Powers:
+def with_derivative(network: Network, goal: Goal, least_sinr: Float[Array, " M"], end: Climb) -> Powers:
     task = Task(network, goal, least_sinr, end.scale)
     return end.powers * jnp.exp(as_root(_slopes, (task, end), 0 * end.powers))
 
 
-def _step(constants: tuple[Network, Goal, Float[Array, ""]], state: Climb) -> Climb:
+def _step(constants: tuple[Network, Goal, Float[Array, " M"]], state: Climb) -> Climb:
     network, goal, least_sinr = constants
     powers, weight, is_first = state.powers, state.weight, state.steps == 0
     gains = network.gains_at(powers)

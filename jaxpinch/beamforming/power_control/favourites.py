@@ -34,7 +34,7 @@ def subsets_to_try(network: Network, goal: Goal, separable: int) -> Bool[Array |
 
 
 def shared_out(
-    network: Network, goal: Goal, sinr: Float[Array, ""], surplus: Powers, powers: Powers
+    network: Network, goal: Goal, sinr: Float[Array, " M"], surplus: Powers, powers: Powers
 ) -> tuple[Powers, Float[Array, ""]]:
     """With the receivers for `powers`: give all this SINR, and spare power in proportion to `surplus`.
 

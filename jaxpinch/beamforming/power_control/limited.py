@@ -43,7 +43,8 @@ class PowerProgram(Program):
 
 def limited(network: Network, goal: Goal) -> Allocation:
     """The best of the optima from equal powers and from favouring each user."""
-    program, num_users = PowerProgram(network, goal.replace_unchecked(near=None)), network.limits.shape[1]
+    possible = goal.within_reach(network.rates(jnp.diag(network.lone_snr), jnp.ones(len(network.lone_snr))))
+    program, num_users = PowerProgram(network, possible.replace_unchecked(near=None)), network.limits.shape[1]
     favoured = jnp.vstack([jnp.ones(num_users), jnp.eye(num_users)]) > 0
     starts = (
         jnp.where(favoured, 0.2, 5.0)
@@ -53,8 +54,13 @@ def limited(network: Network, goal: Goal) -> Allocation:
 
     def rank(x: Vector) -> Float[Array, ""]:
         delivery = program.delivery(x)
-        return goal.rank(goal.judge(delivery), delivery.rates)
+        return possible.rank(goal.judge(delivery), delivery.rates)
 
     x, end = maximise(program, jnp.pad(starts, ((0, 0), (0, 1)), constant_values=0.2), rank)
     powers = program.powers(x)
-    return Allocation(powers * is_reachable(network.gains_at(powers)), end.steps, end.converged)
+    powers *= is_reachable(network.gains_at(powers))
+    if goal.objective.wants_least_power:
+        delivery = program.delivery(x)
+        is_met = goal.is_met(goal.judge(delivery), delivery.rates)
+        powers = jnp.where(is_met, powers, network.at_limit(powers + ~powers.any()))
+    return Allocation(powers, end.steps, end.converged)

@@ -43,6 +43,11 @@ class Network(NamedTuple):
     def sinr_for(self, user_rate: Any) -> Float[Array, ""]:
         return jnp.minimum(required_sinr(user_rate / self.airtime), 1e30)
 
+    @property
+    def lone_snr(self) -> Float[Array, " M"]:
+        """What each user would have with all its power, and the others silent."""
+        return jnp.diagonal(self.gains_at(jnp.zeros(self.limits.shape[1])))
+
     def loads(self, powers: Powers) -> Float[Array, " limits"]:
         return (self.limits * powers).sum(axis=1)
 

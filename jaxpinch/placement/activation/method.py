@@ -19,7 +19,7 @@ from jaxpinch.placement.activation.screening import screened
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
-from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.batch import check_junctions, check_positions
 from jaxpinch.radio.feeds import placed
 from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.switches import with_candidates
@@ -60,7 +60,8 @@ class Activation(Method):
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse candidates that are off their waveguide, or too close together."""
-        check_positions(*with_candidates(system, self.candidates_m), "candidates_m")
+        for check in (check_positions, check_junctions):
+            check(*with_candidates(system, self.candidates_m), "candidates_m")
 
     def result_shape(self, system: System, num_users: int) -> tuple[int, ...]:
         return system.num_waveguides, self.candidates_m.shape[-1]

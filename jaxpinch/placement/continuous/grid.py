@@ -51,13 +51,19 @@ class Grid(Method):
         return self.points
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
-        unfinished = jnp.array(False)
+        end = self._run(problem, key, jnp.array(False))
+        return Placement(end.positions, end.passes, end.settled)
+
+    def as_rival(self, problem: Problem, key: PRNGKeyArray, is_wanted: Bool[Array, ""]) -> Best:
+        """Its result and that one's merit. Where it is not wanted, it costs nothing and has no merit."""
+        return Best(*self._run(problem, key, ~is_wanted)[:2])
+
+    def _run(self, problem: Problem, key: PRNGKeyArray, skip: Bool[Array, ""]) -> _Progress:
         drawn = jax.random.choice(key, self.points, problem.system.position_shape)
         drawn_m = jax.vmap(jnp.take)(self._points_m(problem.system), drawn)
         first = make_legal(problem.system, drawn_m) if problem.travel.start is None else problem.travel.start
-        start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), unfinished, unfinished)
-        end = iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
-        return Placement(end.positions, end.passes, end.settled)
+        start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), jnp.array(False), skip)
+        return iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
 
     def _points_m(self, system: System) -> Float[Array, "K points"]:
         return jnp.linspace(0, system.lengths_m, self.points, axis=1)

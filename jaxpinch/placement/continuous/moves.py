@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import root, select, short_sum
+from jaxpinch.engine.arithmetic import select, short_sum
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.problem import Problem
-from jaxpinch.radio.feeds import on_waveguide, radiated_shares
-from jaxpinch.radio.links import link_gains
+from jaxpinch.radio.feeds import on_waveguide, siblings_matter
+from jaxpinch.radio.links import drop_channel, link_gains
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 from jaxpinch.scene.system import System
@@ -90,11 +90,9 @@ def candidate_channels(
 ) -> Complex[Array, "M C"]:
     """The gains of the antenna's waveguide with that antenna at each option, up to a common factor."""
     waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
+    if siblings_matter(system):
+        options = jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, options_m)
+        return jax.vmap(drop_channel, (None, None, 0))(system, drop, options)[:, waveguide].T
     row_m, slots = jnp.atleast_1d(positions[waveguide]), jnp.arange(system.antennas_per_waveguide)
     siblings = jnp.where(slots == slot, 0, link_gains(system, drop, on_waveguide(system, waveguide, row_m, slots)))
-    moved = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
-    if system.coupled_share is None:
-        return moved + short_sum(siblings, 1)[:, None]
-    rows_m = jnp.where(slots == slot, options_m[:, None], row_m)
-    amplitudes = root(radiated_shares(system, rows_m, jnp.ones(rows_m.shape, bool)))
-    return moved * amplitudes[:, slot] + short_sum(siblings[:, None] * amplitudes, 2)
+    return link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot)) + short_sum(siblings, 1)[:, None]

@@ -7,18 +7,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.best import Best
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.chains import explore, is_crowded, suits_rank_one
-from jaxpinch.placement.solution import Placement
+from jaxpinch.placement.solution import Shortlist
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.propagation.sketch import Sketches
 from jaxpinch.radio.feeds import on_waveguide
@@ -66,8 +64,8 @@ def search_ripples(
     starts: Float[Array, "starts K ..."],
     key: PRNGKeyArray,
     baseline: Callable[[], Float[Array, "rivals K ..."]],
-) -> Placement:
-    """The result is never worse than the first start, or where ranks are rough, than `baseline`."""
+) -> tuple[Shortlist, bool]:
+    """The finalists with the first start, and whether the ranks are so rough that `baseline` is among them."""
     plan = plan_for(len(starts))
     few = plan[-1][1]
     simpler = likeness.simplified()
@@ -77,10 +75,9 @@ def search_ripples(
     sweeps = sum(stage.sweeps for stage, _, _ in plan)
     if problem.goal.objective.reads_streams and problem.travel.start is None:
         finalists = jnp.concatenate([finalists[:1], starts_near_receivers(problem, max(1, few - 1), key)])
-    if not is_described or is_crowded(problem) or error_sources(problem.system):
+    if is_rough := not is_described or is_crowded(problem) or bool(error_sources(problem.system)):
         tuned = run_chains(
             likeness, jnp.concatenate([finalists, starts[:1]]), jnp.array(PLAIN_SPANS), key, PLAIN_CANDIDATES
         )
         finalists, sweeps = jnp.concatenate([finalists, tuned[None], baseline()]), sweeps + len(PLAIN_SPANS)
-    finalists = jnp.concatenate([starts[:1], finalists])
-    return Placement(Best(starts[0]).among(finalists, jax.vmap(problem.merit)(finalists)).option, sweeps)
+    return Shortlist(jnp.concatenate([starts[:1], finalists]), sweeps), is_rough

@@ -4,9 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous import optimised_search
 from jaxpinch.placement.continuous.grid import Grid
@@ -18,14 +20,17 @@ from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.search import ranks_exactly, search_sum_rate, shortlisted
-from jaxpinch.placement.solution import Placement, Shortlist
+from jaxpinch.placement.solution import Placement, Shortlist, Solution
 from jaxpinch.propagation.chance import air_of
+from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System, error_sources
 
 STARTS = 16
 PLAIN_CHAINS = 4
+AMPLE_SINR = 100.0
+"""Over the noise and over the target."""
 
 
 class Search(Method):
@@ -36,8 +41,9 @@ class Search(Method):
     closer. For a linear downlink and the built-in objectives of rates, a rank-one update ranks the samples, and the
     beamformer picks among the finalists. For anything else, and for more users than waveguides, the problem's own merit
     has the last word, which takes far longer. With another objective, the sum rate's placement stays in the running.
-    Wherever samples rank by rough estimates, the result of `Grid()` is one of the starts, so the search never falls
-    below it. With `Multipath`, it scans a cheap sketch of the paths, and scores only the finalists exactly. Where an
+    Wherever samples rank by rough estimates, and in each drop where the noise or the target binds, `Grid()` runs too,
+    so the search does not fall below it.
+    With `Multipath`, it scans a cheap sketch of the paths, and scores only the finalists exactly. Where an
     exact score takes a run of the optimiser, the starts are next to the receivers, estimates rank the samples, and
     `Grid()` is left out.
 
@@ -70,7 +76,7 @@ class Search(Method):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Placement:
         problem = jax.lax.stop_gradient(problem)
         if (shortlist := self._shortlist(problem, key)) is not None:
-            return _best_of(problem, shortlist)
+            return self.reconsider(problem, _best_of(problem, shortlist), key)
         start_key, *keys = jax.random.split(key, 3)
         starts = self._starts(problem, start_key)
 
@@ -80,7 +86,11 @@ class Search(Method):
             )
 
         if (likeness := sketched(problem, self.effort)) is not None:
-            return search_ripples(problem, likeness, starts, keys[0], baseline)
+            shortlist, has_baseline = search_ripples(problem, likeness, starts, keys[0], baseline)
+            best = _best_of(problem, shortlist)
+            return (
+                Placement(best.positions, shortlist.iterations) if has_baseline else self.reconsider(problem, best, key)
+            )
         if problem.uses_optimiser:
             chains, spans = starts[: self._scaled(optimised_search.CHAINS)], self._spans(self.refining_by_estimates)
             chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
@@ -89,9 +99,22 @@ class Search(Method):
             return search_sum_rate(problem, starts, keys[1], baseline)
         chains, spans = starts[: self._scaled(PLAIN_CHAINS)], self._spans(self.refining)
         if problem.scheme.wraps_beamformer:
-            seed = self._for_sum_rate(problem.simplified(), starts, key, keys[1]).positions
+            seed = self._for_sum_rate(problem.simplified(), starts, key, keys[1])
             chains = jnp.concatenate([seed[None], chains[: max(1, len(chains) - 1)]])
         return Placement(run_chains(problem, jnp.concatenate([chains, baseline()]), spans, keys[0]), len(spans))
+
+    def doubts(self, problem: Problem, best: Solution) -> Bool[Array, ""]:
+        """The ranks are rough where the noise or the target binds."""
+        at_full_power = required_sinr(best.rates) * problem.system.power_w * inverse(best.power_w)
+        is_ample = at_full_power > AMPLE_SINR * jnp.maximum(required_sinr(problem.system.target_rate), 1)
+        return ~(best.feasible & is_ample.all()) & (self.effort >= 1)
+
+    def reconsider(self, problem: Problem, best: Solution, key: PRNGKeyArray) -> Placement:
+        positions = best.positions
+        if self.effort >= 1:
+            rival = Grid().as_rival(problem, key, self.doubts(problem, best))
+            positions = jnp.where(rival.merit > problem.merit_of(best), rival.option, positions)
+        return Placement(positions, best.placement_iterations)
 
     def _shortlist(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
         problem = jax.lax.stop_gradient(problem)
@@ -101,10 +124,10 @@ class Search(Method):
 
     def _for_sum_rate(
         self, problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray, polish_key: PRNGKeyArray
-    ) -> Placement:
+    ) -> Float[Array, "K ..."]:
         if (shortlist := self._shortlist(problem, key)) is not None:
-            return _best_of(problem, shortlist)
-        return search_sum_rate(problem, starts, polish_key, lambda: starts[:0])
+            return _best_of(problem, shortlist).positions
+        return search_sum_rate(problem, starts, polish_key, lambda: starts[:0]).positions
 
     def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
         sweeps, first_span, last_span = refining
@@ -122,5 +145,7 @@ class Search(Method):
         return jax.vmap(cluster_at, (None, 0))(system, centers_m).at[0].set(Closest()(problem, key))
 
 
-def _best_of(problem: Problem, shortlist: Shortlist) -> Placement:
-    return shortlist.best(jax.vmap(problem.merit)(shortlist.options))
+def _best_of(problem: Problem, shortlist: Shortlist) -> Solution:
+    scored = jax.vmap(problem.evaluate)(shortlist.options)
+    best = Best(jax.tree.map(lambda leaf: leaf[0], scored)).among(scored, jax.vmap(problem.merit_of)(scored)).option
+    return best.replace_unchecked(placement_iterations=jnp.asarray(shortlist.iterations, jnp.int32))

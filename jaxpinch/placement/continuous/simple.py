@@ -11,7 +11,7 @@ from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.radio.batch import check_positions
+from jaxpinch.radio.batch import check_junctions, check_positions
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at, make_legal
@@ -37,6 +37,7 @@ class Fixed(Method):
             if self.positions_m.shape != system.position_shape:
                 raise InputError(f"positions_m must have shape {system.position_shape}, got {self.positions_m.shape}")
             check_positions(system, self.positions_m, "positions_m")
+            check_junctions(system, self.positions_m, "positions_m")
 
     @property
     def follows_waveguides(self) -> bool:

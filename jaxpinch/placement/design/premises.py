@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxpinch.files.outlines import wall_or_polygon
 from jaxpinch.placement.design.rules import DesignRules
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import SMALLEST_ROOM_M2, bridged, enclosed_by, filled, grown, polygons_of
+from jaxpinch.scene.enclosure import SMALLEST_ROOM_M2, bridged, enclosure_around, filled, grown, polygons_of
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.room import corners_m
@@ -28,8 +28,6 @@ LONGEST_PASSAGE_M = 1.5
 """Inside a wall or anything else that is solid."""
 WIDEST_DOORWAY_M = 0.7
 """Through a wall, so its thickness."""
-MOST_OUTDOORS = 0.02
-"""Of the users, if the walls are to count as a building's."""
 SPARE_M = 2e-3
 """For rounding to millimetres."""
 
@@ -144,9 +142,7 @@ def _is_round(solid: Any) -> bool:
 def _indoors(rules: DesignRules, shapes: list[Any], users_m: np.ndarray, room: Any) -> Any:
     if rules.indoors is not None:
         return filled(bridged(rules.indoors.geometry, WIDEST_DOORWAY_M), SMALLEST_ROOM_M2)
-    enclosed = enclosed_by(shapely.GeometryCollection(shapes)) if shapes else shapely.Polygon()
-    is_inside = shapely.intersects_xy(enclosed, *users_m.reshape(-1, 2).T)
-    return enclosed if is_inside.mean() >= 1 - MOST_OUTDOORS else room
+    return enclosure_around(shapes, users_m) or room
 
 
 def _heading(line: Line) -> tuple[Float[np.ndarray, "2"], float]:

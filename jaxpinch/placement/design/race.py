@@ -91,6 +91,11 @@ def design_waveguides(
         raise InputError(f"{method.type_name} fixes where antennas are, so it cannot follow a design's waveguides")
     rounds, report = checks.count("rounds", rounds), progress or (lambda _done, _total: None)
     checked_rows(system, drops, key)
+    if height_m := air_of(system).user_height_m:  # The models that stand in for this one have other defaults.
+        others = dict.fromkeys(drops.others or (), height_m) | (drops.other_heights or {})
+        drops = drops.replace(
+            user_heights=height_m if drops.user_heights is None else drops.user_heights, other_heights=others
+        )
     premises, ranking_system = premises_of(system, drops, rules, max_length_m), system
     if _is_worth_a_table(system, drops):
         drops = drops_that_fit_a_table(drops)

@@ -19,11 +19,12 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
 from jaxpinch.radio.beliefs import actual_positions
-from jaxpinch.radio.feeds import on_waveguide, share_radiated_in_all
+from jaxpinch.radio.feeds import Antennas, on_waveguide, placed, share_radiated_in_all
 from jaxpinch.radio.links import link_powers
 from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
+from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
 
 Table = Float[Array, "M K N"]
@@ -119,14 +120,13 @@ class DiscreteMethod(Method):
 
 def gains_at(problem: Problem, along_m: Float[Array, "K ..."]) -> Float[Array, "M K ..."]:
     """Received power over noise from each waveguide's antenna at these positions, in the mean over a band."""
-    return mean_over_band(
-        problem.system, on_each_subcarrier(problem.system, lambda at: _gains(at, problem.drop, along_m))
-    )
+    system = problem.system
+    antennas = on_waveguide(system, jnp.arange(system.num_waveguides).reshape(-1, *[1] * (along_m.ndim - 1)), along_m)
+    return mean_over_band(system, on_each_subcarrier(system, lambda at: _gains(at, problem.drop, antennas)))
 
 
-def _gains(system: System, drop: Drops, along_m: Float[Array, "K ..."]) -> Float[Array, "M K ..."]:
-    waveguides = jnp.arange(system.num_waveguides).reshape(-1, *[1] * (along_m.ndim - 1))
-    powers = link_powers(system, drop, on_waveguide(system, waveguides, along_m))
+def _gains(system: System, drop: Drops, antennas: Antennas) -> Float[Array, "M K ..."]:
+    powers = link_powers(system, drop, antennas)
     return powers * (system.transmit_snr * share_radiated_in_all(system) / system.num_waveguides)
 
 
@@ -195,14 +195,15 @@ def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array
 
 
 def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
-    positions = placement.positions
+    # Candidates do not know of the antennas on a waveguide that meets theirs.
+    placement = placement._replace(positions=(positions := kept_legal(problem.system, placement.positions)))
     if problem.estimating.imagination is None:
         positions = actual_positions(problem.system, problem.drop, positions)
     system, num_users = problem.system, problem.drop.num_users
     serves = user_of[:, None] == jnp.arange(num_users)
 
     def on_subcarrier(at: System) -> tuple[Array, Array]:
-        return serves.astype(complex), rate(user_sinr(_gains(at, problem.drop, positions), user_of))
+        return serves.astype(complex), rate(user_sinr(_gains(at, problem.drop, placed(at, positions)), user_of))
 
     beams, rates = on_each_subcarrier(system, on_subcarrier)
     power, assignment = jnp.array(num_users / len(user_of)), serves.argmax(axis=0).astype(jnp.int32)

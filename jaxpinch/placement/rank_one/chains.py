@@ -16,7 +16,7 @@ from jaxpinch.placement.rank_one.rankings import Uplink, ranking_for
 from jaxpinch.placement.rank_one.stages import Plan, run_stages
 from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each, with_row
 from jaxpinch.propagation.model import free_space_amplitude
-from jaxpinch.radio.feeds import on_waveguide, placed, share_radiated_in_all
+from jaxpinch.radio.feeds import on_waveguide, placed, share_radiated_in_all, siblings_matter
 from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.rates import is_usable
 from jaxpinch.scene.spacing import has_room, with_antenna_at
@@ -33,9 +33,9 @@ Below `ZF_SNR`, every second chain may let users go, since it can pay to gather 
 
 
 def suits_rank_one(problem: Problem) -> bool:
-    """Whether MMSE beams describe the beamformer, and the antennas' shares of the power stay as they move."""
+    """Whether MMSE beams describe the beamformer, and a move changes no other antenna's gains."""
     system = problem.system
-    if system.coupled_share is not None and system.antennas_per_waveguide > 1:
+    if siblings_matter(system):
         return False
     if isinstance(problem.beamformer, ZF | RZF):
         return system.num_waveguides >= problem.drop.num_users

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, select, short_reduce, short_sum
-from jaxpinch.objectives.shortfall import marked_down
+from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.update import Errors, coupling, uplink_sinr
 from jaxpinch.radio.rates import USABLE_SNR, is_usable, rate, required_sinr
@@ -40,6 +40,8 @@ class Ranking(abc.ABC):
         """The SINRs that it is given are `boost` times the true ones."""
         self.problem, self.boost = problem, boost
         self.target_sinr = required_sinr(jnp.mean(problem.system.target_rate))
+        if problem.in_reach is not None:  # A user who is past help would draw all the power.
+            self.target_sinr *= problem.in_reach
 
     @abc.abstractmethod
     def of_options(self, sinr: Options, uplink: Uplink) -> Float[Array, " C"]:
@@ -54,8 +56,8 @@ class Ranking(abc.ABC):
         return uplink
 
     def _worth(self, sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
-        sinr /= self.boost
-        return marked_down(sinr, self.target_sinr, jnp.minimum(sinr * inverse(self.target_sinr) + 1e-2, 1) ** 2)
+        sinr, target_sinr = sinr / self.boost, by_user(self.target_sinr, sinr)
+        return marked_down(sinr, target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2)
 
 
 class EqualPowers(Ranking):
@@ -89,7 +91,9 @@ class BestScore(BestSumRate):
         """Each user takes the power that is worth its price, as in water-filling, or else what the target needs."""
         powers, weights, prices = (values[:, None] for values in uplink)
         gains = sinr / powers + negligible(sinr) ** 0.5
-        chosen = jnp.maximum(self.target_sinr * self.problem.beamformer.qos, weights * gains / prices - 1)
+        chosen = jnp.maximum(
+            by_user(self.target_sinr, sinr) * self.problem.beamformer.qos, weights * gains / prices - 1
+        )
         needed = chosen / gains
         # Beyond the budget, a cost grows only slowly, so that the other users still count.
         cost = prices * jnp.minimum(needed, 1)
@@ -137,7 +141,7 @@ class EqualRates(Ranking):
         shares = jnp.sqrt(needs * powers)
         level = jnp.ones(())
         if self.problem.goal.objective.power_rule == "least":
-            level = jnp.clip(self.target_sinr * short_sum(needs), 1e-30, 1)
+            level = jnp.clip(jnp.max(self.target_sinr) * short_sum(needs), 1e-30, 1)
         moved = jnp.where(is_reached, level * shares * inverse(short_sum(shares)), level / len(powers))
         # Entry (m, i): the power that user m needs for each unit of user i's.
         slopes = coupling(errors) * (is_reached * powers * (1 + sinr) * inverse(sinr))[:, None] / powers
