@@ -51,7 +51,9 @@ def nearest_mount(
         fits = is_inside(system, points_m) & _is_clear(obstacles, points_m, half_m, CLEARANCE_M * (radius_m > 0))
         if indoors is not None:
             fits &= _is_within(indoors, points_m)
-        return radius_m * RING_GROWTH + RING_M, (points_m[fits.argmax()] - wanted_m) * fits.any(), fits.any()
+        # The middle of an arc that fits is the way to the nearest place.
+        best = jnp.where(fits, (fits * np.exp(8 * ways @ ways.T)).sum(axis=1), 0).argmax()
+        return radius_m * RING_GROWTH + RING_M, (points_m[best] - wanted_m) * fits.any(), fits.any()
 
     start, farthest_m = (jnp.zeros(()), jnp.zeros(2), jnp.array(False)), jnp.hypot(system.length_m, system.width_m)
     return loops.while_loop(lambda state: ~state[2] & (state[0] < farthest_m), try_ring, start)[1]

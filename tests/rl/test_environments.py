@@ -66,13 +66,15 @@ def test_the_gymnasium_adapter_passes_its_checks(env):
 def test_the_vector_adapter_ends_episodes_and_resets(env, length):
     envs = RecordEpisodeStatistics(GymnasiumVectorEnv(env, 5))
     envs.reset(seed=0)
-    total = 0
-    for _ in range(length):
-        observations, rewards, terminated, truncated, info = envs.step(envs.action_space.sample())
-        total += rewards
-    assert (terminated if length == 1 else truncated).all() and observations in envs.observation_space
-    np.testing.assert_allclose(info["episode"]["r"], total)
-    assert not np.allclose(observations, info["final_obs"])
+    for _ in range(3):
+        total = 0
+        for _ in range(length):
+            observations, rewards, terminated, truncated, info = envs.step(envs.action_space.sample())
+            total += rewards
+        assert (terminated if length == 1 else truncated).all() and observations in envs.observation_space
+        np.testing.assert_allclose(info["episode"]["r"], total)
+        assert (info["episode"]["l"] == length).all()
+        assert not np.allclose(observations, envs.step(envs.action_space.sample())[0])
 
 
 @pytest.mark.slow

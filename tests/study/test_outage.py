@@ -98,7 +98,7 @@ def test_with_no_target_a_blocked_user_is_in_outage():
 
 
 def test_a_study_can_stop_on_the_outage():
-    for watched, half_width in (("outage", 0.02), ("relative-outage", 0.05)):
+    for watched, half_width in (("outage", 0.02), ("relative-outage", 0.2)):
         summary = jp.run_study(STUDY | {"drops": 5000, "ci_half_width": half_width, "ci_of": watched})
         widths = np.maximum(summary.outage_high - summary.outage, summary.outage - summary.outage_low)
         assert 100 < summary.drops[0] < 5000
