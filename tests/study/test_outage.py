@@ -98,8 +98,8 @@ def test_with_no_target_a_blocked_user_is_in_outage():
 
 
 def test_a_study_can_stop_on_the_outage():
-    for watched, half_width in (("outage", 0.02), ("relative-outage", 0.2)):
-        summary = jp.run_study(STUDY | {"drops": 5000, "ci_half_width": half_width, "ci_of": watched})
+    for watched, half_width in (("outage", 0.02), ("relative-outage", 0.1)):
+        summary = jp.run_study(STUDY | {"drops": 5000, "ci_half_width": half_width, "ci_of": watched, "outage_rate": 1})
         widths = np.maximum(summary.outage_high - summary.outage, summary.outage - summary.outage_low)
         assert 100 < summary.drops[0] < 5000
         assert 0.7 * half_width < (widths / (1 if watched == "outage" else summary.outage)).max() <= half_width
