@@ -14,11 +14,11 @@ from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import Stream
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio import beliefs
 from jaxpinch.radio.links import drop_channel, prepared_drop
-from jaxpinch.radio.rates import meets_target
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, error_sources
@@ -110,11 +110,14 @@ class Problem(Record):
         if solution.merit is not None:
             return solution.merit
         merit = self.goal.merit(solution.value, solution.rates, solution.feasible)
+        return self.favouring_the_rest(merit, solution.rates, self.system.target_rate)
+
+    def favouring_the_rest(self, merits: Array, reached: Float[Array, "M ..."], target: Any) -> Float[Array, "..."]:
+        # Where a user is past help, it must not pay to give up on the others too. Rates or SINRs will do.
         if self.in_reach is None:
-            return merit
-        # Where a user is past help, it must not pay to give up on the others too.
-        serves_the_rest = ~self.in_reach.all() & meets_target(solution.rates, self.system.target_rate * self.in_reach)
-        return jnp.where(serves_the_rest & ~solution.feasible, merit * NEXT_BEST, merit)
+            return merits
+        is_next_best = all_reach(reached, target * self.in_reach) & ~all_reach(reached, target)
+        return jnp.where(is_next_best, merits * NEXT_BEST, merits)
 
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
         """The merit, and a problem whose scores near these positions are quick estimates from the powers found here."""

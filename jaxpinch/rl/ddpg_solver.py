@@ -51,6 +51,10 @@ class DDPGSolver(Method):
         agent = DDPG(**vars(self), buffer_size=10**8)
         self.set_checked(**{name: getattr(agent, name) for name in vars(self)})
 
+    @property
+    def evaluations_at_once(self) -> int:
+        return self.envs
+
     def working_bytes(self, system: System, drops: Drops) -> int:
         weights = sum(a * b for a, b in itertools.pairwise((64, *self.hidden)))
         return 64 * weights + self.envs * placement_bytes(system, drops) + 256 * self.steps * self.envs

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
+from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
@@ -22,6 +23,7 @@ from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.radio.batch import check_junctions, check_positions
 from jaxpinch.radio.feeds import placed
 from jaxpinch.radio.links import link_gains
+from jaxpinch.radio.rates import required_sinr
 from jaxpinch.radio.switches import with_candidates
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
@@ -76,6 +78,9 @@ class Activation(Method):
         system, budget = switched.system, math.ceil(EVALUATIONS * self.effort)
 
         gains = link_gains(system, switched.drop, placed(system, positions))
+        # No subset of a waveguide's antennas has more than all their powers together.
+        most_snr = power_of(gains).sum(axis=(1, 2)) * system.transmit_snr
+        switched = switched.replace_unchecked(in_reach=most_snr >= required_sinr(system.target_rate))
         alone = jax.vmap(jax.vmap(best_subset))(gains)
         is_plain = system.coupled_share is None and system.band is None and not error_sources(system)
         if len(alone) == 1 and is_plain and not switched.goal.objective.reads_streams:

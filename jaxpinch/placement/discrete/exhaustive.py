@@ -18,6 +18,7 @@ from jaxpinch.placement.discrete.model import (
     merits,
     moved,
     sinr_if_moved,
+    with_reach,
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
@@ -52,6 +53,7 @@ class Exhaustive(DiscreteMethod):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         table = self._table(problem)
+        problem = with_reach(problem, table)
         num_users, num_waveguides, _ = table.shape
         everyone = set(range(num_waveguides))
         # A row has each user's waveguide, then the idle ones.

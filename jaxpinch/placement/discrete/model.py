@@ -185,8 +185,14 @@ def users_of(assignment: Any, num_waveguides: int) -> Int[Array, " K"]:
 
 def merits(problem: Problem, sinr: Float[Array, "M options"], with_target: bool = True) -> Float[Array, " options"]:
     """The objective's ranks. Each user has a K-th of the power."""
-    feasible = all_reach(sinr, required_sinr(problem.system.target_rate)) | (not with_target)
-    return merits_of_sinr(problem.goal, sinr, feasible, len(sinr) / problem.system.num_waveguides)
+    target_sinr = required_sinr(problem.system.target_rate)
+    feasible = all_reach(sinr, target_sinr) | (not with_target)
+    ranks = merits_of_sinr(problem.goal, sinr, feasible, len(sinr) / problem.system.num_waveguides)
+    return problem.favouring_the_rest(ranks, sinr, target_sinr) if with_target else ranks
+
+
+def with_reach(problem: Problem, table: Table) -> Problem:
+    return problem.replace_unchecked(in_reach=table.max(axis=(1, 2)) >= required_sinr(problem.system.target_rate))
 
 
 def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array, " N"]:

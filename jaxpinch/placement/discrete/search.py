@@ -22,6 +22,7 @@ from jaxpinch.placement.discrete.model import (
     moved,
     sinr_if_moved,
     swapped,
+    with_reach,
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
@@ -74,6 +75,7 @@ class DiscreteSearch(DiscreteMethod):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         fixed = jax.lax.stop_gradient(problem)
         table = self._table(fixed)
+        fixed = with_reach(fixed, table)
         num_users, num_waveguides, _ = table.shape
         start_key, draws_key, order_key = jax.random.split(key, 3)
         penalties = jnp.exp2(-STRICTEST_PENALTY * jnp.linspace(0, 1, CHAINS) ** 2)
