@@ -81,10 +81,10 @@ def print_summary(summary: Any, scenario: Any) -> None:
     _print(table)
     if scenario.infeasible == "zero":
         typer.echo("Infeasible drops count as a sum rate of 0.")
-    elif scenario.infeasible == "omit" or (scenario.infeasible is None and setup.has_cost):
-        typer.echo("Means leave out the infeasible drops.")
     elif scenario.infeasible is None and "objective" in settings:
         typer.echo("Where low values are good, means leave out the infeasible drops.")
+    elif scenario.infeasible == "omit" or (scenario.infeasible is None and setup.has_cost):
+        typer.echo("Means leave out the infeasible drops.")
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

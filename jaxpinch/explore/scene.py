@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.rows import ObstacleRow, UserList, grouped
 from jaxpinch.placement.bound import upper_bound
@@ -27,7 +28,7 @@ from jaxpinch.scene.locations import ends_of_waveguides, nearest_positions
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.spacing import make_legal
+from jaxpinch.scene.spacing import is_legal, make_legal
 from jaxpinch.study.buildings import room_settings
 from jaxpinch.study.entries import Entry, check_bound
 from jaxpinch.study.scenario import Scenario
@@ -43,6 +44,8 @@ SHOWN_RAYS_DB, MOST_RAYS = 25, 40
 SHORTEST_M = 0.2
 
 Points = Float[np.ndarray, "count 2"]
+
+_is_legal, _made_legal = fresh_jit(is_legal), fresh_jit(make_legal)
 
 
 class Handle(NamedTuple):
@@ -186,7 +189,7 @@ class Scene:
             return self
         waveguides = {"feeds_m": feeds_m.tolist(), "ends_m": far_m.tolist()}
         scene = self.with_system(waveguides=waveguides, num_waveguides=None, waveguide_y_m=None)
-        positions = make_legal(scene.setup.system, self.positions / system.far_ends_m * scene.setup.system.far_ends_m)
+        positions = _made_legal(scene.setup.system, self.positions / system.far_ends_m * scene.setup.system.far_ends_m)
         return dataclasses.replace(scene, positions=np.asarray(positions))
 
     def _with_antenna_near(self, antenna: int, point_m: Float[np.ndarray, "2"]) -> Self:
@@ -196,8 +199,8 @@ class Scene:
         rows_m[waveguide, slot] = np.asarray(nearest_positions(system, jax.numpy.asarray(point_m)[None])[0])[
             waveguide, 0
         ]
-        is_crowded = (abs(np.delete(rows_m[waveguide], slot) - rows_m[waveguide, slot]) < system.spacing_m).any()
-        return self if is_crowded else dataclasses.replace(self, positions=rows_m.reshape(self.positions.shape))
+        positions = rows_m.reshape(self.positions.shape)
+        return dataclasses.replace(self, positions=positions) if _is_legal(system, positions) else self
 
     def solved(self, label: str) -> Self:
         entry, setup = self.methods[label], self.setup

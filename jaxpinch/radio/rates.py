@@ -50,7 +50,7 @@ def attainable(target_sinr: Any, lone_snr: Float[Array, " M"]) -> Float[Array, "
 
 def in_outage(rates: Any, outage_rate: Any) -> Any:
     """Whether each rate is below the threshold. A user who gets nothing is, even at a threshold of zero."""
-    return (rates < outage_rate) | (rates < USABLE_SNR)
+    return ~((rates >= outage_rate) & (rates >= USABLE_SNR))
 
 
 def meets_target(rates: Float[Array, "*batch M"], target_rate: Any) -> Bool[Array, "*batch"]:

@@ -92,16 +92,29 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
 
 def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """A short name's meaning depends on the scenario's parts, as the changes leave them."""
+    if "sweep" not in settings and not any(key.startswith("sweep.") for key in changes):
+        return changes
     parts = {key: copy.deepcopy(value) for key, value in settings.items() if key not in FILE_OPTIONS}
+    if "plan" in settings | changes:
+        set_path(parts, "system.propagation.name", "multipath")
     for key, value in changes.items():
         if key.partition(".")[0] not in ("sweep", *FILE_OPTIONS):
             set_path(parts, key, copy.deepcopy(value))
+
+    def renamed(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        found = {
+            prefix + key_of(parts, key.removeprefix(prefix))
+            if isinstance(x, list) and key.startswith(prefix)
+            else key: x
+            for key, x in zip(map(str, table), table.values(), strict=True)
+        }
+        if len(found) < len(table):
+            raise InputError("the sweep names one setting twice")
+        return found
+
     if isinstance(sweep := settings.get("sweep"), Mapping):
-        settings["sweep"] = {key if isinstance(x, Mapping) else key_of(parts, key): x for key, x in sweep.items()}
-    return {
-        f"sweep.{key_of(parts, key.removeprefix('sweep.'))}" if key.startswith("sweep.") else key: value
-        for key, value in changes.items()
-    }
+        settings["sweep"] = renamed(sweep, "")
+    return renamed(changes, "sweep.")
 
 
 def with_policies_inlined(scenario: Scenario) -> Scenario:

@@ -50,7 +50,8 @@ def _keys(settings: Mapping[str, Any]) -> Iterator[str]:
             kinds[section] = _KINDS[section].get(split_name(settings.get(section) or {}, default)[0])
     if "propagation" in _table(settings, "system"):
         kinds["system.propagation"] = PROPAGATIONS.get(split_name(settings["system"]["propagation"], "multipath")[0])
-    for name, table in (split_name(one, "") for one in settings.get("methods") or ["search"]):
+    methods = given if isinstance(given := settings.get("methods"), list) else ["search"]
+    for name, table in (split_name(one, "") for one in methods):
         kinds[f"methods.{table.get('label', name)}"] = method_type(name) if name in METHODS else None
     kinds |= {f"others.{name}": Receivers for name in _table(settings, "others")}
     yield from (f"{key}.{field.name}" for key, kind in kinds.items() if kind for field in dataclasses.fields(kind))
