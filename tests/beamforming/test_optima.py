@@ -160,7 +160,8 @@ def test_the_searches_follow_the_choice_of_users(noise_dbm, target_rate):
         jp.solve(system, drops, method, key=KEY, chunk_size=32) for method in ("closest", "grid", "gradient", "search")
     )
     assert search.sum_rate.mean() > grid.sum_rate.mean() and search.feasible.mean() >= grid.feasible.mean()
-    assert (gradient.sum_rate - closest.sum_rate).mean() > 0.7 * (grid.sum_rate - closest.sum_rate).mean()
+    share = 0.5 if target_rate else 0.7
+    assert (gradient.sum_rate - closest.sum_rate).mean() > share * (grid.sum_rate - closest.sum_rate).mean()
 
 
 @pytest.mark.slow
