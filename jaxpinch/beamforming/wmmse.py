@@ -53,7 +53,7 @@ class WMMSE(Record):
             default, choose the start and run until converged.
         qos: Whether to enforce the target rate. Iterations spent on that come on top.
         tolerance: Converged once an iteration adds less than this, in bit/s/Hz.
-        max_iterations: The limit for each of the two stages when running until converged.
+        max_iterations: The limit for each stage when running until converged.
         rule: "exact" meets the budget in every iteration. "printed" takes the paper's gradient
             steps on λ and ν from equal powers, which is slower and misses some targets that could be met.
 

@@ -102,12 +102,10 @@ def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> 
             set_path(parts, key, copy.deepcopy(value))
 
     def renamed(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-        found = {
-            prefix + key_of(parts, key.removeprefix(prefix))
-            if isinstance(x, list) and key.startswith(prefix)
-            else key: x
-            for key, x in zip(map(str, table), table.values(), strict=True)
-        }
+        found = {}
+        for key, value in table.items():
+            is_swept = isinstance(value, list) and str(key).startswith(prefix)
+            found[prefix + key_of(parts, str(key).removeprefix(prefix)) if is_swept else key] = value
         if len(found) < len(table):
             raise InputError("the sweep names one setting twice")
         return found

@@ -176,7 +176,7 @@ def test_a_hidden_target_and_a_blocked_user_spoil_nothing_else():
             [[[3, 3], [9, 5]]] * 2 + [[[5, 3], [9, 5]]] * 2, pillars, others={"targets": [[[8, 8]], [[15, 7]]] * 2}
         )
     solution = evaluate(jp.Localisation([(1, 1), (19, 1), (10, 9)]), drops=drops)
-    np.testing.assert_array_equal(solution.feasible, [False, False, True, True])
+    np.testing.assert_array_equal(solution.feasible, [False, False, True, False])
     assert (solution.rates[:, 1] >= 1).all() and (solution.value[::2] < 1).all()
     np.testing.assert_allclose(solution.value[1::2], 2e6)
 

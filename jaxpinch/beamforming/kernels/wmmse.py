@@ -32,8 +32,9 @@ FEW_USERS = 6
 UPDATES_A_SOLVE = 4
 """With more users, new beams cost far more than an update of the powers. Where users outnumber the waveguides, several
 updates with the same beams end at worse optima."""
-PATIENCE = 48
-"""Steps with the target, after which Newton's method takes over."""
+PATIENCE = (48, 144)
+"""Steps with the target before Newton's method takes over, for few users and for more. Among more, the iteration takes
+longer to settle whom it favours, and Newton's method would jump to a worse optimum."""
 SAME_OPTIMUM = 1e-3
 """In bit/s/Hz. Runs that end closer than this tie, or rounding would switch between them."""
 
@@ -83,7 +84,8 @@ class TunedWMMSE:
             burst, is_one_turn = _bound(TunedWMMSE._burst, self), has_target is False and not self.stops_early
             runs = in_tiles(burst, has_target, constants, runs, tile=tile, fuse=fuse, all_at_once=is_one_turn)
             if self.stops_early and self.target_limit is not None and has_target is not False:
-                climbs, step = begun(runs, has_target, self.target_limit), _bound(newton_step, self.target_limit)
+                most_steps = PATIENCE[num_users > FEW_USERS] + self.target_limit
+                climbs, step = begun(runs, has_target, self.target_limit), _bound(newton_step, most_steps)
                 climbs = in_tiles(step, True, constants, climbs, tile=NARROW_TILE, fuse=fuse)
                 runs = _joined(runs, climbs)
             run = _best_run(jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], -1, size), runs))
@@ -116,7 +118,11 @@ class TunedWMMSE:
             free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
             if self.target_limit is None or has_target is False:
                 return select(run.done, run, free()) if self.stops_early else free()
-            limit = min(self.target_limit, PATIENCE) if self.stops_early else self.target_limit
+            limit = (
+                min(self.target_limit, PATIENCE[len(target_sinr) > FEW_USERS])
+                if self.stops_early
+                else self.target_limit
+            )
             bound = functools.partial(
                 hold_target, beams, run, least_gain, target_sinr, limit, self.stops_early, updates
             )
