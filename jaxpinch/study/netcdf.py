@@ -11,7 +11,6 @@ import h5netcdf
 import h5py
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxpinch
 from jaxpinch.engine.versions import numerics
@@ -52,7 +51,6 @@ def write_netcdf(
     store: ChunkStore,
     chunks: Iterable[Chunk],
     num_drops: int,
-    summary: pd.DataFrame,
 ) -> None:
     """Entries that a point lacks, such as a fifth user where there are four, are NaN."""
     axes, chunks = axes_of(scenario), list(chunks)
@@ -86,9 +84,6 @@ def write_netcdf(
                     file.create_variable(name, dimensions, np.int8).attrs["dtype"] = "bool"
                 else:
                     file.create_variable(name, dimensions, np.float64, fillvalue=np.nan).attrs["units"] = unit
-        for name in ("outage_low", "outage_high"):
-            ends = summary[name].to_numpy().reshape(*(len(axis.values) for axis in axes), len(labels))
-            file.create_variable(name, tuple(coordinates), data=np.moveaxis(ends, -1, 0)).attrs["units"] = "1"
         variables = {name: file[name] for name in present}
         for name in metrics:
             metric = name.removeprefix(METRIC)

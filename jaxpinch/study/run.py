@@ -11,6 +11,7 @@ from pathlib import Path
 import filelock
 import pandas as pd
 import platformdirs
+import xarray as xr
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.devices import on_cpu
@@ -25,7 +26,7 @@ from jaxpinch.study.counting import counted_block
 from jaxpinch.study.exports import check_output, write_csv
 from jaxpinch.study.matlab import write_mat
 from jaxpinch.study.netcdf import VARIABLES, write_netcdf
-from jaxpinch.study.results import open_results
+from jaxpinch.study.results import METHOD, open_results, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import Source, load_scenario, with_policies_inlined
 from jaxpinch.study.statistics import Tally
@@ -175,7 +176,7 @@ class _Study:
     def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
         def netcdf(path: Path) -> None:
             chunks, num_drops = self.chunks(self.blocks), sum(self.blocks[-1])
-            write_netcdf(path, self.scenario, self.labels, self.objectives, store, chunks, num_drops, self.summary())
+            write_netcdf(path, self.scenario, self.labels, self.objectives, store, chunks, num_drops)
 
         for path in paths:
             with atomic_path(path) as scratch:
@@ -186,9 +187,17 @@ class _Study:
                 else:
                     netcdf(store.folder / "whole.nc")
                     with open_results(store.folder / "whole.nc") as results:
-                        write_mat(scratch, results)
+                        write_mat(scratch, _with_outage_interval(results, self.summary()))
                 # Another run may have taken the name since this one began.
                 check_output(path, self.scenario.fingerprint, overwrite)
+
+
+def _with_outage_interval(results: xr.Dataset, summary: pd.DataFrame) -> xr.Dataset:
+    """For MATLAB, which has no `summarize`."""
+    dimensions = [*sweep_dimensions(results), METHOD]
+    shape = [results.sizes[name] for name in dimensions]
+    ends = {name: summary[name].to_numpy().reshape(shape) for name in ("outage_low", "outage_high")}
+    return results.assign({name: xr.Variable(dimensions, x).transpose(METHOD, ...) for name, x in ends.items()})
 
 
 @contextlib.contextmanager

@@ -56,7 +56,6 @@ def test_the_threshold_and_the_intervals_reach_every_output(study, capsys):
         lower = jp.summarize(results, outage_rate=0.2).outage
         np.testing.assert_allclose(lower, (results.rates < 0.2).mean(("user", "drop_index")).values.T.ravel())
         for ends in (
-            results.outage_high.values.T,
             pd.read_csv(csv).outage_high,
             scipy.io.loadmat(mat)["outage_high"].T,
         ):

@@ -27,6 +27,8 @@ FIRST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-3, 1e5, 8.0
 LONGEST_STEP = 2.0
 """In the logarithm of any power."""
 SILENT_SINR = 1e-9
+FINER = 0.05
+"""Than the tolerance. It costs at most a step, and keeps the rounding of the curvature out of the result."""
 
 
 class Step(NamedTuple):
@@ -85,7 +87,7 @@ def newton_step(limit: int, _: object, constants: tuple[Planes, Float[Array, " T
     is_stuck = is_raising & ~fold(jnp.logical_or, aim * attained > best.sinr * (1 + margin / 8))
     best, is_held, step = select(is_better, (here, is_held, proposed), select(found, (best, was_held, back), short))
     found |= is_feasible
-    is_at_top = jnp.where(is_better, proposed.gain < jnp.log(least_gain), damping > MOST_DAMPING)
+    is_at_top = jnp.where(is_better, proposed.gain < FINER * jnp.log(least_gain), damping > MOST_DAMPING)
     converged, damping = jnp.where(found, is_at_top, is_stuck), jnp.where(found, damping, FIRST_DAMPING)
     return Climb(best, is_held, step, damping, found, iterations + 1, converged, converged | (iterations + 1 >= limit))
 
