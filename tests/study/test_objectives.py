@@ -39,7 +39,7 @@ def test_a_scenario_gives_what_solve_gives_and_plots(tmp_path):
         np.testing.assert_allclose(stored["value"], expected.value)
         np.testing.assert_array_equal(stored["active"], expected.active)
         assert jp.summarize(results)["value"].iloc[-1] == pytest.approx(expected.value.mean())
-        assert plots.plot_curves(results, "value").axes[0].get_ylabel() == "Power (W)"
+        assert plots.plot_curves(results, "value").axes[0].get_ylabel() == "Power (W), in feasible drops"
         with pytest.raises(jp.InputError, match="0 W"):
             jp.summarize(results, infeasible="zero")
     assert scipy.io.loadmat(tmp_path / "r.mat")["power_w"].shape == (2, 2, 6)
