@@ -3,18 +3,43 @@
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColorBar, ColumnDataSource, DataRange1d, LinearColorMapper, ResetTool, WheelZoomTool
+from bokeh import events
+from bokeh.models import (
+    BasicTicker,
+    ColorBar,
+    ColumnDataSource,
+    CustomJS,
+    FixedTicker,
+    Legend,
+    LegendItem,
+    LinearColorMapper,
+    Range1d,
+    ResetTool,
+    WheelZoomTool,
+)
+from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
-from jaxpinch.explore.scene import SHOWN_RAYS_DB, Scene, View
-from jaxpinch.scene.boxes import Boxes
+from jaxpinch.explore.scene import SHOWN_RAYS_DB, Scene
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import Cylinders
 from jaxpinch.scene.room import corners_m
 
 SOURCES = ("map", "movable", "waveguides", "rays", "links", "antennas", "users", "others")
 MAPS = ("Shadows", "Coverage")
-DEEPEST_SHADE = 150
+SHADES = ("#7F9CC4", "#FFFFFF")
+HIGH, LOW = "#4A2511", "#D9A441"
+MARGIN = 1.06
+FIT = """
+const [x, y, width, height] = [plot.x_range, plot.y_range, plot.inner_width, plot.inner_height];
+if (!(width > 0 && height > 0)) return;
+const whole = Math.max(size[0] / width, size[1] / height), last = cb_obj.event_name == "reset" ? null : window.fitted;
+const pitch = last ? whole * (x.end - x.start) / last : whole;
+const [cx, cy] = last ? [(x.start + x.end) / 2, (y.start + y.end) / 2] : middle;
+window.fitted = whole * width;
+x.setv({start: cx - pitch * width / 2, end: cx + pitch * width / 2});
+y.setv({start: cy - pitch * height / 2, end: cy + pitch * height / 2});
+"""
+"""A metre is as long across as up, and the zoom stays. Bokeh's own `match_aspect` ends with the first zoom."""
 
 
 class Picture:
@@ -22,27 +47,30 @@ class Picture:
 
     def __init__(self, scene: Scene) -> None:
         system, (low_m, high_m) = scene.setup.system, np.array(corners_m(scene.setup.system))
-        ranges = {f"{axis}_range": DataRange1d(range_padding=0.04) for axis in "xy"}
+        ranges = {f"{axis}_range": Range1d(*ends_m) for axis, *ends_m in zip("xy", low_m, high_m, strict=True)}
         zoom = WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
         self.figure = plot = figure(name="room", tools=[zoom, ResetTool()], active_scroll=zoom, **ranges)
-        plot.update(sizing_mode="stretch_both", match_aspect=True, min_width=300, min_height=240)
+        plot.update(sizing_mode="stretch_both", min_width=300, min_height=240, reset_policy="event_only")
+        room = {"size": (MARGIN * (high_m - low_m)).tolist(), "middle": ((low_m + high_m) / 2).tolist()}
+        self.fit = CustomJS(args=room | {"plot": plot}, code=FIT)
+        plot.js_on_change("inner_width", self.fit)
+        plot.js_on_change("inner_height", self.fit)
+        plot.js_on_event(events.Reset, self.fit)
         plot.toolbar.logo = None
         self._room_pitch_m = float(max(high_m - low_m)) / 800
         plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "x (m)", "y (m)", False
         self.sources = {name: ColumnDataSource(name=name) for name in SOURCES}
         self._colours = LinearColorMapper("Viridis256", nan_color="white")
-        self._bar = ColorBar(color_mapper=self._colours, title="Rate of a lone user (bit/s/Hz)", height=10, padding=4)
-        self._shades = [
-            f"rgb({g},{g},{g})" for g in np.linspace(DEEPEST_SHADE, 255, system.num_waveguides + 1).astype(int)
-        ]
+        self._bar = ColorBar(color_mapper=self._colours, height=10, padding=4, bar_line_color="black", name="scale")
+        self._shades = interp_palette(SHADES, system.num_waveguides + 1)
+        self._tickers = BasicTicker(), FixedTicker(ticks=list(range(system.num_waveguides + 1)))
         self._drawn: tuple[Any, ...] | None = None
-        self.show(scene, scene.view(), MAPS[0])
+        self.show(scene, MAPS[0])
 
         floor = {"x": low_m[0], "y": low_m[1], "dw": system.length_m, "dh": system.width_m}
         plot.image("values", **floor, color_mapper=self._colours, source=self.sources["map"])
-        room = plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
-        plot.x_range.renderers = plot.y_range.renderers = [room]
-        fixed = _outlines(scene, [g for g in scene.drops.obstacles if not isinstance(g, Cylinders | Boxes)])
+        plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
+        fixed = _outlines(scene, scene.fixed)
         for source in (ColumnDataSource(fixed), self.sources["movable"]):
             plot.patches("xs", "ys", fill_color="shade", line_color="black", line_width=1.5, source=source)
         # A white edge keeps each line visible on every colour of the map.
@@ -65,7 +93,24 @@ class Picture:
         plot.scatter(fill_color="white", source=self.sources["users"], **marks)
         text = {"text": "number", "text_align": "center", "text_baseline": "middle", "text_font_size": "11px"}
         plot.text(source=self.sources["users"], **text)
+        kinds = {"Obstacle up to the waveguides": HIGH, "Lower obstacle": LOW}
+        swatches = {label: plot.patches([], [], fill_color=fill, line_color="black") for label, fill in kinds.items()}
+        items = [LegendItem(label=label, renderers=[swatch]) for label, swatch in swatches.items()]
+        plot.add_layout(
+            Legend(items=items, orientation="horizontal", padding=0, margin=2, border_line_color=None), "above"
+        )
         plot.add_layout(self._bar, "below")
+
+    def hold_floor(self, x_px: float, y_px: float) -> None:
+        ranges = self.figure.x_range, self.figure.y_range
+        self._hold = x_px, y_px, [(one, one.start, one.end) for one in ranges]
+
+    def pan_to(self, x_px: float, y_px: float) -> None:
+        """The point of the floor that is held follows the pointer."""
+        first_x_px, first_y_px, ranges = self._hold
+        for (one, start_m, end_m), shift_px in zip(ranges, (first_x_px - x_px, y_px - first_y_px), strict=True):
+            shift_m = shift_px * (ranges[0][2] - ranges[0][1]) / self.figure.inner_width
+            one.update(start=start_m + shift_m, end=end_m + shift_m)
 
     @property
     def metres_a_pixel(self) -> float:
@@ -76,12 +121,13 @@ class Picture:
             return self._room_pitch_m
         return pitch_m if pitch_m > 0 else self._room_pitch_m
 
-    def show(self, scene: Scene, view: View, map_name: str) -> None:
-        users, antennas = scene.handles["user"], scene.handles["antenna"]
+    def show(self, scene: Scene, map_name: str) -> None:
+        view, users, antennas = scene.view, scene.handles["user"], scene.handles["antenna"]
         starts, ends = (part.reshape(-1, 2) for part in np.broadcast_arrays(antennas[:, None], users))
         is_clear, rates = view.clear.ravel(), np.where(view.maps.rate > 0, view.maps.rate, np.nan).astype(np.float32)
         shows_rates = map_name == "Coverage" and bool(np.isfinite(rates).any())
-        self._bar.visible = shows_rates
+        title = "Rate of a lone user (bit/s/Hz)" if shows_rates else "Waveguides whose antennas are in sight"
+        self._bar.update(title=title, ticker=self._tickers[not shows_rates])
         if shows_rates:
             self._colours.update(palette="Viridis256", low=np.floor(np.nanmin(rates)), high=np.ceil(np.nanmax(rates)))
         else:
@@ -118,5 +164,5 @@ def _outlines(scene: Scene, groups: Any) -> dict[str, Any]:
     return {
         "xs": [shape.corners[:, 0].tolist() for shape in shapes],
         "ys": [shape.corners[:, 1].tolist() for shape in shapes],
-        "shade": ["#BBBBBB" if shape.height_m < scene.setup.system.height_m else "#4D4D4D" for shape in shapes],
+        "shade": [LOW if shape.height_m < scene.setup.system.height_m else HIGH for shape in shapes],
     }

@@ -1,12 +1,14 @@
 """What the page shows and changes. Nothing here knows about Bokeh."""
 
 import dataclasses
+import functools
 import itertools
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+import shapely
 from jaxtyping import Bool, Float
 
 from jaxpinch.engine.own_code import fresh_jit
@@ -24,6 +26,8 @@ from jaxpinch.radio.coverage import Coverage, coverage
 from jaxpinch.radio.paths import paths
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops, as_rows, one_drop
+from jaxpinch.scene.enclosure import wall_or_polygon
+from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.locations import ends_of_waveguides, nearest_positions
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
@@ -42,6 +46,8 @@ MAP_TESTS = 2e7
 COARSEST_MAP = 40
 SHOWN_RAYS_DB, MOST_RAYS = 25, 40
 SHORTEST_M = 0.2
+GRASPED = ((("user", "antenna"), 1), (("end",), 1), (("obstacle",), 0.5), (("waveguide",), 0.5), (("outline",), 0.15))
+"""In order, each with its share of the pointer's reach."""
 
 Points = Float[np.ndarray, "count 2"]
 
@@ -49,7 +55,7 @@ _is_legal, _made_legal = fresh_jit(is_legal), fresh_jit(make_legal)
 
 
 class Handle(NamedTuple):
-    """Something that can be dragged: a "user", an "antenna", an "obstacle", a "waveguide" or the "end" of one."""
+    """Something that can be grasped: a "user", "antenna", "obstacle", "outline", "waveguide" or the "end" of one."""
 
     kind: str
     number: int
@@ -120,6 +126,10 @@ class Scene:
         return tuple(group for group in self.drops.obstacles if isinstance(group, Cylinders | Boxes))
 
     @property
+    def fixed(self) -> tuple[Any, ...]:
+        return tuple(group for group in self.drops.obstacles if not isinstance(group, Cylinders | Boxes))
+
+    @property
     def handles(self) -> dict[str, Points]:
         movable = [group.centers for group in self.movable]
         ends_m = np.asarray(ends_of_waveguides(self.setup.system))
@@ -131,6 +141,23 @@ class Scene:
             "obstacle": np.concatenate([np.zeros((0, 2)), *movable]),
         }
 
+    def grasp(self, point_m: Float[np.ndarray, "2"], reach_m: float) -> tuple[Handle, Float[np.ndarray, "2"]] | None:
+        """What is at this point, and the way from there to its handle. What is drawn on top comes first."""
+        handles, point = self.handles, shapely.Point(point_m)
+        shapes = {kind: shapely.points(handles[kind]) for kind in ("user", "antenna", "end")}
+        shapes["waveguide"] = shapely.linestrings(handles["end"].reshape(-1, 2, 2))
+        for kind, groups in (("obstacle", self.movable), ("outline", self.fixed)):
+            shapes[kind] = np.array([wall_or_polygon(corners) for corners, _ in footprints(groups)], object)
+        for kinds, share in GRASPED:
+            gaps_m = [
+                (gap_m, kind, n) for kind in kinds for n, gap_m in enumerate(shapely.distance(shapes[kind], point))
+            ]
+            if gaps_m and (nearest := min(gaps_m))[0] < share * reach_m:
+                _, kind, number = nearest
+                return Handle(kind, number), handles[kind][number] - point_m if kind in handles else np.zeros(2)
+        return None
+
+    @functools.cached_property
     def view(self) -> View:
         system, arguments = self.setup.system, (self.setup.system, self.drops, self.positions)
         solution = evaluate(*arguments, self.beamformer, key=self.setup.key, objective=self.setup.objective)
@@ -153,8 +180,10 @@ class Scene:
         return [(points_m[i, :, :2], 20 * np.log10(sizes[i] / sizes.max())) for i in shown]
 
     def moved(self, handle: Handle, point_m: Float[np.ndarray, "2"]) -> Self:
-        """As near that point as is allowed. A move that would put a user inside an obstacle is not made."""
+        """As near that point as is allowed. A move that cannot be made is an `InputError` that says why."""
         point_m = np.clip(point_m, *corners_m(self.setup.system))
+        if handle.kind == "outline":
+            raise InputError("walls and other outlines stay where the plan has them. Only pillars and boxes move")
         if handle.kind == "antenna":
             return self._with_antenna_near(handle.number, point_m)
         if handle.kind in ("end", "waveguide"):
@@ -169,11 +198,9 @@ class Scene:
                 )
                 number -= group.count
         drops = self.drops.replace_unchecked(users=users, obstacles=tuple(groups))
-        return (
-            self
-            if users_in_obstacles(users, as_rows(drops).obstacles).any()
-            else dataclasses.replace(self, drops=drops)
-        )
+        if users_in_obstacles(users, as_rows(drops).obstacles).any():
+            raise InputError("a user cannot stand inside an obstacle")
+        return dataclasses.replace(self, drops=drops)
 
     def _with_waveguide_at(self, handle: Handle, point_m: Float[np.ndarray, "2"]) -> Self:
         """One end moves, or the whole with its feed. Its antennas keep their shares of its length."""
@@ -185,8 +212,8 @@ class Scene:
             line += np.clip(point_m - line[0], low_m - line.min(axis=0), high_m - line.max(axis=0))
         feeds_m, far_m = ends_m[::2], ends_m[1::2]
         lengths_m = np.linalg.norm(far_m - feeds_m, axis=1)
-        if lengths_m.min() < max(SHORTEST_M, system.antennas_per_waveguide * system.spacing_m):
-            return self
+        if lengths_m.min() < (shortest_m := max(SHORTEST_M, system.antennas_per_waveguide * system.spacing_m)):
+            raise InputError(f"a waveguide must be at least {shortest_m:.2g} m long")
         waveguides = {"feeds_m": feeds_m.tolist(), "ends_m": far_m.tolist()}
         scene = self.with_system(waveguides=waveguides, num_waveguides=None, waveguide_y_m=None)
         positions = _made_legal(scene.setup.system, self.positions / system.far_ends_m * scene.setup.system.far_ends_m)
@@ -200,7 +227,9 @@ class Scene:
             waveguide, 0
         ]
         positions = rows_m.reshape(self.positions.shape)
-        return dataclasses.replace(self, positions=positions) if _is_legal(system, positions) else self
+        if not _is_legal(system, positions):
+            raise InputError(f"antennas must keep {1000 * system.spacing_m:.3g} mm apart")
+        return dataclasses.replace(self, positions=positions)
 
     def solved(self, label: str) -> Self:
         entry, setup = self.methods[label], self.setup
@@ -224,7 +253,8 @@ class Scene:
         own = next((table for table in point.methods if str(table.get("label", table["name"])) == label), {})
         pinned = {"name": "fixed", "label": "as placed", "positions_m": self.positions.tolist()}
         others = [table for table in point.methods if table.get("label") != pinned["label"]]
-        changes = dict.fromkeys(["layout", "region", "regions", "motion", "user_height_m", "drops", "ci_half_width"])
+        changes = dict.fromkeys(["layout", "region", "regions", "motion", "user_height_m", "drops"])
+        changes |= {"ci_half_width": None, "ci_of": None}
         changes |= {"users": UserList(drops=[users.tolist()]), "obstacles": list(self._rows())}
         changes["methods"] = [pinned | {name: own[name] for name in own.keys() & {"beamformer"}}, *others]
         numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpinch.errors import InputError, missing_extra
+from jaxpinch.explore.desk import Desk
 from jaxpinch.explore.scene import Handle, Scene
 from jaxpinch.study.scenario import Scenario
 
@@ -18,29 +19,29 @@ with missing_extra("explore"):
     from tornado.ioloop import IOLoop
     from tornado.netutil import bind_sockets
 
-    from jaxpinch.explore.page import Memory, Page
+    from jaxpinch.explore.page import Page
 
 LOOPBACK = "127.0.0.1"
 
 
 def serve(scenario: Scenario, title: str, out: Path, port: int, announce: Callable[[str], None]) -> None:
-    """Until an interrupt. A new tab, or a reload, starts from the scene as it was last shown."""
+    """Until an interrupt. All tabs show one scene, so a reload loses nothing."""
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a scenario is saved as .toml")
     scene = Scene.first_of(scenario)
     # Compile now, so that the first drag does not wait.
     for kind in ("user", "antenna"):
-        scene.moved(Handle(kind, 0), scene.handles[kind][0]).view()
+        scene.moved(Handle(kind, 0), scene.handles[kind][0]).view  # noqa: B018
     try:
         sockets = bind_sockets(port, LOOPBACK)
     except OSError as error:
         raise InputError(f"cannot listen on port {port}: {error.strerror}. Leave out --port for any free one") from None
     port = sockets[0].getsockname()[1]
 
-    memory = Memory(scene)
+    desk = Desk(scene)
 
     def open_page(document: Any) -> None:
-        Page(document, memory, title, out)
+        Page(document, desk, title, out)
 
     # Pages from anywhere else may not connect, and Bokeh's scripts come from this server.
     application = BokehTornado(
@@ -51,5 +52,5 @@ def serve(scenario: Scenario, title: str, out: Path, port: int, announce: Callab
     http.add_sockets(sockets)
     BaseServer(loop, application, http).start()
     announce(f"http://{LOOPBACK}:{port}/")
-    with contextlib.suppress(KeyboardInterrupt):
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(desk):
         loop.start()

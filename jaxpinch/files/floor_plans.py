@@ -11,9 +11,11 @@ import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError, unknown_name, warn
+from jaxpinch.files.buildings.naming import material_named
+from jaxpinch.files.columns import Column
 from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
 from jaxpinch.files.rows import ObstacleRow, UserList, build_drops, build_obstacles, with_others
-from jaxpinch.files.tables import Column, Row, Table, csv_table, read_rows
+from jaxpinch.files.tables import Row, Table, csv_table, read_rows
 from jaxpinch.files.text import WORKBOOK_SIGNATURES, first_bytes
 from jaxpinch.files.validation import explain
 from jaxpinch.files.workbooks import workbook_tables
@@ -21,6 +23,7 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
 from jaxpinch.scene.others import by_name
+from jaxpinch.scene.sampling import MAX_USERS
 
 DRAWING_SUFFIXES = (".dxf", ".dwg")
 MODEL_SUFFIXES = (".ifc", ".ifczip")
@@ -32,20 +35,41 @@ def _coordinate(axis: str) -> Column:
     return Column((axis, *(axis + word for word in words), *(word + axis for word in words)), LENGTH)
 
 
+def _hints(words: str) -> tuple[str, ...]:
+    return tuple(words.split())
+
+
 _PLACE = {"x": _coordinate("x"), "y": _coordinate("y")}
+_HEIGHTS = ("height", "heights", "h", "ht", "hgt")
+_HEIGHT_HINTS = _hints("h z top tall high elevation altitude höhe hoehe hauteur altura altezza hoogte высота 高度")
 OBSTACLE_COLUMNS = _PLACE | {
+    "height": Column((*_HEIGHTS, "sizez"), LENGTH, _HEIGHT_HINTS),
+    "angle": Column(
+        ("angle", "rotation", "rotationangle", "orientation", "rot", "yaw"),
+        ANGLE,
+        _hints("rot yaw theta θ phi turn heading bearing azimuth direction winkel drehung угол 角度"),
+    ),
+    "loss": Column(
+        ("loss", "penetrationloss", "attenuation"), LEVEL, _hints("att atten db dämpfung perte pérdida затухание 损耗")
+    ),
     "radius": Column(("radius", "r", "radii"), LENGTH),
     "diameter": Column(("diameter",), LENGTH),
-    "length": Column(("length", "sizex"), LENGTH),
-    "width": Column(("width", "sizey"), LENGTH),
-    "angle": Column(("angle", "rotation"), ANGLE),
-    "height": Column(("height",), LENGTH),
-    "loss": Column(("loss", "penetrationloss"), LEVEL),
+    "length": Column(("length", "sizex", "l"), LENGTH),
+    "width": Column(("width", "sizey", "w"), LENGTH),
     "polygon": Column(("polygon", "outline", "polygonid"), None),
-    "material": Column(("material",), None),
-    "material thickness": Column(("materialthickness", "slabthickness"), LENGTH),
+    "material": Column(
+        ("material", "materials"), None, _hints("mat madeof construction werkstoff baustoff материал 材料")
+    ),
+    "material thickness": Column(("materialthickness", "slabthickness"), LENGTH, ("thickness",)),
 }
-USER_COLUMNS = _PLACE | {"height": Column(("height", "z"), LENGTH), "drop": Column(("drop", "dropid", "dropno"), None)}
+USER_COLUMNS = _PLACE | {
+    "height": Column((*_HEIGHTS, "z"), LENGTH, _HEIGHT_HINTS),
+    "drop": Column(
+        ("drop", "drops", "dropid", "dropno", "dropindex", "dropnumber"),
+        None,
+        _hints("trial run snapshot realisation scenario scene episode frame sample seed iteration step time t"),
+    ),
+}
 
 
 class Plan(NamedTuple):
@@ -111,7 +135,7 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
     shapes: dict[Any, Row] = {}
     for line, values in table:
         if "material" in values:
-            values["material"] = plain_name(values["material"])
+            values["material"] = _material(f"{source} {line}", values["material"])
         if "diameter" in values:
             radius = values.pop("diameter") / 2
             if not math.isclose(values.setdefault("radius", radius), radius):
@@ -126,11 +150,14 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
         for name, value in values.items():
             if outline.setdefault(name, value) != value:
                 raise InputError(f"{source} {line}: polygon {label!r} has another {name} further up")
-    _resolve_materials(source, list(shapes.values()))
     rows = []
     for label, (line, values) in shapes.items():
         if len(values.get("vertices", ())) == 1:
             raise InputError(f"{source} {line}: polygon {label!r} has one vertex; give each a row with the same label")
+        if (thickness_m := values.pop("material thickness", None)) is not None:
+            if "material" not in values:
+                raise InputError(f"{source} {line}: a material thickness needs a material")
+            values["material"] = {"name": values["material"], "thickness_m": thickness_m}
         try:
             rows.append(ObstacleRow(**values))
         except pydantic.ValidationError as error:
@@ -138,19 +165,12 @@ def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
     return rows
 
 
-def _resolve_materials(source: str, rows: list[Row]) -> None:
-    """A table may have had such a column for other ends, so a name that is not known costs only a warning."""
-    unknown: dict[str, int] = {}
-    for line, values in rows:
-        name, thickness_m = values.pop("material", None), values.pop("material thickness", None)
-        if name in ITU_MATERIALS:
-            values["material"] = name if thickness_m is None else {"name": name, "thickness_m": thickness_m}
-        elif name is not None:
-            unknown.setdefault(name, line)
-        elif thickness_m is not None:
-            raise InputError(f"{source} {line}: a material thickness needs a material")
-    for name, line in unknown.items():
-        warn(f"{source} {line}: the material is ignored: {unknown_name('material', name, ITU_MATERIALS)}")
+def _material(where: str, name: str) -> str:
+    """One of ITU-R P.2040, or another word for it, as on a drawing's layer."""
+    known = {known.replace("_", ""): known for known in ITU_MATERIALS}
+    if material := known.get(plain_name(name).replace("_", "")) or material_named(name):
+        return material
+    raise InputError(f"{where}: {unknown_name('material', name, ITU_MATERIALS)}. An empty cell gives the default")
 
 
 def read_user_list(path: Path, sheet: str | None = None) -> UserList:
@@ -171,6 +191,10 @@ def read_user_list(path: Path, sheet: str | None = None) -> UserList:
                 f"{source} {rows[0].line}: drop {label!r} has {len(rows)} users but drop {first_label!r} "
                 f"has {len(first)}; every drop needs the same number"
             )
+    if len(first) > MAX_USERS:
+        raise InputError(
+            f"{path} has {len(first):,} users in a drop, and the limit is {MAX_USERS:,}. Group them by drop"
+        )
     return UserList(
         drops=[[[row.values[name] for name in needed if name != "drop"] for row in rows] for rows in by_drop.values()],
         file=path.name,

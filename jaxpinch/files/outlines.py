@@ -7,6 +7,7 @@ from typing import Any
 import shapely
 
 from jaxpinch.files.rows import ObstacleRow
+from jaxpinch.scene.enclosure import wall_or_polygon
 
 
 def rows_of(geometry: Any, **fields: Any) -> Iterator[ObstacleRow]:
@@ -24,10 +25,6 @@ def geometry_of(row: ObstacleRow) -> Any:
     if row.vertices is None:
         return shapely.Point(row.x, row.y).buffer(row.radius)
     return wall_or_polygon(row.vertices)
-
-
-def wall_or_polygon(corners: Any) -> Any:
-    return shapely.LineString(corners) if len(corners) == 2 else shapely.make_valid(shapely.Polygon(corners))
 
 
 def without_holes(geometry: Any) -> list[Any]:

@@ -1,29 +1,27 @@
 """Find and read a table of labelled columns, however a spreadsheet saved it."""
 
 import csv
-import difflib
 import io
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpinch.errors import InputError, warn
+from jaxpinch.errors import InputError
 from jaxpinch.files import limits
+from jaxpinch.files.columns import Column, identify, perhaps_meant
 from jaxpinch.files.quantities import decimal_marks, parse_quantity
 from jaxpinch.files.text import read_text
 
 DELIMITERS = ",;\t|"
 HEADER_SEARCH_LINES = 100
-
-
-class Column(NamedTuple):
-    """The names a column may have, and its units. One without units holds labels."""
-
-    names: tuple[str, ...]
-    units: Mapping[str, float] | None
+SAMPLED_ROWS = 10_000
+_TOTAL = re.compile(
+    r"((grand |sub-?)?total(s|e|es)?|sum(me|a|s)?|somme|gesamt\w*|average|mean|итого|合计|合計|σ)( of .*| \(.*\))? ?:?"
+)
 
 
 class Row(NamedTuple):
@@ -37,8 +35,9 @@ Places = dict[str, tuple[int, str | None]]
 """Each column's index, and its unit if one is given."""
 
 
-Records = Iterable[tuple[int, list[str]]]
-"""Each row's number and cells."""
+Record = tuple[int, list[str]]
+"""A row's number and cells."""
+Records = Iterable[Record]
 
 
 class Number(str):
@@ -74,7 +73,7 @@ def find_table(name: str, records: Records, columns: Mapping[str, Column]) -> Ta
     """The header is the line near the top that names x, y and the most other columns."""
     found = []
     for line, cells in itertools.islice(filter(_has_contents, records), HEADER_SEARCH_LINES):
-        if {"x", "y"} <= (named := {match[0] for cell in cells if (match := _identify(cell, columns))}):
+        if {"x", "y"} <= (named := {match[0] for cell in cells if (match := identify(cell, columns))}):
             found.append(Table(name, line, cells, named, records))
     return max(found, key=lambda table: len(table.columns), default=None)
 
@@ -85,6 +84,9 @@ def read_rows(table: Table, columns: Mapping[str, Column]) -> list[Row]:
     records = [
         (line, cells) for line, cells in filter(_has_contents, records) if line > header_line and cells != header
     ]
+    absent = {name: column for name, column in columns.items() if name not in places}
+    _refuse_doubtful_columns(f"{source} {header_line}", header, records, absent, columns)
+    records = _without_totals(source, records)
     if records and _is_row_of_units(records[0][1], places, columns):
         line, unit_cells = records[0]
         places = _with_units(f"{source} {line}", unit_cells, places, columns)
@@ -110,10 +112,12 @@ def read_rows(table: Table, columns: Mapping[str, Column]) -> list[Row]:
                     raise InputError(f"{source} {line}: {name} = {cell[:40]!r} {error}") from None
         return Row(line, values)
 
-    return [read_row(line, cells) for line, cells in records]
+    if rows := [read_row(line, cells) for line, cells in records]:
+        _refuse_sums(source, rows)
+    return rows
 
 
-def _has_contents(record: tuple[int, list[str]]) -> bool:
+def _has_contents(record: Record) -> bool:
     """Whether a row is neither empty nor a comment."""
     cells = record[1]
     return any(cells) and not (re.match(r"#(\s|$)", cells[0]) and not any(cells[1:]))
@@ -132,40 +136,50 @@ def tidy(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).strip(" \t\n\u200b\ufeff")
 
 
-def _identify(title: str, columns: Mapping[str, Column]) -> tuple[str, str | None] | None:
-    """The column that a title names, and whatever stands in the place of a unit."""
-    title = title.lower().lstrip("#% ")
-    bracketed = re.fullmatch(r"(.*?)\s*(?:[(\[]\s*(?:in )?(.*?)\s*[)\]]|/\s*(\S+)| in (\S+))", title)
-    words = re.split(r"[\s_.,-]+", bracketed[1] if bracketed else title)
-    unit = next((part for part in bracketed.groups()[1:] if part), None) if bracketed else None
-    for name, column in columns.items():
-        if "".join(words) in column.names:
-            return name, unit
-        if unit is None and "".join(words[:-1]) in column.names and words[-1] in (column.units or ()):
-            return name, words[-1]
-    return None
-
-
 def _locate(where: str, header: list[str], columns: Mapping[str, Column]) -> Places:
     places: Places = {}
     for index, title in enumerate(header):
-        if match := _identify(title, columns):
+        if match := identify(title, columns):
             name, unit = match
             if name in places:
                 raise InputError(f"{where}: both {header[places[name][0]]!r} and {title!r} give {name}")
             _require_known_unit(where, title, unit, columns[name])
             places[name] = (index, unit)
-    for title in header:
-        if not _identify(title, columns) and (meant := _likely_meant(title, columns.keys() - places.keys())):
-            warn(f"{where}: the column {title!r} is ignored. If it gives the {meant}, call it {meant!r}")
     return places
 
 
-def _likely_meant(title: str, absent: Iterable[str]) -> str | None:
-    """Other columns are welcome, but a misspelled one would lose its values without a word."""
-    words = re.findall(r"[a-z]+", title.lower())
-    close = (name for word in words for name in difflib.get_close_matches(word, absent, n=1, cutoff=0.8))
-    return next((name for name in close if "weight" not in words), None)
+def _refuse_doubtful_columns(
+    where: str, header: list[str], records: list[Record], absent: Mapping[str, Column], columns: Mapping[str, Column]
+) -> None:
+    """Other columns are welcome, but not one whose values the study may need."""
+    for index, title in enumerate(header if absent else ()):
+        cells = [cells[index] for _, cells in records[:SAMPLED_ROWS] if index < len(cells)]
+        if not identify(title, columns) and (meant := perhaps_meant(title, cells, absent)):
+            raise InputError(
+                f"{where}: the column {title!r} may give the {meant}. If it does, call it {meant!r}. "
+                "If not, begin its title with 'note'"
+            )
+
+
+def _without_totals(source: str, records: list[Record]) -> list[Record]:
+    """Rows that say so at the end of the table. Further up, such a word may be a thing's name."""
+    is_total = [bool(_TOTAL.fullmatch(next(filter(None, cells)).casefold())) for _, cells in records]
+    count = len(records) - sum(1 for _ in itertools.takewhile(bool, reversed(is_total)))
+    if any(is_total[:count]):
+        raise InputError(f"{source} {records[is_total.index(True)][0]}: this looks like a row of totals; delete it")
+    return records[:count]
+
+
+def _refuse_sums(source: str, rows: list[Row]) -> None:
+    """A last row that adds up the rest, and has no label to say so."""
+    *above, (line, last) = rows
+    if len(above) * len(last) < 6 or any(isinstance(value, str) for value in last.values()):
+        return
+    for axis in "xy":
+        values = [row.values.get(axis, 0) for row in above]
+        if not all(values) or not math.isclose(sum(values), last.get(axis, math.nan)):
+            return
+    raise InputError(f"{source} {line}: x and y are the sums of the rows above. Delete a row of totals, or move it up")
 
 
 def _require_known_unit(where: str, title: str, unit: str | None, column: Column) -> None:

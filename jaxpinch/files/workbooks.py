@@ -10,8 +10,9 @@ from typing import Any
 
 from jaxpinch.errors import InputError, missing_extra, unknown_name
 from jaxpinch.files import limits
+from jaxpinch.files.columns import Column
 from jaxpinch.files.quantities import ANGLE, LENGTH, LEVEL
-from jaxpinch.files.tables import Column, Number, Table, find_table, tidy
+from jaxpinch.files.tables import HEADER_SEARCH_LINES, Number, Table, find_table, tidy
 from jaxpinch.files.text import read_bytes
 
 MOST_COLUMNS = 256
@@ -46,12 +47,22 @@ def _sheets(path: Path, data: bytes, wanted: str | None) -> Iterator[tuple[str, 
         from openpyxl.reader.excel import ExcelReader
     # Only the second reading shows a formula whose result was never saved.
     values, formulas = (ExcelReader(io.BytesIO(data), read_only=True, data_only=flag) for flag in (True, False))
-    values.read()
-    formulas.read()
-    parts = {entry.name: relation.target for entry, relation in values.parser.find_sheets()}
-    names = [one.title for one in values.wb.worksheets if one.sheet_state == "visible" or wanted is not None]
+    values.read_manifest()
+    values.read_workbook()
+    listed = list(values.parser.find_sheets())
+    parts = {entry.name: relation.target for entry, relation in listed if "chartsheet" not in relation.Type}
+    names = [
+        entry.name for entry, _ in listed if entry.name in parts and (entry.state == "visible" or wanted is not None)
+    ]
     if wanted is not None and not (names := [name for name in names if name.casefold() == str(wanted).casefold()]):
         raise unknown_name(f"sheet of {path}", wanted, parts)
+    for name in names:
+        # Counted in the text, since parsing a million rows takes minutes.
+        texts = values.archive.read(parts[name]).split(b"row>")
+        if sum(b"v>" in text or b"is>" in text for text in texts) > limits.MAX_CSV_ROWS + HEADER_SEARCH_LINES:
+            raise _too_long(path)
+    values.read()
+    formulas.read()
     for name in names:
         rows = _cells(path, values.wb[name], formulas.wb[name])
         yield name, _with_merged_cells(rows, values.archive.read(parts[name]))
@@ -64,9 +75,13 @@ def _cells(path: Path, *readings: Any) -> Cells:
     for line, (results, formulas) in enumerate(zip(*(sheet.iter_rows() for sheet in readings), strict=True), 1):
         if any(cells := list(map(_text, results[:MOST_COLUMNS], formulas))):
             rows[line] = cells
-        if len(rows) > limits.MAX_CSV_ROWS or line > 2 * limits.MAX_CSV_ROWS:
-            raise InputError(f"{path} has more than the limit of {limits.MAX_CSV_ROWS:,} rows")
+        if line > 2 * limits.MAX_CSV_ROWS:
+            raise _too_long(path)
     return rows
+
+
+def _too_long(path: Path) -> InputError:
+    return InputError(f"{path} has more than the limit of {limits.MAX_CSV_ROWS:,} rows")
 
 
 def _text(cell: Any, as_written: Any) -> str:

@@ -12,7 +12,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
 from jaxpinch.placement.method import Method
-from jaxpinch.placement.mounting import indoors_of, nearest_mount
+from jaxpinch.placement.mounting import nearest_mount
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
 from jaxpinch.radio.beliefs import believed_drop
@@ -20,6 +20,7 @@ from jaxpinch.radio.feeds import Antennas, sharing_blockage
 from jaxpinch.radio.links import link_gains, true_channel
 from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.indoors import indoors_of
 from jaxpinch.scene.room import at_fractions, corners_m
 from jaxpinch.scene.system import System, error_sources
 
@@ -67,7 +68,7 @@ class ConventionalArray(Method):
         self, system: System, drops: Drops, beamformer: object, key: PRNGKeyArray, objective: object = None
     ) -> Method:
         is_settled = self.indoors is not None or not self._is_free.any()
-        return self if is_settled else self.replace_unchecked(indoors=indoors_of(drops))
+        return self if is_settled else self.replace_unchecked(indoors=indoors_of(system, drops))
 
     @property
     def learns_from_drops(self) -> bool:

@@ -1,18 +1,13 @@
 """Where an array that does not move can hang: on the free floor, and indoors."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.files.outlines import wall_or_polygon
+from jaxpinch.engine import loops
 from jaxpinch.scene.areas import Area
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import enclosure_around
 from jaxpinch.scene.folding import fold_obstacles
-from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import Cylinders, Obstacles, shapes_of
+from jaxpinch.scene.obstacles import Obstacles
 from jaxpinch.scene.room import is_inside
 from jaxpinch.scene.system import System
 
@@ -22,17 +17,6 @@ CLEARANCE_M = 0.25
 """From an obstacle, for an array that has to move. A designed waveguide keeps as much."""
 DIRECTIONS = 64
 RING_M, RING_GROWTH = 0.03, 1.02
-
-
-def indoors_of(drops: Drops) -> Area | None:
-    """What the walls that all drops share enclose, if the users are in there."""
-    walls = [one for one in shapes_of(drops.obstacles) if not (one.per_drop_fields() or isinstance(one, Cylinders))]
-    if not walls or checks.is_traced(walls):
-        return None
-    users_m = np.zeros((0, 2)) if checks.is_traced(drops.users) else np.asarray(drops.users)
-    with jax.ensure_compile_time_eval():
-        enclosed = enclosure_around([wall_or_polygon(corners) for corners, _ in footprints(walls)], users_m)
-        return None if enclosed is None else Area(enclosed)
 
 
 def nearest_mount(

@@ -22,7 +22,7 @@ from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.placement.solve import are_distances, place, prepare, problem_and_key
 from jaxpinch.radio.rates import in_outage
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track
+from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track, among_walls
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.spacing import travel
 from jaxpinch.scene.system import System, checked_target
@@ -111,6 +111,7 @@ def rollout(
     checks.instance("motion", motion, Motion)
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
     motion.check(system)
+    motion = motion.replace_unchecked(mobility=among_walls(motion.mobility, system, drops))
     is_limited = checks.is_traced(motion.reach_m) or motion.reach_m < math.inf
     if job.method.positions_mean == "turns" and is_limited and not checks.is_traced(motion.reach_m):
         raise InputError(

@@ -1,5 +1,6 @@
 """The multi-step environment: users walk, and antennas have a top speed."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem, Travel
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.rl.environment import Env, Step
+from jaxpinch.scene.areas import Area
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.mobility import Walkers
+from jaxpinch.scene.mobility import Mobility, Walkers, among_walls
 from jaxpinch.scene.spacing import cluster_at, make_legal, travel
 
 
@@ -33,11 +35,17 @@ class MobileEnv(Env):
     """
 
     motion: Motion = Motion(antenna_speed_m_per_s=2.0)
+    kept_indoors: Mobility | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.instance("motion", self.motion, Motion)
         self.motion.check(self.system)
+        drops = self.drops
+        if isinstance(self.region, Area) and not callable(self.layout):
+            drops = Drops.unchecked(users=self.region.triangles_m.mean(axis=1), obstacles=self.layout)
+        mobility = self.motion.mobility if drops is None else among_walls(self.motion.mobility, self.system, drops)
+        self.set_checked(kept_indoors=None if mobility is self.motion.mobility else mobility)
 
     def problem(self, state: MobileState, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
@@ -60,7 +68,7 @@ class MobileEnv(Env):
         )
         reward, info = self._score(self.problem(state, score_key).evaluate(positions))
         step = state.step + 1
-        walkers = self.motion.mobility.advance(
+        walkers = (self.kept_indoors or self.motion.mobility).advance(
             self.system, state.drop, state.walkers, step, self.motion.step_s, walk_key
         )
         state = MobileState(state.drop.replace_unchecked(users=walkers.users), walkers, positions, step)

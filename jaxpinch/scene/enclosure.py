@@ -19,7 +19,9 @@ _SQUARE: dict[str, Any] = {"cap_style": "square", "join_style": "mitre", "mitre_
 
 def grown(geometry: Any, by_m: float) -> Any:
     """With square corners, so that growing and shrinking give a wall back."""
-    return shapely.union_all(shapely.buffer(shapely.get_parts(geometry), by_m, **_SQUARE))
+    parts = shapely.buffer(shapely.get_parts(geometry), by_m, **_SQUARE)
+    # A mitre can cross its own outline.
+    return shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
 
 
 def bridged(geometry: Any, gap_m: float) -> Any:
@@ -29,6 +31,10 @@ def bridged(geometry: Any, gap_m: float) -> Any:
 
 def at_least_wide(geometry: Any, width_m: float) -> Any:
     return grown(grown(geometry, -width_m / 2), width_m / 2).intersection(geometry)
+
+
+def wall_or_polygon(corners: Any) -> Any:
+    return shapely.LineString(corners) if len(corners) == 2 else shapely.make_valid(shapely.Polygon(corners))
 
 
 def polygons_of(geometry: Any) -> list[Any]:
@@ -48,12 +54,12 @@ def filled(geometry: Any, up_to_m2: float = math.inf) -> Any:
 
 def enclosed_by(walls: Any) -> Any:
     """The outline of each building, with its walls. It is empty if they enclose nothing."""
-    inside = _enclosed(walls, WIDE_OPENING_M)
+    inside = enclosed_across(walls, WIDE_OPENING_M)
     if inside.area < ENCLOSED_SHARE * shapely.convex_hull(walls).area:
-        wider = _enclosed(walls, 2 * WIDE_OPENING_M)
+        wider = enclosed_across(walls, 2 * WIDE_OPENING_M)
         inside = wider if wider.area > 2 * inside.area else inside
     # Bridging wide openings also fills nooks in the outer wall, which are open on much of their edge.
-    sure = _enclosed(walls, USUAL_OPENING_M)
+    sure = enclosed_across(walls, USUAL_OPENING_M)
     edge = inside.boundary.difference(grown(walls, 0.01)).buffer(1e-3)
     unsure = polygons_of(at_least_wide(inside.difference(sure), 0.05))
     doubtful = [part for part in unsure if part.area < NOOK_AREA_SHARE * sure.area]
@@ -73,7 +79,8 @@ def enclosure_around(shapes: list[Any], users_m: np.ndarray) -> Any:
     return None if enclosed.is_empty or is_outside.sum() > MOST_OUTDOORS * is_outside.size else enclosed
 
 
-def _enclosed(walls: Any, opening_m: float) -> Any:
+def enclosed_across(walls: Any, opening_m: float) -> Any:
+    """What they enclose if openings up to this width are closed."""
     return _rooms_of(grown(filled(grown(walls, opening_m / 2)), -opening_m / 2))
 
 

@@ -1,21 +1,29 @@
 """How users move."""
 
+import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
+from jaxpinch.scene.areas import Area, rings_of
 from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.enclosure import bridged, grown
 from jaxpinch.scene.folding import fold_obstacles
+from jaxpinch.scene.indoors import indoors_of
+from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.room import at_fractions
 from jaxpinch.scene.system import System
+from jaxpinch.scene.walls import Walls
 
 WAYPOINT_TRIES = 8
+THICKEST_DOORWAY_M, FENCE_GAP_M = 0.7, 0.06
 
 
 class Walkers(NamedTuple):
@@ -41,12 +49,19 @@ class RandomWaypoint(Record):
 
     Attributes:
         speed_m_per_s: Walking speed; 0 keeps users standing.
+        indoors: An `Area` whose edge nobody crosses, such as a building's. By default it is what the walls that
+            all drops share enclose, if the users start in there and the walls are not traced.
     """
 
     speed_m_per_s: float = 1.0
+    indoors: Area | None = None
+    fence: Walls | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.number_fields(self, "speed_m_per_s", at_least=0)
+        if self.indoors is not None:
+            checks.instance("indoors", self.indoors, Area)
+            self.set_checked(fence=_fence(self.indoors))
 
     def begin(self, drop: Drops) -> Walkers:
         """Users start where the drop has them."""
@@ -60,12 +75,30 @@ class RandomWaypoint(Record):
         options = at_fractions(system, jax.random.uniform(key, (WAYPOINT_TRIES, *users.shape)))
         here, there = (users[:, 0], users[:, 1]), (options[..., 0], options[..., 1])
         reachable = fold_obstacles(
-            lambda free, one: free & ~one.touches(here, there), jnp.ones(options.shape[:2], bool), drop.obstacles
+            lambda free, one: free & ~one.touches(here, there),
+            jnp.ones(options.shape[:2], bool),
+            (*shapes_of(drop.obstacles), *shapes_of(self.fence)),
         )
         picks = (users == waypoints).all(axis=1) & reachable.any(axis=0)
         waypoints = jnp.where(picks[:, None], options[reachable.argmax(axis=0), jnp.arange(len(users))], waypoints)
         share = self.speed_m_per_s * step_s * reciprocal(root(power_of(waypoints - users).sum(axis=1, keepdims=True)))
         return Walkers(jnp.where(share >= 1, waypoints, users + share * (waypoints - users)), waypoints)
+
+
+def _fence(indoors: Area) -> Walls:
+    """It runs within the outer walls and across their openings, so that it costs few sides."""
+    rings = map(np.array, rings_of(grown(bridged(indoors.geometry, THICKEST_DOORWAY_M), FENCE_GAP_M)))
+    return Walls(*np.concatenate([[ring, np.roll(ring, 1, axis=0)] for ring in rings], axis=1))
+
+
+def among_walls(mobility: Mobility, system: System, drops: Drops) -> Mobility:
+    """With the default for `indoors` filled in."""
+    if type(mobility) is not RandomWaypoint or mobility.indoors is not None:
+        return mobility
+    if (indoors := indoors_of(system, drops)) is None:
+        return mobility
+    with jax.ensure_compile_time_eval():
+        return mobility.replace_unchecked(indoors=indoors, fence=_fence(indoors))
 
 
 class Track(Record):

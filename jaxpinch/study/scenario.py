@@ -71,6 +71,7 @@ class Scenario(Strict):
     limits: dict[str, dict[str, Any]] | None = None
     outage_rate: float | None = pydantic.Field(None, ge=0, le=100)
     ci_of: Literal["value", "outage", "relative-outage"] | None = None
+    indoors: list[list[list[float]]] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod

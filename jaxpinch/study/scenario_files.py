@@ -43,11 +43,12 @@ FILE_OPTIONS = {
 """The keys that may name a file, and what may be said beside its `path`."""
 
 
-REPLACED_BY = {
-    "obstacles": ("layout", "obstacles", "plan"),
-    "plan": ("layout", "obstacles", "plan"),
-    "users": ("users", "num_users", "drops"),
-}
+ROOM_KEYS = ("layout", "obstacles", "plan", "indoors", "plan_unit_m")
+REPLACED_BY = {"obstacles": ROOM_KEYS, "plan": ROOM_KEYS, "users": ("users", "num_users", "drops", "region", "regions")}
+_DEEP_KEY = re.compile(
+    rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){{{limits.MAX_KEY_DEPTH}}}""",
+    re.MULTILINE,
+)
 
 
 def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -69,6 +70,7 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
         key if key in NAMED_TABLES and isinstance(value, Mapping) else full_path(key): as_plain(value)
         for key, value in (overrides or {}).items()
     }
+    _name_the_floor(settings)
     changes = _with_full_sweep_keys(settings, changes)
     for key in changes:
         if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
@@ -88,6 +90,13 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     except InputError as error:
         raise InputError(f"{path}: {error}" if path else str(error)) from None
     return scenario
+
+
+def _name_the_floor(settings: dict[str, Any]) -> None:
+    """Scenarios that 0.3.0 saved hold a plan's floor as their users' region alone."""
+    region = settings.get("region")
+    if "plan_unit_m" in settings and "indoors" not in settings and isinstance(region, dict) and "outlines" in region:
+        settings["indoors"] = settings.pop("region")["outlines"]
 
 
 def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -129,6 +138,8 @@ def _read(path: Path) -> dict[str, Any]:
     text = read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False)
     if not text.strip():
         raise InputError(f"{path} is empty; `jaxpinch init` writes a scenario to start from")
+    if _DEEP_KEY.search(text):  # tomllib takes the square of the depth.
+        raise InputError(f"{path} has a key of more than the limit of {limits.MAX_KEY_DEPTH} dotted parts")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -146,7 +157,7 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
             if isinstance(old, Mapping) and old.get("name", NAMED_TABLES[section]) != changes[key]:
                 rivals = [section]
             if section == "layout":
-                rivals += ["obstacles", "plan"]
+                rivals += ROOM_KEYS[1:]
         if key.startswith("system.waveguides") and isinstance(system := settings.get("system"), dict):
             settings["system"] = {
                 name: x for name, x in system.items() if name not in ("num_waveguides", "waveguide_y_m")
@@ -231,9 +242,9 @@ def _move_in(settings: dict[str, Any], path: Path, options: dict[str, Any]) -> N
         is_multipath = isinstance(own, dict) and own.get("name", "multipath") == "multipath"
         settings["system"] = room | given | {"propagation": room["propagation"] | own if is_multipath else own}
     settings |= {"obstacles": found.rows, "plan_unit_m": found.unit_m}
-    if not settings.keys() & {"users", "region", "regions"}:
-        settings["region"] = {"name": "area", "outlines": rings_of(found.floor)}
-    if "users" not in settings:
+    settings.setdefault("indoors", rings_of(found.floor))
+    listed = make_scenario({"users": settings.get("users")}).users
+    if listed is None or len(listed.drops[0][0]) == 2:
         settings.setdefault("user_height_m", Multipath.user_height_m)
     if isinstance(others := settings.get("others"), dict):
         for name, group in others.items():

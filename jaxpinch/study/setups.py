@@ -20,7 +20,7 @@ from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.model import Propagation
 from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.scene.areas import Area
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.drops import Drops, as_rows
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
@@ -57,12 +57,13 @@ class Setup:
         )
         self.system = _system(point.system, self.num_users)
         self.layout = _layout(point)
-        self.region = _regions(point)
+        self.indoors = None if point.indoors is None else build(Area, {"outlines": point.indoors}, "indoors")
+        self.region = _regions(point) or self.indoors
         self.objective = objective_of(point)
         self.others, self._tables_of_others = receivers_of(point)
         if point.infeasible == "zero" and self.has_cost:
             raise InputError(NO_ZERO_WATTS)
-        self.motion = _motion(point)
+        self.motion = _motion(point, self.indoors)
         self.entries = entries_of(point, self.indoors)
         labels = [entry.label for entry in self.entries]
         if repeated := [label for label in labels if labels.count(label) > 1]:
@@ -95,11 +96,6 @@ class Setup:
         """Whether tables say more of the receivers than `sample_drops` can draw."""
         tables = self._tables_of_others.values()
         return self.point.users is not None or any(len(rows) > 1 or rows.shape[-1] == 3 for rows in tables)
-
-    @property
-    def indoors(self) -> Area | None:
-        """The floor of a building that was read from a plan."""
-        return self.region if isinstance(self.region, Area) and self.point.plan_unit_m is not None else None
 
     @property
     def has_bound(self) -> bool:
@@ -191,7 +187,7 @@ class Setup:
         users, system = np.array(given.drops), self.system
         if users.shape[-1] == 3 and self.point.user_height_m is not None:
             warn("user_height_m is ignored, since the given users have heights of their own")
-        obstacle_rows = jax.tree.map(lambda leaf: leaf[None], self._fixed_obstacles())
+        obstacle_rows = as_rows(self.drops(0, 1)).obstacles
         low_m, high_m = corners_m(system)
         faults = {
             f"is outside {describe_room(system)}": ((users[..., :2] < low_m) | (users[..., :2] > high_m)).any(axis=-1),
@@ -243,11 +239,11 @@ def _layout(point: Scenario) -> Any:
     return build(LAYOUTS[name], settings, f"layout {name!r}")
 
 
-def _motion(point: Scenario) -> Motion | None:
+def _motion(point: Scenario, indoors: Area | None) -> Motion | None:
     if (given := point.motion) is None:
         return None
     limit = math.inf if given.antenna_speed_m_per_s is None else given.antenna_speed_m_per_s
-    return Motion(RandomWaypoint(given.user_speed_m_per_s), given.steps, given.step_s, limit)
+    return Motion(RandomWaypoint(given.user_speed_m_per_s, indoors), given.steps, given.step_s, limit)
 
 
 def first_setup(scenario: Scenario) -> Setup:

@@ -6,6 +6,7 @@ from typing import Any
 import shapely
 
 from jaxpinch.errors import InputError, missing_extra, warn
+from jaxpinch.files.buildings.doubts import refuse_fused_rooms, refuse_several_plans
 from jaxpinch.files.buildings.materials import Match, match, overrulings, warn_of_guesses
 from jaxpinch.files.buildings.naming import role_of
 from jaxpinch.files.buildings.scale import Scale
@@ -20,41 +21,41 @@ from jaxpinch.files.buildings.survey import (
     within,
 )
 from jaxpinch.files.faults import naming_faults
-from jaxpinch.scene.enclosure import USUAL_OPENING_M, grown
+from jaxpinch.scene.enclosure import USUAL_OPENING_M, enclosed_by, grown
 
 with missing_extra("dxf"):
     from jaxpinch.files.drawings.blocks import count_by_layer
     from jaxpinch.files.drawings.items import Item, items_of, read_items
     from jaxpinch.files.drawings.layers import Layers
     from jaxpinch.files.drawings.opening import no_units, open_drawing
-    from jaxpinch.files.drawings.rooms import hollowed
+    from jaxpinch.files.drawings.rooms import WIDEST_PIER_M, hollowed
+    from jaxpinch.files.drawings.solids import with_solids
 
-WIDEST_PIER_M = 1.2
-"""On a layer of walls, a closed outline that is wider is a room."""
 LOWEST_CEILING_M = 2.2
 MOST_LISTED = 30
 MOST_DOOR_SHAPES = 20_000
-OBSTACLE_ROLES = ("wall", "column", "glass", "fixture")
+OBSTACLE_ROLES = ("wall", "column", "glass", "fixture", "fill")
 
 
 def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, materials: Any) -> Survey:
     drawing, stated_m = open_drawing(path, units)
     with naming_faults(path):
-        counts = count_by_layer(drawing)
-        layers = _usual_layers(path, counts) if layers is None else layers
-        unit_m = stated_m or 1.0
-        items = read_items(drawing, Layers(drawing, layers), unit_m, path)
-        if (box := window_of(window, unit_m)) is not None:
-            items = [item for item in items if box.intersects(item.shape.geometry)] or items
+        counts, unit_m = count_by_layer(drawing), stated_m or 1.0
+        box, fills = window_of(window, unit_m), [name for name in counts if role_of(name) == "fill"]
+        chosen = Layers(drawing, _usual_layers(path, counts), fills) if layers is None else Layers(drawing, layers)
+        items = read_items(drawing, chosen, unit_m, path, box)
         scale = _checked_scale(path, items, stated_m, is_given=units is not None, window=box)
-        items = _on_the_floor(path, items)
+        items = with_solids(_on_the_floor(path, items))
         pieces = within(box, _pieces(items))
         matches = _materials(items, pieces, materials)
-        doors = [door for door in _doors(drawing, counts, unit_m) if box is None or box.covers(door)]
+        walls, doors = [piece.geometry for piece in pieces], _doors(drawing, counts, unit_m, box)
+        gates = [door for door in doors if shapely.get_num_coordinates(door) == 2 and door.length > USUAL_OPENING_M]
+        outline = enclosed_by(shapely.GeometryCollection(walls + gates))
+        refuse_fused_rooms(outline, _may_fuse(items, pieces), scale.advice(unit_m))
+        if box is None:
+            refuse_several_plans(outline, *map(shapely.GeometryCollection, (walls + gates, doors)), unit_m)
         try:
-            found = survey(
-                path, pieces, matches, unit_m=unit_m, ceiling_m=_ceiling_m(items), joins_lines=True, doors=doors
-            )
+            found = survey(path, pieces, matches, outline, unit_m=unit_m, ceiling_m=_ceiling_m(items), joins_lines=True)
         except NotABuilding as error:
             raise NotABuilding(f"{error}. Check its units too: it is {max(scale.sides_m):.3g} m long") from None
     warn_of_guesses(path, matches)
@@ -86,11 +87,17 @@ def _usual_layers(path: Path, counts: dict[str, int]) -> list[str] | None:
     return taken or None
 
 
-def _doors(drawing: Any, counts: dict[str, int], unit_m: float) -> list[Any]:
-    """Straight lines that are wider than a leaf, such as those of gates and shop fronts."""
+def _doors(drawing: Any, counts: dict[str, int], unit_m: float, window: Any) -> list[Any]:
+    """They block nothing, but the long lines of gates and shop fronts close the outline."""
     names = [name for name, count in counts.items() if role_of(name) == "door" and count < MOST_DOOR_SHAPES]
-    lines = (item.shape.geometry for item in (items_of(drawing, Layers(drawing, names), unit_m)[0] if names else ()))
-    return [line for line in lines if shapely.get_num_coordinates(line) == 2 and line.length > USUAL_OPENING_M]
+    items = items_of(drawing, Layers(drawing, names), unit_m, window)[0] if names else ()
+    return [_outline(item) for item in items if window is None or window.covers(item.shape.geometry)]
+
+
+def _may_fuse(items: list[Item], pieces: list[Piece]) -> Any:
+    """Lines, and the outlines on a layer of walls that were taken for piers."""
+    walls = {item.layer for item in items if role_of(item.layer) == "wall" and not item.settings.solid}
+    return shapely.GeometryCollection([one for one, stuff, _ in pieces if not one.area or stuff.name in walls])
 
 
 def _listed(names: list[str]) -> str:
@@ -106,7 +113,7 @@ def _checked_scale(path: Path, items: list[Item], unit_m: float | None, is_given
     scale = Scale.of(shapely.get_parts(shapes))
     if unit_m is None:
         raise no_units(path, scale.advice(1.0))
-    if scale.is_impossible and not is_given:
+    if scale.is_wrong and not is_given:
         raise InputError(f"{path} {scale.doubt(unit_m)}")
     if scale.is_impossible or (scale.is_doubtful and not is_given):
         warn(f"{path} {scale.doubt(unit_m)}")

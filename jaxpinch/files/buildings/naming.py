@@ -1,25 +1,34 @@
 """What the names of layers and of materials usually mean, in the languages that plans often come in."""
 
+import functools
 import re
 import unicodedata
 from typing import Literal
 
-Role = Literal["wall", "column", "glass", "fixture", "door", "other"]
+Role = Literal["wall", "column", "glass", "fixture", "door", "fill", "other"]
+"""A "fill" is the pattern of walls."""
 
+_PATTERN = r"patt|hatch|schraff"
+_NOT_STANDING = (
+    r"\btext|\btxt|anno|\bdim|bema(ss|ß)|\bcot(e|a)s?\b|\biden|\bnotes?\b|\btags?\b|label|symb|grid|\bax(is|es)\b|"
+    r"achse|raster|ovhd|overhead|\bdemo|title|border|defpoints|\belev(ations?)?\b|\bsect(ions?)?\b|fndn|foundat|"
+    r"fundament|\bstem\b|footing|wall (lights|lighting|tiles?|furn\w*|doors?|elec\w*)\b"
+)
+"""Whatever else a name says."""
+_FITTINGS = (
+    r"furn|m(o|oe)bel|mobili|\bflor\b|\btiles?\b|pavi?ment|\btrees?\b|plant|\broof|\bdach|ceil|clng|stair|\bstrs\b|"
+    r"trepp|\belev|\bsect|\blight|\belec|plumb|\bsite\b"
+)
+"""Beside a word for walls, these only say which walls."""
 _ROLES: dict[Role, str] = {
-    "other": r"patt|hatch|schraff|\btext|\btxt|anno|\bdim|bema(ss|ß)|\bcot(e|a)s?\b|\biden|\bnotes?\b|\btags?\b|"
-    r"label|symb|grid|\bax(is|es)\b|achse|raster|furn|m(o|oe)bel|mobili|"
-    r"\bfloor(s|ing)?$|\bflor\b|\btiles?\b|pavi?ment|\btrees?\b|"
-    r"plant|ovhd|overhead|\bdemo|\broof|\bdach|ceil|clng|stair|\bstrs\b|trepp|title|border|defpoints|\belev|"
-    r"\bsect|fndn|"
-    r"foundat|fundament|\bstem\b|footing|\blight|\belec|plumb|\bsite\b",
-    "door": r"door|\btu(e)?r(en)?\b|\bport(e|a)s?\b|puerta|\bdeur|двер|门|ドア",
+    "door": r"(?<!in)(?<!out)door|\btu(e)?r(en)?\b|\bport(e|a)s?\b|puerta|\bdeur|двер|门|ドア",
     "glass": r"glaz|\bglas|window|fenster|fenetre|vitr|vidri|vetr|cr(y|i)stal|curtain|\bcwmg\b|"
     r"ventana|finestr|janela|окн|窗|窓",
     "column": r"\bcols?\b|colum|colonn|coluna|pill?ar|pilastr|stu(e)?tze|poteau|kolom|колонн|柱",
     "wall": r"wall|wa(e)?nd|mauer|\bmur(s|o|os|i)?\b|pared|paret|\bmuur|\bmuren|partition|cloison|tabique|\bvagg|"
     r"scian|duvar|стен|перегород|墙|牆|壁|벽",
     "fixture": r"obstacle|\brack|shel(f|v)|\bregal|machin",
+    "other": r"\bfloor(s|ing)?$",
 }
 _MATERIALS = {
     "plasterboard": r"plaster ?board|gypsum|gips|dry ?wall|\bstuds?\b|\bgwb\b|platre|placo|trockenbau|yeso|cartongesso",
@@ -34,16 +43,29 @@ _MATERIALS = {
 }
 
 
+@functools.lru_cache(maxsize=4096)
 def role_of(layer: str) -> Role | None:
     """None for a name that says nothing. What an external reference puts in front does not count."""
     words = _words(re.split(r"\$\d+\$|\|", layer)[-1])
-    return next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), None)
+    roles = [role for role, pattern in _ROLES.items() if re.search(pattern, words)]
+    if re.search(_NOT_STANDING, words):
+        return "other"
+    if "wall" in roles:
+        return "fill" if re.search(_PATTERN, words) else "glass" if "glass" in roles else "wall"
+    return "other" if re.search(f"{_PATTERN}|{_FITTINGS}", words) else next(iter(roles), None)
 
 
 def material_named(name: str) -> str | None:
     """The material of ITU-R P.2040 that a name suggests. A stud wall is plasterboard, whatever its studs are."""
-    words = _words(name)
+    if re.search(r"wool|wolle|\bfoam|insulat(ion|ing)$", words := _words(name)):
+        return None
     return next((material for material, pattern in _MATERIALS.items() if re.search(pattern, words)), None)
+
+
+def is_masonry(name: str) -> bool:
+    """Not a coat of cement on it."""
+    is_coat = re.search(r"plaster|render|stucco|mortar|putz|enduit", _words(name))
+    return material_named(name) in ("concrete", "brick") and not is_coat
 
 
 def _words(name: str) -> str:

@@ -9,12 +9,14 @@ import shapely
 from jaxtyping import Complex
 
 UNITS_M = {"mm": 1e-3, "cm": 1e-2, "in": 0.0254, "ft": 0.3048, "m": 1.0}
-POSSIBLE_SIZES_M = (2.5, 1500.0)
+OFFERED_M = UNITS_M | {"dm": 0.1, "10": 10.0, "100": 100.0}
+"""With those of drawings that were shrunk to a scale."""
+POSSIBLE_SIZES_M, POSSIBLE_WIDTHS_M = (2.5, 1500.0), (2.5, 600.0)
 LARGE_M = 300.0
 WALL_GAPS_M = (0.04, 0.6)
-USUAL_SIZE_M, USUAL_GAP_M = 25.0, 0.18
-DOUBLE_WALL_SHARE = 0.025
-"""Parallel lines that are closer than this share of the whole are the two faces of a wall."""
+USUAL_WIDTH_M, USUAL_GAP_M = 16.0, 0.18
+DOUBLE_WALL_SHARE = 0.04
+"""Parallel lines that are closer than this share of the width are the two faces of a wall."""
 SAMPLED_LINES = 300
 
 
@@ -38,6 +40,11 @@ class Scale(NamedTuple):
         return max(self.sides_m)
 
     @property
+    def width_m(self) -> float:
+        """A row of plans is as wide as one."""
+        return min(self.sides_m) or self.size_m
+
+    @property
     def has_double_walls(self) -> bool:
         return WALL_GAPS_M[0] <= self.gap_m <= WALL_GAPS_M[1] and self._has_pairs
 
@@ -50,6 +57,11 @@ class Scale(NamedTuple):
         is_swollen = self.size_m > LARGE_M or (self._has_pairs and self.gap_m > 1.5 * WALL_GAPS_M[1])
         return self.is_impossible or (is_swollen and not self.has_double_walls)
 
+    @property
+    def is_wrong(self) -> bool:
+        """A vast building whose walls are metres thick is no likelier than one of an impossible size."""
+        return self.is_impossible or (self.size_m > LARGE_M and self._has_pairs and not self.has_double_walls)
+
     def doubt(self, unit_m: float) -> str:
         """The rest of a sentence about the file."""
         walls = f", with walls {self.gap_m:.2g} m thick" if self._has_pairs else ""
@@ -59,21 +71,25 @@ class Scale(NamedTuple):
         )
 
     def advice(self, unit_m: float) -> str:
+        """Every unit that would give it a building's size, the likeliest first."""
+
         def oddness(name: str) -> float:
-            factor = UNITS_M[name] / unit_m
+            factor = OFFERED_M[name] / unit_m
             by_walls = math.log(self.gap_m * factor / USUAL_GAP_M) ** 2 if self._has_pairs else 0
-            return math.log(self.size_m * factor / USUAL_SIZE_M) ** 2 + 3 * by_walls
+            return math.log(self.width_m * factor / USUAL_WIDTH_M) ** 2 + 3 * min(by_walls, 2) + (name not in UNITS_M)
 
         def offer(name: str) -> str:
-            length_m, width_m = (side_m * UNITS_M[name] / unit_m for side_m in self.sides_m)
-            return f"units={name!r} it would be {length_m:.3g} m × {width_m:.3g} m"
+            length_m, width_m = (side_m * OFFERED_M[name] / unit_m for side_m in self.sides_m)
+            return f"units={name!r} it would be {length_m:.4g} m × {width_m:.4g} m"
 
-        best, second, *_ = sorted(UNITS_M, key=oddness)
-        return f"With {offer(best)}, and with {offer(second)}. "
+        best, *others = sorted(OFFERED_M, key=oddness)
+        low_m, high_m = POSSIBLE_WIDTHS_M
+        offers = [best, *(name for name in others if low_m <= self.width_m * OFFERED_M[name] / unit_m <= high_m)]
+        return f"With {'; with '.join(map(offer, offers))}. "
 
     @property
     def _has_pairs(self) -> bool:
-        return self.gap_m < DOUBLE_WALL_SHARE * self.size_m
+        return self.gap_m < DOUBLE_WALL_SHARE * self.width_m
 
 
 def _usual_gap(lines: Complex[np.ndarray, "lines 2"]) -> float:

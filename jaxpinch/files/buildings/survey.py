@@ -1,7 +1,6 @@
 """From the pieces of a building, whatever file they came from, to its obstacles and its floor."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.files.buildings.materials import Match
 from jaxpinch.files.outlines import geometry_of, rows_of
 from jaxpinch.files.rows import ObstacleRow
-from jaxpinch.scene.enclosure import at_least_wide, bridged, enclosed_by, filled, grown, polygons_of
+from jaxpinch.scene.enclosure import at_least_wide, bridged, filled, grown, polygons_of
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 
 THICKEST_WALL_M = 0.6
@@ -23,7 +22,6 @@ STRAIGHT_M = 5e-3
 USERS_GAP_M = 0.05
 PRECISION_M = 1e-4
 FULL_HEIGHT_GAP_M = 0.25
-SECOND_PLAN_SHARE = 0.2
 Box = tuple[float, float, float, float]
 
 
@@ -79,31 +77,27 @@ def within(window: Any, pieces: list[Piece]) -> list[Piece]:
         for piece in pieces
     ]
     if not (cut := [piece for piece in cut if piece.geometry.length]):
-        raise InputError("the window holds no walls. Give it in the file's own units and coordinates")
+        raise empty_window()
     return cut
+
+
+def empty_window() -> InputError:
+    return InputError("the window holds no walls. Give it in the file's own units and coordinates")
 
 
 def survey(
     path: Path,
     pieces: list[Piece],
     materials: dict[str, Match],
+    outline: Any,
     *,
     unit_m: float,
     ceiling_m: float | None,
-    rooms: Any = None,
     joins_lines: bool = False,
-    doors: Sequence[Any] = (),
 ) -> Survey:
-    """`rooms` is the floor that the file itself names. `doors` are lines that close the outline but block nothing.
-
-    With `joins_lines`, lines that run side by side are one wall.
-    """
-    outline = enclosed_by(shapely.GeometryCollection([*(piece.geometry for piece in pieces), *doors]))
-    if rooms is not None and rooms.area > 0.6 * outline.area:
-        outline = bridged(rooms, THICKEST_WALL_M)
+    """`outline` is what is indoors, with its walls. With `joins_lines`, lines that run side by side are one wall."""
     if outline.is_empty:
         raise NotABuilding("its walls enclose no floor. Choose other layers, or read it with load_obstacles")
-    _warn_of_several_plans(path, outline, unit_m)
     near = outline.envelope.buffer(outline.envelope.length / 2)
     if strays := sum(not near.intersects(piece.geometry) for piece in pieces):
         warn(f"{path}: left out {strays:,} shapes that are far from the building")
@@ -161,11 +155,3 @@ def _tidy(polygons: Any) -> Any:
     simple = shapely.union_all(polygons_of(polygons)).simplify(STRAIGHT_M)
     snapped = shapely.MultiPolygon(polygons_of(shapely.set_precision(shapely.make_valid(simple), PRECISION_M)))
     return shapely.set_precision(snapped, 0)
-
-
-def _warn_of_several_plans(path: Path, outline: Any, unit_m: float) -> None:
-    parts = sorted(polygons_of(outline), key=lambda part: -part.area)
-    if len(plans := [part for part in parts if part.area >= SECOND_PLAN_SHARE * parts[0].area]) > 1:
-        boxes = (np.array(plan.buffer(1).bounds) / unit_m for plan in plans[:8])
-        windows = " or ".join("(({:.9g}, {:.9g}), ({:.9g}, {:.9g}))".format(*np.round(box, 1)) for box in boxes)
-        warn(f"{path} seems to hold {len(plans)} plans, and all are read. To pick one, give a window: {windows}")

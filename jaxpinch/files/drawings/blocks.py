@@ -37,6 +37,10 @@ class Contents(NamedTuple):
                 yield from inner.placed(one.matrix44() * matrix)
 
 
+def too_many_shapes(most: float) -> InputError:
+    return InputError(f"it has more shapes than the limit of {most:,}; choose fewer layers or a smaller window")
+
+
 def contents_of(drawing: Drawing, layers: Layers, most: float = MAX_OBSTACLES) -> Contents:
     """Each block is read once, so a drawing that would unfold past the limits is refused before it does."""
     read: dict[tuple[str, str], Contents] = {}
@@ -63,15 +67,16 @@ def contents_of(drawing: Drawing, layers: Layers, most: float = MAX_OBSTACLES) -
                 continue
             # In a block, layer 0 stands for the layer that the block is put on.
             layer = outer_layer if entity.dxf.layer == "0" else entity.dxf.layer
+            if not isinstance(entity, Insert) and layers.is_left_out(layer, entity.dxftype()):
+                continue
             if layers.is_hidden(layer, of_block=isinstance(entity, Insert)):
                 skipped[f"on the hidden layer {name_of(layer)!r}"] += 1
             elif entity.dxf.invisible:
-                skipped["invisible"] += not layers.is_left_out(layer)
+                skipped["invisible"] += not layers.is_left_out(layer, entity.dxftype())
+            elif is_readable(entity):
+                entities.append((entity, layer))
             elif not isinstance(entity, Insert):
-                if is_readable(entity) and not layers.is_left_out(layer):
-                    entities.append((entity, layer))
-                elif not layers.is_left_out(layer):
-                    skipped[entity.dxftype()] += 1
+                skipped[entity.dxftype()] += 1
             elif isinstance(inner := within(entity, layer, above), str):
                 skipped[inner] += 1
             else:
@@ -82,7 +87,7 @@ def contents_of(drawing: Drawing, layers: Layers, most: float = MAX_OBSTACLES) -
                 inserts += [(entity, inner)] * bool(inner.num_shapes)
                 skipped["clipping of a block"] += bool(inner.num_shapes) and _is_clipped(entity)
         if (count := count + len(entities)) > most:
-            raise InputError(f"it has more shapes than the limit of {MAX_OBSTACLES:,}; choose fewer layers")
+            raise too_many_shapes(most)
         if depth > limits.MAX_BLOCK_DEPTH:
             raise too_deep
         return Contents(entities, inserts, count, +skipped, depth)

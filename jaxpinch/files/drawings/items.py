@@ -1,17 +1,22 @@
 """The shapes on the chosen layers of a drawing."""
 
 import collections
+import functools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import shapely
+from ezdxf import bbox
 from ezdxf.math import Matrix44
 
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files import limits
-from jaxpinch.files.drawings.blocks import contents_of
+from jaxpinch.files.buildings.survey import empty_window
+from jaxpinch.files.drawings.blocks import contents_of, too_many_shapes
 from jaxpinch.files.drawings.layers import Layers, LayerSettings
 from jaxpinch.files.drawings.shapes import DECIMALS, Shape, levels_of, shapes_of_entity
+from jaxpinch.scene.layouts import MAX_OBSTACLES
 
 
 class Item(NamedTuple):
@@ -32,10 +37,12 @@ class Item(NamedTuple):
         return self._replace(settings=self.settings.model_copy(update={"height": round(height_m, DECIMALS)}))
 
 
-def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path) -> list[Item]:
+def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path, window: Any = None) -> list[Item]:
     """There is at least one, and a warning says what was skipped."""
-    items, skipped = items_of(drawing, layers, unit_m)
+    items, skipped = items_of(drawing, layers, unit_m, window)
     account = ", ".join(f"{count:,} {what}" for what, count in skipped.most_common())
+    if not items and window is not None:
+        raise empty_window()
     if not items:
         where = "in its model space on these layers" if layers.are_chosen else "in its model space"
         fault = f"{path} has no lines or outlines {where}. It has the layers {', '.join(layers.names)}"
@@ -45,9 +52,11 @@ def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path) -> list[
     return items
 
 
-def items_of(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[Item], collections.Counter[str]]:
-    contents, items, vertices = contents_of(drawing, layers), [], 0
-    for entity, layer, matrix in contents.placed(Matrix44.scale(unit_m)):
+def items_of(drawing: Any, layers: Layers, unit_m: float, window: Any) -> tuple[list[Item], collections.Counter[str]]:
+    """With a `window` in metres, only those that reach into it."""
+    contents = contents_of(drawing, layers, MAX_OBSTACLES if window is None else limits.MAX_SHEET_SHAPES)
+    placed, items, vertices = contents.placed(Matrix44.scale(unit_m)), [], 0
+    for entity, layer, matrix in placed if window is None else _reaching(window.bounds, placed):
         try:
             shapes = list(shapes_of_entity(entity, matrix))
         except InputError:
@@ -65,3 +74,21 @@ def items_of(drawing: Any, layers: Layers, unit_m: float) -> tuple[list[Item], c
                 f"it has more than the limit of {limits.MAX_DRAWING_VERTICES:,} vertices; choose fewer layers"
             )
     return items, contents.skipped
+
+
+def _reaching(bounds_m: tuple[float, ...], placed: Iterable[tuple[Any, str, Matrix44]]) -> list[Any]:
+    """By their boxes, which cost far less than their shapes."""
+    box_of, (left, bottom, right, top), found = (
+        functools.cache(lambda one: bbox.extents([one], fast=True)),
+        bounds_m,
+        [],
+    )
+    for entity, layer, matrix in placed:
+        if (box := box_of(entity)).has_data:
+            xs, ys, _ = zip(*matrix.transform_vertices(box.cube_vertices()), strict=True)
+            found += [(entity, layer, matrix)] * (
+                left <= max(xs) and min(xs) <= right and bottom <= max(ys) and min(ys) <= top
+            )
+        if len(found) > MAX_OBSTACLES:
+            raise too_many_shapes(MAX_OBSTACLES)
+    return found

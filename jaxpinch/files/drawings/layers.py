@@ -1,7 +1,8 @@
 """Which layers of a drawing are read, and as what."""
 
+import functools
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pydantic
@@ -9,6 +10,7 @@ from ezdxf.document import Drawing
 from ezdxf.lldxf.encoding import decode_dxf_unicode, decode_mif_to_unicode
 
 from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.files.drawings.shapes import HATCHES
 from jaxpinch.files.rows import MaterialSetting, Size
 from jaxpinch.files.validation import Strict, as_plain, explain
 
@@ -28,7 +30,8 @@ def name_of(layer: str) -> str:
 class Layers:
     """Names ignore letter case, as in CAD programs. Layers that are chosen are read even if they are not shown."""
 
-    def __init__(self, drawing: Drawing, chosen: Any) -> None:
+    def __init__(self, drawing: Drawing, chosen: Any, hatches_only: Collection[str] = ()) -> None:
+        self._hatches_only = set(map(_key, hatches_only))
         used = {entity.dxf.layer for block in drawing.blocks for entity in block if entity.dxf.is_supported("layer")}
         known = {name_of(name) for name in used | {layer.dxf.name for layer in drawing.layers}}
         self._frozen = {_key(layer.dxf.name) for layer in drawing.layers if layer.is_frozen()}
@@ -45,18 +48,20 @@ class Layers:
         """One for all the ways in which entities write it."""
         return self._spellings.get(_key(layer), name_of(layer))
 
-    def is_left_out(self, layer: str) -> bool:
+    def is_left_out(self, layer: str, kind: str) -> bool:
         """By the caller's choice."""
-        return self._chosen is not None and _key(layer) not in self._chosen
+        is_chosen = self._chosen is None or _key(layer) in self._chosen
+        return not is_chosen or (_key(layer) in self._hatches_only and kind not in HATCHES)
 
     def is_hidden(self, layer: str, *, of_block: bool) -> bool:
         """Freezing a block's layer hides the whole block. Turning it off hides only what is on that layer."""
-        return self._chosen is None and _key(layer) in (self._frozen if of_block else self._hidden)
+        return _key(layer) not in (self._chosen or ()) and _key(layer) in (self._frozen if of_block else self._hidden)
 
     def settings(self, layer: str) -> LayerSettings:
         return LayerSettings() if self._chosen is None else self._chosen[_key(layer)]
 
 
+@functools.lru_cache(maxsize=4096)
 def _key(layer: str) -> str:
     return name_of(layer).casefold()
 

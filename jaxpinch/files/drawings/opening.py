@@ -40,19 +40,27 @@ def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
             f"{path} is a DWG file, which cannot be read. Convert it to DXF: use Save As in a CAD program, "
             "the free ODA File Converter, or LibreDWG's dwg2dxf"
         )
-    if units is not None and str(units).lower() not in UNITS:
-        raise unknown_name("units", units, UNITS)
+    given_m = None if units is None else _metres_in(str(units))
     try:
         drawing, data = _parse(path, data)
     except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # Damage shows in ezdxf as many types.
         raise InputError(f"{path} is damaged or is not a DXF drawing: {error}") from None
-    if units is not None:
-        return drawing, UNITS[units.lower()]
+    if given_m is not None:
+        return drawing, given_m
     # For a file with no header, ezdxf makes up one that says metres.
     code = drawing.header.get("$INSUNITS") if b"$INSUNITS" in data else None
     return drawing, _METRES_BY_CODE.get(code or 0)
+
+
+def _metres_in(units: str) -> float:
+    """A name, or the metres in one unit."""
+    if re.fullmatch(r"\d{1,6}(\.\d+)?", units) and float(units):
+        return float(units)
+    if units.lower() not in UNITS:
+        raise unknown_name("units", units, UNITS)
+    return UNITS[units.lower()]
 
 
 def no_units(path: Path, advice: str = "") -> InputError:

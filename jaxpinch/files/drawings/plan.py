@@ -20,6 +20,7 @@ with missing_extra("dxf"):
     from jaxpinch.files.drawings.opening import no_units, open_drawing
     from jaxpinch.files.drawings.rooms import hollowed, is_enclosed
     from jaxpinch.files.drawings.shapes import Shape
+    from jaxpinch.files.drawings.solids import with_solids
 
 USUAL_SIZES_M = (0.2, 5000.0)
 FEWEST_LINES_OF_A_BUILDING = 6
@@ -31,14 +32,14 @@ def read_drawing(path: Path, layers: Any, units: str | None) -> tuple[Any, ...]:
     if unit_m is None:
         raise no_units(path)
     with naming_faults(path):
-        items = read_items(drawing, Layers(drawing, layers), unit_m, path)
+        items = with_solids(read_items(drawing, Layers(drawing, layers), unit_m, path))
         _warn_of_doubts(path, items, unit_m, layers is None, units is None)
         return _as_drawn([item.standing_on(0.0) for item in items])
 
 
 def _warn_of_doubts(path: Path, items: list[Item], unit_m: float, has_all_layers: bool, has_own_unit: bool) -> None:
     drawn, names = [item.shape.geometry for item in items], {item.layer for item in items}
-    if has_all_layers and (unlikely := sorted(name for name in names if role_of(name) in ("door", "other"))):
+    if has_all_layers and (unlikely := sorted(name for name in names if role_of(name) in ("door", "fill", "other"))):
         warn(f"{path}: the layers {', '.join(unlikely)} are read as obstacles too. Choose layers, or use load_plan")
     scale = Scale.of(drawn)
     left, bottom, right, top = shapely.total_bounds(drawn)

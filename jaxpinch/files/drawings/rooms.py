@@ -8,6 +8,8 @@ import shapely
 from jaxpinch.scene.enclosure import width_m
 
 NARROWEST_ROOM_M = 3.0
+WIDEST_PIER_M = 1.2
+"""On a layer of walls, a closed outline that is wider is a room."""
 OVERHANG_M = 0.01
 ROOMS_SHARE = 0.8
 """Outlines that fill this much of another are the rooms within its walls."""

@@ -1,5 +1,6 @@
 """One entity of a drawing, seen from above and in metres."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,19 +8,19 @@ import numpy as np
 import shapely
 from ezdxf import path as paths
 from ezdxf.entities import LWPolyline, Polyline
+from ezdxf.explode import virtual_boundary_path_entities
 from ezdxf.math import Matrix44, Vec3
 from jaxtyping import Float
 
 from jaxpinch.errors import InputError
+from jaxpinch.files.drawings.curves import FARTHEST_M, chained, points_along
+from jaxpinch.scene.enclosure import polygons_of
 
-CURVE_TOLERANCE_M = 1e-3
-FARTHEST_M = 1e8
-MOST_CURVE_SHARE = 1e-6
-"""No curve is followed closer than this share of its size, or one in the wrong units would take hours."""
 DECIMALS = 7
 """Coordinates are rounded to these, so that the same plan in other units gives the same numbers."""
 CURVES = ("LINE", "LWPOLYLINE", "POLYLINE", "ARC", "CIRCLE", "ELLIPSE", "SPLINE")
 FILLED = ("SOLID", "TRACE")
+HATCHES = ("HATCH", "MPOLYGON")
 
 
 class Shape(NamedTuple):
@@ -28,11 +29,12 @@ class Shape(NamedTuple):
     geometry: Any
     may_be_room: bool = False
     circle: tuple[float, float, float] | None = None
+    is_hatch: bool = False
 
 
 def is_readable(entity: Any) -> bool:
     is_mesh = isinstance(entity, Polyline) and (entity.is_polygon_mesh or entity.is_poly_face_mesh)
-    return entity.dxftype() in (*CURVES, *FILLED, "MLINE") and not is_mesh
+    return entity.dxftype() in (*CURVES, *FILLED, *HATCHES, "MLINE") and not is_mesh
 
 
 def levels_of(entity: Any, matrix: Matrix44) -> tuple[float, float] | None:
@@ -51,11 +53,20 @@ def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:
         for part in filter(is_readable, entity.virtual_entities()):
             yield from shapes_of_entity(part, matrix)
         return
-    points, rows = _flattened(entity, matrix), np.array(list(matrix.rows()))
+    rows, scale = np.array(list(matrix.rows())), max(matrix.ux.magnitude, matrix.uy.magnitude)
+    if not matrix.origin.magnitude < FARTHEST_M:
+        raise InputError(f"the {entity.dxftype()} with handle {entity.dxf.handle} is at no finite place")
 
     def in_metres(points: Float[np.ndarray, "V 3"]) -> Float[np.ndarray, "V 2"]:
         return np.round(points @ rows[:3, :2] + rows[3, :2], DECIMALS) + 0.0
 
+    if entity.dxftype() in HATCHES:
+        loops = (chained(points_along(e, scale) for e in edges) for edges in virtual_boundary_path_entities(entity))
+        areas = (shapely.make_valid(shapely.Polygon(in_metres(loop))) for loop in loops if len(loop) > 2)
+        hatched = functools.reduce(shapely.symmetric_difference, map(_solid, areas), shapely.Polygon())
+        yield from (Shape(part, is_hatch=True) for part in polygons_of(hatched))
+        return
+    points = points_along(entity, scale)
     if len(np.unique(flat := in_metres(points), axis=0)) < 2:
         return
     if width := _width(entity):
@@ -69,20 +80,8 @@ def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:
         yield Shape(shapely.Polygon(flat), entity.dxftype() not in FILLED, _circle(entity, matrix))
 
 
-def _flattened(entity: Any, matrix: Matrix44) -> Float[np.ndarray, "V 3"]:
-    if isinstance(entity, Polyline) and entity.dxf.flags & entity.SPLINE_FIT_VERTICES_ADDED:
-        # The frame that the curve was fitted to is stored among its points.
-        entity = entity.copy()
-        entity.vertices[:] = [one for one in entity.vertices if not one.dxf.flags & one.SPLINE_FRAME_CONTROL_POINT]
-    path = paths.make_path(entity, segments=4)
-    controls = np.array(path.control_vertices()).reshape(-1, 3)
-    scale = max(matrix.ux.magnitude, matrix.uy.magnitude)
-    if not (abs(controls) * scale + matrix.origin.magnitude < FARTHEST_M).all():
-        raise InputError(f"the {entity.dxftype()} with handle {entity.dxf.handle} is at no finite place")
-    if not path.has_curves or not scale:
-        return controls
-    tolerance = max(CURVE_TOLERANCE_M / scale, MOST_CURVE_SHARE * np.ptp(controls, axis=0).max())
-    return np.array(list(path.flattening(tolerance, segments=2)))
+def _solid(geometry: Any) -> Any:
+    return shapely.MultiPolygon(polygons_of(geometry))
 
 
 def _width(entity: Any) -> float:

@@ -55,7 +55,9 @@ def _check_nesting(bare: str) -> None:
         raise InputError(f"its lists are nested deeper than the limit of {limits.MAX_BLOCK_DEPTH}")
     kinds, parts = {}, {}
     for number, kind, attributes in _ENTITY.findall(bare):
-        kinds[int(number)], parts[int(number)] = kind.upper(), [int(n) for n in _REFERENCE.findall(attributes)]
+        # Nothing unfolds a relationship, and two boundaries of spaces may name each other.
+        if not kind.upper().startswith("IFCREL"):
+            kinds[int(number)], parts[int(number)] = kind.upper(), [int(n) for n in _REFERENCE.findall(attributes)]
     try:
         order = list(graphlib.TopologicalSorter(parts).static_order())
     except graphlib.CycleError as error:

@@ -8,10 +8,17 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from jaxpinch.files.outlines import wall_or_polygon
 from jaxpinch.placement.design.rules import DesignRules
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import SMALLEST_ROOM_M2, bridged, enclosure_around, filled, grown, polygons_of
+from jaxpinch.scene.enclosure import (
+    SMALLEST_ROOM_M2,
+    bridged,
+    enclosure_around,
+    filled,
+    grown,
+    polygons_of,
+    wall_or_polygon,
+)
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.obstacles import shapes_of
 from jaxpinch.scene.room import corners_m

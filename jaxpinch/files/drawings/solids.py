@@ -1,0 +1,71 @@
+"""Solids that are drawn as something else: as a hatch, or as loose lines."""
+
+import itertools
+import math
+from typing import Any
+
+import shapely
+
+from jaxpinch.errors import InputError
+from jaxpinch.files.buildings.naming import role_of
+from jaxpinch.files.drawings.items import Item
+from jaxpinch.files.drawings.rooms import NARROWEST_ROOM_M, WIDEST_PIER_M
+from jaxpinch.files.drawings.shapes import Shape
+from jaxpinch.scene.enclosure import at_least_wide, filled, grown, polygons_of
+
+NEAR_M = 0.01
+NARROWEST_CLOSET_M = 1.5
+THINGS = ("column", "fixture")
+
+
+def with_solids(items: list[Item]) -> list[Item]:
+    has_walls = any(role_of(item.layer) == "wall" for item in items)
+    groups: dict[Any, list[Item]] = {}
+    for item in items:
+        if item.shape.geometry.geom_type == "LineString":
+            groups.setdefault((item.layer, item.levels_m), []).append(item)
+    joined = {id(old): new for lines in groups.values() for old, new in _closed(lines, has_walls)}
+    items = [new for item in items for new in joined.get(id(item), [item])]
+    drawn = shapely.STRtree([item.shape.geometry for item in items if not item.shape.is_hatch])
+    if not (items := [new for item in items for new in (_hatched(item, drawn) if item.shape.is_hatch else [item])]):
+        raise InputError(
+            "it has only hatches that look like floors. If they are obstacles, give their layer solid = true"
+        )
+    return items
+
+
+def _closed(lines: list[Item], has_walls: bool) -> list[tuple[Item, list[Item]]]:
+    """Each line that runs round a rack or a pillar, and what takes its place: the first gets the outline."""
+    first, role = lines[0], role_of(lines[0].layer)
+    if first.settings.solid is not None:
+        widest_m = math.inf if first.settings.solid else 0
+    elif role in THINGS:
+        widest_m = math.inf if has_walls else NARROWEST_ROOM_M  # With no other layer of walls, these may be them.
+    else:
+        widest_m = NARROWEST_CLOSET_M if role is None else 0
+    if not widest_m:
+        return []
+    tree = shapely.STRtree([line.shape.geometry for line in lines])
+    around = grown(filled(grown(shapely.GeometryCollection(list(tree.geometries)), NEAR_M)), -NEAR_M)
+    replaced = []
+    for outline in polygons_of(at_least_wide(around, 2 * NEAR_M)):
+        is_plain = outline.area > 0.9 * outline.convex_hull.area or role in THINGS or first.settings.solid
+        if is_plain and 2 * shapely.maximum_inscribed_circle(outline).length < widest_m:
+            solid = first._replace(shape=Shape(shapely.set_precision(outline.simplify(1e-4), 1e-6), may_be_room=True))
+            own = (lines[i] for i in tree.query(grown(outline, 5 * NEAR_M), "covers"))
+            replaced += zip(own, itertools.chain([[solid]], itertools.repeat([])), strict=False)
+    return replaced
+
+
+def _hatched(item: Item, drawn: shapely.STRtree) -> list[Item]:
+    """A hatch adds nothing to its own outline. A wide one is a floor, unless it is a thing's."""
+    hatch, role = item.shape.geometry, role_of(item.layer)
+    near = shapely.union_all(shapely.buffer(drawn.geometries[drawn.query(hatch, "dwithin", NEAR_M)], NEAR_M))
+    if hatch.boundary.difference(near).length < 0.1 * hatch.length or (
+        role in ("door", "other") and not item.settings.solid
+    ):
+        return []
+    if item.settings.solid or role in THINGS or at_least_wide(hatch, WIDEST_PIER_M).area < hatch.area / 2:
+        return [item]
+    rings = shapely.get_parts(hatch.boundary) if role == "wall" else ()
+    return [item._replace(shape=Shape(ring)) for ring in rings]
