@@ -9,13 +9,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.precision import is_float64
 from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous.moves import sweep
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.propagation.multipath import Multipath
+from jaxpinch.propagation.tabulated import Tabulated
+from jaxpinch.radio.feeds import on_waveguide
+from jaxpinch.radio.links import links_of
 from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, error_sources
 
 CPU_TILE = 16
 
@@ -63,7 +69,21 @@ class Grid(Method):
         drawn_m = jax.vmap(jnp.take)(self._points_m(problem.system), drawn)
         first = make_legal(problem.system, drawn_m) if problem.travel.start is None else problem.travel.start
         start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), jnp.array(False), skip)
-        return iterate(self._pass, jax.lax.stop_gradient(problem), start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
+        problem = jax.lax.stop_gradient(problem)
+        if _suits_a_table(problem):
+            return iterate(self._passes_on_a_table, problem, start, max_rounds=1, cpu_tile=CPU_TILE)
+        return self._passes(problem, start)
+
+    def _passes(self, problem: Problem, start: _Progress) -> _Progress:
+        return iterate(self._pass, problem, start, max_rounds=self.max_passes, cpu_tile=CPU_TILE)
+
+    def _passes_on_a_table(self, problem: Problem, start: _Progress) -> _Progress:
+        """Each point's rays are traced once, and not for every option of every move."""
+        system, points_m = problem.system, jnp.c_[self._points_m(problem.system), start.positions]
+        antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)
+        links = links_of(system.replace_unchecked(fading=None, blockage=None), problem.drop, antennas)
+        table = Tabulated(points_m, air_of(system).gains(links))
+        return self._passes(problem.replace(system=system.replace_unchecked(propagation=table)), start)
 
     def _points_m(self, system: System) -> Float[Array, "K points"]:
         return jnp.linspace(0, system.lengths_m, self.points, axis=1)
@@ -75,3 +95,11 @@ class Grid(Method):
         positions, merit = sweep(problem, Best(*progress[:2]), (jnp.arange(progress.positions.size),), points_m)
         passes, settled = progress.passes + 1, (positions == progress.positions).all()
         return _Progress(positions, merit, passes, settled, settled | (passes >= self.max_passes))
+
+
+def _suits_a_table(problem: Problem) -> bool:
+    """Whether rays are traced, and nothing asks for other links than those from the points to the users."""
+    system = problem.system
+    has_other_links = system.band or error_sources(system) or problem.drop.others or problem.travel.start is not None
+    is_traced = type(air_of(system)) is Multipath and is_float64()
+    return is_traced and system.antennas_per_waveguide == 1 and not (has_other_links or system.blockage)
