@@ -33,6 +33,7 @@ def chromium():
 class Explorer:
     def __init__(self, page, address):
         self.page, self.address, self.requests = page, address, []
+        page.set_default_timeout(120_000)
         page.on("request", lambda request: self.requests.append(request.url))
         page.goto(address)
         page.wait_for_function(IS_READY)
@@ -69,19 +70,25 @@ class Explorer:
 
 
 @contextlib.contextmanager
-def explorer(*arguments, folder=None):
-    from playwright.sync_api import sync_playwright
-
+def served(*arguments, folder=None):
     command = [sys.executable, "-m", "jaxpinch", "explore", "--no-browser", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=folder) as server:
         try:
-            address = re.search(r"http://\S+", server.stdout.readline())[0]
-            with sync_playwright() as driver, driver.chromium.launch(executable_path=chromium()) as browser:
-                page = browser.new_page(viewport={"width": 1230, "height": 650})
-                page.set_default_timeout(300_000)
-                yield Explorer(page, address)
+            yield re.search(r"http://\S+", server.stdout.readline())[0]
         finally:
             server.terminate()
+
+
+@contextlib.contextmanager
+def explorer(*arguments, folder=None):
+    from playwright.sync_api import sync_playwright
+
+    with (
+        served(*arguments, folder=folder) as address,
+        sync_playwright() as driver,
+        driver.chromium.launch(executable_path=chromium()) as browser,
+    ):
+        yield Explorer(browser.new_page(viewport={"width": 1230, "height": 650}), address)
 
 
 def drag_delay():

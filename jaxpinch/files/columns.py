@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 FILLERS = frozenset(
-    "user ue receiver obstacle object pillar column wall box rack shelf desk index idx id no nr num number name type".split()
+    "user ue receiver obstacle object pillar column wall box rack shelf desk".split()
+    + "index idx id no nr num number name type".split()
 )
 """Words that leave a title's meaning as it is, as in "Desk height" and "drop_index"."""
 

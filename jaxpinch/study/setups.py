@@ -20,7 +20,7 @@ from jaxpinch.propagation.line_of_sight import LineOfSight
 from jaxpinch.propagation.model import Propagation
 from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.scene.areas import Area
-from jaxpinch.scene.drops import Drops, as_rows
+from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
@@ -187,7 +187,7 @@ class Setup:
         users, system = np.array(given.drops), self.system
         if users.shape[-1] == 3 and self.point.user_height_m is not None:
             warn("user_height_m is ignored, since the given users have heights of their own")
-        obstacle_rows = as_rows(self.drops(0, 1)).obstacles
+        obstacle_rows = jax.tree.map(lambda leaf: np.asarray(leaf)[None], self._fixed_obstacles())
         low_m, high_m = corners_m(system)
         faults = {
             f"is outside {describe_room(system)}": ((users[..., :2] < low_m) | (users[..., :2] > high_m)).any(axis=-1),

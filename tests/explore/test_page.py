@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from benchmarks.browser import chromium, explorer
-from tests.support import run_command
+from benchmarks.browser import Explorer, chromium, explorer, served
+from tests.support import ROOT, run_command
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(chromium() is None, reason="Chromium is not installed")]
 
@@ -33,6 +33,11 @@ def tab(folder):
     (folder / "scene.toml").write_text(SCENARIO)
     with explorer("scene.toml", folder=folder) as tab:
         yield tab
+
+
+def set_power(tab, text):
+    tab.page.get_by_label("Power (dBm)").fill(text)
+    tab.page.keyboard.press("Enter")
 
 
 def shown(tab):
@@ -65,6 +70,9 @@ def test_the_button_runs_the_method_and_shows_the_bound(tab):
     drops, positions = shown(tab)
     np.testing.assert_allclose(positions, jp.solve(SYSTEM, drops, "search").positions[0], atol=1e-6)
     assert bound == f"{jp.upper_bound(SYSTEM, drops)[0]:.2f}"
+    set_power(tab, "60")
+    tab.wait_for("status", "^$")
+    set_power(tab, "30")
 
 
 def test_names_stay_text_and_nothing_comes_from_elsewhere(tab):
@@ -97,16 +105,47 @@ def test_it_fits_its_window_and_zooms(tab):
     tab.page.mouse.wheel(0, -300)
     tab.page.wait_for_timeout(1000)
     assert tab.pixel((30, 20))[0] - tab.pixel((0, 0))[0] > 1.1 * (right - left)
+    before = np.array(tab.pixel((12, 2)))
+    tab.drag((12, 2), (14, 3.5))
+    tab.page.wait_for_timeout(1000)
+    assert (np.abs(tab.pixel((12, 2)) - before) > 20).all()
+    tab.page.set_viewport_size({"width": 1280, "height": 500})
+    tab.page.wait_for_timeout(1000)
+    (left, bottom), (right, top) = tab.pixel((0, 0)), tab.pixel((30, 20))
+    assert (right - left) / (bottom - top) == pytest.approx(1.5, rel=0.02)
     tab.page.set_viewport_size({"width": 1280, "height": 720})
     tab.reload()
+
+
+def test_an_older_tab_follows_and_undoes_nothing(tab):
+    older = Explorer(tab.page.context.browser.new_page(), tab.address)
+    tab.drag(tab.points("users")[0], (9, 2))
+    tab.page.wait_for_timeout(1500)
+    older.page.mouse.click(*older.pixel(older.points("users")[1]))
+    older.page.get_by_role("button", name="Coverage").click()
+    older.page.wait_for_timeout(1000)
+    tab.reload()
+    np.testing.assert_allclose([tab.points("users")[0], older.points("users")[0]], [[9, 2], [9, 2]], atol=0.06)
+    older.page.close()
+
+
+def test_what_cannot_be_done_is_said(tab):
+    tab.drag((5.5, 17.5), (9, 18))
+    tab.wait_for("status", "Only pillars and boxes move")
+    tab.drag(tab.points("users")[0], (12, 9))
+    tab.wait_for("status", "cannot stand inside an obstacle")
+    for text, cause in (("1000", "at most 300"), ("2 W", "takes a number of dBm")):
+        set_power(tab, text)
+        tab.wait_for("status", cause)
+        assert tab.page.get_by_label("Power (dBm)").input_value() == "30"
 
 
 def test_waveguides_levels_and_multipath_are_set_and_saved(tab, folder):
     tab.drag((30, 5), (24, 2))
     tab.page.wait_for_timeout(1000)
-    tab.page.get_by_label("Power (dBm)").fill("12")
-    tab.page.keyboard.press("Enter")
+    set_power(tab, "12 dBm")
     tab.page.get_by_role("button", name="Multipath").click()
+    tab.wait_for("status", "Working")
     tab.page.wait_for_function('Bokeh.documents[0].get_model_by_name("rays").data.xs.length > 2', polling=500)
     tab.page.get_by_role("button", name="Save scenario").click()
     saved = jp.load_scenario(folder / tab.wait_for("status", r"Saved (\S+)")[1])
@@ -115,3 +154,14 @@ def test_waveguides_levels_and_multipath_are_set_and_saved(tab, folder):
     assert jp.run_study(saved.model_copy(update={"methods": saved.methods[:1]})).sum_rate[0] == pytest.approx(
         tab.column("users", "rate").sum(), rel=1e-6
     )
+
+
+def test_a_scene_that_is_saved_from_a_plan_runs_to_the_pages_rates(tab, tmp_path):
+    flags = ("--waveguides", 2, "--num-users", 2, "--set", "system.propagation.reflections=1")
+    with served(ROOT / "examples/warehouse.dxf", *flags, folder=tmp_path) as address:
+        other = Explorer(tab.page.context.browser.new_page(), address)
+        other.page.get_by_role("button", name="Save scenario").click()
+        saved, rates = other.wait_for("status", r"Saved (\S+)")[1], other.column("users", "rate")
+    scenario = jp.load_scenario(tmp_path / saved)
+    summary = jp.run_study(scenario.model_copy(update={"methods": scenario.methods[:1]}))
+    assert summary.sum_rate[0] == pytest.approx(rates.sum(), rel=1e-6) and scenario.indoors

@@ -81,7 +81,7 @@ def test_layers_are_chosen_by_their_names_and_the_choice_is_told(save):
     drawing.modelspace().add_circle((4, 4), 0.2, dxfattribs={"layer": "S-COLS"})
     with pytest.warns(jp.InputWarning) as said:
         plan = jp.load_plan(save(drawing), materials={"s-cols": "metal"})
-    assert "and left A-FLOR-PATT, A-WALL-PATT, Möbel, Notizen 2" in str(said[0].message)
+    assert "and left A-FLOR-PATT, Möbel, Notizen 2" in str(said[0].message)
     assert plan.materials["S-COLS"] == ("metal", "given") and not plan.indoors.contains([4, 4])
     assert plan.indoors.contains([3, 6.5])
 
@@ -97,6 +97,15 @@ def test_layers_are_chosen_by_their_names_and_the_choice_is_told(save):
         ("A-WALL-IDEN", "other"),
         ("Türen", "door"),
         ("Colour", None),
+        ("Indoor walls", "wall"),
+        ("Walls 1st floor", "wall"),
+        ("Stair walls", "wall"),
+        ("Walls & doors", "wall"),
+        ("Outdoor columns", "column"),
+        ("Racks ground floor", "fixture"),
+        ("Wall lights", "other"),
+        ("A-WALL-ELEV", "other"),
+        ("A-WALL-PATT", "fill"),
     ],
 )
 def test_what_layers_names_mean(name, role):
@@ -123,13 +132,93 @@ def test_a_wrong_unit_brings_the_right_one(save, unit_m, code, meant):
         jp.load_plan(save(house(unit_m, code)))
 
 
-def test_several_plans_are_noticed_and_a_window_picks_one(save):
-    with pytest.warns(jp.InputWarning, match=r"2 plans.*\(\(3900, -100\), \(6100, 1500\)\)"):
-        jp.load_plan(path := save(house(0.01, 5, copies=2)))
+def test_several_plans_are_refused_and_a_window_picks_one(save):
+    with pytest.raises(jp.InputError, match=r"2 plans.*\(\(3900, -100\), \(6100, 1500\)\).*one site"):
+        jp.load_scenario({"plan": (path := save(house(0.01, 5, copies=2)))})
+    assert jp.load_plan(path, window=((-100, -100), (6100, 1500))).size_m == (60, 14)
     plan = jp.load_plan(path, window=((3900, -100), (6100, 1500)))
     assert (plan.origin_m, plan.size_m) == ((40, 0), (20, 14))
     with pytest.raises(jp.InputError, match="window holds no walls"):
         jp.load_plan(path, window=((-9, -9), (-5, -5)))
+
+
+def rooms(boxes, code=6, layer="Walls"):
+    drawing = ezdxf.new(units=code)
+    for box in boxes:
+        drawing.modelspace().add_lwpolyline(shapely.box(*box).exterior.coords, dxfattribs={"layer": layer})
+    return drawing
+
+
+@pytest.mark.parametrize("gap_m", [2, 4, 9])
+def test_plans_that_lie_close_are_refused_unless_something_joins_them(save, gap_m):
+    drawing = rooms([(0, 0, 20, 12), (20 + gap_m, 0, 40 + gap_m, 12)])
+    with pytest.raises(jp.InputError, match="2 plans"):
+        jp.load_plan(save(drawing))
+    for y_m in (4, 7):
+        drawing.modelspace().add_line((20, y_m), (20 + gap_m, y_m), dxfattribs={"layer": "Doors"})
+    assert jp.load_plan(save(drawing)).size_m == (40 + gap_m, 12)
+
+
+def test_a_scale_at_which_rooms_fuse_is_refused_and_a_number_mends_it(save):
+    path = save(rooms([(0, 0, 8, 3), *((n / 2, 0, (n + 1) / 2, 1.8) for n in range(16))]))
+    with pytest.raises(jp.InputError, match=r"would be solid wall.*units='10' it would be 80 m × 30 m"):
+        jp.load_scenario({"plan": path})
+    assert jp.load_plan(path, units="10").indoors.area_m2 > 0.95 * 80 * 30
+
+
+@pytest.mark.parametrize("columns, rows", [(7, 1), (3, 3)])
+def test_the_advice_for_a_sheet_of_plans_offers_the_right_unit(save, columns, rows):
+    corners = itertools.product(range(0, 120 * columns, 120), range(0, 90 * rows, 90))
+    path = save(rooms([(x + n, y, x + n + 6, y + 70) for x, y in corners for n in range(0, 90, 6)], code=4))
+    with pytest.raises(jp.InputError, match="units='m' it would be"):
+        jp.load_plan(path)
+
+
+def test_the_limit_on_shapes_counts_those_in_the_window(save):
+    drawing = house()
+    drawing.blocks.new("POSTS").add_circle((0, 0), 0.1)
+    drawing.modelspace().add_blockref("POSTS", (100, 0), {"layer": "S-COLS"}).grid((3, 40), (1, 1))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxpinch.files.drawings.items.MAX_OBSTACLES", 100)
+        assert jp.load_plan(path := save(drawing), window=((-1, -1), (21, 15))).size_m == (20, 14)
+        for window in (None, ((-1, -1), (200, 15))):
+            with pytest.raises(jp.InputError, match="more shapes than the limit of 100"):
+                jp.load_plan(path, window=window)
+
+
+@pytest.mark.filterwarnings("ignore:.*skipped 1 on the hidden layer")
+@pytest.mark.parametrize("layers", [None, ["A-WALL"]])
+def test_a_block_on_a_frozen_layer_is_hidden(save, layers):
+    clean, drawing = jp.load_plan(save(house())), house()
+    drawing.layers.add("OPTION").freeze()
+    drawing.blocks.new("OLD").add_line((4, 0), (4, 14), dxfattribs={"layer": "A-WALL"})
+    drawing.modelspace().add_blockref("OLD", (0, 0), {"layer": "OPTION"})
+    assert jp.load_plan(save(drawing), layers).obstacles == clean.obstacles
+
+
+@pytest.mark.parametrize("layer", ["A-WALL", "A-WALL-PATT"])
+def test_a_wall_may_be_a_hatch_and_a_hatched_floor_is_none(save, layer):
+    drawing, ring = house(), shapely.Point(4, 10).buffer(2, 64).difference(shapely.Point(4, 10).buffer(1.8, 64))
+    for polygons in (shapely.get_parts(WALLS), [shapely.box(8, 0.3, 19.7, 5.7)]):
+        hatch = drawing.modelspace().add_hatch(dxfattribs={"layer": "A-WALL-PATT"})
+        for polygon in polygons:
+            hatch.paths.add_polyline_path(polygon.exterior.coords)
+    hatch = drawing.modelspace().add_hatch(dxfattribs={"layer": layer})
+    hatch.paths.add_polyline_path([(2, 10, 1), (6, 10, 1)])
+    edges = hatch.paths.add_edge_path()
+    edges.add_arc((4, 10), 1.8, 180, 360, ccw=False)
+    edges.add_arc((4, 10), 1.8, 0, 180, ccw=False)
+    assert solid_of(jp.load_plan(save(drawing)).obstacles).symmetric_difference(WALLS | ring).area < 0.15
+
+
+@pytest.mark.parametrize("load", [lambda path: jp.load_plan(path).obstacles, jp.load_obstacles], ids=["plan", "shapes"])
+def test_loose_lines_round_a_rack_make_it_solid(save, load):
+    drawing, racks = rooms([(0, 0, 30, 20)]), [shapely.box(4, 3, 24, 4.2), shapely.box(4, 9, 9, 14)]
+    racks.append(shapely.affinity.rotate(shapely.box(14, 10, 24, 11), 30))
+    lines = [line for rack in racks for line in itertools.pairwise(rack.exterior.coords)]
+    for start, end in [*lines, ((10, 2.98), (10, 4.22))]:
+        drawing.modelspace().add_line(start, np.add(end, 0.002), dxfattribs={"layer": "Shelving"})
+    assert solid_of(load(save(drawing))).symmetric_difference(shapely.union_all(racks)).area < 0.3
 
 
 def test_elevation_counts(save):

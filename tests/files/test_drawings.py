@@ -142,6 +142,44 @@ def test_curves_and_wide_lines_have_their_shapes(load):
     assert union_of(walls).length == pytest.approx(2 * np.pi, rel=1e-3) and walls.starts[:, 0].min() == 25
 
 
+def cox_de_boor(controls, weights, knots, degree):
+    at = np.linspace(knots[degree], knots[len(controls)], 4000, endpoint=False)[:, None]
+    knots = np.array(knots, float)
+    basis = 1.0 * ((knots[:-1] <= at) & (at < knots[1:]))
+    for order in range(1, degree + 1):
+        rise = (at - knots[:-order]) / np.maximum(knots[order:] - knots[:-order], 1e-12)
+        basis = rise[:, :-1] * basis[:, :-1] + (1 - rise[:, 1:]) * basis[:, 1:]
+    return basis * weights @ np.array(controls)[:, :2] / (basis @ weights)[:, None]
+
+
+@pytest.mark.parametrize("degree", [2, 3, 5])
+@pytest.mark.parametrize("kind", ["open", "unclamped", "periodic"])
+def test_every_spline_is_followed_to_a_millimetre(load, kind, degree):
+    controls, drawing = [(0, 0, 0), (20, -3, 0), (30, 5, 0), (24, 18, 0), (12, 12, 0), (-4, 16, 0)], ezdxf.new()
+    spline = drawing.modelspace().add_spline()
+    make = {"open": spline.set_open_rational, "unclamped": spline.set_uniform_rational}
+    make.get(kind, spline.set_closed_rational)(controls, [1, 3, 1, 0.5, 2, 1], degree)
+    true = shapely.points(cox_de_boor(spline.control_points, np.array(spline.weights), spline.knots, degree))
+    read = union_of(load(drawing))
+    read = read.boundary if kind == "periodic" else read
+    assert shapely.distance(read, true).max() < 1e-3
+    assert read.length == pytest.approx(shapely.linestrings(shapely.get_coordinates(true)).length, rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["arc", "bulge", "ellipse"])
+def test_a_wide_arc_is_followed_to_a_millimetre(load, kind):
+    drawing = ezdxf.new()
+    if kind == "arc":
+        drawing.modelspace().add_arc((0, 0), 200, 0, 180)
+    elif kind == "bulge":
+        drawing.modelspace().add_lwpolyline([(-200, 0, -1), (200, 0, 0)], "xyb")
+    else:
+        drawing.modelspace().add_ellipse((0, 0), (200, 0), 1, 0, np.pi)
+    walls = load(drawing)
+    radii_m = np.linalg.norm([walls.starts, (walls.starts + walls.ends) / 2], axis=-1)
+    assert abs(radii_m - 200).max() < 1.001e-3 and union_of(walls).bounds[3] > 199.9
+
+
 def test_a_rooms_outline_is_its_walls_and_a_crossed_column_is_solid(load):
     drawing = ezdxf.new()
     floor = drawing.modelspace()

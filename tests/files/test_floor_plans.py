@@ -19,6 +19,7 @@ SPELLINGS = {
     "title, notes, gaps": b"Hall 3, east\n\nid,x,y,radius,note\n,,\n#1,7.5,10,1.15,a\n\n# moved\n#2,22.125,4,0.5\n,,",
     "a row of units": b"x,y,radius,note\nmm,(m),[cm],-\n7500,10,115\n22125,4,50\n",
     "units twice, two pages": b"x (m);y;radius\nm;;in cm\n7,5;10;115\nx (m);y;radius\nm;;in cm\n22,125;4;50\n",
+    "totals": b"name,x,y,radius\na,7.5,10,1.15\nb,22.125,4,0.5\nTotal:,29.625,14,1.65\nMean,,,0.825\n",
     "units in cells": b"x,y,diameter\n7.5 m,1e1,230cm\n22.125,+4,1\n",
 }
 FAULTS = {
@@ -36,6 +37,8 @@ FAULTS = {
     "line 2: x is in cm, but the header says m": "x (m),y,radius\ncm,m,m\n1,1,1",
     "line 2: unknown unit 'px' in 'y'": "x,y,radius\nm,px,m\n1,1,1",
     "line 2: x = 'm' is not a number": "x,y,radius\nm,1,1",
+    "line 3: this looks like a row of totals": "id,x,y,radius\n1,1,1,1\nSubtotal,1,1,1\n2,5,5,1",
+    "line 4: x and y are the sums of the rows above": "x,y,radius\n1,2,1\n5,7,1\n6,9,2",
     "no header row with columns x and y": "1,2,3",
     "is a workbook": "PK\x03\x04",
 }
@@ -64,11 +67,53 @@ def test_pillars_and_boxes_mix_in_one_file(tmp_path):
     assert boxes.heights[0] == 2 and boxes.heights[1] > 1000
 
 
-@pytest.mark.parametrize("title", ["heigth", "height_yd"])
-def test_a_misspelled_column_is_not_lost_in_silence(title, tmp_path):
-    (tmp_path / "room.csv").write_text(f"x,y,radius,weight,{title}\n1,2,3,4,5")
-    with pytest.warns(jp.InputWarning, match=f"line 1: the column '{title}' is ignored"):
+@pytest.mark.parametrize(
+    "title, cell, plain",
+    [
+        ("H (cm)", "75", "height"),
+        ("Rack height in m", "0.75", "height"),
+        ("Orientation (deg)", "0.75", "angle"),
+        ("rotation_angle", "0.75", "angle"),
+        ("Attenuation [dB]", "0.75", "loss"),
+    ],
+)
+def test_a_column_is_read_under_its_other_names(title, cell, plain, tmp_path):
+    (tmp_path / "a.csv").write_text(f"x,y,L,W,weight (kg),{title}\n1,2,3,4,5,{cell}")
+    (tmp_path / "b.csv").write_text(f"x,y,length,width,{plain}\n1,2,3,4,0.75")
+    assert jp.load_obstacles(tmp_path / "a.csv") == jp.load_obstacles(tmp_path / "b.csv")
+
+
+@pytest.mark.parametrize(
+    "title, meant",
+    [
+        ("heigth", "height"),
+        ("height_yd", "height"),
+        ("CeilingHeight", "height"),
+        ("Höhe", "height"),
+        ("Level (mm)", "height"),
+        ("Skew (°)", "angle"),
+        ("Shielding, dB", "loss"),
+        ("Made of", "material"),
+    ],
+)
+def test_a_doubtful_column_is_refused_until_it_is_a_note(title, meant, tmp_path):
+    (tmp_path / "room.csv").write_text(f"x;y;radius;{title}\n1;2;3;5")
+    with pytest.raises(jp.InputError, match=re.escape(f"line 1: the column {title!r} may give the {meant}")):
         jp.load_obstacles(tmp_path / "room.csv")
+    (tmp_path / "room.csv").write_text(f"x;y;radius;note: {title}\n1;2;3;5")
+    assert jp.load_obstacles(tmp_path / "room.csv") == jp.Cylinders([[1, 2]], 3)
+
+
+def test_drops_are_never_merged_in_silence(tmp_path):
+    def load(title, labels):
+        (tmp_path / "users.csv").write_text(f"{title},x,y\n" + "".join(f"{a},{n},7\n" for n, a in enumerate(labels)))
+        return jp.load_drops(tmp_path / "users.csv").users.shape[:2]
+
+    assert load("drop_index", "0011") == load("Drop #", "abab") == (2, 2) and load("time", "1234") == (1, 4)
+    with pytest.raises(jp.InputError, match="'Trial' may give the drop"):
+        load("Trial", "0011")
+    with pytest.raises(jp.InputError, match="1,025 users in a drop"):
+        load("name", "a" * 1025)
 
 
 def test_users_are_grouped_by_drop(tmp_path):
@@ -94,8 +139,17 @@ def test_an_oversized_file_is_refused(tmp_path):
         jp.load_obstacles(tmp_path / "room.csv")
 
 
-def test_a_table_names_materials_and_an_unknown_one_costs_a_warning(tmp_path):
-    (tmp_path / "plan.csv").write_text("x,y,radius,material\n5,5,1,Ceiling Board\n9,5,1,steel\n13,5,1,ceiling-board\n")
-    with pytest.warns(jp.InputWarning, match="line 3: the material is ignored: unknown material 'steel'"):
-        named, plain = jp.load_obstacles(tmp_path / "plan.csv")
-    assert (named.count, named.material, plain.count, plain.material) == (2, jp.Material("ceiling_board"), 1, None)
+def test_a_table_names_materials_in_any_words_and_an_unknown_one_is_refused(tmp_path):
+    meant = {"Ceiling Board": "ceiling_board", "steel": "metal", "Dry-wall": "plasterboard", "Stahlbeton": "concrete"}
+    (tmp_path / "plan.csv").write_text("x,y,radius,material\n" + "".join(f"5,5,1,{name}\n" for name in meant))
+    assert [group.material.name for group in jp.load_obstacles(tmp_path / "plan.csv")] == list(meant.values())
+    (tmp_path / "plan.csv").write_text("x,y,radius,material\n5,5,1,\n9,5,1,glass wool\n")
+    with pytest.raises(jp.InputError, match="line 3: unknown material 'glass wool'"):
+        jp.load_obstacles(tmp_path / "plan.csv")
+
+
+def test_a_deeply_dotted_key_is_refused(tmp_path):
+    for text in ("[{}]", "{} = 1", "system = {{ {} = 1 }}"):
+        (tmp_path / "deep.toml").write_text(text.format(".".join(["a", '"b"'] * 100_000)))
+        with pytest.raises(jp.InputError, match="limit of 64 dotted parts"):
+            jp.load_scenario(tmp_path / "deep.toml")

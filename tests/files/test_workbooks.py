@@ -76,3 +76,12 @@ def test_rows_with_one_label_make_a_polygon_or_a_wall(saved):
     assert jp.load_obstacles(saved(Hall=rows)) == expected
     with pytest.raises(jp.InputError, match="row 7: polygon 'a' has another height"):
         jp.load_obstacles(saved(Hall=[*rows, ["a", 1, 1, 3]]))
+
+
+def test_a_sheet_past_the_limit_is_refused_before_it_is_parsed_and_only_if_it_is_read(saved, monkeypatch):
+    path = saved(Hall=PILLARS, Log=[[1, 2]] * 300)
+    monkeypatch.setattr("jaxpinch.files.limits.MAX_CSV_ROWS", 100)
+    assert jp.load_obstacles(path, sheet="Hall") == CLEAN
+    monkeypatch.delattr("openpyxl.reader.excel.ExcelReader.read")
+    with pytest.raises(jp.InputError, match="limit of 100 rows"):
+        jp.load_obstacles(path)

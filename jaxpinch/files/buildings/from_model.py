@@ -55,7 +55,7 @@ def survey_model(path: Path, storey: str | None, window: Any, materials: Any) ->
         model, mesher = open_model(path), Mesher()
         unit_m = calculate_unit_scale(model)
         floor_m, box = level_of(chosen_storey(model, storey)) * unit_m, window_of(window, unit_m)
-        wanted = [one for one in model.by_type("IfcElement") if role_of_element(one)]
+        wanted = sorted(filter(role_of_element, model.by_type("IfcElement")), key=lambda one: one.id())
         if (count := len(wanted) + len(model.by_type("IfcSpace"))) > MAX_OBSTACLES:
             raise InputError(f"it has {count:,} elements, and the limit is {MAX_OBSTACLES:,}")
 

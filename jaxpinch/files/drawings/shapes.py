@@ -61,6 +61,8 @@ def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:
         return np.round(points @ rows[:3, :2] + rows[3, :2], DECIMALS) + 0.0
 
     if entity.dxftype() in HATCHES:
+        entity = entity.copy()
+        entity.paths.polyline_to_edge_paths(just_with_bulge=False)  # ezdxf fails on the other kind.
         loops = (chained(points_along(e, scale) for e in edges) for edges in virtual_boundary_path_entities(entity))
         areas = (shapely.make_valid(shapely.Polygon(in_metres(loop))) for loop in loops if len(loop) > 2)
         hatched = functools.reduce(shapely.symmetric_difference, map(_solid, areas), shapely.Polygon())

@@ -90,6 +90,8 @@ def section(triangles: Triangles, z_m: float) -> Any:
     starts, ends = triangles, np.roll(triangles, -1, axis=1)
     crosses = (starts[..., 2] > z_m) != (ends[..., 2] > z_m)
     starts, ends = starts[crosses], ends[crosses]
+    # Always from the lower end, so that the two faces of an edge get the very same point.
+    starts, ends = np.where(starts[:, 2:] < ends[:, 2:], [starts, ends], [ends, starts])
     points = starts + (ends - starts) * (z_m - starts[:, 2:]) / (ends[:, 2:] - starts[:, 2:])
     lines = shapely.union_all(shapely.linestrings(points[:, :2].reshape(-1, 2, 2)), grid_size=SNAP_M)
     cells = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
