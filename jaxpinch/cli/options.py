@@ -34,7 +34,9 @@ Layers = Annotated[
     list[str] | None,
     typer.Option("--layer", help="A layer of the drawing to read. Repeatable. [default: by their names]"),
 ]
-Units = Annotated[str | None, typer.Option(help="The drawing's units, such as mm or in. [default: its own]")]
+Units = Annotated[
+    str | None, typer.Option(help="The drawing's units, such as mm or in, or the metres in one. [default: its own]")
+]
 Storey = Annotated[str | None, typer.Option(help="The storey of an IFC model to read.")]
 Window = Annotated[
     str | None, typer.Option(metavar="X0,Y0,X1,Y1", help="Read only this part of the plan, in its own units.")

@@ -94,7 +94,9 @@ class Picture:
         text = {"text": "number", "text_align": "center", "text_baseline": "middle", "text_font_size": "11px"}
         plot.text(source=self.sources["users"], **text)
         kinds = {"Obstacle up to the waveguides": HIGH, "Lower obstacle": LOW}
-        swatches = {label: plot.rect(*low_m, 0, 0, fill_color=fill, line_color="black") for label, fill in kinds.items()}
+        swatches = {
+            label: plot.rect(*low_m, 0, 0, fill_color=fill, line_color="black") for label, fill in kinds.items()
+        }
         items = [LegendItem(label=label, renderers=[swatch]) for label, swatch in swatches.items()]
         plot.add_layout(
             Legend(items=items, orientation="horizontal", padding=0, margin=2, border_line_color=None), "above"

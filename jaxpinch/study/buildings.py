@@ -86,7 +86,7 @@ def load_plan(
         path: The file. Drawings need the `dxf` extra, and models the `ifc` extra.
         layers: Those of a drawing, as in `load_obstacles`. By default, those whose names mean walls, columns or glass.
         storey: The name of a model's storey, if it has several.
-        units: Those of a drawing, such as "mm" or "in", where it has none or the wrong ones.
+        units: Those of a drawing, such as "mm" or "in", or the metres in one, where it has none or the wrong ones.
         window: Two opposite corners, ((x0, y0), (x1, y1)), in the file's own units. Only what is inside is read.
         materials: A `Material` or its name, for some of the names in `Building.materials`.
     """

@@ -50,10 +50,10 @@ def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, mate
         matches = _materials(items, pieces, materials)
         walls, doors = [piece.geometry for piece in pieces], _doors(drawing, counts, unit_m, box)
         gates = [door for door in doors if shapely.get_num_coordinates(door) == 2 and door.length > USUAL_OPENING_M]
-        outline = enclosed_by(shapely.GeometryCollection(walls + gates))
+        outline = enclosed_by(shell := shapely.GeometryCollection(walls + gates))
         refuse_fused_rooms(outline, _may_fuse(items, pieces), scale.advice(unit_m))
         if box is None:
-            refuse_several_plans(outline, *map(shapely.GeometryCollection, (walls + gates, doors)), unit_m)
+            refuse_several_plans(outline, shell, shapely.GeometryCollection(doors), unit_m)
         try:
             found = survey(path, pieces, matches, outline, unit_m=unit_m, ceiling_m=_ceiling_m(items), joins_lines=True)
         except NotABuilding as error:

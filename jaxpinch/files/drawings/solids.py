@@ -47,7 +47,7 @@ def _closed(lines: list[Item], has_walls: bool) -> list[tuple[Item, list[Item]]]
         return []
     tree = shapely.STRtree([line.shape.geometry for line in lines])
     around = grown(filled(grown(shapely.GeometryCollection(list(tree.geometries)), NEAR_M)), -NEAR_M)
-    replaced = []
+    replaced: list[tuple[Item, list[Item]]] = []
     for outline in polygons_of(at_least_wide(around, 2 * NEAR_M)):
         is_plain = outline.area > 0.9 * outline.convex_hull.area or role in THINGS or first.settings.solid
         if is_plain and 2 * shapely.maximum_inscribed_circle(outline).length < widest_m:
