@@ -6,6 +6,7 @@ EXTRAS ?= dev
 PINS ?=
 CONSTRAINTS := constraints/$(if $(findstring gymnax,$(EXTRAS))$(findstring rejax,$(EXTRAS))$(findstring all,$(EXTRAS)),gymnax,default).txt
 INSTALL := $(BIN)/pip install --quiet --constraint $(CONSTRAINTS)
+WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: run test test-slow test-all test-oldest test-newest constraints lint benchmark docs notebook
 
@@ -13,27 +14,27 @@ run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
 
 test: $(VENV)/installed-$(EXTRAS)
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest $(WORKERS) -m "not slow"
 
 test-slow: $(VENV)/installed-$(EXTRAS)
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(BIN)/pytest $(WORKERS) -m slow
 
 test-all: $(VENV)/installed-$(EXTRAS)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(WORKERS)
 
 # The whole suite on the oldest versions that pyproject.toml allows.
 test-oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-oldest
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-oldest --resolution lowest-direct \
 		--requirements pyproject.toml --extra dev --extra gymnax --editable .
-	$(VENV)-oldest/bin/pytest -n 2 --dist loadfile
+	$(VENV)-oldest/bin/pytest $(WORKERS)
 
 # The whole suite on the newest release of everything, also past the cap on JAX. Choose a new PYTHON for it.
 test-newest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-newest
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-newest --editable ".[dev]"
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV)-newest --upgrade jax jaxlib flax optax
-	$(VENV)-newest/bin/pytest -n 2 --dist loadfile
+	$(VENV)-newest/bin/pytest $(WORKERS)
 
 # Pin the newest versions that pyproject.toml allows, for every Python. Run the tests before you commit them.
 constraints: COMPILE = $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --upgrade --no-annotate \

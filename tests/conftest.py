@@ -1,4 +1,5 @@
 import gc
+import json
 import os
 from pathlib import Path
 
@@ -6,8 +7,12 @@ import jax
 import pytest
 from hypothesis import settings
 
+# JAX 0.10's older code generator, which jaxpinch chooses for its own programs, compiles the tests' own faster too.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
+
 from jaxpinch.engine import programs
-from tests.support import ROOT, load_reference
+from tests.support import DATA, ROOT, load_reference
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -29,6 +34,12 @@ os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 os.environ["PYTHONPATH"] = str(ROOT)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker idles at the end. `python -m tests.durations` records them."""
+    seconds = json.loads((DATA / "durations.json").read_text())
+    items.sort(key=lambda item: -seconds.get(item.nodeid.partition("::")[0], 0))
 
 
 @pytest.fixture(scope="session")

@@ -56,6 +56,11 @@ def random_scene(seed, num_drops=100, num_waveguides=4, num_users=4, layout=None
     return system, drops, np.random.default_rng(seed).uniform(0, system.length_m, (num_drops, num_waveguides))
 
 
+def among_twelve_pillars(seed, radius_m, **settings):
+    """Three waveguides and users. Tests of searches share this size, and so their compiled code."""
+    return random_scene(seed, 48, 3, 3, jp.RandomLayout(12, radius_m), **settings)[:2]
+
+
 def links_of(system, drops, positions):
     """As shapely's lines, (n, K, M)."""
     ends = np.broadcast_arrays(np.asarray(system.points_m(positions))[:, :, None], np.asarray(drops.users)[:, None])

@@ -19,6 +19,7 @@ PAGES = {
     str(path.relative_to(ROOT)): path
     for path in (ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md")))
 }
+TRIALS = {"field/sensing.py": ["30"], "field/wireless_power.py": ["0.2"], "field/secrecy.py": ["1"]}
 WITH_EXAMPLES = [name for name, thing in public_objects().items() if ">>>" in (thing.__doc__ or "")]
 
 
@@ -85,10 +86,10 @@ def test_a_pages_links_lead_somewhere(page):
     ),
 )
 def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys, request):
-    if name in ("field/sensing.py", "field/wireless_power.py", "warehouse.py"):
+    if name in ("field/sensing.py", "warehouse.py"):
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, "3"])
+    monkeypatch.setattr(sys, "argv", [name, "3", *TRIALS.get(name, ())])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed) and "nan" not in printed

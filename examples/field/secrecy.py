@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
+# For a short trial, name the drops and the radii: python secrecy.py 3 1
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 32
 clear = jp.System(2, 20, 10, 3, noise_dbm=-90, power_dbm=10, target_rate=0)
 echoing = clear.replace(propagation=jp.Multipath(reflections=1))
-secrecy, radii_m = jp.Secrecy(pooled=True), np.linspace(0.1, 1, 4)
+secrecy, radii_m = jp.Secrecy(pooled=True), [float(given) for given in sys.argv[2:]] or np.linspace(0.1, 1, 4)
 
 rates = {"Line of sight": [], "The same places, with reflections": [], "Placed for the reflections": []}
 for radius_m in radii_m:

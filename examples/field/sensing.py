@@ -14,11 +14,12 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
+# For a short trial, name the drops and the errors: python sensing.py 3 10
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(3, 20, 10, 3, noise_dbm=-90, power_dbm=20, target_rate=0)
 drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, jp.RandomLayout(3, 0.5), others={"targets": 1})
 bound = jp.Localisation(receivers_m=[(1, 1), (19, 1), (10, 9)], noise_dbm=-100)
-errors_mm = np.geomspace(1, 100, 5)
+errors_mm = [float(given) for given in sys.argv[2:]] or np.geomspace(1, 100, 5)
 
 figure = Figure(figsize=(6, 3.6), layout="constrained")
 ax = figure.add_subplot(xscale="log", xlabel="Most error in the target's place (mm)")

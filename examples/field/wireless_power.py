@@ -8,16 +8,16 @@ peaks on which an antenna can sit, so that more power can be asked for.
 import sys
 
 import jax
-import numpy as np
 from matplotlib.figure import Figure
 
 import jaxpinch as jp
 from jaxpinch import plots
 
+# For a short trial, name the drops and the powers: python wireless_power.py 3 0.2
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(2, 20, 10, 3, noise_dbm=-90, power_dbm=40, target_rate=0)
 drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, others={"harvesters": [(15, 5)]})
-needs_uw = np.array([0.05, 0.2, 0.35, 0.45, 0.8, 1.2, 1.6])
+needs_uw = [float(given) for given in sys.argv[2:]] or [0.05, 0.2, 0.35, 0.45, 0.8, 1.2, 1.6]
 
 figure = Figure(figsize=(6, 3.6), layout="constrained")
 ax = figure.add_subplot(xlabel="Least harvested power (µW)", ylabel="Sum rate (bit/s/Hz), 0 if infeasible")

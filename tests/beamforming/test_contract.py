@@ -54,8 +54,8 @@ def assert_sound(name, system, drops, positions, solution):
         assert solution.rates == pytest.approx(delivered_rates(channel, solution.precoder, 10**-10.5), abs=1e-7)
 
 
-def assert_differentiable(value_at, positions):
-    gradient = np.asarray(jax.jit(jax.grad(lambda x: value_at(x).sum()))(positions))
+def assert_differentiable(value_at, positions, gradient=None):
+    gradient = np.asarray(jax.jit(jax.grad(lambda x: value_at(x).sum()))(positions) if gradient is None else gradient)
     step = 1e-7 * np.eye(positions.shape[1])[0]
     differences = (value_at(positions + step) - value_at(positions - step)) / 2e-7
     assert np.isfinite(gradient).all()
@@ -96,8 +96,10 @@ def test_a_beamformers_powers_serve_an_objective_under_jit_vmap_and_grad(name):
     def value_at(positions, power_dbm=27.0):
         return jp.evaluate(system.replace(power_dbm=power_dbm), drops, positions, name, objective="max-min").value
 
-    assert jax.jit(jax.vmap(value_at, (None, 0)))(positions, np.array([20.0, 27.0]))[1] == pytest.approx(fair.value)
-    assert_differentiable(value_at, positions)
+    with_slopes = jax.grad(lambda *arguments: ((value := value_at(*arguments)).sum(), value), has_aux=True)
+    gradients, values = jax.jit(jax.vmap(with_slopes, (None, 0)))(positions, np.array([20.0, 27.0]))
+    assert values[1] == pytest.approx(fair.value)
+    assert_differentiable(value_at, positions, gradients[1])
 
 
 @pytest.mark.parametrize("name", [name if name in ("max-min", "min-power") else slow(name) for name in OBJECTIVES])

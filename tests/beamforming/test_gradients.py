@@ -99,7 +99,10 @@ def test_second_derivatives_the_target_and_the_precoder_agree_with_differences(o
         return solution.value.sum() + (abs(solution.precoder[:, 0, 0]) ** 2).sum()
 
     numbers, steps = np.array([-65.0, 1.5]), 1e-3 * np.eye(2)
-    gradient = jax.jit(jax.grad(total))
-    differences = [[(f(numbers + step) - f(numbers - step)) / 2e-3 for step in steps] for f in (total, gradient)]
-    np.testing.assert_allclose(gradient(numbers), differences[0], rtol=0.02, atol=2e-3)
-    np.testing.assert_allclose(jax.jit(jax.hessian(total))(numbers), differences[1], rtol=0.02, atol=2e-3)
+    # One program gives the value and the gradient, and the slope of both along a step.
+    at = jax.jit(lambda numbers, step: jax.jvp(jax.value_and_grad(total), (numbers,), (step / 1e-3,)))
+    for axis, step in enumerate(steps):
+        (_, gradient), (_, curvature) = at(numbers, step)
+        ahead, behind = at(numbers + step, step)[0], at(numbers - step, step)[0]
+        np.testing.assert_allclose(gradient[axis], (ahead[0] - behind[0]) / 2e-3, rtol=0.02, atol=2e-3)
+        np.testing.assert_allclose(curvature, (ahead[1] - behind[1]) / 2e-3, rtol=0.02, atol=2e-3)

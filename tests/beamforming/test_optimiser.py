@@ -135,15 +135,22 @@ def test_rate_splitting_is_never_below_wmmse_and_gains_where_users_are_many(obje
     assert (split.rates >= private_rates - 1e-6).all()
 
 
+def log_values(positions, system, objective):
+    return jnp.log(jp.evaluate(system, DROPS, positions, objective=objective).value)
+
+
+gradient_of_log_values = jax.jit(jax.grad(lambda *arguments: log_values(*arguments).sum()))
+
+
 @slow
 @pytest.mark.parametrize("noise_dbm", [-120, -90])
 @pytest.mark.parametrize("objective", [jp.Illumination(), LIT])
 def test_the_derivative_at_the_optimum_is_that_of_differences(objective, noise_dbm):
     system = SYSTEM.replace(noise_dbm=noise_dbm)
-    value = jax.jit(lambda positions: jnp.log(jp.evaluate(system, DROPS, positions, objective=objective).value))
     way, feasible = np.array([1.0, -0.5]), evaluate(objective, system=system).feasible
-    slope = jax.grad(lambda positions: value(positions).sum())(POSITIONS) @ way
-    differences = (value(POSITIONS + 2e-5 * way) - value(POSITIONS - 2e-5 * way)) / 4e-5
+    slope = gradient_of_log_values(POSITIONS, system, objective) @ way
+    ahead, behind = (log_values(POSITIONS + step * way, system, objective) for step in (2e-5, -2e-5))
+    differences = (ahead - behind) / 4e-5
     np.testing.assert_allclose(slope[feasible], differences[feasible], rtol=0.02, atol=0.3)
     assert abs(differences[feasible]).max() > 3
 

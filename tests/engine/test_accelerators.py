@@ -99,7 +99,9 @@ SAME = {
 
 
 @pytest.mark.parametrize("name", [name if name == "a few chunks" else slow(name) for name in SAME])
-def test_an_accelerators_loops_give_the_cpus_numbers(name, monkeypatch, optimised):
+def test_an_accelerators_loops_give_the_cpus_numbers(name, monkeypatch, request):
+    if name in ("a few chunks", "the default", "more users than waveguides", "a walk among subsets"):
+        request.getfixturevalue("optimised")
     num_waveguides, num_users, call = SAME[name]
     scene = random_scene(1, 150, num_waveguides, num_users, noise_dbm=-80)
     expected = call(*scene)

@@ -61,7 +61,7 @@ def own(channel, target_rate, key):
     return channel.conj() / jax.numpy.sqrt((abs(channel) ** 2).sum() + 1e-30)
 
 def rates(drops):
-    return jp.solve(system, drops, "closest").sum_rate + jp.batch_sumrate(system, drops, x, own)
+    return jp.solve(system, drops, "closest", beamformer).sum_rate + jp.batch_sumrate(system, drops, x, own)
 
 def slope(drops):
     return jax.grad(lambda x: jp.batch_sumrate(system, drops, x, "rzf").sum())(x)
@@ -91,6 +91,6 @@ for kind in (AxisType.Explicit, AxisType.Auto):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prelude", ["", "jax.default_backend = lambda: 'gpu'"])
+@pytest.mark.parametrize("prelude", ["beamformer = 'zf'", "beamformer = 'wmmse'; jax.default_backend = lambda: 'gpu'"])
 def test_results_go_where_jax_would_put_them(prelude):
     run_python(PLACED.replace("PRELUDE", prelude), JAX_NUM_CPU_DEVICES="4")

@@ -157,7 +157,16 @@ def test_waveguides_levels_and_multipath_are_set_and_saved(tab, folder):
 
 
 def test_a_scene_that_is_saved_from_a_plan_runs_to_the_pages_rates(tab, tmp_path):
-    flags = ("--waveguides", 2, "--num-users", 2, "--set", "system.propagation.reflections=1")
+    flags = (
+        "--waveguides",
+        2,
+        "--num-users",
+        2,
+        "--set",
+        "system.propagation.reflections=1",
+        "--set",
+        "beamformer=rzf",
+    )
     with served(ROOT / "examples/warehouse.dxf", *flags, folder=tmp_path) as address:
         other = Explorer(tab.page.context.browser.new_page(), address)
         other.page.get_by_role("button", name="Save scenario").click()

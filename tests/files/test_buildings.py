@@ -180,7 +180,8 @@ def test_the_limit_on_shapes_counts_those_in_the_window(save):
     drawing.modelspace().add_blockref("POSTS", (100, 0), {"layer": "S-COLS"}).grid((3, 40), (1, 1))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxpinch.files.drawings.items.MAX_OBSTACLES", 100)
-        assert jp.load_plan(path := save(drawing), window=((-1, -1), (21, 15))).size_m == (20, 14)
+        path = save(drawing)
+        assert jp.load_plan(path, window=((-1, -1), (21, 15))).size_m == (20, 14)
         for window in (None, ((-1, -1), (200, 15))):
             with pytest.raises(jp.InputError, match="more shapes than the limit of 100"):
                 jp.load_plan(path, window=window)

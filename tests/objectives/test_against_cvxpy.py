@@ -1,4 +1,4 @@
-"""Fresh random problems against semidefinite programs. Each objective has at least 105: 15 for each K from 2 to 8."""
+"""Fresh random problems against semidefinite programs. Each objective has at least 105: 35 for each of three sizes."""
 
 import cvxpy as cp
 import jax
@@ -11,7 +11,7 @@ from tests.receivers import assert_is_delivered
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Solution may be inaccurate")]
 RECEIVERS_M = np.array([[3, 0.5], [17, 5], [8, 9.5]])
-NOISES_DBM, DROPS, SINR = np.linspace(-120, -60, 5), 3, 5.0
+NOISES_DBM, DROPS, SINR = np.linspace(-120, -60, 5), 7, 5.0
 
 
 def echo_derivatives(system, positions, target):
@@ -27,12 +27,11 @@ def echo_derivatives(system, positions, target):
     return np.array([*(np.outer(dg[i], t) + np.outer(g, dt[i]) for i in (0, 1)), np.outer(g, t), 1j * np.outer(g, t)])
 
 
-@pytest.mark.parametrize("num_waveguides", range(2, 9))
+@pytest.mark.parametrize("num_waveguides, num_users, num_others", [(2, 2, 3), (5, 1, 4), (8, 4, 2)])
 @pytest.mark.parametrize("name", ["illumination", "harvest", "localisation"])
-def test_the_optimum_is_that_of_the_semidefinite_program(name, num_waveguides):
+def test_the_optimum_is_that_of_the_semidefinite_program(name, num_waveguides, num_users, num_others):
     rng = np.random.default_rng([num_waveguides, len(name)])
-    num_users = int(rng.integers(1, min(num_waveguides, 4) + 1))
-    num_others = 1 if name == "localisation" else int(rng.integers(1, 5))
+    num_others = 1 if name == "localisation" else num_others
     if name == "localisation":
         objective, program = jp.Localisation(RECEIVERS_M), LeastBound(num_waveguides, num_users, SINR)
     else:

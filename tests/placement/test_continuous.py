@@ -7,7 +7,7 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each
-from tests.support import KEY, random_scene
+from tests.support import KEY, among_twelve_pillars, random_scene
 
 
 @pytest.mark.slow
@@ -30,8 +30,8 @@ def test_search_is_the_default_and_nears_the_best_known(general):
 @pytest.mark.slow
 @pytest.mark.parametrize(("noise_dbm", "target_rate"), [(-60, 0.5), (-60, 2.0), (-50, 0.5)])
 def test_search_beats_grid_at_low_snr(noise_dbm, target_rate):
-    system, drops, _ = random_scene(0, 64, noise_dbm=noise_dbm, target_rate=target_rate)
-    grid, search = (jp.solve(system, drops, method, key=KEY, chunk_size=64) for method in ("grid", "search"))
+    system, drops = among_twelve_pillars(0, radius_m=0.5, noise_dbm=noise_dbm, target_rate=target_rate)
+    grid, search = (jp.solve(system, drops, method) for method in ("grid", "search"))
     assert search.sum_rate.mean() > grid.sum_rate.mean()
     assert search.feasible.mean() >= grid.feasible.mean()
 

@@ -11,7 +11,7 @@ import jaxpinch as jp
 from benchmarks import numpy_discrete
 from benchmarks.harness import as_numpy
 from jaxpinch.placement.methods import METHODS, resolve_method
-from tests.support import KEY, SMALL_METHODS, random_scene, slow
+from tests.support import KEY, SMALL_METHODS, among_twelve_pillars, random_scene, slow
 
 SYSTEM = jp.System(
     origin_m=(-15, -10),
@@ -21,6 +21,8 @@ SYSTEM = jp.System(
     fading=jp.Rician(20),
 )
 QUICK = ("closest", "random-closest")
+TUNED = ("search", "gradient", "tdma", "activation", "bcd-ao", "discrete-search")
+"""They take another way when nothing is uncertain."""
 
 
 def method_and_options(name):
@@ -29,10 +31,16 @@ def method_and_options(name):
     return method, {"beamformer": beamformer, "objective": None if name == "bcd-ao" else "max-min", "key": KEY}
 
 
-@pytest.mark.parametrize("uncertainty", [None, slow(jp.Uncertainty(0.01, 0.001, -30))], ids=["certain", "uncertain"])
-@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in METHODS])
-def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, uncertainty):
-    system = SYSTEM.replace(uncertainty=uncertainty)
+@pytest.mark.parametrize(
+    ("name", "is_certain"),
+    [
+        *((name, True) for name in QUICK),
+        *(slow(name, True) for name in TUNED),
+        *(slow(name, False) for name in METHODS),
+    ],
+)
+def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, is_certain):
+    system = SYSTEM if is_certain else SYSTEM.replace(uncertainty=jp.Uncertainty(0.01, 0.001, -30))
     drops = jp.sample_drops(KEY, system, 6, 2, jp.RandomLayout(), region=jp.Disc((0, 0), 9))
     method, options = method_and_options(name)
     solution = jax.device_get(jp.solve(system, drops, method, **options))
@@ -63,7 +71,7 @@ def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, uncertaint
     ],
 )
 def test_search_on_an_objective_beats_search_on_the_sum_rate(objective):
-    system, drops, _ = random_scene(3, 32, 3, 3, noise_dbm=-80)
+    system, drops = among_twelve_pillars(3, radius_m=0.4, noise_dbm=-80)
     own = jp.solve(system, drops, objective=objective)
     other = jp.evaluate(system, drops, jp.solve(system, drops).positions, objective=objective)
     gains = np.asarray(own.value / other.value) ** (-1 if objective == "min-power" else 1) - 1

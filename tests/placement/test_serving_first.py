@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import KEY, random_scene
+from tests.support import KEY, among_twelve_pillars, random_scene
 
 pytestmark = pytest.mark.slow
 CLUTTER = jp.RandomLayout(10, 1.5)
@@ -36,7 +36,7 @@ def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, obje
 
 @pytest.mark.parametrize("objective", ["min-power", "max-min", "energy-efficiency", jp.SumRate([3, 1, 1])])
 def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
-    system, drops, _ = random_scene(77, 48, 3, 3, jp.RandomLayout(12, 1.7), noise_dbm=-80)
+    system, drops = among_twelve_pillars(77, radius_m=1.7, noise_dbm=-80)
     search, grid = (jp.solve(system, drops, name, objective=objective) for name in ("search", "grid"))
     assert (search.feasible >= grid.feasible).all()
     lead = (search.value / grid.value - 1)[grid.feasible]
@@ -45,7 +45,7 @@ def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
 
 @pytest.mark.parametrize(("target_rate", "power_dbm"), [(2.0, 30), (3.0, 30), (0.5, 10), (0.0, 20)])
 def test_at_a_low_snr_search_is_never_behind_grid(target_rate, power_dbm):
-    system, drops, _ = random_scene(77, 48, 3, 3, jp.RandomLayout(12, 1.7), noise_dbm=-60)
+    system, drops = among_twelve_pillars(77, radius_m=1.7, noise_dbm=-60)
     system = system.replace(target_rate=target_rate, power_dbm=power_dbm)
     search, grid = (jp.solve(system, drops, name) for name in ("search", "grid"))
     assert (search.feasible >= grid.feasible).all()

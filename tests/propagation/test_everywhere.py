@@ -50,6 +50,17 @@ def test_search_beats_the_grid_away_from_the_defaults(settings, beamformer, obje
     assert search.mean() > grid.mean() - (1 if "uncertainty" in settings else 0)
 
 
+def test_a_grid_on_a_table_of_gains_moves_as_on_the_rays():
+    class Traced(jp.Multipath):
+        pass
+
+    tabled, traced = (
+        jp.solve(SYSTEM.replace(band=None, fading=jp.Rician(10), propagation=kind(1)), DROPS, "grid", "rzf").positions
+        for kind in (jp.Multipath, Traced)
+    )
+    np.testing.assert_array_equal(tabled, traced)
+
+
 def test_rollouts_and_environments_score_as_evaluate_does():
     walk = jp.rollout(SYSTEM, DROPS, "closest", "rzf", motion=jp.Motion(steps=3, antenna_speed_m_per_s=1))
     last = jp.evaluate(SYSTEM, DROPS.replace(users=walk.users[:, -1]), walk.solution.positions[:, -1], "rzf")
