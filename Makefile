@@ -5,10 +5,12 @@ BIN := $(VENV)/bin
 EXTRAS ?= dev
 PINS ?=
 CONSTRAINTS := constraints/$(if $(findstring gymnax,$(EXTRAS))$(findstring rejax,$(EXTRAS))$(findstring all,$(EXTRAS)),gymnax,default).txt
-INSTALL := $(BIN)/pip install --quiet --constraint $(CONSTRAINTS)
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
+# The tests start hundreds of processes, which would each compile every module anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow test-all test-oldest test-newest constraints lint benchmark docs notebook
+.PHONY: run test test-slow test-all test-older-jax test-oldest test-newest constraints lint benchmark docs notebook
 
 run: $(VENV)/installed-base
 	$(BIN)/jaxpinch run
@@ -21,6 +23,9 @@ test-slow: $(VENV)/installed-$(EXTRAS)
 
 test-all: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest $(WORKERS)
+
+test-older-jax: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/pytest -m older_jax
 
 # The whole suite on the oldest versions that pyproject.toml allows.
 test-oldest: | $(BIN)/uv

@@ -1,4 +1,7 @@
-"""One waveguide for each user: who serves whom, and which interference the pillars cut."""
+"""One waveguide for each user: who serves whom, and which interference the pillars cut.
+
+$ python discrete_placement.py
+"""
 
 import jax
 from matplotlib.figure import Figure

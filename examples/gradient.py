@@ -1,4 +1,7 @@
-"""Differentiate through the simulator: where should a screen stand to keep two cells apart?"""
+"""Differentiate through the simulator: where should a screen stand to keep two cells apart?
+
+$ python gradient.py
+"""
 
 import jax
 import jax.numpy as jnp

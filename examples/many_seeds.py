@@ -1,4 +1,7 @@
-"""Train six DDPG agents in one `vmap`: three seeds for each of two learning rates."""
+"""Train six DDPG agents in one `vmap`: three seeds for each of two learning rates.
+
+$ python many_seeds.py
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,7 @@
-"""An agent of your own on the environment: a linear Gaussian policy, trained by REINFORCE."""
+"""An agent of your own on the environment: a linear Gaussian policy, trained by REINFORCE.
+
+$ python own_agent.py
+"""
 
 import jax
 import jax.numpy as jnp

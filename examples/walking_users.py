@@ -1,4 +1,7 @@
-"""Users walk; how fast must the antennas be to keep up?"""
+"""Users walk; how fast must the antennas be to keep up?
+
+$ python walking_users.py
+"""
 
 import jax
 

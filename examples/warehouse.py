@@ -1,6 +1,10 @@
 """A planner's question: how many waveguides until 95% of drops give every user the target rate?
 
 The conventional array at the centre of the ceiling gets as many antennas as there are waveguides.
+
+For a short trial on few drops, name the counts of waveguides:
+
+    $ python warehouse.py 3
 """
 
 import sys
@@ -13,7 +17,6 @@ import jaxpinch as jp
 from jaxpinch import plots
 
 HERE = Path(__file__).parent
-# For a short trial on few drops, name the counts: python warehouse.py 3 4
 counts = [int(count) for count in sys.argv[1:]]
 scenario = jp.load_scenario(HERE / "warehouse.toml", {"drops": 20, "sweep.num_waveguides": counts} if counts else {})
 summary = jp.run_study(scenario, "warehouse.nc", overwrite=True)

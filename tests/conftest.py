@@ -48,8 +48,9 @@ def general():
 
 
 @pytest.fixture
-def optimised():
-    """Compile as users do."""
+def optimised(monkeypatch):
+    """Compile as users do, also in child processes."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

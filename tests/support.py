@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,10 @@ import jaxpinch as jp
 DATA = Path(__file__).parent / "data"
 HANG_S = 600
 ROOT = Path(__file__).parent.parent
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in (ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md")))
+}
 KEY = jax.random.key(0)
 LONE_STUDY = {
     "drops": 8,
@@ -43,6 +48,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
 def load_reference(name):
     data = dict(np.load(DATA / f"{name}.npz"))
     pillars = jp.Cylinders(data["obstacles"][..., :2], data["obstacles"][..., 2])
@@ -56,9 +65,9 @@ def random_scene(seed, num_drops=100, num_waveguides=4, num_users=4, layout=None
     return system, drops, np.random.default_rng(seed).uniform(0, system.length_m, (num_drops, num_waveguides))
 
 
-def among_twelve_pillars(seed, radius_m, **settings):
+def among_twelve_pillars(seed, radius_m, num_drops=48, **settings):
     """Three waveguides and users. Tests of searches share this size, and so their compiled code."""
-    return random_scene(seed, 48, 3, 3, jp.RandomLayout(12, radius_m), **settings)[:2]
+    return random_scene(seed, num_drops, 3, 3, jp.RandomLayout(12, radius_m), **settings)[:2]
 
 
 def links_of(system, drops, positions):

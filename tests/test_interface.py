@@ -48,6 +48,7 @@ def test_folders_import_only_from_those_before_them():
                     assert package not in ("matplotlib", "bokeh", "typer", "rich") or folder in FOLDERS[-3:], path
 
 
+@pytest.mark.older_jax
 def test_stored_results_open_whole_and_rerun_with_their_policy():
     stored = jp.summarize(jp.load_results(STORED / "results.nc"))
     assert len(stored) == 4
@@ -84,6 +85,7 @@ def test_stored_results_with_multipath_a_band_and_other_receivers_rerun():
     np.testing.assert_allclose(jp.run_study(path).sum_rate, stored.sum_rate, rtol=1e-4)
 
 
+@pytest.mark.older_jax
 def test_a_stored_checkpoint_resumes_to_the_stored_policy(tmp_path):
     shutil.copy(STORED / "checkpoint.npz", tmp_path)
     reported = []

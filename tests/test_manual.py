@@ -1,6 +1,10 @@
-"""The manual's code samples and the examples, run as a user would."""
+"""The manual's code samples and the examples, run as a user would, give the values that they state."""
 
+import collections
+import contextlib
+import decimal
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -13,38 +17,63 @@ import pytest
 
 import jaxpinch as jp
 from tests.interface import public_objects
-from tests.support import HANG_S, ROOT
+from tests.support import HANG_S, PAGES, ROOT, as_on_a_gpu, blocks
 
-PAGES = {
-    str(path.relative_to(ROOT)): path
-    for path in (ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md")))
-}
-TRIALS = {"field/sensing.py": ["30"], "field/wireless_power.py": ["0.2"], "field/secrecy.py": ["1"]}
+EXAMPLES = ROOT / "examples"
 WITH_EXAMPLES = [name for name, thing in public_objects().items() if ">>>" in (thing.__doc__ or "")]
+RUN_LONG = ("README.md", "field/sensing.py", "warehouse.py")
+"""These compute for longer than they compile, or share their programs with other optimised tests."""
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def numbers_in(text):
+    return list(map(decimal.Decimal, re.findall(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]?\d+)?", text)))
+
+
+def shows(printed, stated):
+    """Whether the stated numbers come in this order, each to its last digit or to 1%, by which a search may differ."""
+    found, expected = iter(numbers_in(printed)), numbers_in(stated)
+    slacks = [max(decimal.Decimal("0.6").scaleb(one.as_tuple().exponent), abs(one) / 100) for one in expected]
+    matches = [any(abs(x - one) <= slack for x in found) for one, slack in zip(expected, slacks, strict=True)]
+    return bool(matches) and all(matches)
+
+
+def test_a_stated_value_can_be_wrong():
+    assert shows("rate 75.149 of 3e-05 W", "75.1, 0.00003")
+    assert not any(shows("rate 75.149 of 3e-05 W", stated) for stated in ("77", "0.00003 75.1", "4e-05", "", "-75"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
-def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("page", "path"),
+    [*((page, contextlib.nullcontext) for page in PAGES if blocks(page, "python")), ("README.md", as_on_a_gpu)],
+)
+def test_a_pages_code_prints_what_its_comments_say(page, path, tmp_path, monkeypatch, request):
+    if page in RUN_LONG:
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page, "exec"), {"__name__": "sample"})
+    code, printed = "\n".join(blocks(page, "python")), collections.defaultdict(str)
+
+    def record(*values):
+        line = code.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        printed[line] += " ".join(map(str, values)) + "\n"
+
+    with path():
+        exec(compile(code, page, "exec"), {"__name__": "sample", "print": record})
+    wrong = {line: text for line, text in printed.items() if not shows(text, line.partition("  # ")[2])}
+    assert printed and not wrong, str(wrong)
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_shows_its_pictures(tmp_path):
-    def count_pictures(notebook):
-        return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-        )
+def test_the_tutorial_gives_its_stored_numbers_and_pictures(tmp_path, optimised):
+    def outputs(notebook):
+        every = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        text = "".join(output.text for output in every if output.get("name") == "stdout")
+        return text, sum("image/png" in output.get("data", {}) for output in every)
 
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
-    stored = count_pictures(notebook)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=HANG_S)
-    assert count_pictures(notebook) == stored > 0
+    stored, pictures = outputs(notebook)
+    printed, drawn = outputs(nbclient.execute(notebook, cwd=tmp_path, timeout=HANG_S))
+    assert shows(printed, stored) and drawn == pictures > 0, printed
 
 
 @pytest.mark.slow
@@ -79,17 +108,13 @@ def test_a_pages_links_lead_somewhere(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    sorted(
-        str(path.relative_to(ROOT / "examples"))
-        for path in [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/field/*.py")]
-    ),
+    "name", sorted(str(path.relative_to(EXAMPLES)) for path in [*EXAMPLES.glob("*.py"), *EXAMPLES.glob("field/*.py")])
 )
-def test_an_example_runs_and_reports(name, tmp_path, monkeypatch, capsys, request):
-    if name in ("field/sensing.py", "warehouse.py"):
+def test_an_example_prints_what_its_docstring_says(name, tmp_path, monkeypatch, capsys, request):
+    if name in RUN_LONG:
         request.getfixturevalue("optimised")
+    command, stated = re.search(r'\$ python (.*?)\n(.*?)"""', (EXAMPLES / name).read_text("utf-8"), re.DOTALL).groups()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, "3", *TRIALS.get(name, ())])
-    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed) and "nan" not in printed
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    assert shows(printed := capsys.readouterr().out, stated), printed

@@ -189,9 +189,9 @@ def test_the_checker_passes_built_in_parts_and_catches_false_ceilings(parts):
     class Boastful(Doubled):
         ceilings = jp.LineOfSight.ceilings
 
-    jp.check_parts(**parts)
+    jp.check_parts(**parts, sizes=[(2, 2)])
     with pytest.raises(jp.InputError, match="pass its ceilings"):
-        jp.check_parts(propagation=Boastful())
+        jp.check_parts(propagation=Boastful(), sizes=[(2, 2)])
 
 
 def test_merit_sees_the_placement_that_is_scored():

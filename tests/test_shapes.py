@@ -5,11 +5,12 @@ import pytest
 from tests.support import run_python
 
 TOUR = """
-import jaxtyping, tests.shape_checker
+import gc, jaxtyping, tests.shape_checker
+gc.disable()
 jaxtyping.install_import_hook("jaxpinch", "tests.shape_checker.check_shapes")
 import jax, jaxpinch as jp
 from jaxpinch.beamforming.serving import BEAMFORMERS
-from jaxpinch.placement.methods import METHODS
+from jaxpinch.placement.methods import METHODS, resolve_method
 from tests import shape_checker, test_pinned
 from tests.support import KEY, SMALL_METHODS
 
@@ -18,17 +19,18 @@ def trace(function, system, *arguments, users=2, **options):
     jax.eval_shape(lambda: function(system, drops, *arguments, **options))
 
 for name in METHODS:
-    trace(jp.solve, jp.System(3), SMALL_METHODS.get(name, name))
+    method = resolve_method(SMALL_METHODS.get(name, name))
+    trace(jp.solve, jp.System(3), method, "mrc" if method.uses_beamformer and name != "search" else "wmmse")
 for name in BEAMFORMERS:
     trace(jp.solve, jp.System(1 if name == "noma" else 3), "closest", name, objective="energy-efficiency")
 for settings in test_pinned.SYSTEMS.values():
     trace(jp.solve, jp.System(3, **settings), "grid", "rzf")
 trace(jp.solve, jp.System(3), objective="max-min")
 trace(jp.solve, jp.System(3), "closest", users=12)
-trace(jp.rollout, jp.System(3), jp.load_policy("mobile"), motion=jp.Motion(antenna_speed_m_per_s=1))
+trace(jp.rollout, jp.System(3), jp.load_policy("mobile"), "mrc", motion=jp.Motion(antenna_speed_m_per_s=1))
 echoing = jp.System(3, propagation=jp.Multipath(), band=jp.Band(4e8, 5), uncertainty=jp.Uncertainty(user_m=0.1))
-for method in (jp.Search(0.5), "fix-antenna", "conventional-array"):
-    trace(jp.solve, echoing, method)
+for method in ((jp.Search(0.5), "rzf"), ("fix-antenna",), ("conventional-array",)):
+    trace(jp.solve, echoing, *method)
 trace(jp.paths, echoing, [1, 2, 3])
 trace(jp.upper_bound, jp.System(3))
 among = jp.sample_drops(KEY, jp.System(3), 5, 2, others={"targets": 2, "eavesdroppers": 3})

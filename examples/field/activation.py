@@ -2,6 +2,8 @@
 
 The question is from the code at github.com/vic5678/Pinching-Antennas, which solves an empty room with an integer
 program. The answer here is exact too.
+
+    $ python activation.py
 """
 
 import jax

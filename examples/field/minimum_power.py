@@ -2,6 +2,8 @@
 
 The setting is from the code at github.com/zhiguo-ding/multicell_pinching_antennas, whose cells are empty. There,
 standing beside the user is nearly the best that an antenna can do. Among pillars it is not.
+
+    $ python minimum_power.py
 """
 
 import jax

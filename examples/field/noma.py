@@ -2,6 +2,8 @@
 
 The question is from the code at github.com/zhiguo-ding/pinching_antennas, whose room is empty. Here pillars follow.
 Both schemes spend the same energy, give each user the target where they can, and have their antennas placed for them.
+
+    $ python noma.py
 """
 
 import jax

@@ -3,6 +3,10 @@
 The secrecy rate against eavesdroppers who pool what they hear is that of Khisti and Wornell, "Secure Transmission With
 Multiple Antennas I: The MISOME Wiretap Channel" (IEEE Trans. Inf. Theory, 2010). In line of sight, a search hides the
 antennas from the eavesdroppers behind pillars. Reflections go round those pillars, so the antennas must be placed anew.
+
+For a short trial, name the drops and the radii in metres:
+
+    $ python secrecy.py 3 1
 """
 
 import sys
@@ -14,7 +18,6 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
-# For a short trial, name the drops and the radii: python secrecy.py 3 1
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 32
 clear = jp.System(2, 20, 10, 3, noise_dbm=-90, power_dbm=10, target_rate=0)
 echoing = clear.replace(propagation=jp.Multipath(reflections=1))

@@ -2,6 +2,8 @@
 
 The question is from the code of DragonAim0597 on GitHub for "Uplink and Downlink Communications in Segmented
 Waveguide-Enabled Pinching-Antenna Systems (SWANs)", whose room is empty.
+
+    $ python segments.py
 """
 
 import jax

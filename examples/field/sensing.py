@@ -3,6 +3,10 @@
 The trade is that of Mao, Lu, Xu, Ai, Dobre and Niyato, "Multi-Waveguide Pinching Antennas for ISAC"
 (arXiv:2505.24307), who limit the radar SNR in line of sight. Here the limit is the Cramér-Rao bound on the target's
 place, the room has pillars, and then it reflects. The bound takes the room as known, so echoes add angles of view.
+
+For a short trial, name the drops and the errors in millimetres:
+
+    $ python sensing.py 3 30
 """
 
 import sys
@@ -14,7 +18,6 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
-# For a short trial, name the drops and the errors: python sensing.py 3 10
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(3, 20, 10, 3, noise_dbm=-90, power_dbm=20, target_rate=0)
 drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, jp.RandomLayout(3, 0.5), others={"targets": 1})

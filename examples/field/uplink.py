@@ -1,6 +1,8 @@
 """How much uplink capacity do pinching antennas add over a fixed array, and how much of it needs SIC?
 
 The setting, without pillars, is from the code at github.com/DragonAim0597/Optimal-Uplink-Pinching-Antenna-Activation.
+
+    $ python uplink.py
 """
 
 import jax

@@ -3,6 +3,10 @@
 The question, the room and the harvester's place are from the code at
 github.com/WangYi24/WangYi24-RSMA-assisted-PASS-SWIPT, whose room is empty and does not reflect. Reflections make
 peaks on which an antenna can sit, so that more power can be asked for.
+
+For a short trial, name the drops and the powers in microwatts:
+
+    $ python wireless_power.py 3 0.2
 """
 
 import sys
@@ -13,7 +17,6 @@ from matplotlib.figure import Figure
 import jaxpinch as jp
 from jaxpinch import plots
 
-# For a short trial, name the drops and the powers: python wireless_power.py 3 0.2
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(2, 20, 10, 3, noise_dbm=-90, power_dbm=40, target_rate=0)
 drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, others={"harvesters": [(15, 5)]})

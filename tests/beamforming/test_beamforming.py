@@ -23,6 +23,7 @@ def test_linear_beamformers_match_the_reference(general, name, level, noise_dbm)
     np.testing.assert_allclose(rates, data[name][level], rtol=0, atol=1e-4)
 
 
+@pytest.mark.older_jax
 @pytest.mark.parametrize(("level", "noise_dbm"), NOISE_LEVELS)
 def test_wmmse_reaches_the_reference(general, level, noise_dbm):
     data, drops = general

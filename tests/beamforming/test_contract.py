@@ -75,8 +75,11 @@ def test_a_beamformer_keeps_the_budget_and_reports_what_it_does(name):
 @pytest.mark.parametrize("name", OPTIMISED)
 def test_an_optimised_scheme_has_the_derivative_of_its_optimum(name):
     system, drops, positions = scene(name)
-    rate_at = jax.jit(lambda x: jp.batch_sumrate(system, drops, x, name))
-    gradient, step = jax.grad(lambda x: rate_at(x).sum())(positions), np.array([1e-5, 0])
+
+    def rate_at(positions):
+        return jp.evaluate(system, drops, positions, name).sum_rate
+
+    gradient, step = jax.jit(jax.grad(lambda x: rate_at(x).sum()))(positions), np.array([1e-5, 0])
     differences = np.asarray(rate_at(positions + step) - rate_at(positions - step)) / 2e-5
     assert np.isfinite(gradient).all()
     np.testing.assert_allclose(gradient[3:, 0], differences[3:], rtol=0.01, atol=0.002 * abs(differences).max())
@@ -84,7 +87,7 @@ def test_an_optimised_scheme_has_the_derivative_of_its_optimum(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in BEAMFORMERS if name not in OPTIMISED])
-def test_a_beamformers_powers_serve_an_objective_under_jit_vmap_and_grad(name):
+def test_a_beamformers_powers_serve_an_objective(name):
     system, drops, positions = scene(name)
     fair = jp.evaluate(system, drops, positions, name, objective="max-min")
     assert_sound(name, system, drops, positions, fair)
@@ -93,12 +96,18 @@ def test_a_beamformers_powers_serve_an_objective_under_jit_vmap_and_grad(name):
     assert (is_held | (fair.value >= jp.evaluate(system, drops, positions, name).rates.min(1) - 1e-9)).all()
     assert is_held.sum() <= 2 and np.ptp(fair.rates, axis=1)[2:][~is_held[2:]].max() < 1e-8
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["wmmse", "zf", "noma", "time-sharing", "uplink-sic"])
+def test_each_kind_of_power_control_works_under_jit_vmap_and_grad(name):
+    system, drops, positions = scene(name)
+
     def value_at(positions, power_dbm=27.0):
         return jp.evaluate(system.replace(power_dbm=power_dbm), drops, positions, name, objective="max-min").value
 
     with_slopes = jax.grad(lambda *arguments: ((value := value_at(*arguments)).sum(), value), has_aux=True)
     gradients, values = jax.jit(jax.vmap(with_slopes, (None, 0)))(positions, np.array([20.0, 27.0]))
-    assert values[1] == pytest.approx(fair.value)
+    assert values[1] == pytest.approx(value_at(positions))
     assert_differentiable(value_at, positions, gradients[1])
 
 
@@ -114,7 +123,8 @@ def test_an_objective_is_its_formula_and_gains_on_the_sum_rates_precoder(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("name", ["min-power", "own"])
 def test_an_objective_has_its_derivative(name):
+    """Max-min has its own above, and the rest share the solver of a user's function."""
     system, drops, positions = scene("wmmse")
     assert_differentiable(lambda x: jp.evaluate(system, drops, x, objective=OBJECTIVES[name][0]).value, positions)

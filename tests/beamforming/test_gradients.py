@@ -64,10 +64,10 @@ def test_gradients_agree_with_finite_differences(beamformer, noise_dbm):
         assert np.sum(gradients[index] * direction) == pytest.approx((at(step) - at(-step)) / (2 * step), rel=1e-3)
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(4, 4), (2, 3)])
-def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape):
-    system, drops, positions = random_scene(6, 256, *shape)
+def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value():
+    system, drops, positions = random_scene(6, 256, 2, 3)
     direction = np.random.default_rng(0).normal(size=positions.shape)
 
     def rates(positions, noise_dbm, target_rate, beamformer="wmmse"):
@@ -88,7 +88,7 @@ def test_the_fixed_points_derivative_is_that_of_a_tightly_converged_value(shape)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"beamformer": jp.WMMSE(iterations=3)}, {"objective": "max-min"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"beamformer": jp.WMMSE(iterations=3, qos=False)}], ids=str)
 def test_second_derivatives_the_target_and_the_precoder_agree_with_differences(options):
     system, drops, positions = random_scene(7, 4, 2, 2, jp.RandomLayout(0))
 

@@ -85,7 +85,7 @@ class TestPlainMaths(chex.TestCase):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "iterations"), [((4, 4), 20), ((1, 1), 2), ((2, 5), 0), ((9, 3), 4), ((7, 6), 0)])
-def test_the_tuned_reverse_mode_is_that_of_algorithm_3(shape, iterations, optimised):
+def test_the_tuned_reverse_mode_is_that_of_algorithm_3(shape, iterations):
     channels, weights = 30 * rayleigh(0, 20, *shape), rayleigh(1, *shape)
     channels[0, :, 0], channels[1] = 0, 0
 

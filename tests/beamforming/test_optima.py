@@ -13,7 +13,7 @@ import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.beamforming.kernels import enumeration, starts
 from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
-from tests.support import KEY, random_scene, slow
+from tests.support import KEY, among_twelve_pillars, random_scene, slow
 
 NOISE_DBM = [-120, -90, -60]
 
@@ -157,7 +157,7 @@ def test_ceilings_rule_out_no_subset_that_trying_all_would_choose(size):
 def test_the_searches_follow_the_choice_of_users(noise_dbm, target_rate):
     system, drops, _ = random_scene(1, 32, 2, 4, noise_dbm=noise_dbm, target_rate=target_rate)
     closest, grid, gradient, search = (
-        jp.solve(system, drops, method, key=KEY, chunk_size=32) for method in ("closest", "grid", "gradient", "search")
+        jp.solve(system, drops, method, key=KEY) for method in ("closest", "grid", "gradient", "search")
     )
     assert search.sum_rate.mean() > grid.sum_rate.mean() and search.feasible.mean() >= grid.feasible.mean()
     share = 0.5 if target_rate else 0.7
@@ -166,6 +166,6 @@ def test_the_searches_follow_the_choice_of_users(noise_dbm, target_rate):
 
 @pytest.mark.slow
 def test_search_does_no_worse_for_having_no_target():
-    system, drops, _ = random_scene(5, 64, 3, 3, jp.RandomLayout(10, 2.0))
+    system, drops = among_twelve_pillars(5, radius_m=1.8)
     bound, free = (jp.solve(system.replace(target_rate=target), drops, key=KEY).sum_rate for target in (0.5, 0))
     assert free.mean() > bound.mean() - 0.1

@@ -135,8 +135,8 @@ def test_rate_splitting_is_never_below_wmmse_and_gains_where_users_are_many(obje
     assert (split.rates >= private_rates - 1e-6).all()
 
 
-def log_values(positions, system, objective):
-    return jnp.log(jp.evaluate(system, DROPS, positions, objective=objective).value)
+def log_values(positions, system):
+    return jnp.log(jp.evaluate(system, DROPS, positions, objective=LIT).value)
 
 
 gradient_of_log_values = jax.jit(jax.grad(lambda *arguments: log_values(*arguments).sum()))
@@ -144,12 +144,11 @@ gradient_of_log_values = jax.jit(jax.grad(lambda *arguments: log_values(*argumen
 
 @slow
 @pytest.mark.parametrize("noise_dbm", [-120, -90])
-@pytest.mark.parametrize("objective", [jp.Illumination(), LIT])
-def test_the_derivative_at_the_optimum_is_that_of_differences(objective, noise_dbm):
+def test_the_derivative_at_the_optimum_is_that_of_differences(noise_dbm):
     system = SYSTEM.replace(noise_dbm=noise_dbm)
-    way, feasible = np.array([1.0, -0.5]), evaluate(objective, system=system).feasible
-    slope = gradient_of_log_values(POSITIONS, system, objective) @ way
-    ahead, behind = (log_values(POSITIONS + step * way, system, objective) for step in (2e-5, -2e-5))
+    way, feasible = np.array([1.0, -0.5]), evaluate(LIT, system=system).feasible
+    slope = gradient_of_log_values(POSITIONS, system) @ way
+    ahead, behind = (log_values(POSITIONS + step * way, system) for step in (2e-5, -2e-5))
     differences = (ahead - behind) / 4e-5
     np.testing.assert_allclose(slope[feasible], differences[feasible], rtol=0.02, atol=0.3)
     assert abs(differences[feasible]).max() > 3

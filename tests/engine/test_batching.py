@@ -24,7 +24,7 @@ def test_results_do_not_depend_on_the_device_count():
 import jax, numpy as np, jaxpinch as jp
 from tests.support import KEY, random_scene
 jax.set_mesh(jax.make_mesh((4,), ("drops",)))
-system, drops, positions = random_scene(0, 601)
+system, drops, positions = random_scene(0, 601, 2, 2)
 score = lambda x: jp.batch_sumrate(system, drops, x, "mrc", chunk_size=50)
 assert len(score(positions).devices()) == 4
 np.testing.assert_allclose(jax.jit(score)(positions), score(positions), rtol=1e-7)
@@ -37,7 +37,7 @@ solution = jp.solve(system, drops, "random", key=KEY)
 print([*solution.sum_rate.tolist(), *solution.iterations.tolist()])
 """
     sharded = np.fromstring(run_python(code, JAX_NUM_CPU_DEVICES="4")[1:-1], sep=",")
-    system, drops, _ = random_scene(0, 601)
+    system, drops, _ = random_scene(0, 601, 2, 2)
     (sum_rates, iterations), plain = sharded.reshape(2, -1), jp.solve(system, drops, "random", key=KEY)
     # Rounding can stop a rare drop an iteration apart, which is worth less than the solver's tolerance.
     alike = iterations == plain.iterations

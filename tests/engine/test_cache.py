@@ -42,6 +42,7 @@ def is_loaded(folder, gain=1.0, **environment):
     return done.stdout.split()[1] == "True"
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 def test_a_second_process_loads_its_program_but_not_another_tables(tmp_path):
     assert [is_loaded(tmp_path), is_loaded(tmp_path)] == [False, True]

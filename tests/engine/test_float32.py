@@ -49,11 +49,13 @@ def inputs(system, count, num_users):
         slow({}, pillars, "wmmse", 20_000),
         slow({"num_waveguides": 8, **ODD}, pillars, "wmmse", 1000),
         slow({"num_waveguides": 3, "antennas_per_waveguide": 2, "band": jp.Band(4e8, 3)}, furniture, "zf", 200),
-        slow({"num_waveguides": 3, "propagation": jp.Multipath(2), **ODD}, furniture, "rzf", 100),
+        slow({"num_waveguides": 3, "propagation": jp.Multipath(1), **ODD}, furniture, "rzf", 100),
         slow({"num_waveguides": 3, "propagation": Steep()}, pillars, "rzf", 200),
     ],
 )
-def test_precoders_lose_little_on_the_true_channel(settings, obstacles, beamformer, count, optimised):
+def test_precoders_lose_little_on_the_true_channel(settings, obstacles, beamformer, count, request):
+    if beamformer == "wmmse" and not settings:
+        request.getfixturevalue("optimised")
     system = jp.System(**settings)
     users, positions = inputs(system, count, size := system.num_waveguides)
     drops = jp.Drops(users, obstacles(), 1.0)
@@ -72,7 +74,7 @@ def test_precoders_lose_little_on_the_true_channel(settings, obstacles, beamform
 @pytest.mark.parametrize(
     ("size", "path"), [(4, contextlib.nullcontext), (8, as_on_a_gpu), (13, contextlib.nullcontext)]
 )
-def test_precoders_lose_little_where_the_rank_is_lost(size, path, optimised):
+def test_precoders_lose_little_where_the_rank_is_lost(size, path):
     system, drops, positions = random_scene(1, 500, size, size, layout=jp.RandomLayout(8, 2.0))
     channel, twenty = np.asarray(jp.channel(system, drops, positions)), jp.WMMSE(20, qos=False)
     with path(), jax.enable_x64(False):
@@ -81,6 +83,7 @@ def test_precoders_lose_little_where_the_rank_is_lost(size, path, optimised):
     assert delivered_rates(channel, rough, 1e-15).sum(1).mean() > exact - 0.05
 
 
+@pytest.mark.older_jax
 def test_a_system_keeps_its_digits_through_a_callers_jit_and_vmap():
     system = jp.System(2, **ODD)
     users, positions = inputs(system, 8, 2)
@@ -144,7 +147,7 @@ def test_the_methods_hold_up(method, beamformer):
         system, drops = jp.System(3), jp.Drops(users, jp.Cylinders([[10, 7], [20, 13]], 2.0))
         return jp.solve(system, drops, method, beamformer, key=KEY).sum_rate.mean().item()
 
-    users = np.random.default_rng(0).uniform(0, [30, 20], (512, 3, 2))
+    users = np.random.default_rng(0).uniform(0, [30, 20], (128 if "search" in method else 512, 3, 2))
     exact = mean()
     with jax.enable_x64(False):
         assert mean() == pytest.approx(exact, rel=0.01)

@@ -11,6 +11,8 @@ from jaxpinch.engine import jax_internals
 from jaxpinch.engine.settings import jax_settings
 from tests.support import random_scene
 
+pytestmark = pytest.mark.older_jax
+
 
 @pytest.mark.slow
 def test_without_the_trace_state_transformations_still_work(monkeypatch):

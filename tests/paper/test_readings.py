@@ -12,7 +12,7 @@ import jaxpinch as jp
 from benchmarks import numpy_discrete
 from jaxpinch import plots
 from jaxpinch.paper import claims, experiments
-from jaxpinch.paper.readings import READINGS
+from jaxpinch.paper.readings import DISCRETE, READINGS
 from jaxpinch.study.statistics import mean_and_half_width
 from tests.support import KEY, LONE_STUDY, ROOT, load_reference, random_scene, run_command
 
@@ -54,7 +54,7 @@ def test_the_solver_learns_each_scene_apart():
 
 
 @pytest.mark.slow
-def test_the_solver_beats_grid_search(general):
+def test_the_solver_beats_grid_search(general, optimised):
     solver, grid = (jp.solve(jp.System(), general[1][:32], name, key=KEY) for name in ("ddpg-solver", "grid"))
     assert solver.sum_rate.mean() > grid.sum_rate.mean() and solver.feasible.all()
 
@@ -114,6 +114,12 @@ def test_a_verdict_names_the_readings_under_which_a_claim_holds():
 
 @pytest.mark.slow
 def test_a_quick_reproduction_has_every_claim_and_reading_and_resumes(tmp_path):
+    # Each beamformer would compile every method anew, so the user's copies of the scenarios name a single one.
+    for name in (*experiments.SWEEPS, experiments.TRAINING):
+        experiments.paper_scenario(name, tmp_path, quick=True)
+        if name.partition("-")[0] not in DISCRETE:
+            path = tmp_path / "scenarios" / f"{name}.toml"
+            path.write_text('beamformer = "mrc"\n' + re.sub(r', beamformer = "\w+"', "", path.read_text()))
     run_command("reproduce", "--quick", "--out", tmp_path)
     table, written = (tmp_path / "claims.md").read_text("utf-8"), (tmp_path / "power.nc").stat().st_mtime_ns
     assert all(name in table for name in (*claims.CLAIMS, *(reading.name for reading in READINGS)))

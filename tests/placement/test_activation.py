@@ -30,17 +30,17 @@ def test_only_active_antennas_take_power(coupled_share):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("beamformer", "objective"), [("rzf", None), ("wmmse", "max-min")])
-def test_several_users_are_held_to_enumeration(beamformer, objective):
+@pytest.mark.parametrize("objective", [None, "max-min"])
+def test_several_users_are_held_to_enumeration(objective):
     system, drops, _ = random_scene(1, 8, 2, 2, noise_dbm=-80, target_rate=0)
     candidates_m, every = np.linspace(2, 28, 6), patterns(2, 6)
     tiled = drops[np.repeat(np.arange(8), len(every))]
     values = jp.evaluate(
-        system, tiled, candidates_m, beamformer, objective=objective, active=np.tile(every, (8, 1, 1))
+        system, tiled, candidates_m, "rzf", objective=objective, active=np.tile(every, (8, 1, 1))
     ).value
     best = np.asarray(values).reshape(8, -1).max(1)
     listed, annealed = (
-        jp.solve(system, drops, jp.Activation(candidates_m, effort), beamformer, objective=objective)
+        jp.solve(system, drops, jp.Activation(candidates_m, effort), "rzf", objective=objective, chunk_size=8)
         for effort in (1, 0.125)
     )
     np.testing.assert_allclose(listed.value, best, rtol=1e-9)

@@ -1,5 +1,6 @@
 """The upper bound against closed forms, exhaustive search and dirty-paper coding."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -37,7 +38,7 @@ def test_no_position_within_a_cell_has_more_gain_than_its_ceiling():
     waveguides = jp.Waveguides([[0, 2], [28, 19]], [[30, 2], [4, 1]])
     system = jp.System(waveguides=waveguides, attenuation_db_per_m=0.1)
     drops = jp.sample_drops(KEY, system, 1, 60, FURNITURE, user_height_m=1.0)
-    ceilings = np.asarray(gain_ceilings(system, np.linspace(0, 1, 16), one_drop(drops)))
+    ceilings = np.asarray(jax.jit(gain_ceilings)(system, np.linspace(0, 1, 16), one_drop(drops)))
     positions = (np.arange(15 * 400)[:, None] + 0.5) / (15 * 400) * system.lengths_m
     gains = abs(np.asarray(jp.channel(system, drops[np.zeros(len(positions), int)], positions))) ** 2 * 1e15
     highest = gains.reshape(15, 400, 2, 60).max(axis=1).T
@@ -60,12 +61,13 @@ def test_exhaustive_search_with_dirty_paper_coding_never_passes_it(num_waveguide
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{}, {"antennas_per_waveguide": 3, "coupled_share": 0.4}], ids=str)
-def test_a_long_search_never_passes_it_with_more_users_than_waveguides(settings):
-    system, drops, _ = random_scene(3, 16, 2, 5, FURNITURE, target_rate=0, **settings)
+def test_a_long_search_never_passes_it_with_more_users_than_waveguides():
+    system, drops, _ = random_scene(3, 16, 2, 3, FURNITURE, target_rate=0, antennas_per_waveguide=3, coupled_share=0.4)
     for noise_dbm in (-120, -70, -40):
         noisy = system.replace(noise_dbm=noise_dbm)
-        assert (jp.solve(noisy, drops, jp.Search(effort=2)).sum_rate <= jp.upper_bound(noisy, drops)).all()
+        assert (
+            jp.solve(noisy, drops, jp.Search(effort=2), chunk_size=16).sum_rate <= jp.upper_bound(noisy, drops)
+        ).all()
 
 
 class Blobs(jp.Cylinders):

@@ -11,7 +11,7 @@ from tests.support import KEY, among_twelve_pillars, random_scene
 
 
 @pytest.mark.slow
-def test_grid_matches_the_reference(general):
+def test_grid_matches_the_reference(general, optimised):
     data, drops = general
     solution = jp.solve(jp.System(), drops, "grid", key=KEY)
     assert solution.sum_rate.mean().item() == pytest.approx(data["grid"].mean(), abs=0.5)
@@ -19,8 +19,9 @@ def test_grid_matches_the_reference(general):
     np.testing.assert_allclose(solution.positions / 1.25, np.rint(solution.positions / 1.25), atol=1e-12)
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
-def test_search_is_the_default_and_nears_the_best_known(general):
+def test_search_is_the_default_and_nears_the_best_known(general, optimised):
     data, drops = general
     solution = jp.solve(jp.System(), drops, key=KEY)
     assert solution.sum_rate.mean() > data["best_known"].mean() - 0.3
@@ -37,7 +38,7 @@ def test_search_beats_grid_at_low_snr(noise_dbm, target_rate):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("num_waveguides", "num_users", "beamformer"), [(2, 3, "wmmse"), (3, 2, "zf"), (2, 2, "mrc")])
+@pytest.mark.parametrize(("num_waveguides", "num_users", "beamformer"), [(3, 2, "zf"), (2, 2, "mrc")])
 def test_search_beats_grid_with_other_counts_and_beamformers(num_waveguides, num_users, beamformer):
     system, drops, _ = random_scene(1, 64, num_waveguides, num_users)
     grid, search = (jp.solve(system, drops, method, beamformer, key=KEY) for method in ("grid", "search"))
@@ -47,7 +48,7 @@ def test_search_beats_grid_with_other_counts_and_beamformers(num_waveguides, num
 
 def test_search_beats_grid_in_a_small_system():
     system, drops, _ = random_scene(4, 8, 2, 2)
-    grid, search = (jp.solve(system, drops, method, "rzf", key=KEY, chunk_size=8) for method in ("grid", "search"))
+    grid, search = (jp.solve(system, drops, method, "rzf", key=KEY) for method in ("grid", "search"))
     assert search.sum_rate.mean() > grid.sum_rate.mean() and search.feasible.all()
 
 

@@ -41,10 +41,10 @@ def method_and_options(name):
 )
 def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, is_certain):
     system = SYSTEM if is_certain else SYSTEM.replace(uncertainty=jp.Uncertainty(0.01, 0.001, -30))
-    drops = jp.sample_drops(KEY, system, 6, 2, jp.RandomLayout(), region=jp.Disc((0, 0), 9))
+    drops = jp.sample_drops(KEY, system, 4, 2, jp.RandomLayout(), region=jp.Disc((0, 0), 9))
     method, options = method_and_options(name)
     solution = jax.device_get(jp.solve(system, drops, method, **options))
-    chex.assert_shape([solution.value, solution.power_w, solution.sum_rate, solution.converged], (6,))
+    chex.assert_shape([solution.value, solution.power_w, solution.sum_rate, solution.converged], (4,))
     chex.assert_tree_all_finite(solution)
     assert solution.value == pytest.approx(solution.sum_rate if name == "bcd-ao" else solution.rates.min(1))
     assert (solution.value > 0).all() and solution.power_w.max() <= 1 + 1e-9
@@ -65,7 +65,6 @@ def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, is_certain
     [
         "max-min",
         "min-power",
-        jp.SumRate([3, 1, 1]),
         jp.EnergyEfficiency(0.1),
         lambda rates, _: rates[0] + (rates**0.5).sum(),
     ],

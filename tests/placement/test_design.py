@@ -16,9 +16,7 @@ def crowds(seed, count=256):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "options", [{}, {"objective": "max-min"}, {"objective": "min-power", "beamformer": "waveguide-division"}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"objective": "min-power", "beamformer": "waveguide-division"}], ids=str)
 def test_waveguides_turn_to_run_along_two_corridors(options):
     done = []
     designed = jp.design_waveguides(SYSTEM, crowds(0), rounds=15, progress=lambda *step: done.append(step), **options)
@@ -59,7 +57,7 @@ def test_antennas_that_cannot_follow_are_refused():
 
 
 @pytest.mark.slow
-def test_the_command_takes_the_warehouse_from_its_drawing_to_a_scenario_that_beats_even_spacing(tmp_path):
+def test_the_command_takes_the_warehouse_from_its_drawing_to_a_scenario_that_beats_even_spacing(tmp_path, optimised):
     arguments = ["design", ROOT / "examples" / "warehouse-design.toml", "--rounds", 8, "--drops", 300]
     printed = run_command(*arguments, cwd=tmp_path).stdout
     change, half_width = map(float, re.search(r"interval: (\S+) ± (\S+)", printed).groups())

@@ -109,7 +109,7 @@ def test_discrete_search_reaches_the_best_known(name):
 
 
 @pytest.mark.slow
-def test_discrete_search_finds_the_exhaustive_optimum():
+def test_discrete_search_finds_the_exhaustive_optimum(optimised):
     system, drops, _ = random_scene(1, 128, 3, 3, jp.GridLayout(1.5))
     best, found = (jp.solve(system, drops, method, key=KEY).sum_rate for method in ("exhaustive", "discrete-search"))
     assert np.isclose(found, best, rtol=1e-9).mean() >= 0.99

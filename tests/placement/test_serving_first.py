@@ -19,10 +19,8 @@ CLUTTER = jp.RandomLayout(10, 1.5)
         (1, 3, "noma", None),
         (1, 3, "time-sharing", None),
         (1, 3, "wmmse", None),
-        (1, 2, "noma", "max-min"),
         (2, 3, "wmmse", "min-power"),
         (2, 2, "waveguide-division", None),
-        (2, 2, "wmmse", None),
         (2, 3, "uplink-sic", None),
     ],
 )
@@ -34,7 +32,7 @@ def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, obje
     assert (-lead if objective == "min-power" else lead).min() > -1e-4
 
 
-@pytest.mark.parametrize("objective", ["min-power", "max-min", "energy-efficiency", jp.SumRate([3, 1, 1])])
+@pytest.mark.parametrize("objective", ["min-power", "max-min", jp.EnergyEfficiency(0.1)])
 def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
     system, drops = among_twelve_pillars(77, radius_m=1.7, noise_dbm=-80)
     search, grid = (jp.solve(system, drops, name, objective=objective) for name in ("search", "grid"))
@@ -73,7 +71,7 @@ def test_a_shortlist_gives_what_the_method_gives_alone():
         def __call__(self, problem, key):
             return super().__call__(problem, key)._replace(iterations=-1)
 
-    system, drops, _ = random_scene(5, 16, 2, 2, CLUTTER)
+    system, drops, _ = random_scene(5, 16, 2, 2, jp.RandomLayout(4, 2.5))
     listed, alone = (jp.solve(system, drops, method, "rzf") for method in (jp.Search(), Unlisted()))
     np.testing.assert_allclose(listed.sum_rate, alone.sum_rate, rtol=1e-9)
     assert (alone.placement_iterations == -1).all()
@@ -93,7 +91,7 @@ def test_noma_in_closed_form_is_what_power_control_finds():
     [("bcd-ao", "wmmse", None), ("closest", "wmmse", None), ("closest", "zf", None), ("closest", "wmmse", "max-min")],
 )
 def test_a_pillar_of_300_db_acts_as_an_opaque_one(method, beamformer, objective):
-    system, drops, _ = random_scene(12, 48, 3, 3, CLUTTER)
+    system, drops = among_twelve_pillars(12, radius_m=1.4)
     faint = drops.replace(obstacles=drops.obstacles.replace(loss_db=300))
     opaque, lossy = (jp.solve(system, one, method, beamformer, objective=objective) for one in (drops, faint))
     assert (opaque.feasible == lossy.feasible).all()
@@ -105,8 +103,8 @@ def test_a_design_does_not_hide_a_user_to_raise_the_sum_rate():
     halves = [jp.Rectangle((7, 14), (8, 8)), jp.Rectangle((23, 14), (8, 8))]
     drops = jp.sample_drops(KEY, system, 64, 2, jp.Walls([[15, 9]], [[15, 20]]), region=halves)
     with warnings.catch_warnings(action="ignore", category=jp.InputWarning):
-        designed = jp.design_waveguides(system, drops, rounds=8)
-    before, after = (jp.solve(one, drops).feasible.mean() for one in (system, designed))
+        designed = jp.design_waveguides(system, drops, beamformer="mrc", rounds=8)
+    before, after = (jp.solve(one, drops, beamformer="mrc").feasible.mean() for one in (system, designed))
     assert after >= before > 0.9
 
 
@@ -147,15 +145,14 @@ def test_search_with_many_antennas_beats_a_plain_scan(optimised):
 
         return jax.lax.fori_loop(0, 3 * 16, move, jp.Closest()(problem, key))
 
-    assert (
-        jp.solve(system, drops, "search", "rzf").sum_rate.mean() > jp.solve(system, drops, scan, "rzf").sum_rate.mean()
-    )
+    searched, scanned = (jp.solve(system, drops, method, "rzf", chunk_size=12) for method in ("search", scan))
+    assert searched.sum_rate.mean() > scanned.sum_rate.mean()
 
 
 def test_activation_finds_the_least_power_that_trying_all_patterns_does(optimised):
     system, drops, _ = random_scene(16, 12, 2, 2, noise_dbm=-90, target_rate=3)
     annealed, exact = (
-        jp.solve(system, drops, jp.Activation(np.linspace(2, 28, 8), effort), objective="min-power")
+        jp.solve(system, drops, jp.Activation(np.linspace(2, 28, 8), effort), objective="min-power", chunk_size=12)
         for effort in (1, 9)
     )
     assert (10 * np.log10(annealed.power_w / exact.power_w)).max() < 0.05

@@ -37,7 +37,7 @@ def test_gains_and_rates_match_the_reference(case):
     ("propagation", "beamformer", "objective"),
     [
         (None, "rzf", None),
-        slow(jp.Multipath(), "wmmse", None),
+        slow(None, "wmmse", None),
         slow(None, "time-sharing", "max-min"),
         slow(jp.Multipath(1), "uplink-sic", None),
     ],

@@ -32,7 +32,8 @@ def test_a_method_reports_what_its_precoders_deliver(name):
 @pytest.mark.parametrize("name", ["hall", "warehouse", "office"])
 def test_search_is_within_a_bit_of_the_best_known(name):
     system, drops, room = furnished(name)
-    np.testing.assert_allclose(jp.batch_sumrate(system, drops, room["best_positions_m"]), room["best_known"], atol=0.01)
+    best = jp.evaluate(system, drops, room["best_positions_m"]).sum_rate
+    np.testing.assert_allclose(best, room["best_known"], atol=0.01)
     assert jp.solve(system, drops).sum_rate.mean() > np.mean(room["best_known"]) - 1
 
 
@@ -41,7 +42,7 @@ def test_search_is_within_a_bit_of_the_best_known(name):
     [
         ({"num_waveguides": 1}, "noma", "max-min"),
         ({"antennas_per_waveguide": 2, "band": None, "fading": jp.Rician(20)}, "rzf", None),
-        ({"uncertainty": jp.Uncertainty(0.01, 1e-4, -30)}, "rzf", None),
+        ({"uncertainty": jp.Uncertainty(0.01, 1e-4, -30), "band": None}, "rzf", None),
     ],
 )
 def test_search_beats_the_grid_away_from_the_defaults(settings, beamformer, objective):
@@ -109,7 +110,8 @@ def test_a_design_gains_on_drops_that_it_has_not_seen():
         jp.sample_drops(jax.random.key(seed), system, 64, 1, region=jp.Disc((15, 16), 3)) for seed in (1, 2)
     )
     before, after = (
-        jp.solve(one, unseen, "closest", "mrc") for one in (system, jp.design_waveguides(system, seen, rounds=4))
+        jp.solve(one, unseen, "closest", "mrc")
+        for one in (system, jp.design_waveguides(system, seen, beamformer="mrc", rounds=4))
     )
     assert after.sum_rate.mean() > before.sum_rate.mean() + 1
 

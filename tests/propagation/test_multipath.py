@@ -202,6 +202,7 @@ def test_gradients_are_finite_at_edges_in_solids_and_straight_down():
     assert np.isfinite(slopes).all() and slopes[1] != 0
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 def test_a_random_scene_matches_differt():
     pytest.importorskip("differt")

@@ -87,6 +87,7 @@ def test_every_standard_vector_wrapper_runs_on_make_vec(task):
             assert np.float32(observations) in gymnasium.spaces.Box(space.low, space.high, dtype=space.dtype), name
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @each_task
@@ -186,6 +187,7 @@ def test_workers_work_or_name_the_remedy(before, context, printed):
     assert printed in run_python(WORKERS.format(before=before, context=context))
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 def test_gymnaxs_wrappers_scan_and_its_parameters_take_effect():
     adapter = pytest.importorskip("jaxpinch.rl.gymnax").GymnaxEnv(make_task("jaxpinch/Mobile-v0", **SMALL, steps=3))

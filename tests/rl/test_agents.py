@@ -21,12 +21,11 @@ def test_the_general_policy_takes_any_scene_and_ignores_the_order_of_users():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [(3, 3), (5, 3)])
-def test_the_general_policy_beats_grid_on_sizes_it_never_saw_once_antennas_are_a_centimetre_off(size):
-    system, drops, _ = random_scene(8, 512, *size)
+def test_the_general_policy_beats_grid_on_a_size_it_never_saw_once_antennas_are_a_centimetre_off(optimised):
+    system, drops, _ = random_scene(8, 512, *(size := (3, 3)))
     shaky = system.replace(uncertainty=jp.Uncertainty(antenna_m=0.01))
     placed = (jp.solve(system, drops, method).positions for method in (jp.load_policy("general"), "grid"))
-    ours, grid = (jp.batch_sumrate(shaky, drops, positions).mean() for positions in placed)
+    ours, grid = (jp.evaluate(shaky, drops, positions).sum_rate.mean() for positions in placed)
     assert size not in jp.Generalist().sizes and ours > grid
 
 

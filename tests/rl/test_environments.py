@@ -77,6 +77,7 @@ def test_the_vector_adapter_ends_episodes_and_resets(env, length):
         assert not np.allclose(observations, envs.step(envs.action_space.sample())[0])
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 @pytest.mark.parametrize(("env", "length"), [(BANDIT, 1), (WALK, 3)], ids=["bandit", "walk"])
 def test_the_gymnax_adapter_runs_under_vmap(env, length):

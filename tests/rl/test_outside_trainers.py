@@ -7,6 +7,7 @@ import pytest
 from tests.support import HANG_S, ROOT, run_command
 
 
+@pytest.mark.older_jax
 @pytest.mark.slow
 @pytest.mark.parametrize(("example", "library"), [("with_sb3", "stable_baselines3"), ("with_rejax", "rejax")])
 def test_an_outside_trainer_ends_clearly_above_random_actions_on_three_seeds(example, library):

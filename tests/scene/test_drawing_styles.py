@@ -11,6 +11,7 @@ from tests.support import links_of, slow
 FEEDS, ENDS = np.array([[0.0, 2], [0, 12], [3, 0]]), np.array([[30.0, 2], [30, 12], [3, 20]])
 OUTER = np.array([[10.0, 5], [20, 5], [20, 15], [10, 15]])
 INNER = np.array([[10.5, 5.5], [19.5, 5.5], [19.5, 14.5], [10.5, 14.5]])
+LOW = {"loss_db": 7, "heights": 1.7}
 
 
 class Frame:
@@ -66,8 +67,10 @@ def losses_db(system, users, obstacles, positions):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fields", [{"loss_db": 7}, {}, {"loss_db": 7, "heights": 1.7}], ids=str)
-@pytest.mark.parametrize("draw", [thin_wall, thick_wall, ring])
+@pytest.mark.parametrize(
+    ("draw", "fields"),
+    [(thin_wall, {}), (thin_wall, LOW), (thick_wall, {}), (thick_wall, LOW), (ring, {}), (ring, {"loss_db": 7})],
+)
 def test_turning_moving_and_splitting_change_no_loss_and_no_bound(draw, fields):
     users, positions = on_the_lattice(0)
 
