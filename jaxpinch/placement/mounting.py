@@ -44,7 +44,8 @@ def nearest_mount(
 
 
 def _is_clear(obstacles: object, points_m: Float[Array, "P 2"], half_m: Point, margin_m: Array) -> Bool[Array, " P"]:
-    start, end = (tuple((points_m + side * half_m).T) for side in (-1, 1))
+    (x_m, y_m), (dx_m, dy_m) = points_m.T, half_m
+    start, end = (x_m - dx_m, y_m - dy_m), (x_m + dx_m, y_m + dy_m)
 
     def passes(clear: Bool[Array, " P"], one: Obstacles) -> Bool[Array, " P"]:
         return clear & (one.clearance_m(start, end) > margin_m) & ~one.touches(start, end)

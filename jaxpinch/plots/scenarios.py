@@ -81,7 +81,7 @@ def plot_first_blockage(scenario: Scenario, results: xr.Dataset | None) -> Figur
         )
         positions = stored[np.isfinite(stored)].reshape(system.position_shape)
     else:
-        label, positions = "closest", solve(system, drops, "closest", "mrc").positions[0]
+        label, positions = "closest", np.asarray(solve(system, drops, "closest", "mrc").positions[0])
     figure = plot_blockage(system, drops, positions)
     figure.axes[0].set_title(f"Antennas where {plain_text(label)} puts them in the first drop", fontsize=10)
     return figure

@@ -51,7 +51,8 @@ def share_let_through(obstacles: object, seams: Sides | None, links: Links) -> F
 
 def _less_seams(losses_db: Losses, seams: Sides, links: Links) -> Losses:
     def refund(losses_db: Losses, seam: Sides) -> tuple[Losses, None]:
-        edge, (start, end) = (tuple(seam.starts), tuple(seam.ends)), links.below(seam.heights)
+        edge = (seam.starts[0], seam.starts[1]), (seam.ends[0], seam.ends[1])
+        start, end = links.below(seam.heights)
         asides = ((nudged(start, nudge), nudged(end, nudge)) for nudge in NUDGES)
         crossed = (parts(link, edge) & parts(edge, link) & links.get_down_to(seam.heights) for link in asides)
         return [loss - count * seam.loss_db for loss, count in zip(losses_db, crossed, strict=True)], None

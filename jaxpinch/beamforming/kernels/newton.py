@@ -26,6 +26,8 @@ QUICK_STEPS = 16
 FIRST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-3, 1e5, 8.0
 LONGEST_STEP = 2.0
 """In the logarithm of any power."""
+MOST_PASSES = 4
+"""Users who share a direction stop at their targets one after another, and each changes the step of the rest."""
 SILENT_SINR = 1e-9
 FINER = 0.05
 """Than the tolerance. It costs at most a step, and keeps the rounding of the curvature out of the result."""
@@ -159,7 +161,8 @@ def _proposed(
         change = finite(solved(jnp.where(stops | stops[:, None], is_own, stiffness), pull[:, None])[0][:, 0])
         return jnp.maximum(change, lowest), stops | (change < lowest)
 
-    change, stops = loops.fori_loop(0, 2, stop_more, (lowest, is_fixed | (is_held & (worth <= 0))))
+    passes = min(len(sinr) - 1, MOST_PASSES)
+    change, stops = loops.fori_loop(0, passes, stop_more, (lowest, is_fixed | (is_held & (worth <= 0))))
     growth = total(ways * change, 1)
     excess = jnp.maximum(fold(jnp.maximum, abs(growth)) / LONGEST_STEP, 1)
     return Step(growth / excess, stops & ~is_leader & ((excess == 1) | is_held), total(abs(worth * change))), weights
