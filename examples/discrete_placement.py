@@ -1,6 +1,12 @@
 """One waveguide for each user: who serves whom, and which interference the pillars cut.
 
-$ python discrete_placement.py
+It prints:
+
+    $ python discrete_placement.py
+    DiamondLayout(radius_m=2.0) bcd-ao: 32.4 bit/s/Hz, 59% feasible
+    DiamondLayout(radius_m=2.0) discrete-search: 70.6 bit/s/Hz, 100% feasible
+    GridLayout(radius_m=2.0) bcd-ao: 49.0 bit/s/Hz, 77% feasible
+    GridLayout(radius_m=2.0) discrete-search: 87.7 bit/s/Hz, 100% feasible
 """
 
 import jax

@@ -1,6 +1,10 @@
 """Differentiate through the simulator: where should a screen stand to keep two cells apart?
 
-$ python gradient.py
+It prints:
+
+    $ python gradient.py
+    pillar at [15.  9.]: 9.4 bit/s/Hz
+    pillar at [11.   9.9]: 51.0 bit/s/Hz
 """
 
 import jax

@@ -1,6 +1,10 @@
 """Train six DDPG agents in one `vmap`: three seeds for each of two learning rates.
 
-$ python many_seeds.py
+It prints:
+
+    $ python many_seeds.py
+    learning rate 0.0001: reward 38 at first, 39 at last
+    learning rate 0.002: reward 38 at first, 42 at last
 """
 
 import jax
@@ -19,4 +23,4 @@ def rewards(learning_rate, key):
 learning_rates, keys = jnp.array([1e-4, 2e-3]), jax.random.split(jax.random.key(0), 3)
 curves = jax.vmap(jax.vmap(rewards, (None, 0)), (0, None))(learning_rates, keys)  # (rate, seed, step)
 for rate, seeds in zip(learning_rates, curves, strict=True):
-    print(f"learning rate {rate:g}: reward {seeds[:, :20].mean():.1f} at first, {seeds[:, -100:].mean(axis=1)} at last")
+    print(f"learning rate {rate:g}: reward {seeds[:, :20].mean():.0f} at first, {seeds[:, -100:].mean():.0f} at last")

@@ -1,6 +1,12 @@
 """An agent of your own on the environment: a linear Gaussian policy, trained by REINFORCE.
 
-$ python own_agent.py
+It prints:
+
+    $ python own_agent.py
+    reward 43.0 at first, 46.9 at last, with weights
+    [[ 1.01 -0.04]
+     [ 0.02  1.06]]
+    47.6 bit/s/Hz on unseen drops
 """
 
 import jax

@@ -1,6 +1,12 @@
 """Users walk; how fast must the antennas be to keep up?
 
-$ python walking_users.py
+It prints:
+
+    $ python walking_users.py
+     0.0 m/s: 76.0 bit/s/Hz, 0.5% of users in outage
+     0.5 m/s: 79.4 bit/s/Hz, 0.4% of users in outage
+     2.0 m/s: 84.4 bit/s/Hz, 0.3% of users in outage
+    10.0 m/s: 88.6 bit/s/Hz, 0.3% of users in outage
 """
 
 import jax

@@ -5,6 +5,12 @@ The conventional array at the centre of the ceiling gets as many antennas as the
 For a short trial on few drops, name the counts of waveguides:
 
     $ python warehouse.py 3
+    method          closest  conventional-array  search
+    num_waveguides
+    3                   0.5                 0.0     1.0
+    search: 3
+    closest: more than 3
+    conventional-array: more than 3
 """
 
 import sys

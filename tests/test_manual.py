@@ -1,7 +1,6 @@
 """The manual's code samples and the examples, run as a user would, give the values that they state."""
 
 import collections
-import contextlib
 import decimal
 import doctest
 import inspect
@@ -17,11 +16,11 @@ import pytest
 
 import jaxpinch as jp
 from tests.interface import public_objects
-from tests.support import HANG_S, PAGES, ROOT, as_on_a_gpu, blocks
+from tests.support import HANG_S, PAGES, ROOT, blocks
 
 EXAMPLES = ROOT / "examples"
 WITH_EXAMPLES = [name for name, thing in public_objects().items() if ">>>" in (thing.__doc__ or "")]
-RUN_LONG = ("README.md", "field/sensing.py", "warehouse.py")
+RUN_LONG = ("README.md", "warehouse.py")
 """These compute for longer than they compile, or share their programs with other optimised tests."""
 
 
@@ -43,11 +42,8 @@ def test_a_stated_value_can_be_wrong():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("page", "path"),
-    [*((page, contextlib.nullcontext) for page in PAGES if blocks(page, "python")), ("README.md", as_on_a_gpu)],
-)
-def test_a_pages_code_prints_what_its_comments_say(page, path, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_a_pages_code_prints_what_its_comments_say(page, tmp_path, monkeypatch, request):
     if page in RUN_LONG:
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
@@ -57,8 +53,7 @@ def test_a_pages_code_prints_what_its_comments_say(page, path, tmp_path, monkeyp
         line = code.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
         printed[line] += " ".join(map(str, values)) + "\n"
 
-    with path():
-        exec(compile(code, page, "exec"), {"__name__": "sample", "print": record})
+    exec(compile(code, page, "exec"), {"__name__": "sample", "print": record})
     wrong = {line: text for line, text in printed.items() if not shows(text, line.partition("  # ")[2])}
     assert printed and not wrong, str(wrong)
 

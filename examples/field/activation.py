@@ -4,6 +4,8 @@ The question is from the code at github.com/vic5678/Pinching-Antennas, which sol
 program. The answer here is exact too.
 
     $ python activation.py
+    empty room: 10.9 bit/s/Hz with 21 on, 5.4 with all on, 8.1 from one movable antenna
+    twenty pillars: 10.4 bit/s/Hz with 14 on, 4.8 with all on, 8.0 from one movable antenna
 """
 
 import jax

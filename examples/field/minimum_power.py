@@ -4,6 +4,12 @@ The setting is from the code at github.com/zhiguo-ding/multicell_pinching_antenn
 standing beside the user is nearly the best that an antenna can do. Among pillars it is not.
 
     $ python minimum_power.py
+    empty cells, antennas at the centres: 47.8 mW in the median, 100% feasible
+    empty cells, antennas beside the users: 11.8 mW in the median, 100% feasible
+    empty cells, antennas searched: 11.8 mW in the median, 100% feasible
+    thirty pillars, antennas at the centres: 1000.0 mW in the median, 34% feasible
+    thirty pillars, antennas beside the users: 15.6 mW in the median, 66% feasible
+    thirty pillars, antennas searched: 11.6 mW in the median, 100% feasible
 """
 
 import jax

@@ -4,6 +4,10 @@ The question is from the code at github.com/zhiguo-ding/pinching_antennas, whose
 Both schemes spend the same energy, give each user the target where they can, and have their antennas placed for them.
 
     $ python noma.py
+    empty room, NOMA: 10.43 bit/s/Hz, 100% feasible
+    empty room, time-sharing: 8.06 bit/s/Hz, 100% feasible
+    twelve pillars, NOMA: 9.70 bit/s/Hz, 98% feasible
+    twelve pillars, time-sharing: 7.62 bit/s/Hz, 98% feasible
 """
 
 import jax

@@ -25,9 +25,8 @@ secrecy, radii_m = jp.Secrecy(pooled=True), [float(given) for given in sys.argv[
 
 rates = {"Line of sight": [], "The same places, with reflections": [], "Placed for the reflections": []}
 for radius_m in radii_m:
-    drops = jp.sample_drops(
-        jax.random.key(0), clear, num_drops, 1, jp.RandomLayout(8, radius_m), others={"eavesdroppers": 3}
-    )
+    layout, others = jp.RandomLayout(8, radius_m), {"eavesdroppers": jp.Receivers(3, height_m=1)}
+    drops = jp.sample_drops(jax.random.key(0), clear, num_drops, 1, layout, user_height_m=1, others=others)
     hidden = jp.solve(clear, drops, jp.Search(effort=0.5), objective=secrecy)
     exposed = jp.evaluate(echoing, drops, hidden.positions, objective=secrecy)
     placed_anew = jp.solve(echoing, drops, jp.Search(effort=0.5), objective=secrecy)

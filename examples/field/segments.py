@@ -4,6 +4,12 @@ The question is from the code of DragonAim0597 on GitHub for "Uplink and Downlin
 Waveguide-Enabled Pinching-Antenna Systems (SWANs)", whose room is empty.
 
     $ python segments.py
+    empty room, one waveguide: 6.70 bit/s/Hz
+    empty room, the best of five segments: 7.86 bit/s/Hz
+    empty room, all five, combined: 8.47 bit/s/Hz
+    forty pillars, one waveguide: 6.41 bit/s/Hz
+    forty pillars, the best of five segments: 7.56 bit/s/Hz
+    forty pillars, all five, combined: 7.97 bit/s/Hz
 """
 
 import jax

@@ -4,7 +4,7 @@ The trade is that of Mao, Lu, Xu, Ai, Dobre and Niyato, "Multi-Waveguide Pinchin
 (arXiv:2505.24307), who limit the radar SNR in line of sight. Here the limit is the Cramér-Rao bound on the target's
 place, the room has pillars, and then it reflects. The bound takes the room as known, so echoes add angles of view.
 
-For a short trial, name the drops and the errors in millimetres:
+For a short trial in line of sight, name the drops and the errors in millimetres:
 
     $ python sensing.py 3 30
 """
@@ -20,14 +20,16 @@ from jaxpinch import plots
 
 num_drops = int(sys.argv[1]) if len(sys.argv) > 1 else 24
 room = jp.System(3, 20, 10, 3, noise_dbm=-90, power_dbm=20, target_rate=0)
-drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, jp.RandomLayout(3, 0.5), others={"targets": 1})
+others = {"targets": jp.Receivers(1, height_m=1)}
+drops = jp.sample_drops(jax.random.key(0), room, num_drops, 2, jp.RandomLayout(3, 0.5), user_height_m=1, others=others)
 bound = jp.Localisation(receivers_m=[(1, 1), (19, 1), (10, 9)], noise_dbm=-100)
 errors_mm = [float(given) for given in sys.argv[2:]] or np.geomspace(1, 100, 5)
 
 figure = Figure(figsize=(6, 3.6), layout="constrained")
 ax = figure.add_subplot(xscale="log", xlabel="Most error in the target's place (mm)")
 ax.set(ylabel="Sum rate (bit/s/Hz), 0 if infeasible")
-for name, propagation, mark in (("Line of sight", None, "o-"), ("Multipath", jp.Multipath(reflections=1), "s--")):
+curves = [("Line of sight", None, "o-"), ("Multipath", jp.Multipath(reflections=1), "s--")]
+for name, propagation, mark in curves[:1] if sys.argv[1:] else curves:
     system, rates = room.replace(propagation=propagation), []
     for error_mm in errors_mm:
         objective = jp.SubjectTo("sum-rate", jp.AtMost(bound, (error_mm / 1000) ** 2))

@@ -3,6 +3,12 @@
 The setting, without pillars, is from the code at github.com/DragonAim0597/Optimal-Uplink-Pinching-Antenna-Activation.
 
     $ python uplink.py
+    empty room, fixed array, SIC: 16.6 bit/s/Hz
+    empty room, pinching, SIC: 23.9 bit/s/Hz
+    empty room, pinching, MMSE: 23.5 bit/s/Hz
+    eight pillars, fixed array, SIC: 12.0 bit/s/Hz
+    eight pillars, pinching, SIC: 23.4 bit/s/Hz
+    eight pillars, pinching, MMSE: 23.1 bit/s/Hz
 """
 
 import jax

@@ -58,26 +58,34 @@ def plan_for(starts: int) -> list[tuple[Stage, int, int]]:
     return [(SCANNING, starts, SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (TUNING, few, TUNED)]
 
 
+def ranks_roughly(problem: Problem) -> bool:
+    """Whether the chains' ranks are so far from the merit that the baseline must be among the finalists."""
+    return not _is_described(problem) or is_crowded(problem) or bool(error_sources(problem.system))
+
+
+def _is_described(problem: Problem) -> bool:
+    return problem.scheme.keeps_own_powers and suits_rank_one(problem)
+
+
 def search_ripples(
     problem: Problem,
     likeness: Problem,
     starts: Float[Array, "starts K ..."],
     key: PRNGKeyArray,
     baseline: Callable[[], Float[Array, "rivals K ..."]],
-) -> tuple[Shortlist, bool]:
-    """The finalists with the first start, and whether the ranks are so rough that `baseline` is among them."""
+) -> Shortlist:
+    """The finalists, with the first start."""
     plan = plan_for(len(starts))
     few = plan[-1][1]
     simpler = likeness.simplified()
-    is_described = problem.scheme.keeps_own_powers and suits_rank_one(problem)
-    ranked = simpler if is_described else simpler.replace_unchecked(beamformer=WMMSE())
+    ranked = simpler if _is_described(problem) else simpler.replace_unchecked(beamformer=WMMSE())
     finalists = explore(ranked, starts, plan)[:few]
     sweeps = sum(stage.sweeps for stage, _, _ in plan)
     if problem.goal.objective.reads_streams and problem.travel.start is None:
         finalists = jnp.concatenate([finalists[:1], starts_near_receivers(problem, max(1, few - 1), key)])
-    if is_rough := not is_described or is_crowded(problem) or bool(error_sources(problem.system)):
+    if ranks_roughly(problem):
         tuned = run_chains(
             likeness, jnp.concatenate([finalists, starts[:1]]), jnp.array(PLAIN_SPANS), key, PLAIN_CANDIDATES
         )
         finalists, sweeps = jnp.concatenate([finalists, tuned[None], baseline()]), sweeps + len(PLAIN_SPANS)
-    return Shortlist(jnp.concatenate([starts[:1], finalists]), sweeps), is_rough
+    return Shortlist(jnp.concatenate([starts[:1], finalists]), sweeps)

@@ -1,5 +1,6 @@
 """Our own continuous method: coarse-to-fine sampling from several starts."""
 
+import functools
 import math
 
 import jax
@@ -15,7 +16,7 @@ from jaxpinch.placement.continuous.grid import Grid
 from jaxpinch.placement.continuous.moves import Stage
 from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
-from jaxpinch.placement.continuous.ripples import search_ripples, sketched
+from jaxpinch.placement.continuous.ripples import ranks_roughly, search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
@@ -79,18 +80,7 @@ class Search(Method):
             return self.reconsider(problem, _best_of(problem, shortlist), key)
         start_key, *keys = jax.random.split(key, 3)
         starts = self._starts(problem, start_key)
-
-        def baseline() -> Float[Array, "rivals K ..."]:
-            return (
-                Grid()(problem, key).positions[None] if self.effort >= 1 and not problem.uses_optimiser else starts[:0]
-            )
-
-        if (likeness := sketched(problem, self.effort)) is not None:
-            shortlist, has_baseline = search_ripples(problem, likeness, starts, keys[0], baseline)
-            best = _best_of(problem, shortlist)
-            return (
-                Placement(best.positions, shortlist.iterations) if has_baseline else self.reconsider(problem, best, key)
-            )
+        baseline = functools.partial(self._baseline, problem, key)
         if problem.uses_optimiser:
             chains, spans = starts[: self._scaled(optimised_search.CHAINS)], self._spans(self.refining_by_estimates)
             chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
@@ -107,20 +97,31 @@ class Search(Method):
         """The ranks are rough where the noise or the target binds."""
         at_full_power = required_sinr(best.rates) * problem.system.power_w * inverse(best.power_w)
         is_ample = at_full_power > AMPLE_SINR * jnp.maximum(required_sinr(problem.system.target_rate), 1)
-        return ~(best.feasible & is_ample.all()) & (self.effort >= 1)
+        return ~(best.feasible & is_ample.all()) & self._may_doubt(problem)
 
     def reconsider(self, problem: Problem, best: Solution, key: PRNGKeyArray) -> Placement:
         positions = best.positions
-        if self.effort >= 1:
+        if self._may_doubt(problem):
             rival = Grid().as_rival(problem, key, self.doubts(problem, best))
             positions = jnp.where(rival.merit > problem.merit_of(best), rival.option, positions)
         return Placement(positions, best.placement_iterations)
 
     def _shortlist(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
         problem = jax.lax.stop_gradient(problem)
-        if not ranks_exactly(problem) or sketched(problem, self.effort) is not None:
-            return None
-        return shortlisted(problem, self._starts(problem, key))
+        if (likeness := sketched(problem, self.effort)) is not None:
+            start_key, chain_key, _ = jax.random.split(key, 3)
+            baseline = functools.partial(self._baseline, problem, key)
+            return search_ripples(problem, likeness, self._starts(problem, start_key), chain_key, baseline)
+        return shortlisted(problem, self._starts(problem, key)) if ranks_exactly(problem) else None
+
+    def _baseline(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "rivals K ..."]:
+        if self.effort < 1 or problem.uses_optimiser:
+            return jnp.zeros((0, *problem.system.position_shape))
+        return Grid()(problem, key).positions[None]
+
+    def _may_doubt(self, problem: Problem) -> bool:
+        """Among ripples that are ranked roughly, the baseline is one of the finalists already."""
+        return self.effort >= 1 and not (air_of(problem.system).smoothed is not None and ranks_roughly(problem))
 
     def _for_sum_rate(
         self, problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray, polish_key: PRNGKeyArray
