@@ -4,8 +4,7 @@ It prints:
 
     $ python own_agent.py
     reward 43.0 at first, 46.9 at last, with weights
-    [[ 1.01 -0.04]
-     [ 0.02  1.06]]
+    ...
     47.6 bit/s/Hz on unseen drops
 """
 

@@ -185,13 +185,17 @@ def test_what_breaks_a_rule_is_neither_feasible_nor_converged_and_the_checker_sa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("parts", [{"propagation": jp.LineOfSight()}, {"method": "tdma"}, {"beamformer": "uplink-sic"}])
-def test_the_checker_passes_built_in_parts_and_catches_false_ceilings(parts):
+def test_the_checker_passes_built_in_parts(parts):
+    jp.check_parts(**parts, sizes=[(2, 2)])
+
+
+@pytest.mark.slow
+def test_the_checker_catches_false_ceilings():
     class Boastful(Doubled):
         ceilings = jp.LineOfSight.ceilings
 
-    jp.check_parts(**parts, sizes=[(2, 2)])
     with pytest.raises(jp.InputError, match="pass its ceilings"):
-        jp.check_parts(propagation=Boastful(), sizes=[(2, 2)])
+        jp.check_parts(propagation=Boastful())
 
 
 def test_merit_sees_the_placement_that_is_scored():

@@ -6,7 +6,9 @@ antennas from the eavesdroppers behind pillars. Reflections go round those pilla
 
 For a short trial, name the drops and the radii in metres:
 
-    $ python secrecy.py 3 1
+    $ python secrecy.py 4 0.7
+    Line of sight, pillars of 0.7 m: 7.71 bit/s/Hz
+    ...
 """
 
 import sys

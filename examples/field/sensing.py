@@ -7,6 +7,7 @@ place, the room has pillars, and then it reflects. The bound takes the room as k
 For a short trial in line of sight, name the drops and the errors in millimetres:
 
     $ python sensing.py 3 30
+    Line of sight, 30 mm: 26.6 bit/s/Hz, 100% feasible
 """
 
 import sys

@@ -7,6 +7,7 @@ peaks on which an antenna can sit, so that more power can be asked for.
 For a short trial in line of sight, name the drops and the powers in microwatts:
 
     $ python wireless_power.py 3 0.2
+    Line of sight, 0.2 µW: 37.1 bit/s/Hz, 100% feasible
 """
 
 import sys

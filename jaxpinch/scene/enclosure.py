@@ -19,7 +19,8 @@ _SQUARE: dict[str, Any] = {"cap_style": "square", "join_style": "mitre", "mitre_
 
 def grown(geometry: Any, by_m: float) -> Any:
     """With square corners, so that growing and shrinking give a wall back."""
-    parts = shapely.buffer(shapely.get_parts(geometry), by_m, **_SQUARE)
+    with np.errstate(invalid="ignore"):  # GEOS raises this flag at some corners, and still gets them right.
+        parts = shapely.buffer(shapely.get_parts(geometry), by_m, **_SQUARE)
     # A mitre can cross its own outline.
     return shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
 

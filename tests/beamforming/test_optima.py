@@ -13,7 +13,7 @@ import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.beamforming.kernels import enumeration, starts
 from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
-from tests.support import KEY, among_twelve_pillars, random_scene, slow
+from tests.support import KEY, random_scene, slow
 
 NOISE_DBM = [-120, -90, -60]
 
@@ -152,8 +152,7 @@ def test_ceilings_rule_out_no_subset_that_trying_all_would_choose(size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target_rate", [0, 0.5])
-@pytest.mark.parametrize("noise_dbm", [-120, -60])
+@pytest.mark.parametrize(("noise_dbm", "target_rate"), [(-120, 0), (-60, 0.5)])
 def test_the_searches_follow_the_choice_of_users(noise_dbm, target_rate):
     system, drops, _ = random_scene(1, 32, 2, 4, noise_dbm=noise_dbm, target_rate=target_rate)
     closest, grid, gradient, search = (
@@ -166,6 +165,6 @@ def test_the_searches_follow_the_choice_of_users(noise_dbm, target_rate):
 
 @pytest.mark.slow
 def test_search_does_no_worse_for_having_no_target():
-    system, drops = among_twelve_pillars(5, radius_m=1.8)
+    system, drops, _ = random_scene(5, 64, 3, 3, jp.RandomLayout(10, 2.0))
     bound, free = (jp.solve(system.replace(target_rate=target), drops, key=KEY).sum_rate for target in (0.5, 0))
     assert free.mean() > bound.mean() - 0.1

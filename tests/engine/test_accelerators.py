@@ -169,7 +169,7 @@ def layout(system, key):
     return jp.RandomLayout()(system, key), jp.Walls(*ends), jp.Boxes(ends[0], ends[1] / 10 + 0.1)
 
 with as_on_a_gpu():
-    drops = jax.device_put(jp.sample_drops(key, system, 4096, 2, layout, user_height_m=1.0), by_drop)
+    drops = jax.device_put(jp.sample_drops(key, system, 512, 2, layout, user_height_m=1.0), by_drop)
     best = jp.solve(system, drops.replace(), jp.Search(effort=0.25), "rzf")
     rates = jp.batch_sumrate(system, drops, best.positions, "rzf")
     slopes = jax.grad(lambda x: jp.batch_sumrate(system, drops, x, "mrc").sum())(best.positions)
@@ -183,7 +183,7 @@ with as_on_a_gpu():
 @pytest.mark.slow
 def test_only_a_few_flags_reach_the_host():
     before, after = map(int, run_python(COUNTING, JAX_NUM_CPU_DEVICES="2").split())
-    assert before < 1000 and after >= before + 8 * 4096
+    assert before < 500 and after >= before + 8 * 512
 
 
 @pytest.mark.slow

@@ -212,6 +212,15 @@ def test_a_wall_may_be_a_hatch_and_a_hatched_floor_is_none(save, layer):
     assert solid_of(jp.load_plan(save(drawing)).obstacles).symmetric_difference(WALLS | ring).area < 0.15
 
 
+def test_a_hatched_wall_within_closed_outlines_is_kept(save):
+    drawing, wall = ezdxf.new(units=6), shapely.box(7, 0.3, 7.15, 9)
+    outer, inner, layer = shapely.box(0, 0, 16, 11), shapely.box(0.3, 0.3, 15.7, 10.7), {"layer": "Walls"}
+    for outline in (outer, inner):
+        drawing.modelspace().add_lwpolyline(outline.exterior.coords, close=True, dxfattribs=layer)
+    drawing.modelspace().add_hatch(dxfattribs=layer).paths.add_polyline_path(wall.exterior.coords)
+    assert solid_of(jp.load_plan(save(drawing)).obstacles).symmetric_difference(outer - inner | wall).area < 0.01
+
+
 @pytest.mark.parametrize("load", [lambda path: jp.load_plan(path).obstacles, jp.load_obstacles], ids=["plan", "shapes"])
 def test_loose_lines_round_a_rack_make_it_solid(save, load):
     drawing, racks = rooms([(0, 0, 30, 20)]), [shapely.box(4, 3, 24, 4.2), shapely.box(4, 9, 9, 14)]

@@ -21,8 +21,8 @@ SYSTEM = jp.System(
     fading=jp.Rician(20),
 )
 QUICK = ("closest", "random-closest")
-TUNED = ("search", "gradient", "tdma", "activation", "bcd-ao", "discrete-search")
-"""They take another way when nothing is uncertain."""
+UNCERTAIN = ("closest", "search", "ddpg", "tdma", "conventional-array", "activation", "bcd-ao")
+"""One for each way of meeting errors: by the believed users, by `Problem.merit`, by training or by a `rescore`."""
 
 
 def method_and_options(name):
@@ -35,8 +35,9 @@ def method_and_options(name):
     ("name", "is_certain"),
     [
         *((name, True) for name in QUICK),
-        *(slow(name, True) for name in TUNED),
-        *(slow(name, False) for name in METHODS),
+        *(slow(name, True) for name in METHODS if name not in QUICK + UNCERTAIN),
+        *(slow(name, False) for name in UNCERTAIN),
+        slow("search", True),
     ],
 )
 def test_a_method_stays_on_the_waveguides_and_reports_the_truth(name, is_certain):

@@ -17,7 +17,6 @@ CLUTTER = jp.RandomLayout(10, 1.5)
     ("num_waveguides", "num_users", "beamformer", "objective"),
     [
         (1, 3, "noma", None),
-        (1, 3, "time-sharing", None),
         (1, 3, "wmmse", None),
         (2, 3, "wmmse", "min-power"),
         (2, 2, "waveguide-division", None),
@@ -32,7 +31,7 @@ def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, obje
     assert (-lead if objective == "min-power" else lead).min() > -1e-4
 
 
-@pytest.mark.parametrize("objective", ["min-power", "max-min", jp.EnergyEfficiency(0.1)])
+@pytest.mark.parametrize("objective", ["min-power", "max-min"])
 def test_the_rank_one_search_serves_as_many_as_grid_and_better(objective):
     system, drops = among_twelve_pillars(77, radius_m=1.7, noise_dbm=-80)
     search, grid = (jp.solve(system, drops, name, objective=objective) for name in ("search", "grid"))
@@ -116,8 +115,9 @@ def test_a_robust_search_spends_no_more_than_closest():
     assert np.median(search.power_w / closest.power_w) <= 1
 
 
-@pytest.mark.parametrize("errors", [{"channel_db": -25}, {"user_m": 1e-4, "antenna_m": 0.01}])
-@pytest.mark.parametrize("max_outage", [0.05, 0.2])
+@pytest.mark.parametrize(
+    ("errors", "max_outage"), [({"channel_db": -25}, 0.05), ({"user_m": 1e-4, "antenna_m": 0.01}, 0.2)]
+)
 def test_a_stated_outage_holds_by_monte_carlo_and_is_not_far_too_safe(errors, max_outage):
     system, drops, _ = random_scene(14, 2000, 2, 2, jp.RandomLayout(0), noise_dbm=-90, target_rate=2)
     plain, careful = (

@@ -6,7 +6,10 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch import plots
-from jaxpinch.placement.methods import METHODS, resolve_method
+from jaxpinch.placement.continuous.ripples import sketched
+from jaxpinch.placement.methods import resolve_method
+from jaxpinch.radio.surroundings import Surroundings
+from jaxpinch.scene.drops import one_drop
 from tests.propagation.rooms import furnished
 from tests.support import KEY, LONE_STUDY, SMALL_METHODS, run_command, run_python
 
@@ -16,8 +19,11 @@ WALL = jp.Walls([[15, 0]], [[15, 20]], material="plasterboard")
 DROPS = jp.sample_drops(KEY, SYSTEM, 3, 2, WALL, user_height_m=1)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", ["closest", "gradient", "search", "ddpg", "tdma", "conventional-array", "activation", "bcd-ao"]
+)
 def test_a_method_reports_what_its_precoders_deliver(name):
+    """One for each way of reaching the propagation. The rest have only `Problem.merit` or the discrete table."""
     method = SMALL_METHODS.get(name, name)
     found = jp.solve(SYSTEM, DROPS, method, "rzf" if resolve_method(method).uses_beamformer else "wmmse")
     assert found.precoder.shape == (3, 2, 2, 2) and (found.rates > 0).all() and found.power_w.max() < 1 + 1e-9
@@ -60,6 +66,21 @@ def test_a_grid_on_a_table_of_gains_moves_as_on_the_rays():
         for kind in (jp.Multipath, Traced)
     )
     np.testing.assert_array_equal(tabled, traced)
+
+
+def test_a_sketch_leaves_a_targets_echo_to_the_rays():
+    system, receivers_m = SYSTEM.replace(band=None), np.array([[1.0, 1], [19, 2]])
+    drop, bound = one_drop(DROPS.replace(others={"targets": [(12, 7)]})), jp.Localisation(receivers_m)
+
+    @jax.jit
+    def echoes(drop):
+        exact = jp.Problem(system, drop, jp.WMMSE(), KEY, objective=bound)
+        return [
+            Surroundings(one.system, one.drop, None).gains_to(receivers_m, "targets")
+            for one in (exact, sketched(exact))
+        ]
+
+    np.testing.assert_allclose(*echoes(drop), rtol=1e-9)
 
 
 def test_rollouts_and_environments_score_as_evaluate_does():

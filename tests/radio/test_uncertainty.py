@@ -62,7 +62,7 @@ def test_a_method_cannot_see_the_true_error_or_report_its_belief():
 
 @pytest.mark.slow
 def test_the_search_that_knows_of_a_centimetre_beats_the_one_that_does_not(optimised):
-    system, drops, _ = random_scene(4, 128, 3, 3)
+    system, drops, _ = random_scene(4, 200)
     shaky = uncertain(system, antenna_m=0.01)
     gains = jp.solve(shaky, drops).sum_rate - jp.evaluate(shaky, drops, jp.solve(system, drops).positions).sum_rate
     assert gains.mean() > 3 * gains.std() / len(gains) ** 0.5

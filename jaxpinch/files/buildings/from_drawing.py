@@ -91,7 +91,7 @@ def _doors(drawing: Any, counts: dict[str, int], unit_m: float, window: Any) -> 
     """They block nothing, but the long lines of gates and shop fronts close the outline."""
     names = [name for name, count in counts.items() if role_of(name) == "door" and count < MOST_DOOR_SHAPES]
     items = items_of(drawing, Layers(drawing, names), unit_m, window)[0] if names else ()
-    return [_outline(item) for item in items if window is None or window.covers(item.shape.geometry)]
+    return [item.shape.outline for item in items if window is None or window.covers(item.shape.geometry)]
 
 
 def _may_fuse(items: list[Item], pieces: list[Piece]) -> Any:
@@ -109,7 +109,7 @@ def _listed(names: list[str]) -> str:
 def _checked_scale(path: Path, items: list[Item], unit_m: float | None, is_given: bool, window: Any) -> Scale:
     if all(item.shape.circle for item in items):
         raise NotABuilding("it has only circles, and no walls. Read it with load_obstacles")
-    shapes = [piece.geometry for piece in within(window, [Piece(_outline(item), Stuff("")) for item in items])]
+    shapes = [piece.geometry for piece in within(window, [Piece(item.shape.outline, Stuff("")) for item in items])]
     scale = Scale.of(shapely.get_parts(shapes))
     if unit_m is None:
         raise no_units(path, scale.advice(1.0))
@@ -118,10 +118,6 @@ def _checked_scale(path: Path, items: list[Item], unit_m: float | None, is_given
     if scale.is_impossible or (scale.is_doubtful and not is_given):
         warn(f"{path} {scale.doubt(unit_m)}")
     return scale
-
-
-def _outline(item: Item) -> Any:
-    return item.shape.geometry.boundary if item.shape.geometry.area else item.shape.geometry
 
 
 def _on_the_floor(path: Path, items: list[Item]) -> list[Item]:
@@ -162,7 +158,7 @@ def _materials(items: list[Item], pieces: list[Piece], materials: Any) -> dict[s
         if own is None and settings[layer].loss is not None:
             matches[layer] = Match(None, "given")
             continue
-        gap_m = Scale.of([_outline(item) for item in items if item.layer == layer]).gap_m
+        gap_m = Scale.of([item.shape.outline for item in items if item.layer == layer]).gap_m
         thickness_m = gap_m if gap_m <= THICKEST_WALL_M else None
         # Thin outlines on a layer of obstacles are partitions, not racks.
         role = role_of(layer) or "wall"

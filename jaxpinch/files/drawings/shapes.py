@@ -31,6 +31,10 @@ class Shape(NamedTuple):
     circle: tuple[float, float, float] | None = None
     is_hatch: bool = False
 
+    @property
+    def outline(self) -> shapely.Geometry:
+        return self.geometry.boundary if self.geometry.area else self.geometry
+
 
 def is_readable(entity: Any) -> bool:
     is_mesh = isinstance(entity, Polyline) and (entity.is_polygon_mesh or entity.is_poly_face_mesh)

@@ -26,7 +26,7 @@ def with_solids(items: list[Item]) -> list[Item]:
             groups.setdefault((item.layer, item.levels_m), []).append(item)
     joined = {id(old): new for lines in groups.values() for old, new in _closed(lines, has_walls)}
     items = [new for item in items for new in joined.get(id(item), [item])]
-    drawn = shapely.STRtree([item.shape.geometry for item in items if not item.shape.is_hatch])
+    drawn = shapely.STRtree([item.shape.outline for item in items if not item.shape.is_hatch])
     if not (items := [new for item in items for new in (_hatched(item, drawn) if item.shape.is_hatch else [item])]):
         raise InputError(
             "it has only hatches that look like floors. If they are obstacles, give their layer solid = true"
