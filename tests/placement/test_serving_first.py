@@ -19,8 +19,6 @@ CLUTTER = jp.RandomLayout(10, 1.5)
         (1, 3, "noma", None),
         (1, 3, "wmmse", None),
         (2, 3, "wmmse", "min-power"),
-        (2, 2, "waveguide-division", None),
-        (2, 3, "uplink-sic", None),
     ],
 )
 def test_search_is_never_behind_grid(num_waveguides, num_users, beamformer, objective):

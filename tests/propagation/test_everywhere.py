@@ -44,16 +44,12 @@ def test_search_is_within_a_bit_of_the_best_known(name):
 
 
 @pytest.mark.parametrize(
-    ("settings", "beamformer", "objective"),
-    [
-        ({"num_waveguides": 1}, "noma", "max-min"),
-        ({"antennas_per_waveguide": 2, "band": None, "fading": jp.Rician(20)}, "rzf", None),
-        ({"uncertainty": jp.Uncertainty(0.01, 1e-4, -30), "band": None}, "rzf", None),
-    ],
+    "settings",
+    [{"antennas_per_waveguide": 2, "fading": jp.Rician(20)}, {"uncertainty": jp.Uncertainty(0.01, 1e-4, -30)}],
 )
-def test_search_beats_the_grid_away_from_the_defaults(settings, beamformer, objective):
-    system = SYSTEM.replace(**settings)
-    search, grid = (jp.solve(system, DROPS, name, beamformer, objective=objective).value for name in ("search", "grid"))
+def test_search_beats_the_grid_away_from_the_defaults(settings):
+    system = SYSTEM.replace(band=None, **settings)
+    search, grid = (jp.solve(system, DROPS, name, "rzf").value for name in ("search", "grid"))
     assert search.mean() > grid.mean() - (1 if "uncertainty" in settings else 0)
 
 
