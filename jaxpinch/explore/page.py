@@ -73,17 +73,22 @@ class Page:
     def _ask(self, change: Change, drag: Any = None) -> None:
         if not self._is_showing:  # Showing a scene sets the controls too.
             self._desk.ask(change, drag)
-            self._document.add_timeout_callback(functools.partial(self._tell_to_wait, self._finished), PATIENCE_MS)
+            self._tell_if_slow()
 
-    def _tell_to_wait(self, finished: int) -> None:
-        if self._desk.is_busy and finished == self._finished:
-            self._status.text = WORKING
+    def _tell_if_slow(self) -> None:
+        finished = self._finished
+
+        def tell() -> None:
+            if self._desk.is_busy and finished == self._finished:
+                self._status.text = WORKING
+
+        self._document.add_timeout_callback(tell, PATIENCE_MS)
 
     def _follow(self) -> None:
         self._finished += 1
         self._show()
         if self._desk.is_busy:
-            self._document.add_timeout_callback(functools.partial(self._tell_to_wait, self._finished), PATIENCE_MS)
+            self._tell_if_slow()
 
     def _show(self) -> None:
         scene, self._desk.shown_map = self._desk.scene, self._maps.active or 0

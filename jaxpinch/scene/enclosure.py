@@ -7,6 +7,8 @@ import numpy as np
 import shapely
 
 DOOR_M, USUAL_OPENING_M, WIDE_OPENING_M = 1.2, 2.6, 5.0
+DEEPEST_DOORWAY_M = 0.7
+"""Through a wall, so its thickness."""
 ENCLOSED_SHARE = 0.4
 """Of their convex hull. If walls enclose less, openings of twice the width are tried."""
 NOOK_SHARE, NOOK_AREA_SHARE = 0.3, 0.1

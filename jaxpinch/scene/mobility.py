@@ -14,7 +14,7 @@ from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.areas import Area, rings_of
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import bridged, grown
+from jaxpinch.scene.enclosure import DEEPEST_DOORWAY_M, bridged, grown
 from jaxpinch.scene.folding import fold_obstacles
 from jaxpinch.scene.indoors import indoors_of
 from jaxpinch.scene.obstacles import shapes_of
@@ -23,7 +23,7 @@ from jaxpinch.scene.system import System
 from jaxpinch.scene.walls import Walls
 
 WAYPOINT_TRIES = 8
-THICKEST_DOORWAY_M, FENCE_GAP_M = 0.7, 0.06
+FENCE_GAP_M = 0.06
 
 
 class Walkers(NamedTuple):
@@ -87,7 +87,7 @@ class RandomWaypoint(Record):
 
 def _fence(indoors: Area) -> Walls:
     """It runs within the outer walls and across their openings, so that it costs few sides."""
-    rings = map(np.array, rings_of(grown(bridged(indoors.geometry, THICKEST_DOORWAY_M), FENCE_GAP_M)))
+    rings = map(np.array, rings_of(grown(bridged(indoors.geometry, DEEPEST_DOORWAY_M), FENCE_GAP_M)))
     return Walls(*np.concatenate([[ring, np.roll(ring, 1, axis=0)] for ring in rings], axis=1))
 
 

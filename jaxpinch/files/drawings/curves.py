@@ -31,8 +31,7 @@ def points_along(entity: Any, scale: float) -> Points:
         entity.vertices[:] = [one for one in entity.vertices if not one.dxf.flags & one.SPLINE_FRAME_CONTROL_POINT]
     spline = entity.construction_tool() if entity.dxftype() == "SPLINE" else None
     controls = np.array(spline.control_points if spline else paths.make_path(entity).control_vertices()).reshape(-1, 3)
-    if not (abs(controls) * scale < FARTHEST_M).all():
-        raise InputError(f"the {entity.dxftype()} with handle {entity.dxf.handle} is at no finite place")
+    require_finite_place(entity, abs(controls) * scale)
     if isinstance(entity, LWPolyline | Polyline) and entity.has_arc:
         return chained(points_along(part, scale) for part in entity.virtual_entities())
     if not (spline or entity.dxftype() in ("ARC", "CIRCLE", "ELLIPSE")) or not scale:
@@ -42,6 +41,11 @@ def points_along(entity: Any, scale: float) -> Points:
         return chained([np.array(list(entity.flattening(min(tolerance, np.ptp(controls, axis=0).max() / 50))))])
     points = _sampled(spline, tolerance)
     return chained([points, points[[-1, 0]]] if entity.closed else [points])
+
+
+def require_finite_place(entity: Any, distances_m: Float[np.ndarray, "..."] | float) -> None:
+    if not np.all(distances_m < FARTHEST_M):
+        raise InputError(f"the {entity.dxftype()} with handle {entity.dxf.handle} is at no finite place")
 
 
 def chained(pieces: Iterable[Points]) -> Points:

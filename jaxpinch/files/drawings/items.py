@@ -78,17 +78,13 @@ def items_of(drawing: Any, layers: Layers, unit_m: float, window: Any) -> tuple[
 
 def _reaching(bounds_m: tuple[float, ...], placed: Iterable[tuple[Any, str, Matrix44]]) -> list[Any]:
     """By their boxes, which cost far less than their shapes."""
-    box_of, (left, bottom, right, top), found = (
-        functools.cache(lambda one: bbox.extents([one], fast=True)),
-        bounds_m,
-        [],
-    )
+    box_of = functools.cache(lambda one: bbox.extents([one], fast=True))
+    (left, bottom, right, top), found = bounds_m, []
     for entity, layer, matrix in placed:
         if (box := box_of(entity)).has_data:
             xs, ys, _ = zip(*matrix.transform_vertices(box.cube_vertices()), strict=True)
-            found += [(entity, layer, matrix)] * (
-                left <= max(xs) and min(xs) <= right and bottom <= max(ys) and min(ys) <= top
-            )
+            if left <= max(xs) and min(xs) <= right and bottom <= max(ys) and min(ys) <= top:
+                found.append((entity, layer, matrix))
         if len(found) > MAX_OBSTACLES:
             raise too_many_shapes(MAX_OBSTACLES)
     return found

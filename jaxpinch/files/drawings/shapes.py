@@ -12,8 +12,7 @@ from ezdxf.explode import virtual_boundary_path_entities
 from ezdxf.math import Matrix44, Vec3
 from jaxtyping import Float
 
-from jaxpinch.errors import InputError
-from jaxpinch.files.drawings.curves import FARTHEST_M, chained, points_along
+from jaxpinch.files.drawings.curves import chained, points_along, require_finite_place
 from jaxpinch.scene.enclosure import polygons_of
 
 DECIMALS = 7
@@ -58,8 +57,7 @@ def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:
             yield from shapes_of_entity(part, matrix)
         return
     rows, scale = np.array(list(matrix.rows())), max(matrix.ux.magnitude, matrix.uy.magnitude)
-    if not matrix.origin.magnitude < FARTHEST_M:
-        raise InputError(f"the {entity.dxftype()} with handle {entity.dxf.handle} is at no finite place")
+    require_finite_place(entity, matrix.origin.magnitude)
 
     def in_metres(points: Float[np.ndarray, "V 3"]) -> Float[np.ndarray, "V 2"]:
         return np.round(points @ rows[:3, :2] + rows[3, :2], DECIMALS) + 0.0

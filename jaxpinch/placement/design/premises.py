@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxpinch.placement.design.rules import DesignRules
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.enclosure import (
+    DEEPEST_DOORWAY_M,
     SMALLEST_ROOM_M2,
     bridged,
     enclosure_around,
@@ -33,8 +34,6 @@ AT_A_WALL_M = 0.08
 LARGEST_COLUMN_M = 1.5
 LONGEST_PASSAGE_M = 1.5
 """Inside a wall or anything else that is solid."""
-WIDEST_DOORWAY_M = 0.7
-"""Through a wall, so its thickness."""
 SPARE_M = 2e-3
 """For rounding to millimetres."""
 
@@ -148,7 +147,7 @@ def _is_round(solid: Any) -> bool:
 
 def _indoors(rules: DesignRules, shapes: list[Any], users_m: np.ndarray, room: Any) -> Any:
     if rules.indoors is not None:
-        return filled(bridged(rules.indoors.geometry, WIDEST_DOORWAY_M), SMALLEST_ROOM_M2)
+        return filled(bridged(rules.indoors.geometry, DEEPEST_DOORWAY_M), SMALLEST_ROOM_M2)
     return enclosure_around(shapes, users_m) or room
 
 
