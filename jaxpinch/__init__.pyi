@@ -9,7 +9,7 @@ from .beamforming.rate_splitting import RateSplitting as RateSplitting
 from .beamforming.result import Beamformer as Beamformer
 from .beamforming.result import Beamforming as Beamforming
 from .beamforming.scheme import Scheme as Scheme
-from .beamforming.scheme import Transmission as Transmission
+from .beamforming.streams import Transmission as Transmission
 from .beamforming.time_sharing import TimeSharing as TimeSharing
 from .beamforming.uplink import UplinkMMSE as UplinkMMSE
 from .beamforming.uplink import UplinkSIC as UplinkSIC

@@ -1,18 +1,21 @@
-"""A beamformer as a scheme."""
+"""The one table that chooses the solver for a beamformer and an objective."""
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxpinch.beamforming.best_linear import BestLinear
 from jaxpinch.beamforming.optimiser.scheme import KeptBeams, Optimised
-from jaxpinch.beamforming.result import Beamformer, beamform
-from jaxpinch.beamforming.scheme import FixedBeams, Matrix, Scheme, Transmission, of_unit_length
+from jaxpinch.beamforming.result import Beamformer, Beamforming, beamform, traits_of
+from jaxpinch.beamforming.scheme import FixedBeams, Scheme, of_unit_length
+from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.plugins import unwrapped
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.base import Objective, Rates
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.radio.rates import rate, sinr
 
@@ -24,24 +27,31 @@ class OwnPowers(Scheme):
 
     beamformer: Beamformer
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        precoder, iterations, converged, delivered = beamform(self.beamformer, known, goal.target_rate, key)
-        rates = rate(delivered if channel is known else sinr(channel, precoder))
-        return Transmission(precoder, rates, power_of(precoder).sum(), iterations, converged)
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        found = beamform(self.beamformer, known, goal.target_rate, key)
+        return _as_it_is(found, rate(cast(Array, found.sinr)))
 
 
 class OnBudget(OwnPowers):
     """For WMMSE, which keeps the budget by construction and knows its rates. A search then never forms the precoder."""
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        (precoder, iterations, converged, _), rates = cast(WMMSE, self.beamformer)._with_rates(known, goal.target_rate)
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        found, rates = cast(WMMSE, self.beamformer)._with_rates(known, goal.target_rate)
         # In float32, rounding the precoder changes what it delivers.
-        if rates is None or channel is not known or channel.dtype != jnp.complex128:
-            rates = rate(sinr(channel, precoder))
-        return Transmission(precoder, rates, power_of(precoder).sum(), jnp.int32(iterations), jnp.asarray(converged))
+        is_sure = rates is not None and known.dtype == jnp.complex128
+        return _as_it_is(found, cast(Array, rates) if is_sure else _linear_rates(found.precoder, known))
 
     def is_sound(self, sent: Transmission) -> Bool[Array, ""]:
         return jnp.isfinite(sent.rates).all()
+
+
+def _as_it_is(found: Beamforming, rates: Rates) -> Streams:
+    precoder, iterations, converged, _ = found
+    return Streams(precoder, rates, power_of(precoder).sum(), Partial(_linear_rates, precoder), iterations, converged)
+
+
+def _linear_rates(precoder: Matrix, channel: Matrix) -> Rates:
+    return rate(sinr(channel, precoder))
 
 
 class OwnBeams(Scheme):
@@ -51,13 +61,20 @@ class OwnBeams(Scheme):
 
     beamformer: Beamformer
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         directions = beamform(self.beamformer, known, goal.target_rate, key).precoder
-        scheme: Scheme = FixedBeams(directions)
-        if goal.objective.reads_delivery:
-            scheme = KeptBeams(of_unit_length(scheme.beams(known)))
-        sent = scheme.serve(channel, known, goal, key)
-        return sent._replace(rates=jnp.where(jnp.isfinite(directions).all(), sent.rates, jnp.nan))
+        streams = self.keeping(directions, known).design(known, goal, key)
+        return streams._replace(rates=jnp.where(jnp.isfinite(directions).all(), streams.rates, jnp.nan))
+
+    def keeping(self, directions: Matrix, known: Matrix) -> Scheme:
+        return FixedBeams(directions)
+
+
+class OwnBeamsOptimised(OwnBeams):
+    """The same, where the optimiser chooses the powers and any extra streams."""
+
+    def keeping(self, directions: Matrix, known: Matrix) -> Scheme:
+        return KeptBeams(of_unit_length(FixedBeams(directions).beams(known)))
 
 
 class WithoutTarget(Scheme):
@@ -65,24 +82,35 @@ class WithoutTarget(Scheme):
 
     inner: Scheme
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        return self.inner.serve(channel, known, goal.replace_unchecked(target_rate=0.0), key)
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        return self.inner.design(known, goal.replace_unchecked(target_rate=0.0), key)
 
 
-def scheme_for(beamformer: Any, objective: Objective | None, target_rate: Any = 0.0) -> Scheme:
+SOLVERS: dict[str, tuple[type[Scheme], ...]] = {
+    # By the objective: for a beamformer that only gives beams, one that selects users, and one that also converges.
+    "none": (OwnPowers, OnBudget, OnBudget),
+    "sum rate": (OwnBeams, OnBudget, OnBudget),
+    "rates and power": (OwnBeams, OwnBeams, BestLinear),
+    "limits or other receivers": (OwnBeamsOptimised, OwnBeamsOptimised, Optimised),
+}
+
+
+def scheme_for(beamformer: Beamformer, objective: Objective | None) -> Scheme:
     """The one door at which a beamformer and an objective become a scheme."""
     if isinstance(unwrapped(beamformer), Scheme):
-        return beamformer
-    if not isinstance(beamformer, WMMSE):
-        return OwnPowers(beamformer) if objective is None else OwnBeams(beamformer)
-    goal = Goal(objective, target_rate if beamformer.qos else 0.0, 1.0)
-    if goal.objective.is_plain_sum_rate and not goal.needs_optimiser:
-        return (OnBudget if type(beamformer) is WMMSE else OwnPowers)(beamformer)
-    scheme: Scheme = Optimised() if goal.needs_optimiser else BestLinear()
-    scheme = scheme if runs_to_its_end(beamformer) else OwnBeams(beamformer)
-    return scheme if beamformer.qos else WithoutTarget(scheme)
+        return cast(Scheme, beamformer)
+    traits = traits_of(beamformer)
+    kind: Callable[..., Scheme] = SOLVERS[_asked_by(objective)][(traits.beams == "select") + traits.converges]
+    if kind is OnBudget and type(beamformer) is not WMMSE:  # A subclass may answer in its own way.
+        kind = OwnPowers
+    scheme = kind() if kind in (BestLinear, Optimised) else kind(beamformer)
+    drops_target = traits.beams == "select" and not traits.holds_target and not scheme.keeps_own_powers
+    return WithoutTarget(scheme) if drops_target else scheme
 
 
-def runs_to_its_end(beamformer: Any) -> bool:
-    """Such a WMMSE stands for the best linear downlink, whatever the objective."""
-    return isinstance(beamformer, WMMSE) and beamformer.iterations is None and beamformer.rule == "exact"
+def _asked_by(objective: Objective | None) -> str:
+    if objective is None:
+        return "none"
+    if objective.reads_delivery:
+        return "limits or other receivers"
+    return "sum rate" if objective.is_plain_sum_rate else "rates and power"

@@ -21,7 +21,7 @@ def analog_options(channel: Complex[Array, "E R"], num_chains: int) -> Complex[A
     return jnp.stack(options)
 
 
-def behind(basis: Basis, channel: Complex[Array, "*band E M"]) -> Complex[Array, "*band K M"]:
+def behind(basis: Basis, channel: Complex[Array, "F E M"]) -> Complex[Array, "F K M"]:
     """The channel as the chains see it."""
     return product(basis.T, channel)
 

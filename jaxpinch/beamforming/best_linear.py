@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Gains, Powers, cross_gains, disturbance
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, transmission
+from jaxpinch.beamforming.scheme import Scheme, with_allocation
+from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.beamforming.uplink import mmse_network, mmse_receivers
 from jaxpinch.engine.small_systems import solve_dominant
 from jaxpinch.objectives.goal import Goal
@@ -19,13 +20,12 @@ from jaxpinch.objectives.goal import Goal
 class BestLinear(Scheme):
     wraps_beamformer = True
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         network = mmse_network(known, jnp.ones((1, known.shape[1])))
         uplink = allocate(network, goal, separable=len(known))
         beams = mmse_receivers(known, None, uplink.powers)
         powers = downlink_powers(self.gains(known, known, beams), uplink.powers)
-        rates = network.rates(self.gains(channel, known, beams), powers)
-        return transmission(beams, rates, uplink._replace(powers=powers))
+        return with_allocation(self, known, beams, uplink._replace(powers=powers))
 
 
 def downlink_powers(gains: Gains, uplink: Powers) -> Powers:

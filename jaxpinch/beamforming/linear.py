@@ -6,8 +6,8 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
+from jaxpinch.beamforming.result import KnownBeamformer, Traits
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
-from jaxpinch.engine.records import Record
 from jaxpinch.radio.rates import is_usable, sinr
 
 Matrix = Complex[Array, "K M"]
@@ -35,29 +35,33 @@ def receivers_and_errors(channel: Matrix, precoder: Matrix) -> tuple[Complex[Arr
     return jnp.diagonal(received) / (power_of(received).sum(axis=1) + 1), 1 / (1 + sinr(channel, precoder))
 
 
-class MRC(Record):
+class MRC(KnownBeamformer):
     """Each beam is the conjugate of its user's channel. Reachable users get equal power."""
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
         return _equal_powers(channel.conj(), channel)
 
 
-class ZF(Record):
+class ZF(KnownBeamformer):
     """Zero forcing by the pseudo-inverse, which survives rank loss. Reachable users get equal power."""
+
+    traits = Traits("null", holds_target=False)
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
         # The inverse of a link that is all but blocked would take all of a beam's power.
         return _equal_powers(pseudo_inverse(jnp.where(is_usable(power_of(channel)), channel, 0).T), channel)
 
 
-class RZF(Record):
+class RZF(KnownBeamformer):
     """Zero forcing regularised by M·σ²/P. Reachable users get equal power."""
+
+    traits = Traits("regularised", holds_target=False)
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
         return regularised_zf(channel)
 
 
-class RandomBeams(Record):
+class RandomBeams(KnownBeamformer):
     """Isotropic random beams of equal power, blind to the channel."""
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:

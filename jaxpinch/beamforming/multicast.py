@@ -7,8 +7,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.optimiser.scheme import Optimised, count_extra_streams
 from jaxpinch.beamforming.optimiser.starts import FAINT, scattered
-from jaxpinch.beamforming.optimiser.streams import Streams
-from jaxpinch.beamforming.scheme import Matrix, of_unit_length
+from jaxpinch.beamforming.scheme import of_unit_length
+from jaxpinch.beamforming.streams import AllBeams, Matrix
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import static
 from jaxpinch.engine.smoothing import Least
@@ -52,8 +52,8 @@ class Multicast(Optimised):
     ) -> Float[Array, " M"]:
         return jnp.full(len(heard), rate(least(heard.sum(axis=1))))
 
-    def split(self, streams: Streams, num_users: int) -> tuple[Matrix, Complex[Array, "K S"]]:
-        return jnp.zeros((len(streams), num_users), streams.dtype), streams
+    def by_owner(self, beams: AllBeams, num_users: int) -> Complex[Array, "K M_and_more"]:
+        return jnp.pad(beams, ((0, 0), (num_users, 0)))
 
     def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
         enough = min(len(known), math.isqrt(known.shape[1]) + 1 + count_extra_streams(known, goal))

@@ -15,7 +15,8 @@ from jaxpinch.beamforming.power_control.network import (
     is_reachable,
     least_powers,
 )
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_order, decoding_ranks, transmission
+from jaxpinch.beamforming.scheme import Scheme, check_order, decoding_ranks, with_allocation
+from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
@@ -64,9 +65,9 @@ class NOMA(Scheme):
         is_later = ranks >= ranks[:, None]
         return is_later * lowest(jnp.where(is_later, power_of(channel[0]), jnp.inf))[:, None]
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         if self.uses_optimiser(len(known), goal):
-            return NOMABeams(self._ranks(known)).serve(channel, known, goal, key)
+            return NOMABeams(self._ranks(known)).design(known, goal, key)
         beams = jnp.ones_like(known)
         network = Network(fixed_gains(self.gains(known, known, beams)), jnp.ones(known.shape))
         if self.power_shares is not None:
@@ -75,7 +76,7 @@ class NOMA(Scheme):
             allocation = _rest_to_the_last(network, goal, self._ranks(known))
         else:
             allocation = allocate(network, goal, separable=2)
-        return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
+        return with_allocation(self, known, beams, allocation)
 
     def _ranks(self, known: Matrix) -> Int[Array, " M"]:
         return decoding_ranks(self.order, power_of(known).sum(axis=0))

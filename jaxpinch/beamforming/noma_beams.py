@@ -5,7 +5,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxpinch.beamforming.optimiser.scheme import Optimised, with_extra_beams
 from jaxpinch.beamforming.optimiser.starts import scattered
-from jaxpinch.beamforming.scheme import Matrix, of_unit_length
+from jaxpinch.beamforming.scheme import of_unit_length
+from jaxpinch.beamforming.streams import Matrix
 from jaxpinch.engine.smoothing import Least
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal

@@ -8,17 +8,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
 from jaxpinch.beamforming.adapters import scheme_for
-from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
-from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.over_band import design
+from jaxpinch.beamforming.result import Beamformer, traits_of
 from jaxpinch.beamforming.scheme import check_rates_suffice
-from jaxpinch.beamforming.serving import check_serving, resolve_beamformer, serve
-from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import Goal, resolve_objective
+from jaxpinch.radio.band import Channel
+from jaxpinch.radio.beliefs import Knowledge
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.system import checked_target
 
@@ -59,23 +60,15 @@ def precode(
     goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
     check_serving(beamformer, goal, *channel.shape[-2:])
     check_rates_suffice("precode", goal.objective)
-    if (
-        not checks.is_traced(target_rate)
-        and np.asarray(target_rate).any()
-        and not _may_enforce_target(beamformer, goal)
-    ):
+    traits = traits_of(beamformer)
+    ignores_target = traits.holds_target is False and (traits.beams == "select" or goal.stated is None)
+    if ignores_target and not checks.is_traced(target_rate) and np.asarray(target_rate).any():
         warn(f"{beamformer!r} ignores target_rate; 'wmmse' enforces it")
     shared = (beamformer, goal, noise_w, checks.random_key(key))
     channels = channel.reshape(-1, *channel.shape[-2:])
     rows = (channels, drop_indices(0, len(channels)))
     bytes_per_drop = 64 * sum(channel.shape[-2:]) ** 2
     return map_drops(_precode, shared, rows, bytes_per_drop=bytes_per_drop).reshape(channel.shape)
-
-
-def _may_enforce_target(beamformer: Any, goal: Goal) -> bool:
-    if isinstance(beamformer, WMMSE):
-        return beamformer.qos
-    return not (goal.stated is None and isinstance(beamformer, MRC | ZF | RZF | RandomBeams))
 
 
 def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
@@ -86,10 +79,8 @@ def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
 def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) -> Complex[Array, "K M"]:
     beamformer, goal, noise_w, key = shared
     channel, index = row
-    scaled = channel * jnp.sqrt(goal.budget_w / noise_w)
-    sent = serve(
-        scheme_for(beamformer, goal.stated, goal.target_rate), scaled, scaled, goal, beamformer_key(key, index)
-    )
-    if sent.extra_streams is not None and sent.extra_streams.size:
+    scheme, scaled = scheme_for(beamformer, goal.stated), Channel(channel[None] * jnp.sqrt(goal.budget_w / noise_w))
+    beams = design(scheme, Knowledge(scaled), goal, beamformer_key(key, index)).beams[0]
+    if beams.shape != channel.shape:
         raise InputError("this scheme or objective also sends extra streams, which precode cannot return; use evaluate")
-    return sent.precoder * jnp.sqrt(goal.budget_w)
+    return beams * jnp.sqrt(goal.budget_w)

@@ -1,15 +1,19 @@
 """Rate-splitting multiple access, with one common stream."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.multicast import check_common_stream_suits
+from jaxpinch.beamforming.optimiser.estimate import WarmOptimum
 from jaxpinch.beamforming.optimiser.scheme import Optimised, with_extra_beams
 from jaxpinch.beamforming.optimiser.starts import mmse_beams, user_beams
-from jaxpinch.beamforming.optimiser.streams import Streams
-from jaxpinch.beamforming.scheme import Matrix, Transmission, of_unit_length
+from jaxpinch.beamforming.scheme import of_unit_length
+from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import lowest, power_of, reciprocal, select
 from jaxpinch.engine.smoothing import Least
@@ -48,28 +52,26 @@ class RateSplitting(Optimised):
         shares = in_reach * own**2
         return rate(private_sinr(heard[:, :-1])) + common * shares * reciprocal(shares.sum())
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         if goal.near is not None:
-            return super().serve(channel, known, goal, key)
-        linear = scheme_for(WMMSE(), goal.stated, goal.target_rate).serve(known, known, goal, key)
-        private = jnp.hstack([linear.precoder, *([] if linear.extra_streams is None else [linear.extra_streams])])
-        starts = self._starts_from(*jax.lax.stop_gradient((private, known, goal)))
-        split = self.optimised(known, known, goal, starts)
+            return super().design(known, goal, key)
+        linear = scheme_for(WMMSE(), goal.stated).design(known, goal, key)
+        split = self.optimised(known, goal, self._starts_from(*jax.lax.stop_gradient((linear.beams, known, goal))))
         unsplit = split._replace(
-            precoder=linear.precoder,
+            beams=jnp.pad(linear.beams, ((0, 0), (0, 1))),
             rates=linear.rates,
             power=linear.power,
             converged=jnp.asarray(linear.converged),
-            extra_streams=jnp.pad(private[:, known.shape[1] :], ((0, 0), (0, 1))),
         )
-        split_rank, unsplit_rank = (goal.rank(self.judge(sent, goal), sent.rates) for sent in (split, unsplit))
-        sent = select(split_rank > unsplit_rank, split, unsplit)
-        if channel is known:
-            return sent
-        heard = power_of(arriving(channel, jnp.hstack([sent.precoder, sent.extra_streams])))
-        return sent._replace(rates=self.rates(heard, known, split.hint.variables.own, lowest))
+        split_rank, unsplit_rank = (goal.rank(self.judge(one, goal), one.rates) for one in (split, unsplit))
+        best = select(split_rank > unsplit_rank, split.as_predicted(), unsplit.as_predicted())
+        own = cast(WarmOptimum, split.warm_start).variables.own
+        return best._replace(rates_on=Partial(RateSplitting._rates_on, self, known, best.beams, own))
 
-    def _starts_from(self, private: Streams, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams+1"]:
+    def _rates_on(self, known: Matrix, beams: AllBeams, own: Array, channel: Matrix) -> Float[Array, " M"]:
+        return self.rates(power_of(arriving(channel, beams)), known, own, lowest)
+
+    def _starts_from(self, private: AllBeams, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams+1"]:
         """The linear optimum with a faint or a strong common stream, and the usual starts with a strong one."""
         usual = with_extra_beams(user_beams(known, goal)[:3], known, goal)
         size = jnp.sqrt(power_of(private).sum())

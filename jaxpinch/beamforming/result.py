@@ -1,10 +1,11 @@
 """What a beamformer is, and what it returns."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
+from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.radio.rates import sinr
 
@@ -19,7 +20,7 @@ class Beamforming(NamedTuple):
     precoder: Complex[Array, "K M"]
     iterations: int | Int[Array, ""] = 0
     converged: bool | Bool[Array, ""] = True
-    sinr: Any = None
+    sinr: Float[Array, " M"] | None = None
 
 
 class Beamformer(Protocol):
@@ -31,6 +32,28 @@ class Beamformer(Protocol):
     def __call__(
         self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray, /
     ) -> Complex[Array, "K M"] | Beamforming: ...
+
+
+class Traits(NamedTuple):
+    """What the library knows of a beamformer. Of a user's own, that is nothing.
+
+    Attributes:
+        beams: They "select" users and powers for the sum rate, or have equal powers and are "regularised" or "null".
+        converges: It runs to its end, and so stands for the best linear downlink, whatever the objective.
+        holds_target: Whether it does so with powers of its own.
+    """
+
+    beams: Literal["select", "regularised", "null", "other"] = "other"
+    converges: bool = False
+    holds_target: bool | None = None
+
+
+class KnownBeamformer(Record):
+    traits: ClassVar[Traits] = Traits(holds_target=False)
+
+
+def traits_of(beamformer: Beamformer) -> Traits:
+    return beamformer.traits if isinstance(beamformer, KnownBeamformer) else Traits()
 
 
 def beamform(

@@ -1,52 +1,26 @@
 """Ways of serving users, as beams and gains that any objective's power control can work on."""
 
 from collections.abc import Collection
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, fixed_gains
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
+from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.plugins import unwrapped
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.base import Objective, Rates, Scalar
 from jaxpinch.objectives.goal import Goal, Verdict
+from jaxpinch.radio.rates import rate
 
-Matrix = Complex[Array, "K M"]
 BUDGET_ROUNDING = 1e-4
-
-
-class Transmission(NamedTuple):
-    """What a `Scheme` does in one drop, in units where the noise and the budget are 1.
-
-    Attributes:
-        precoder: Each user's beam times the root of its power, (K, M).
-        rates: In bit/s/Hz, (M,).
-        power: The share of the budget that is spent.
-        iterations: Those of its power control.
-        converged: Whether they met their test rather than a limit.
-        assignment: Each user's waveguide, if it has one.
-        hint: Comes back as `goal.near` when a search asks about a channel close by.
-        extra_streams: Beams that belong to no one user, (K, S), or None.
-        verdict: The library fills in the objective's value here, if it needs more than the rates and the power.
-        estimate: From a scheme that was given `goal.near`, a rank to use in place of the merit.
-    """
-
-    precoder: Complex[Array, "*band K M"]
-    rates: Float[Array, " M"]
-    power: Float[Array, ""]
-    iterations: int | Int[Array, ""] = 0
-    converged: bool | Bool[Array, ""] = True
-    assignment: Int[Array, " M"] | None = None
-    hint: Any = None
-    extra_streams: Complex[Array, "*band K S"] | None = None
-    verdict: Any = None
-    estimate: Float[Array, ""] | None = None
 
 
 class Scheme(Record):
@@ -80,13 +54,13 @@ class Scheme(Record):
 
     def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
         """If so, a search ranks by its estimates and asks for few exact scores."""
-        return goal.needs_optimiser and not self.keeps_own_powers
+        return goal.objective.reads_delivery and not self.keeps_own_powers
 
     def copies(self, num_users: int) -> int:
         """How many users get each message. It counts once in the sum rate."""
         return 1
 
-    def judge(self, sent: Transmission, goal: Goal) -> Verdict:
+    def judge(self, sent: Transmission | Streams, goal: Goal) -> Verdict:
         delivery = goal.delivery(sent.rates, sent.power, sent.precoder, sent.extra_streams)
         return goal.judge(delivery._replace(copies=self.copies(len(sent.rates))))
 
@@ -94,23 +68,28 @@ class Scheme(Record):
         """In budgets. A transmission that spends more is neither feasible nor converged."""
         return 1.0
 
-    def is_sound(self, sent: Transmission) -> Bool[Array, ""] | bool:
+    def keeps_budget(self, power: Scalar, num_users: int) -> Bool[Array, ""]:
+        return power <= self.most_power(num_users) * (1 + BUDGET_ROUNDING)
+
+    def is_sound(self, sent: Transmission) -> Bool[Array, ""]:
         is_finite = jnp.isfinite(sent.rates).all() & jnp.isfinite(sent.precoder).all()
-        return is_finite & (sent.power <= self.most_power(len(sent.rates)) * (1 + BUDGET_ROUNDING))
+        return is_finite & self.keeps_budget(sent.power, len(sent.rates))
 
     def allocate(self, network: Network, goal: Goal) -> Allocation:
         return allocate(network, goal, separable=network.limits.shape[1])
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         check_rates_suffice(f"{type(self).__name__}, a scheme of gains alone", goal.objective)
-        num_users, beams = channel.shape[1], of_unit_length(self.beams(known))
+        num_users, beams = known.shape[1], of_unit_length(self.beams(known))
         believed = self.gains(known, known, beams)
         if believed.shape != (num_users, num_users):
             raise InputError(f"the scheme's gains must have shape {(num_users, num_users)}, got {believed.shape}")
         network = Network(fixed_gains(believed), jnp.ones((1, num_users)), self.airtime(num_users))
-        allocation = self.allocate(network, goal)
-        return transmission(beams, network.rates(self.gains(channel, known, beams), allocation.powers), allocation)
+        return with_allocation(self, known, beams, self.allocate(network, goal))
+
+    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+        """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
+        return self.design(known, goal, key).delivered(channel, goal)
 
     def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
         return self.serve(channel, channel, Goal(None, target_rate, 1.0), key).precoder
@@ -126,9 +105,14 @@ class FixedBeams(Scheme):
         return jnp.where((self.directions == 0).all(axis=0), known.conj(), self.directions)
 
 
-def transmission(beams: Matrix, rates: Float[Array, " M"], allocation: Allocation) -> Transmission:
-    powers, iterations, converged, hint = allocation
-    return Transmission(beams * root(powers), rates, powers.sum(), iterations, converged, hint=hint)
+def with_allocation(scheme: Scheme, known: Matrix, beams: Matrix, allocation: Allocation) -> Streams:
+    """Beams of length 1 with these powers, whose rates follow from the scheme's gains."""
+    powers, rates_on = allocation.powers, Partial(_rates_by_gains, scheme, known, beams, allocation.powers)
+    return Streams(beams * root(powers), rates_on(known), powers.sum(), rates_on, *allocation[1:])
+
+
+def _rates_by_gains(scheme: Scheme, known: Matrix, beams: Matrix, powers: Powers, channel: Matrix) -> Rates:
+    return scheme.airtime(len(powers)) * rate(sinr_at(scheme.gains(channel, known, beams), powers))
 
 
 def of_unit_length(beams: Matrix) -> Matrix:

@@ -5,7 +5,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, is_reachable
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission, check_rates_suffice
+from jaxpinch.beamforming.scheme import Scheme, check_rates_suffice
+from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
@@ -43,10 +44,10 @@ class TimeSharing(Scheme):
             return Allocation(equal * is_reachable(network.gains_at(equal)))
         return allocate(network, goal, separable=1)
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        spent = self.most_power(channel.shape[1])
-        sent = super().serve(channel, known, goal.replace_unchecked(budget_w=goal.budget_w * spent), key)
-        return sent._replace(precoder=sent.precoder * self._boost(channel.shape[1]) ** 0.5, power=sent.power * spent)
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        spent = self.most_power(known.shape[1])
+        streams = super().design(known, goal.replace_unchecked(budget_w=goal.budget_w * spent), key)
+        return streams._replace(beams=streams.beams * self._boost(known.shape[1]) ** 0.5, power=streams.power * spent)
 
     def most_power(self, num_users: int) -> float:
         return self._boost(num_users) / num_users

@@ -10,15 +10,14 @@ from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_nois
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers
 from jaxpinch.beamforming.scheme import (
-    Matrix,
     Scheme,
-    Transmission,
     check_order,
     check_rates_suffice,
     decoding_ranks,
     of_unit_length,
-    transmission,
+    with_allocation,
 )
+from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.goal import Goal
@@ -43,14 +42,14 @@ class UplinkMMSE(Scheme):
     def most_power(self, num_users: int) -> float:
         return num_users
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
-        num_users, cancelled = channel.shape[1], self._cancelled(known)
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        num_users, cancelled = known.shape[1], self._cancelled(known)
         network = mmse_network(known, jnp.eye(num_users), cancelled)
         allocation = Allocation(jnp.ones(num_users)) if goal.stated is None else allocate(network, goal, len(known))
-        receivers = mmse_receivers(known, cancelled, allocation.powers)
-        return transmission(
-            receivers, network.rates(_gains(channel, known, cancelled, receivers), allocation.powers), allocation
-        )
+        return with_allocation(self, known, mmse_receivers(known, cancelled, allocation.powers), allocation)
+
+    def gains(self, channel: Matrix, known: Matrix, beams: Matrix) -> Gains:
+        return _gains(channel, known, self._cancelled(known), beams)
 
     def _cancelled(self, known: Matrix) -> Cancelled:
         return None

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.optimiser.scheme import KeptBeams
-from jaxpinch.beamforming.scheme import FixedBeams, Matrix, Scheme, Transmission, check_order
+from jaxpinch.beamforming.scheme import FixedBeams, Scheme, check_order
+from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import static
@@ -45,11 +46,11 @@ class WaveguideDivision(Scheme):
                 f"got {list(self.assignment)}"
             )
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         assignment = self._waveguide_of(known)
         beams = jax.nn.one_hot(assignment, len(known), dtype=known.dtype).T
         scheme = KeptBeams(beams, sends_extra_streams=False) if goal.objective.reads_delivery else FixedBeams(beams)
-        return scheme.serve(channel, known, goal, key)._replace(assignment=assignment)
+        return scheme.design(known, goal, key)._replace(assignment=assignment)
 
     def _waveguide_of(self, known: Matrix) -> Int[Array, " M"]:
         if self.assignment is not None:

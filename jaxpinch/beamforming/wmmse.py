@@ -14,11 +14,11 @@ from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
 from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf
 from jaxpinch.beamforming.optimum import at_optimum
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
-from jaxpinch.beamforming.result import Beamforming
+from jaxpinch.beamforming.result import Beamforming, KnownBeamformer, Traits
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select, short_sum
 from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
 from jaxpinch.radio.rates import attainable, of_usable_users, rate, required_sinr, sinr
 
 
@@ -36,7 +36,7 @@ def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Arra
     return loops.fori_loop(0, iterations, update, regularised_zf(channel))
 
 
-class WMMSE(Record):
+class WMMSE(KnownBeamformer):
     """Maximise the sum rate under the power budget and, where it can be met, the target rate.
 
     From regularised ZF, alternate the MMSE receivers u and weights w with the precoder
@@ -79,14 +79,17 @@ class WMMSE(Record):
         if self.iterations is not None and (self.rule == "printed" or not self.qos):
             checks.warn_if_set(self, "max_iterations", "here, as iterations sets the count")
 
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits("select", self.iterations is None and self.rule == "exact", self.qos)
+
     def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
         return self._with_rates(channel, target_rate)[0]
 
     def _with_rates(self, channel: Complex[Array, "K M"], target_rate: Any) -> tuple[Beamforming, Array | None]:
         limit = self.max_iterations if self.iterations is None else self.iterations
         channel, stops_early = of_usable_users(channel), self.iterations is None
-        # The iteration has one target. Where they differ, its beams aim for the highest, and the powers do the rest.
-        target_sinr = attainable(required_sinr(jnp.max(target_rate)), short_sum(power_of(channel)))
+        target_sinr = attainable(required_sinr(target_rate), short_sum(power_of(channel)))
         if self.rule == "printed":
             return dual_ascent(channel, rate(target_sinr) * self.qos, self.tolerance, limit, stops_early), None
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)

@@ -51,6 +51,10 @@ def _takes_two(function: Any) -> bool:
     return True
 
 
+class WarmStart(Record):
+    """What a solver found on one channel, from which it estimates quickly on a channel close by."""
+
+
 class Goal(Record):
     """What a `Scheme` is asked to achieve. Powers are shares of the budget.
 
@@ -67,18 +71,13 @@ class Goal(Record):
     stated: Objective | None
     target_rate: Scalar | float
     budget_w: Scalar | float
-    near: Any = None
-    others: Any = None
+    near: WarmStart | None = None
+    others: Others | None = None
 
     @property
     def objective(self) -> Objective:
         """The one that counts."""
         return SumRate() if self.stated is None else self.stated
-
-    @property
-    def needs_optimiser(self) -> bool:
-        """Whether it is beyond power control, which serves one target and objectives of rates and power."""
-        return self.objective.reads_delivery or jnp.ndim(self.target_rate) > 0
 
     def check(self, num_users: int) -> None:
         """Refuse targets or an objective for another number of users."""

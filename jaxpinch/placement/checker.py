@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxpinch.beamforming.adapters import scheme_for
 from jaxpinch.beamforming.result import Beamformer
-from jaxpinch.beamforming.scheme import BUDGET_ROUNDING
 from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.errors import InputError
@@ -69,8 +68,9 @@ def _faults_of_results(system: System, drops: Drops, method: Method, beamformer:
     for name in ("positions", "precoder", "rates", "value"):
         if not np.isfinite(getattr(found, name)).all():
             yield f"NaN or infinity is in the {name}. A blocked user's channel is zero, so guard each division"
-    most_w = scheme_for(job.beamformer, job.objective).most_power(drops.num_users) * system.power_w
-    if found.power_w.max() > most_w * (1 + BUDGET_ROUNDING):
+    scheme = scheme_for(job.beamformer, job.objective)
+    if not scheme.keeps_budget(found.power_w.max() / system.power_w, drops.num_users):
+        most_w = scheme.most_power(drops.num_users) * system.power_w
         yield f"{found.power_w.max():.3g} W is spent of a budget of {most_w:.3g} W"
     if (
         found.feasible != (found.rates >= system.target_rate).all(axis=1) & (found.excess is None or found.excess == 0)

@@ -15,6 +15,7 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.mounting import nearest_mount
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
+from jaxpinch.radio.band import Channel
 from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.radio.feeds import Antennas, sharing_blockage
 from jaxpinch.radio.links import link_gains, true_channel
@@ -85,9 +86,9 @@ class ConventionalArray(Method):
         shape = self.result_shape(system, problem.drop.num_users)
 
         def served(problem: Problem, analog: Complex[Array, "E K"] | None) -> Solution:
-            def channel_at(drop: Drops, _: Array) -> Complex[Array, "*band K M"]:
-                gains = self._channel(problem.system, drop, centre_m)
-                return gains if analog is None else behind(analog, gains)
+            def channel_at(drop: Drops, _: Array) -> Channel:
+                gains = self._gains(problem.system, drop, centre_m)
+                return Channel(gains if analog is None else behind(analog, gains))
 
             return problem.transmit(channel_at, jnp.zeros(system.position_shape))[0]
 
@@ -96,7 +97,7 @@ class ConventionalArray(Method):
             certain = jax.lax.stop_gradient(_as_believed(problem))
             groups = (certain.drop.others or ()) if problem.goal.objective.reads_streams else ()
             at_carrier, receivers = certain.system.replace_unchecked(band=None), map(certain.drop.of_group, groups)
-            gains = jnp.hstack([self._channel(at_carrier, drop, centre_m) for drop in (certain.drop, *receivers)])
+            gains = jnp.hstack([self._gains(at_carrier, drop, centre_m)[0] for drop in (certain.drop, *receivers)])
             options = analog_options(jax.lax.stop_gradient(gains), system.num_waveguides)
             analog = options[0]
             if len(options) > 1:
@@ -126,12 +127,12 @@ class ConventionalArray(Method):
         offsets_m = (jnp.arange(count) - (count - 1) / 2) * system.wavelength_m / 2
         return centre_m + offsets_m[:, None] * jnp.array([jnp.cos(angle), jnp.sin(angle)])
 
-    def _channel(self, system: System, drop: Drops, centre_m: Point) -> Complex[Array, "*band E M"]:
+    def _gains(self, system: System, drop: Drops, centre_m: Point) -> Complex[Array, "F E M"]:
         array = self.replace_unchecked(indoors=None)
-        return true_channel(_gains, system, drop, array, system, centre_m) * jnp.sqrt(system.transmit_snr)
+        return true_channel(_gains_at, system, drop, array, system, centre_m).gains * jnp.sqrt(system.transmit_snr)
 
 
-def _gains(at: System, drop: Drops, array: ConventionalArray, at_carrier: System, centre_m: Point) -> Array:
+def _gains_at(at: System, drop: Drops, array: ConventionalArray, at_carrier: System, centre_m: Point) -> Array:
     """The elements are spaced for the carrier, whichever subcarrier the system is `at`."""
     x_m, y_m = array._elements_m(at_carrier, centre_m).T
     numbers = jnp.arange(len(x_m))
@@ -142,5 +143,5 @@ def _as_believed(problem: Problem) -> Problem:
     """With the users where the designer takes them to be, and no errors."""
     if not error_sources(system := problem.system):
         return problem
-    drop = believed_drop(system, problem.drop) if problem.estimating.imagination is None else problem.drop
+    drop = believed_drop(system, problem.drop) if problem.imagination is None else problem.drop
     return problem.replace(system=system.replace_unchecked(uncertainty=None), drop=drop)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
@@ -104,63 +104,30 @@ class Method(Record, abc.ABC):
         return type(self).__name__
 
 
-class Trainable(Protocol):
-    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, /) -> Any: ...
-
-
-MethodLike = str | Callable[[Problem, PRNGKeyArray], Answer] | Trainable
+MethodLike = str | Callable[[Problem, PRNGKeyArray], Answer]
+HOOKS = ("check", "check_objective", "fit", "rescore", "working_bytes", "plans_within_reach")
 
 
 class Adopted(Method):
-    """A bare function, or an object that has some of the hooks without being a `Method`."""
+    """A bare function."""
 
-    own: Any
+    own: Callable[[Problem, PRNGKeyArray], Answer]
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
-        if not callable(unwrapped(self.own)):
-            raise InputError(f"{self.type_name} must be trained first: pass it to solve, or pass the policy from train")
         return self.own(problem, key)
-
-    def check(self, system: System, drops: Drops) -> None:
-        self._hook("check")(system, drops)
-
-    def check_objective(self, objective: Objective) -> None:
-        self._hook("check_objective")(objective)
-
-    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Method:
-        return self._hook("fit")(
-            system, drops, beamformer, key, **{} if objective is None else {"objective": objective}
-        )
-
-    def rescore(self, problem: Problem, solution: Solution) -> Solution:
-        return self._hook("rescore")(problem, solution)
-
-    def working_bytes(self, system: System, drops: Drops) -> int:
-        return self._hook("working_bytes")(system, drops)
-
-    @property
-    def plans_within_reach(self) -> bool:  # type: ignore[override]
-        return self._hook("plans_within_reach")
-
-    @property
-    def learns_from_drops(self) -> bool:
-        return hasattr(self.own, "fit")
 
     @property
     def type_name(self) -> str:
         return type(unwrapped(self.own)).__name__
 
-    def _hook(self, name: str) -> Any:
-        return getattr(self.own, name, getattr(super(), name))
 
-
-def as_method(given: Any) -> Method:
+def as_method(given: object) -> Method:
     """The door: from here on, every method has every hook."""
     if isinstance(unwrapped(given), Method):
         return as_pytree(given)
-    if isinstance(given, type) or not hasattr(given, "fit"):
-        resolve("method", given, {})
-    return Adopted(as_pytree(given))
+    if not isinstance(given, type) and (hooks := [name for name in HOOKS if hasattr(given, name)]):
+        raise InputError(f"{type(given).__name__} has the hook {hooks[0]}, so it must subclass jaxpinch.Method")
+    return Adopted(as_pytree(resolve("method", given, {})))
 
 
 def as_placement(system: System, answer: Any) -> Placement:

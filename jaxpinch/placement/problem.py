@@ -1,23 +1,23 @@
 """The one statement of the problem: where antennas can be, how users are served, what is good and what is known."""
 
-import dataclasses
-import operator
-from dataclasses import InitVar
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.adapters import scheme_for
-from jaxpinch.beamforming.over_band import OverBand
+from jaxpinch.beamforming.result import Beamformer, Traits, traits_of
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.engine.records import Record
 from jaxpinch.engine.streams import Stream
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio import beliefs
+from jaxpinch.radio.band import Channel, as_users_see
+from jaxpinch.radio.beliefs import ChannelAt, Knowledge, believed_drop
+from jaxpinch.radio.feeds import radiators_at
 from jaxpinch.radio.links import drop_channel, prepared_drop
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import kept_legal
@@ -25,21 +25,6 @@ from jaxpinch.scene.system import System, error_sources
 
 NEXT_BEST = 1e-4
 """The merits of what is infeasible are negative, so this factor lifts one above the rest."""
-
-
-class Travel(NamedTuple):
-    """What a rollout adds."""
-
-    start: Float[Array, "K ..."] | None = None
-    now: Float[Array, "K ..."] | None = None
-    reach_m: Any = None
-
-
-class Estimating(NamedTuple):
-    """How scores stand in for the true ones: the key of simulated errors, and the powers of a channel close by."""
-
-    imagination: PRNGKeyArray | None = None
-    near: Any = None
 
 
 class Problem(Record):
@@ -63,30 +48,32 @@ class Problem(Record):
 
     system: System
     drop: Drops
-    beamformer: Any
+    beamformer: Beamformer
     beamformer_key: PRNGKeyArray
-    start: InitVar[Any] = None
-    objective: Any = None
+    start: Float[Array, "K ..."] | None = None
+    objective: Objective | None = None
     active: Bool[Array, "K ..."] | None = None
-    imagination: InitVar[Any] = None
-    near: InitVar[Any] = None
-    now: InitVar[Any] = None
-    reach_m: InitVar[Any] = None
+    imagination: PRNGKeyArray | None = None
+    """The key of the errors that are simulated, in the problem as it is believed to be."""
+    near: WarmStart | None = None
+    now: Float[Array, "K ..."] | None = None
+    reach_m: float | None = None
     in_reach: Bool[Array, " M"] | None = None
-    travel: Travel = dataclasses.field(init=False)
-    estimating: Estimating = dataclasses.field(init=False)
 
-    def __post_init__(self, start: Any, imagination: Any, near: Any, now: Any, reach_m: Any) -> None:
+    def __post_init__(self) -> None:
         self.set_checked(drop=prepared_drop(self.system, self.drop))
-        self.set_checked(travel=Travel(start, now, reach_m), estimating=Estimating(imagination, near))
 
     @property
     def scheme(self) -> Scheme:
-        return scheme_for(self.beamformer, self.objective, self.system.target_rate)
+        return scheme_for(self.beamformer, self.objective)
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.beamformer)
 
     @property
     def goal(self) -> Goal:
-        return Goal(self.objective, self.system.target_rate, self.system.power_w, self.estimating.near)
+        return Goal(self.objective, self.system.target_rate, self.system.power_w, self.near)
 
     @property
     def uses_optimiser(self) -> bool:
@@ -95,7 +82,7 @@ class Problem(Record):
 
     def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
         """The channel, with no errors, in units where the noise and the budget are 1. A band adds a first axis."""
-        return self.channel_in(self.drop, positions)
+        return as_users_see(self.system, self.channel_in(self.drop, jnp.asarray(positions)).gains)
 
     def evaluate(self, positions: Float[Array, "K ..."]) -> Solution:
         """Serve the users from these positions, once they are on their waveguides and apart, as in `solve`."""
@@ -122,45 +109,38 @@ class Problem(Record):
     def survey(self, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Self]:
         """The merit, and a problem whose scores near these positions are quick estimates from the powers found here."""
         solution, hint = self._serve_from(positions)
-        return self.merit_of(solution), self.replace_unchecked(estimating=Estimating(self.estimating.imagination, hint))
+        return self.merit_of(solution), self.replace_unchecked(near=hint)
 
     def believed(self, key: PRNGKeyArray) -> Self:
         """The problem as a method may see it."""
         if not error_sources(self.system):
             return self
         key = Stream.IMAGINED_ERRORS.of(key)
-        if self.estimating.imagination is None and "user" in error_sources(self.system):
-            return self.replace(drop=beliefs.believed_drop(self.system, self.drop), imagination=key)
-        return self.replace_unchecked(estimating=Estimating(key, self.estimating.near))
+        if self.imagination is None and "user" in error_sources(self.system):
+            return self.replace(drop=believed_drop(self.system, self.drop), imagination=key)
+        return self.replace_unchecked(imagination=key)
 
     def simplified(self) -> Self:
-        """The plain sum rate with one target and perfect knowledge, whose fast search gives others a start."""
-        system = self.system.replace_unchecked(uncertainty=None, target_rate=jnp.mean(self.system.target_rate))
-        return self.replace_unchecked(system=system, objective=None, estimating=Estimating())
+        """The plain sum rate with perfect knowledge, whose fast search gives others a start."""
+        system = self.system.replace_unchecked(uncertainty=None)
+        return self.replace_unchecked(system=system, objective=None, imagination=None, near=None)
 
-    def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, Any]:
+    def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, WarmStart | None]:
         return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
 
-    def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
-        return drop_channel(self.system, drop, positions, self.active) * jnp.sqrt(self.system.transmit_snr)
+    def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Channel:
+        gains = drop_channel(self.system, drop, radiators_at(self.system, positions, self.active)).gains
+        return Channel(gains * jnp.sqrt(self.system.transmit_snr))
 
-    def transmit(self, channel_at: beliefs.ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, Any]:
-        """`evaluate` for any way in which a drop and positions make a channel, with the scheme's hint."""
-        scheme = self.scheme if self.system.band is None else OverBand(self.scheme)
-        sender = Sender(self.system, scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
+    def transmit(self, channel_at: ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, WarmStart | None]:
+        """`evaluate` for any way in which a drop and positions make a channel, with the scheme's warm start."""
+        sender = Sender(self.system, self.scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
         if not error_sources(self.system):
-            channel = channel_at(self.drop, positions)
-            sent = sender.among_others(self.drop, positions).serve(channel, channel)
-            return sender.solution(sent), sent.hint
-        if self.estimating.imagination is None:
+            channel, sender = channel_at(self.drop, positions), sender.among_others(self.drop, positions)
+            return sender.solution(sent := sender.deliver(sender.design(Knowledge(channel)), channel)), sent.hint
+        if self.imagination is None:
             return on_the_truth(sender, self.drop)
-        return as_imagined(sender, self.drop, self.estimating.imagination)
-
-
-# Each grouped field can also be read, and replaced, by its own name.
-for _group, _kind in (("travel", Travel), ("estimating", Estimating)):
-    for _name in _kind._fields:
-        setattr(Problem, _name, property(operator.attrgetter(f"{_group}.{_name}"), doc=""))
+        return as_imagined(sender, self.drop, self.imagination)
 
 
 def goal_of(system: System, objective: Any) -> Goal:

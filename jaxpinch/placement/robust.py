@@ -1,28 +1,29 @@
 """Serve users whose channel is uncertain: on the truth, or on errors that a method simulates."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Scheme, Transmission
-from jaxpinch.beamforming.serving import serve
+from jaxpinch.beamforming.over_band import deliver, design
+from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.beamforming.streams import Streams, Transmission
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
 from jaxpinch.engine.streams import Stream
 from jaxpinch.objectives.delivery import Others
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
 from jaxpinch.placement.solution import Placement, Solution, make_solution, only_if
 from jaxpinch.radio import beliefs
+from jaxpinch.radio.band import Channel, as_users_see, with_first_axis
+from jaxpinch.radio.beliefs import Knowledge
 from jaxpinch.radio.rates import meets_target
 from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
-
-Matrix = Complex[Array, "*band K M"]
 
 IMAGINED_DRAWS = 16
 SHORTFALL_WEIGHT = 10.0
@@ -52,43 +53,48 @@ class Sender(NamedTuple):
         scene, groups = Surroundings(self.system, drop, lambda one: self.channel_at(one, positions)), drop.others or ()
         channels, noise_w = ({name: read(name) for name in groups} for read in (scene.channel, scene.noise_w))
         others = Others(channels, noise_w, self.goal.objective.measure(scene))
-        return self._replace(goal=self.goal.replace_unchecked(others=others))
+        return self._replace(
+            goal=self.goal.replace_unchecked(others=others if self.system.band else with_first_axis(others))
+        )
 
-    def serve(self, channel: Matrix, known: Matrix, margin: Any = 0.0) -> Transmission:
+    def design(self, knowledge: Knowledge, margin: Float[Array, ""] | float = 0.0) -> Streams:
         goal = self.goal.replace_unchecked(target_rate=self.goal.target_rate + margin)
-        return serve(self.scheme, channel, known, goal, self.key)
+        return design(self.scheme, knowledge, goal, self.key)
 
-    def solution(self, sent: Transmission, converged: Any = True) -> Solution:
+    def deliver(self, streams: Streams, channel: Channel) -> Transmission:
+        return deliver(self.scheme, streams, channel, self.goal)
+
+    def solution(self, sent: Transmission, converged: Bool[Array, ""] | bool = True) -> Solution:
+        precoder, extra_streams = as_users_see(self.system, (sent.precoder, sent.extra_streams))
+        sent = sent._replace(precoder=precoder, extra_streams=extra_streams)
         solution = make_solution(self.goal, Placement(self.positions, 0, converged), sent, active=self.active)
         return only_if(self.scheme.is_sound(sent), solution)
 
 
-def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, Any]:
+def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, WarmStart | None]:
     system, positions = sender.system, sender.positions
     errors, belief = beliefs.true_errors(system, drop, jnp.shape(positions)), beliefs.believed_drop(system, drop)
-    channel, known = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
+    channel, knowledge = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
     positions = beliefs.displaced_antennas(system, positions, errors)
     sender = sender.among_others(drop, positions)
-    margin, is_enough = _least_margin(sender, belief, positions, known)
-    sent = sender.serve(channel, known, margin)
+    margin, is_enough = _least_margin(sender, belief, positions, knowledge)
+    sent = sender.deliver(sender.design(knowledge, margin), channel)
     return sender.solution(sent, is_enough), sent.hint
 
 
-def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, Any]:
+def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, WarmStart | None]:
     """Means over simulated errors. It is feasible if all draws are, or if the stated outage is kept."""
     system, positions, goal = sender.system, sender.positions, sender.goal
-    believed = sender.channel_at(belief, positions)
+    believed = beliefs.knowledge_of(system, sender.channel_at(belief, positions))
     margin, is_enough = _least_margin(sender.among_others(belief, positions), belief, positions, believed)
 
-    def imagine(errors: beliefs.Errors) -> tuple[Solution, Any, Bool[Array, ""], Any]:
+    def imagine(errors: beliefs.Errors) -> tuple[Solution, WarmStart | None, Bool[Array, ""], Array | None]:
         truth = beliefs.displaced_users(system, belief, errors)
-        channel, known = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
-        # Both are delivered from one design.
+        channel, knowledge = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
         displaced = sender.among_others(belief, beliefs.displaced_antennas(system, positions, errors))
-        both = jax.vmap(lambda one: displaced.serve(one, known, margin))(jnp.stack([channel, known]))
-        sent = jax.tree.map(lambda leaf: leaf[0], both)
-        keeps_limits = sent.verdict is None or both.verdict.excess[1] == 0
-        is_met = meets_target(both.rates[1], goal.target_rate) & keeps_limits
+        streams = displaced.design(knowledge, margin)
+        sent, hoped = displaced.deliver(streams, channel), displaced.deliver(streams.as_predicted(), channel)
+        is_met = meets_target(hoped.rates, goal.target_rate) & (hoped.verdict is None or hoped.verdict.excess == 0)
         return sender.solution(sent), sent.hint, is_met, sent.estimate
 
     errors = beliefs.imagined_errors(system, belief, jnp.shape(positions), key, IMAGINED_DRAWS)
@@ -128,7 +134,9 @@ def outage_draws(system: System) -> int:
     return 0 if max_outage is None else math.ceil(DRAWS_IN_OUTAGE / max_outage) - 1
 
 
-def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."], known: Matrix) -> tuple[Any, Any]:
+def _least_margin(
+    sender: Sender, belief: Drops, positions: Float[Array, "..."], knowledge: Knowledge
+) -> tuple[Float[Array, ""] | float, Bool[Array, ""] | bool]:
     """How far above the target to aim for the stated outage, and whether that is enough.
 
     The truth is one more draw like the D that are tried. So a margin at which fewer than k of those fail leaves it a
@@ -136,15 +144,17 @@ def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."],
     """
     if not outage_draws(sender.system):
         return 0.0, True
-    channels, known = jax.lax.stop_gradient((_possible_channels(sender, belief, positions, known), known))
+    channels = _possible_channels(sender, belief, positions, knowledge.estimate)
+    channels, knowledge = jax.lax.stop_gradient((channels, knowledge))
     fixed = sender._replace(scheme=jax.lax.stop_gradient(sender.scheme), goal=jax.lax.stop_gradient(sender.goal))
 
     def trial(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, best = state
         margin = jnp.where(index == 0, 0, jnp.sqrt(low * high))
-        rates = jax.vmap(lambda channel: fixed.serve(channel, known, margin).rates)(jnp.vstack([known[None], channels]))
-        is_enough = (~meets_target(rates[1:], fixed.goal.target_rate)).sum() < DRAWS_IN_OUTAGE
-        goes_lower = is_enough | ~meets_target(rates[0], fixed.goal.target_rate + margin)
+        streams = fixed.design(knowledge, margin)
+        rates = jax.vmap(lambda channel: fixed.deliver(streams, channel).rates)(channels)
+        is_enough = (~meets_target(rates, fixed.goal.target_rate)).sum() < DRAWS_IN_OUTAGE
+        goes_lower = is_enough | ~meets_target(streams.rates.mean(axis=0), fixed.goal.target_rate + margin)
         low, high = jnp.where(goes_lower | (index == 0), low, margin), jnp.where(goes_lower & (index > 0), margin, high)
         return low, high, jnp.where(is_enough, jnp.minimum(best, margin), best)
 
@@ -152,14 +162,14 @@ def _least_margin(sender: Sender, belief: Drops, positions: Float[Array, "..."],
     return jnp.where(best < jnp.inf, best, 0), best < jnp.inf
 
 
-def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Matrix) -> Complex[Array, "D *band K M"]:
-    """Independent draws of what the true channel may be, given what the transmitter knows."""
-    system, believed = sender.system, sender.channel_at(belief, positions)
-    known_error = known * believed.conj() * reciprocal(power_of(believed)) + (believed == 0)
+def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Channel) -> Channel:
+    """Independent draws of what the true channel may be, given what the transmitter knows, along a first axis."""
+    system, believed = sender.system, sender.channel_at(belief, positions).gains
+    known_error = known.gains * believed.conj() * reciprocal(power_of(believed)) + (believed == 0)
 
-    def draw(key: PRNGKeyArray) -> Matrix:
+    def draw(key: PRNGKeyArray) -> Channel:
         errors = beliefs.drawn_errors(system, belief, (), key)
         channel = sender.channel_at(beliefs.displaced_users(system, belief, errors), positions)
-        return channel * known_error / beliefs.estimation_factor(system, errors)
+        return Channel(channel.gains * known_error / beliefs.estimation_factor(system, errors))
 
     return jax.vmap(draw)(jax.random.split(Stream.OUTAGE.of(sender.key), outage_draws(system)))

@@ -116,7 +116,7 @@ def _score(
 
 def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
-    is_plain = scheme_for(beamformer, objective, system.target_rate).keeps_own_powers
+    is_plain = scheme_for(beamformer, objective).keeps_own_powers
     at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
     usual = at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
     return usual + optimiser_bytes(system, drops, beamformer, objective)
@@ -124,7 +124,7 @@ def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any)
 
 def optimiser_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
     """Rough memory for the Hessians of one run of the optimiser, if there is one."""
-    scheme = scheme_for(beamformer, objective, system.target_rate)
+    scheme = scheme_for(beamformer, objective)
     is_run = scheme.uses_optimiser(system.num_waveguides, goal_of(system, objective))
     return is_run * 64 * (2 * system.num_waveguides * (drops.num_users + 2)) ** 2
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.scheme import Transmission
+from jaxpinch.beamforming.streams import Transmission
 from jaxpinch.engine.records import Record
 from jaxpinch.objectives.goal import Goal, Verdict
 from jaxpinch.objectives.rates import sum_rate

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxpinch.beamforming.precode import beamformer_key
 from jaxpinch.beamforming.result import Beamformer
-from jaxpinch.beamforming.scheme import BUDGET_ROUNDING
 from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
@@ -168,7 +167,7 @@ def _completed(problem: Problem, method: Method, solution: Solution) -> Solution
     if solution.value is None:
         solution = solution.replace_unchecked(value=problem.goal.value(rates, power))
     is_sound = jnp.isfinite(precoder_w + rates.sum() + positions.sum())
-    is_sound &= power <= problem.scheme.most_power(len(rates)) * (1 + BUDGET_ROUNDING)
+    is_sound &= problem.scheme.keeps_budget(power, len(rates))
     if are_distances(system, method, positions.shape):
         is_sound &= is_legal(system, positions)
     return only_if(is_sound, solution)

@@ -1,7 +1,6 @@
 """The baseline in which users take turns, and the antennas move for each."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,20 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.scheme import check_rates_suffice
 from jaxpinch.beamforming.time_sharing import TimeSharing
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.arithmetic import power_of, short_sum
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.base import Objective
-from jaxpinch.placement.continuous.moves import Stage, candidate_channels, sample_near
-from jaxpinch.placement.continuous.ripples import sketched
+from jaxpinch.placement.continuous.moves import Stage, move, sample_near, sketched
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio.feeds import siblings_matter
+from jaxpinch.radio.band import Channel, on_each_subcarrier
+from jaxpinch.radio.feeds import on_waveguide, radiators_at, siblings_matter
+from jaxpinch.radio.links import drop_channel, link_gains
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
-from jaxpinch.scene.spacing import cluster_at, has_room, with_antenna_at
-from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
+from jaxpinch.scene.spacing import cluster_at, with_antenna_at
+from jaxpinch.scene.system import System
 
 STAGE = Stage(sweeps=6, first_span=1.0, last_span=2e-4)
 
@@ -63,17 +63,15 @@ class TDMA(Method):
         def aim_at(user: Int[Array, ""], nearest_m: Float[Array, " K"]) -> Float[Array, "K ..."]:
             """With no interference, each waveguide simply maximises its own gain."""
 
-            def move(positions: Array, settings: Any) -> tuple[Array, None]:
-                antenna = settings[0]
-                options_m = sample_near(system, positions, *settings, stay=True)
-                gains = on_each_subcarrier(
-                    system, lambda at: candidate_channels(at, drop, positions, antenna, options_m)[user]
-                )
-                powers = mean_over_band(system, power_of(gains))
-                best = jnp.where(has_room(system, positions, antenna, options_m), powers, -1).argmax()
-                return with_antenna_at(positions, antenna, options_m[best]), None
+            def step(positions: Array, settings: tuple[Array, Array, Array]) -> tuple[Array, None]:
+                def powers(options_m: Float[Array, " C"]) -> tuple[Array, None]:
+                    gains = on_each_subcarrier(system, lambda at: _gains(at, drop, positions, settings[0], options_m))
+                    return power_of(gains[:, user]).mean(axis=0), None
 
-            return loops.scan(move, cluster_at(system, nearest_m), moves)[0]
+                options_m = sample_near(system, positions, *settings, stay=True)
+                return move(system, positions, settings[0], options_m, powers).positions, None
+
+            return loops.scan(step, cluster_at(system, nearest_m), moves)[0]
 
         nearest_m, _ = nearest_positions(system, drop.users)
         return _in_turns(problem, jax.vmap(aim_at)(jnp.arange(drop.num_users), nearest_m.T))
@@ -82,8 +80,25 @@ class TDMA(Method):
         return _in_turns(problem, solution.positions)
 
 
+def _gains(
+    system: System,
+    drop: Drops,
+    positions: Float[Array, "K ..."],
+    antenna: Int[Array, ""],
+    options_m: Float[Array, " C"],
+) -> Complex[Array, "M C"]:
+    """Those of the antenna's waveguide with that antenna at each option, up to a common factor."""
+    waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
+    if siblings_matter(system):
+        options = jax.vmap(lambda x_m: radiators_at(system, with_antenna_at(positions, antenna, x_m)))(options_m)
+        return jax.vmap(drop_channel, (None, None, 0))(system, drop, options).gains[:, 0, waveguide].T
+    row_m, slots = jnp.atleast_1d(positions[waveguide]), jnp.arange(system.antennas_per_waveguide)
+    siblings = jnp.where(slots == slot, 0, link_gains(system, drop, on_waveguide(system, waveguide, row_m, slots)))
+    return link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot)) + short_sum(siblings, 1)[:, None]
+
+
 def _in_turns(problem: Problem, positions: Float[Array, "M K ..."]) -> Solution:
-    def channel_at(drop: Drops, positions: Float[Array, "M K ..."]) -> Complex[Array, "*band K M"]:
-        return jnp.diagonal(jax.vmap(problem.channel_in, (None, 0))(drop, positions), axis1=0, axis2=-1)
+    def channel_at(drop: Drops, positions: Float[Array, "M K ..."]) -> Channel:
+        return Channel(jnp.diagonal(jax.vmap(problem.channel_in, (None, 0))(drop, positions).gains, axis1=0, axis2=-1))
 
     return problem.replace_unchecked(beamformer=TimeSharing("mean")).transmit(channel_at, positions)[0]

@@ -25,5 +25,5 @@ def episode_frame(env: Any, state: Any, action: Any) -> UInt8[np.ndarray, "heigh
 @fresh_jit
 def _scene(env: Any, state: Any, action: Any) -> Any:
     problem = env.problem(state, jax.random.key(0))
-    solution = env.serve(problem, action if problem.travel.now is None else problem.travel.now)
+    solution = env.serve(problem, action if problem.now is None else problem.now)
     return jax.tree.map(lambda leaf: leaf[None], (problem.drop, solution))

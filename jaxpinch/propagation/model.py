@@ -44,14 +44,17 @@ class Propagation(Record, abc.ABC):
     Attributes:
         is_random: Set it on the class if the model draws from `links.site.drop.key`.
         user_height_m: Where users and other receivers stand if their heights are not given. It is set on the class.
+        is_worth_tabulating: Set it on the class if gains are costly, and depend on a link's two ends alone.
     """
 
     is_random: ClassVar[bool] = False
     user_height_m: ClassVar[float] = 0.0
+    is_worth_tabulating: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # Shortcuts and proofs that were written for other gains would be false.
-        for hook in ("fed_gains", "powers", "mean_powers", "scattering_amplitudes", "ceilings", "paths", "sketch"):
+        shortcuts = ("fed_gains", "powers", "mean_powers", "scattering_amplitudes", "sketch", "is_worth_tabulating")
+        for hook in (*shortcuts, "ceilings", "paths"):
             if "gains" in vars(cls) and hook not in vars(cls):
                 setattr(cls, hook, getattr(Propagation, hook))
         super().__init_subclass__()

@@ -62,6 +62,7 @@ class Multipath(Propagation):
 
     # On the floor, the floor's own reflection would weaken every distant link.
     user_height_m = 1.0
+    is_worth_tabulating = True
 
     reflections: int = static(default=2)
     floor: Material | str | None = CONCRETE

@@ -12,8 +12,9 @@ from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.residence import extremes, library_for
 from jaxpinch.errors import InputError
 from jaxpinch.propagation.chance import air_of
+from jaxpinch.radio.band import as_users_see
 from jaxpinch.radio.beliefs import actual_positions
-from jaxpinch.radio.feeds import placed
+from jaxpinch.radio.feeds import placed, radiators_at
 from jaxpinch.radio.links import drop_channel, is_clear
 from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops, checked_rows
@@ -132,4 +133,5 @@ def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> 
 
 def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "*band K M"]:
     drop, positions, active = row
-    return drop_channel(system, drop, actual_positions(system, drop, positions), active)
+    radiators = radiators_at(system, actual_positions(system, drop, positions), active)
+    return as_users_see(system, drop_channel(system, drop, radiators).gains)

@@ -7,15 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.arithmetic import from_db, power_of
 from jaxpinch.engine.streams import Stream, key_from
+from jaxpinch.radio.band import Channel
 from jaxpinch.radio.feeds import ranks_from_feed
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
 
-ChannelAt = Callable[[Drops, Float[Array, "..."]], Complex[Array, "*band K M"]]
+ChannelAt = Callable[[Drops, Float[Array, "..."]], Channel]
 
 _STREAMS = (Stream.ANTENNA_ERROR, Stream.USER_ERROR, Stream.CHANNEL_ERROR)
+
+
+class Knowledge(NamedTuple):
+    """What the transmitter takes the channel to be, and about the variance of each gain's error. None is for exact."""
+
+    estimate: Channel
+    variance: Float[Array, "F K M"] | None = None
 
 
 class Errors(NamedTuple):
@@ -78,18 +86,27 @@ def actual_positions(system: System, drop: Drops, positions: Float[Array, "..."]
 
 def true_and_known(
     system: System, channel_at: ChannelAt, truth: Drops, belief: Drops, positions: Float[Array, "..."], errors: Errors
-) -> tuple[Complex[Array, "*band K M"], Complex[Array, "*band K M"]]:
-    """The channel, and the beamformer's picture of it: the very same array if that has no error."""
+) -> tuple[Channel, Knowledge]:
     positions = displaced_antennas(system, positions, errors)
     channel = known = channel_at(truth, positions)
     if "user" in error_sources(system):
         known = channel_at(belief, positions)
     if "channel" in error_sources(system):
-        known = known * estimation_factor(system, errors)
-    return channel, known
+        known = Channel(known.gains * estimation_factor(system, errors))
+    return channel, knowledge_of(system, known)
 
 
-def estimation_factor(system: System, errors: Errors) -> Complex[Array, "*band K M"] | float:
+def knowledge_of(system: System, estimate: Channel) -> Knowledge:
+    """A misplaced user turns the phase. Misplaced antennas do not count, as the beamformer sees where they are."""
+    if system.uncertainty is None or not {"user", "channel"} & set(error_sources(system)):
+        return Knowledge(estimate)
+    share = -2 * jnp.expm1(-((2 * jnp.pi * system.uncertainty.user_m / system.wavelength_m) ** 2) / 2)
+    if system.uncertainty.channel_db is not None:
+        share += from_db(system.uncertainty.channel_db)
+    return Knowledge(estimate, share * power_of(estimate.gains))
+
+
+def estimation_factor(system: System, errors: Errors) -> Complex[Array, "K M"] | float:
     """What each known gain is, over the gain that it estimates."""
     if system.uncertainty is None or system.uncertainty.channel_db is None:
         return 1.0

@@ -11,7 +11,7 @@ from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.batch import placed_rows
-from jaxpinch.radio.feeds import placed, radiated_shares
+from jaxpinch.radio.feeds import placed, radiators_at
 from jaxpinch.radio.links import drop_channel, is_clear, mean_link_powers
 from jaxpinch.radio.rates import is_usable, rate
 from jaxpinch.radio.reach import FREE_POSITIONS, all_along, best_lone_gains
@@ -68,12 +68,11 @@ def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""],
     if positions is None:
         antennas, gain = all_along(system, drop), best_lone_gains(system, drop)[0]
     elif ripples:
-        antennas, rows_m = placed(system, positions), positions.reshape(system.num_waveguides, -1)
-        shares = radiated_shares(system, rows_m, jnp.ones(rows_m.shape, bool))
+        antennas, shares = placed(system, positions), radiators_at(system, positions).shares
         gain = (shares.ravel() * mean_link_powers(system, drop, antennas).ravel()).sum()
     else:
         antennas = placed(system, positions)
-        gain = power_of(drop_channel(system, drop, positions)).sum(axis=(-2, -1))
+        gain = power_of(drop_channel(system, drop, radiators_at(system, positions)).gains).sum(axis=(-2, -1))
     visible = is_clear(system, drop, antennas).reshape(system.num_waveguides, -1).any(axis=1).sum()
     snr = gain * system.transmit_snr
     return rate(snr * is_usable(snr)).mean(), visible

@@ -3,11 +3,31 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import from_db, reciprocal
+from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.scene.system import System, has_random_draws, locate
+
+
+class Radiators(NamedTuple):
+    """Each antenna's distance from its feed, and the share of its waveguide's power that it radiates."""
+
+    along_m: Float[Array, "K N"]
+    shares: Float[Array, "K N"]
+
+
+def radiators_at(
+    system: System, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
+) -> Radiators:
+    """By default all antennas are `active`."""
+    along_m = positions.reshape(-1, system.antennas_per_waveguide)
+    is_on = np.ones(along_m.shape, bool) if active is None else active.reshape(along_m.shape)
+    if system.coupled_share is None:
+        return Radiators(along_m, jnp.asarray(is_on / is_on.sum(axis=1, keepdims=True).clip(1), float))
+    passed = jnp.where(_is_before(along_m) & is_on[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
+    return Radiators(along_m, is_on * system.coupled_share * passed)
 
 
 class Antennas(NamedTuple):
@@ -69,14 +89,6 @@ def feed_gains(system: System, antennas: Antennas) -> tuple[Float[Array, "..."],
 
 def feed_powers(system: System, antennas: Antennas) -> Float[Array, "..."]:
     return from_db(-system.attenuation_db_per_m * antennas.guided_m)
-
-
-def radiated_shares(system: System, positions: Float[Array, "K N"], active: Bool[Array, "K N"]) -> Float[Array, "K N"]:
-    """Each antenna's share of the power that is fed to its waveguide."""
-    if system.coupled_share is None:
-        return active * reciprocal(active.sum(axis=1, keepdims=True, dtype=float))
-    passed = jnp.where(_is_before(positions) & active[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
-    return active * system.coupled_share * passed
 
 
 def siblings_matter(system: System) -> bool:

@@ -4,54 +4,45 @@ Results have the user axis first, so that a long row of candidate positions stay
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from jaxpinch.engine.arithmetic import root, short_sum
 from jaxpinch.engine.own_code import has_own_code
 from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
 from jaxpinch.propagation.chance import air_of, propagation_of
 from jaxpinch.propagation.links import Links, Site
-from jaxpinch.radio.feeds import Antennas, feed_gains, feed_powers, placed, radiated_shares
+from jaxpinch.radio.band import Channel, on_each_subcarrier
+from jaxpinch.radio.feeds import Antennas, Radiators, feed_gains, feed_powers, placed
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System, on_each_subcarrier, unrounded
+from jaxpinch.scene.system import System, unrounded
 
 
-def drop_channel(
-    system: System, drop: Drops, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
-) -> Complex[Array, "*band K M"]:
-    """Antennas on one waveguide carry one signal, so their gains add. By default all are `active`."""
-    return true_channel(_channel_at_carrier, system, drop, positions, active)
+def drop_channel(system: System, drop: Drops, radiators: Radiators) -> Channel:
+    return true_channel(gains_at_carrier, system, drop, radiators)
 
 
-def true_channel(
-    at_carrier: Callable[..., Array], system: System, drop: Drops, *more: Any
-) -> Complex[Array, "*band K M"]:
+def gains_at_carrier(system: System, drop: Drops, radiators: Radiators) -> Complex[Array, "K M"]:
+    """Antennas on one waveguide carry one signal, so their gains add."""
+    gains = link_gains(system, drop, placed(system, radiators.along_m.reshape(system.position_shape)))
+    return short_sum(gains.reshape(-1, *radiators.shares.shape) * root(radiators.shares), 2).T
+
+
+def true_channel(at_carrier: Callable[..., Array], system: System, drop: Drops, *more: PyTree) -> Channel:
     """`at_carrier(system, drop, *more)` on each subcarrier. In float32, it is worked out in float64 and then rounded.
 
     Paths are thousands of turns long, and a precoder nulls only if each is right to a hundred-thousandth of one.
     """
 
-    def over_band(system: System, drop: Drops, *more: Any) -> Complex[Array, "*band K M"]:
+    def over_band(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M"]:
         return on_each_subcarrier(system, lambda system: at_carrier(system, drop, *more))
 
-    def exact(system: System, drop: Drops, *more: Any) -> Complex[Array, "*band K M"]:
+    def exact(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M"]:
         return over_band(unrounded(system), drop.replace_unchecked(prepared=None), *more)
 
     if is_float64() or (has_own_code((system, drop)) and not can_widen(exact, system, drop, *more)):
-        return over_band(system, drop, *more)
-    return with_exact_phases(over_band, exact)(system, drop, *more)
-
-
-def _channel_at_carrier(system: System, drop: Drops, positions: Array, active: Array | None) -> Complex[Array, "K M"]:
-    gains = link_gains(system, drop, placed(system, positions))
-    if system.coupled_share is None and active is None:
-        return (gains if system.antennas_per_waveguide == 1 else short_sum(gains, 2) / gains.shape[2] ** 0.5).T
-    rows = (system.num_waveguides, system.antennas_per_waveguide)
-    active = jnp.ones(rows, bool) if active is None else active.reshape(rows)
-    return short_sum(gains.reshape(-1, *rows) * root(radiated_shares(system, positions.reshape(rows), active)), 2).T
+        return Channel(over_band(system, drop, *more))
+    return Channel(with_exact_phases(over_band, exact)(system, drop, *more))
 
 
 def link_gains(system: System, drop: Drops, antennas: Antennas) -> Complex[Array, "M ..."]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.propagation.chance import air_of
-from jaxpinch.radio.feeds import Antennas, on_waveguide, radiated_shares
+from jaxpinch.radio.feeds import Antennas, on_waveguide, radiators_at
 from jaxpinch.radio.links import mean_link_powers
 from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.drops import Drops
@@ -28,8 +28,7 @@ def all_along(system: System, drop: Drops) -> Antennas:
 
 def best_lone_gains(system: System, drop: Drops) -> Float[Array, " M"]:
     """The antennas of one waveguide are taken to be in phase."""
-    shape = (1, system.antennas_per_waveguide)
-    array_gain = jnp.sqrt(radiated_shares(system, jnp.zeros(shape), jnp.ones(shape, bool))).sum() ** 2
+    array_gain = jnp.sqrt(radiators_at(system, jnp.zeros(system.antennas_per_waveguide)).shares).sum() ** 2
     return array_gain * mean_link_powers(system, drop, all_along(system, drop)).max(axis=-1).sum(axis=-1)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.streams import key_from
+from jaxpinch.radio.band import Channel, as_users_see
 from jaxpinch.radio.feeds import Antennas, sharing_blockage
 from jaxpinch.radio.links import link_gains
 from jaxpinch.scene.drops import Drops
@@ -29,11 +30,12 @@ class Surroundings(NamedTuple):
 
     system: System
     drop: Drops
-    channel_of: Callable[[Drops], Complex[Array, "*band K M"]]
+    channel_of: Callable[[Drops], Channel]
 
     def channel(self, group: str, shift_m: Any = 0.0) -> Complex[Array, "*band K R"]:
         """The gains from the waveguides' feeds to a group, if it is moved by this x and y."""
-        return self.channel_of(self._moved(group, shift_m)) / jnp.sqrt(self.system.transmit_snr)
+        gains = self.channel_of(self._moved(group, shift_m)).gains
+        return as_users_see(self.system, gains / jnp.sqrt(self.system.transmit_snr))
 
     def gains_to(self, points_m: Float[Array, "P 2"], group: str, shift_m: Any = 0.0) -> Complex[Array, "P R"]:
         """Those of the air between a group and antennas of their own, at the waveguides' height."""

@@ -1,6 +1,7 @@
 """Training that survives being killed."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.own_code import has_own_code
-from jaxpinch.engine.plugins import Opaque, as_pytree, unwrapped
+from jaxpinch.engine.plugins import Opaque, Transparent, as_pytree
 from jaxpinch.engine.traces import bytes_of, constants_in
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.rl.environment import Env
+from jaxpinch.rl.migrations import identity_as_stored, warn_of_old_rewards
 from jaxpinch.rl.training import Agent, Training, advance, begin
 
 KIND, FORMAT_VERSION = "jaxpinch checkpoint", 1
@@ -43,15 +44,15 @@ def train_with_checkpoints(
     """
     path, every = Path(path), checks.count("every", every)
     state, key = begin(env, agent, key)
-    header = {"identity": _identity(env, agent, key), "own_code": _own_code(env, agent, state, key)}
+    identity = functools.partial(_identity, agent, key)
+    header = {"identity": identity(env), "own_code": _own_code(env, agent, state, key)}
     header["precision"] = str(jax.dtypes.canonicalize_dtype(float))
     done, metrics = 0, dict[str, Any]()
     header["numerics"] = numerics()
     if path.exists() and (not overwrite or _has_header(path, header)):
         stored, arrays = read_archive(path, KIND, FORMAT_VERSION)
-        _require_same_run(path, stored, header, first_identity=_identity(env, agent, key, as_first_written=True))
-        if "own_code" not in stored and isinstance(env.beamformer, WMMSE) and env.beamformer.iterations is None:
-            warn(f"{path} is from jaxpinch 0.1, whose WMMSE gave lower rewards in some drops; delete it to train anew")
+        _require_same_run(path, stored, header | {"identity": identity_as_stored(stored, env, identity)})
+        warn_of_old_rewards(path, stored, env)
         metrics = {
             name.removeprefix("metrics/"): arrays.pop(name) for name in list(arrays) if name.startswith("metrics/")
         }
@@ -74,9 +75,9 @@ def _has_header(path: Path, header: dict[str, Any]) -> bool:
         return False
 
 
-def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any], first_identity: str) -> None:
+def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any]) -> None:
     remedy = "delete it or train into another folder"
-    if stored.get("identity") != (header["identity"] if "own_code" in stored else first_identity):
+    if stored.get("identity") != header["identity"]:
         raise InputError(f"{path} is from a run with other settings; {remedy}")
     if stored.get("precision", header["precision"]) != header["precision"]:
         raise InputError(f"{path} is from a run in {stored['precision']}; set JAX_ENABLE_X64 to match, or {remedy}")
@@ -99,45 +100,34 @@ def _own_code(env: Env, agent: Agent, state: Any, key: PRNGKeyArray) -> dict[str
     return {"digest": digest.hexdigest(), "made_with": f"{numerics()}, {jax.default_backend()}"}
 
 
-def _identity(env: Env, agent: Agent, key: PRNGKeyArray, as_first_written: bool = False) -> str:
-    """A digest of the settings that differ from their defaults, so that a setting added later changes nothing.
+def _stand_in(value: object) -> object:
+    """For what is no record, tuple or array. Own code has a digest of its own, and a pytree's text may be an address."""
+    if isinstance(value, Opaque):
+        return ()
+    is_leaf = jax.tree_util.all_leaves([value])
+    return str(getattr(value, "__qualname__", value)) if is_leaf else tuple(jax.tree.leaves(value))
 
-    Checkpoints without `own_code` also have the names and attributes of the user's callables in it.
-    """
+
+def _identity(agent: Agent, key: PRNGKeyArray, env: Env, stand_in: Callable[[object], object] = _stand_in) -> str:
+    """A digest of the settings that differ from their defaults, so that a setting added later changes nothing."""
     digest = hashlib.sha256(np.asarray(jax.random.key_data(key)).tobytes())
 
-    def visit(value: Any) -> None:
-        if isinstance(value, Opaque):
-            if as_first_written:
-                digest.update(b"_Opaquetarget")
-                visit(_as_first_written(value.target))
-        elif value is not unwrapped(value):
+    def visit(value: object) -> None:
+        if isinstance(value, (str, *ARRAYS)):
+            digest.update(np.asarray(value).tobytes() if isinstance(value, ARRAYS) else str(value).encode())
+        elif isinstance(value, Transparent):
             visit(value.target)
         elif dataclasses.is_dataclass(value):
-            digest.update(type(value).__name__.encode())
+            visit(type(value).__name__)
             for name, field in value.__dataclass_fields__.items():
                 setting = getattr(value, name)
                 if field.init and name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
-                    digest.update(name.encode())
-                    visit(setting)
+                    visit((name, setting))
         elif isinstance(value, tuple):
             for item in value:
                 visit(item)
-        elif isinstance(value, ARRAYS):
-            digest.update(np.asarray(value).tobytes())
-        elif not as_first_written and not jax.tree_util.all_leaves([value]):
-            visit(tuple(jax.tree.leaves(value)))  # The text of a user's own pytree may hold an address.
         else:
-            digest.update(str(getattr(value, "__qualname__", value)).encode())
+            visit(stand_in(value))
 
     visit((env, agent))
     return digest.hexdigest()
-
-
-def _as_first_written(target: Any) -> Any:
-    described = (target, tuple(getattr(target, "__dict__", {}).items()))
-    try:
-        hash(described)
-    except TypeError:
-        return "as_pytree.<locals>.<lambda>"
-    return described

@@ -1,7 +1,7 @@
 """The paper's DDPG agent."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,10 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import static
+from jaxpinch.errors import InputError
+from jaxpinch.placement.method import Method
+from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.rl.actors import DenseActor, describe_obstacles
 from jaxpinch.rl.environment import Env
@@ -34,7 +37,7 @@ class _State(NamedTuple):
     reward_std: Float[Array, ""]
 
 
-class DDPG(Record):
+class DDPG(Method):
     """An actor, and a critic that regresses on the immediate reward, so there are no target networks.
 
     Give it to `train` to learn from an `Env`, or to `solve` to learn from the drops being solved.
@@ -69,6 +72,9 @@ class DDPG(Record):
         checks.flag_fields(self, "order_users")
         self.set_checked(hidden=layer_sizes(self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)
+
+    def __call__(self, problem: Problem, key: PRNGKeyArray) -> NoReturn:
+        raise InputError("DDPG must be trained first: pass it to solve, or pass the policy from train")
 
     def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Policy:
         """Train on these drops alone. `solve` calls this."""

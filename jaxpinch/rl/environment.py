@@ -29,7 +29,7 @@ from jaxpinch.scene.drops import Drops, checked_rows, one_drop
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.obstacles import Obstacles
 from jaxpinch.scene.regions import Region
-from jaxpinch.scene.sampling import Recipe, draw_drop, make_recipe
+from jaxpinch.scene.sampling import Recipe, draw_drop
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
 
@@ -92,34 +92,26 @@ class Env(Record):
         checks.count_fields(self, "num_users")
         if self.drops is not None:
             keyed = checked_rows(self.system, self.drops).key
-            harmless = {
-                "num_users": self.drops.num_users,
-                "layout": None,
-                "user_height_m": None,
-                "region": None,
-                "others": None,
-            }
-            for name, also_fine in harmless.items():
+            for name, also_fine in Recipe(self.drops.num_users)._asdict().items():
                 if getattr(self, name) != also_fine:
                     checks.warn_if_set(self, name, "when it is given drops")
             self.set_checked(num_users=self.drops.num_users, layout=None, region=None, others=None)
             self.set_checked(drops=self.drops.replace_unchecked(key=keyed))
-        recipe = make_recipe(self.system, self.num_users, self.layout, self.user_height_m, self.region, self.others)
+        recipe = self.recipe.checked(self.system)
         if isinstance(self.user_height_m, np.generic | np.ndarray):
             self.set_checked(user_height_m=recipe.user_height_m)
-        self.set_checked(
-            layout=recipe.obstacles if recipe.layout is None else recipe.layout,
-            beamformer=resolve_beamformer(self.beamformer),
-            reward=as_pytree(resolve("reward", self.reward, {})),
-            objective=resolve_objective(self.objective),
-            region=recipe.region,
-            others=recipe.others or None,
-        )
+        self.set_checked(layout=recipe.layout, region=recipe.region, others=recipe.others)
+        self.set_checked(beamformer=resolve_beamformer(self.beamformer), objective=resolve_objective(self.objective))
+        self.set_checked(reward=as_pytree(resolve("reward", self.reward, {})))
         if self.system.propagation is not None:
             self.system.propagation.check(self.system, self._sample())
         check_serving(self.beamformer, goal_of(self.system, self.objective), self.system.num_waveguides, self.num_users)
         groups = self.others if self.drops is None else self.drops.others
         goal_of(self.system, self.objective).objective.check_scene(self.system, groups or ())
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(*(getattr(self, name) for name in Recipe._fields))
 
     @property
     def observation_size(self) -> int:
@@ -179,9 +171,7 @@ class Env(Record):
         key = checks.random_key(key)
         if self.drops is not None:
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
-        layout, obstacles = (self.layout, None) if callable(self.layout) else (None, self.layout)
-        recipe = Recipe(self.num_users, layout, obstacles, self.user_height_m, self.region, self.others or {})
-        return draw_drop(self.system, recipe, key)[0]
+        return draw_drop(self.system, self.recipe, key)[0]
 
     def _checked(self, action: Any) -> Float[Array, "K ..."]:
         action = checks.array("action", action)

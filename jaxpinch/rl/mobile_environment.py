@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.placement.problem import Problem, Travel
+from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.rl.environment import Env, Step
 from jaxpinch.scene.areas import Area
@@ -49,8 +49,8 @@ class MobileEnv(Env):
 
     def problem(self, state: MobileState, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
-        travel = Travel(state.positions, state.positions, self.motion.reach_m)
-        return super().problem(state.drop, key).replace_unchecked(travel=travel)
+        problem = super().problem(state.drop, key)
+        return problem.replace_unchecked(start=state.positions, now=state.positions, reach_m=self.motion.reach_m)
 
     def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], MobileState]:
         """The first observation and the state of a new episode."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.linear import RZF, ZF
-from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.beamforming.result import traits_of
+from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
@@ -62,7 +62,7 @@ class Sightline(Record):
             )
         if error_sources(env.system):
             warn("Sightline trains on exact channels, so of the Uncertainty it sees only the believed users")
-        if not isinstance(env.beamformer, WMMSE | RZF | ZF):
+        if traits_of(resolve_beamformer(env.beamformer)).beams == "other":
             warn(f"Sightline trains on MMSE beams, so it ignores the beamformer {env.beamformer!r}; DDPG uses it")
 
     def init(self, env: Env, key: PRNGKeyArray) -> Learner:

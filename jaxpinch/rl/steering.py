@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpinch.engine import loops
 from jaxpinch.errors import InputError
-from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.continuous.simple import Closest, now_and_reach
 from jaxpinch.placement.estimates import equal_power_rows, power_of_a_user, rates_with_each
 from jaxpinch.placement.problem import Problem
 from jaxpinch.radio.feeds import on_waveguide, placed
@@ -59,11 +59,9 @@ class SteeringActor:
             raise InputError(f"the policy steers one antenna on a waveguide, got {system.antennas_per_waveguide}")
 
     def steer(self, problem: Problem, choose: Callable[[Array, Array], Array]) -> tuple[Float[Array, " K"], Decision]:
-        """`choose(waveguide, features)` picks a point. Antennas with no limit on their speed start as in `closest`."""
+        """`choose(waveguide, features)` picks a point."""
         system, closest_m = problem.system, Closest()(problem, problem.beamformer_key)
-        now_m, reach_m = (
-            (closest_m, jnp.inf) if problem.travel.now is None else (problem.travel.now, problem.travel.reach_m)
-        )
+        now_m, reach_m = now_and_reach(problem)
         waveguides, lengths_m = jnp.arange(system.num_waveguides)[:, None], jnp.asarray(system.lengths_m)[:, None]
         reach_m = jnp.minimum(reach_m, lengths_m / 4)
         # The middle point stays put. More of the others are near the ends of the reach.

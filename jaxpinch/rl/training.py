@@ -12,6 +12,7 @@ from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.plugins import as_pytree
 from jaxpinch.engine.waiting import compiling
 from jaxpinch.errors import InputError
+from jaxpinch.placement.method import Method
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.policy import Policy
 
@@ -57,7 +58,7 @@ def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]
             f"{type(agent).__name__} needs a jaxpinch.{' or '.join(kind.__name__ for kind in kinds)}, got "
             f"{type(env).__name__}. DDPG and Sightline are one-step learners; PPO also learns a MobileEnv"
         )
-    if hasattr(agent, "check"):
+    if hasattr(agent, "check") and not isinstance(agent, Method):  # A method's `check` is of a scene.
         agent.check(env)
     init_key, run_key = jax.random.split(checks.random_key(key))
     with compiling():

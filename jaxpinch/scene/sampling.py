@@ -19,7 +19,7 @@ from jaxpinch.scene.folding import is_occupied
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.misplaced import warn_of_obstacles_outside
 from jaxpinch.scene.obstacles import Obstacles, shapes_of
-from jaxpinch.scene.others import Receivers, group_key, resolve_others
+from jaxpinch.scene.others import group_key, resolve_others
 from jaxpinch.scene.regions import Region, points_in, resolve_region
 from jaxpinch.scene.room import at_fractions, is_inside
 from jaxpinch.scene.system import System
@@ -65,7 +65,7 @@ def sample_drops(
     """
     checks.instance("system", system, System)
     indices = drop_indices(first_drop, checks.count("num_drops", num_drops))
-    recipe = make_recipe(system, num_users, layout, user_height_m, region, others)
+    recipe = Recipe(num_users, layout, user_height_m, region, others).checked(system)
     key = checks.random_key(key)
 
     def draw(indices: Any, max_tries: int, chunk_size: int | None = None) -> Drops:
@@ -84,7 +84,7 @@ def sample_drops(
         # One drop shows that a room is full far sooner than a whole chunk does.
         draw(indices[:1], MAX_TRIES, chunk_size=1)
         drops = draw(indices, MAX_TRIES)
-    return drops if recipe.layout is not None else drops.replace_unchecked(obstacles=recipe.obstacles)
+    return drops if callable(recipe.layout) else drops.replace_unchecked(obstacles=recipe.layout)
 
 
 def drop_indices(first_drop: Any, num_drops: int) -> UInt32[Array | np.ndarray, " n"]:
@@ -104,38 +104,41 @@ class _UserCount(int):
 
 
 class Recipe(NamedTuple):
-    """How to draw a drop. It has a layout or fixed obstacles, never both."""
+    """How to draw a drop. `sample_drops` and `Env` take the same names."""
 
     num_users: int
-    layout: Any
-    obstacles: Any
-    user_height_m: float | None
-    region: Any
-    others: dict[str, Receivers]
+    layout: Layout | Obstacles | Sequence[Obstacles] | None = None
+    user_height_m: float | None = None
+    region: Region | Sequence[Region] | None = None
+    others: Mapping[str, Any] | None = None
+
+    def checked(self, system: System) -> "Recipe":
+        """In the form that `draw_drop` takes."""
+        num_users, height_m = (
+            _UserCount(checks.count("num_users", self.num_users, at_most=MAX_USERS)),
+            self.user_height_m,
+        )
+        region, others = resolve_region(self.region, num_users), resolve_others(self.others) or None
+        if height_m is not None:
+            height_m = checks.number("user_height_m", height_m, at_least=0)
+            if not checks.is_traced((height_m, system.height_m)) and height_m >= system.height_m:
+                raise InputError(
+                    f"user_height_m must be below the waveguides at {system.height_m:g} m, got {height_m:g}"
+                )
+        return Recipe(num_users, _checked_layout(system, self.layout), height_m, region, others)
 
 
-def make_recipe(
-    system: System, num_users: int, layout: Any, user_height_m: float | None, region: Any, others: Any = None
-) -> Recipe:
-    num_users = _UserCount(checks.count("num_users", num_users, at_most=MAX_USERS))
-    region, others = resolve_region(region, num_users), resolve_others(others)
-    if user_height_m is not None:
-        user_height_m = checks.number("user_height_m", user_height_m, at_least=0)
-        if not checks.is_traced((user_height_m, system.height_m)) and user_height_m >= system.height_m:
-            raise InputError(
-                f"user_height_m must be below the waveguides at {system.height_m:g} m, got {user_height_m:g}"
-            )
+def _checked_layout(system: System, layout: Any) -> Layout | Obstacles | Sequence[Obstacles] | None:
     if callable(layout):
-        layout = resolve("layout", layout, {})
-        if hasattr(layout, "check"):
+        if hasattr(layout := resolve("layout", layout, {}), "check"):
             layout.check(system)
-        return Recipe(num_users, as_pytree(layout), None, user_height_m, region, others)
+        return as_pytree(layout)
     if isinstance(layout, str):
         raise InputError(f"layout must be an object such as jaxpinch.GridLayout(), got {layout!r}")
     if any(group.per_drop_fields() for group in shapes_of(layout)):
         raise InputError("obstacles used as a layout are shared by all drops, so they must have no drop axis")
     warn_of_obstacles_outside(system, layout)
-    return Recipe(num_users, None, tuple(layout) if isinstance(layout, list) else layout, user_height_m, region, others)
+    return tuple(layout) if isinstance(layout, list) else layout
 
 
 def draw_drop(
@@ -143,13 +146,13 @@ def draw_drop(
 ) -> tuple[Drops, Bool[Array, ""]]:
     """One drop, and whether every user found free floor."""
     layout_key, users_key, channel_key = jax.random.split(key, 3)
-    obstacles = recipe.obstacles if recipe.layout is None else recipe.layout(system, layout_key)
+    obstacles = recipe.layout(system, layout_key) if callable(recipe.layout) else recipe.layout
     users, found = _draw_free_points(system, obstacles, recipe.region, int(recipe.num_users), users_key, max_tries)
     heights = None if recipe.user_height_m is None else jnp.full(len(users), recipe.user_height_m, float)
     key_data = jax.random.key_data(channel_key)
     drop = Drops.unchecked(users=users, obstacles=obstacles, user_heights=heights, key=key_data)
     others, noise_dbm, other_heights = (dict[str, Array]() for _ in range(3))
-    for name, group in recipe.others.items():
+    for name, group in (recipe.others or {}).items():
         others[name], count = group.points_m, int(group.count or 0)
         if group.points_m is None:
             own_key = group_key(key, name)
@@ -188,7 +191,7 @@ def _draw_free_points(
 def _draw_indexed(shared: tuple[System, Recipe, PRNGKeyArray, int], index: UInt32[Array, ""]) -> tuple[Drops, Array]:
     system, recipe, key, max_tries = shared
     drop, found = draw_drop(system, recipe, jax.random.fold_in(key, index), max_tries)
-    return (drop.replace_unchecked(obstacles=None) if recipe.layout is None else drop), found
+    return (drop if callable(recipe.layout) else drop.replace_unchecked(obstacles=None)), found
 
 
 class _NoFreeFloor(InputError):

@@ -1,7 +1,6 @@
 """The room, its waveguides and the radio settings."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
 
 import jax
@@ -285,22 +284,6 @@ def checked_target(target_rate: Any, name: str = "target_rate") -> Any:
 def has_random_draws(system: System) -> bool:
     is_random = system.propagation is not None and system.propagation.is_random
     return is_random or system.fading is not None or system.blockage is not None
-
-
-def on_each_subcarrier(system: System, function: Callable[..., Any], *by_subcarrier: Any) -> Any:
-    """`function(system, ...)` with the system at each frequency of its band, along a first axis. With no band, once."""
-    if system.band is None:
-        return function(system, *by_subcarrier)
-
-    def at(frequency_hz: Any, *own: Any) -> Any:
-        return function(system.replace_unchecked(carrier_hz=frequency_hz, band=None), *own)
-
-    return jax.vmap(at)(system.band.frequencies_hz(system.carrier_hz), *by_subcarrier)
-
-
-def mean_over_band(system: System, values: Any) -> Any:
-    """Of what `on_each_subcarrier` gave."""
-    return values if system.band is None else values.mean(axis=0)
 
 
 def error_sources(system: System) -> tuple[str, ...]:

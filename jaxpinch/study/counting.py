@@ -5,7 +5,6 @@ Files always hold the real rates.
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.localisation import Localisation
 from jaxpinch.objectives.rates import MinPower
 from jaxpinch.radio.rates import in_outage
+from jaxpinch.study.migrations import served_steps
 from jaxpinch.study.results import METRIC
 
 INFEASIBLE = ("real", "zero", "omit")
@@ -36,7 +36,7 @@ def counted_block(block: Mapping[str, np.ndarray], infeasible: str | None, is_co
             return values
         over_time = block.get(f"{name}_over_time")
         steps, served = (
-            (values[:, None], block["feasible"][:, None]) if over_time is None else (over_time, _served(block))
+            (values[:, None], block["feasible"][:, None]) if over_time is None else (over_time, served_steps(block))
         )
         return (np.where(served, steps, 0) if rule == "zero" else np.ma.array(steps, mask=~served)).mean(axis=1)
 
@@ -52,7 +52,7 @@ def counted(results: xr.Dataset, name: str, infeasible: str | None) -> xr.DataAr
         return results[name]
     has_steps = f"{total}_over_time" in results
     steps, served = (
-        (results[f"{total}_over_time"], _served(results)) if has_steps else (results[name], results["feasible"])
+        (results[f"{total}_over_time"], served_steps(results)) if has_steps else (results[name], results["feasible"])
     )
     if rule_for(total, infeasible, False) == "real":  # A sweep may mix costs with other objectives.
         served = served | ~is_cost
@@ -91,10 +91,3 @@ def with_outage_at(results: xr.Dataset, outage_rate: float | None) -> xr.Dataset
         raise InputError("a walk keeps only each user's mean rate, so set outage_rate in its scenario and run it again")
     rates, outage_rate = results["rates"], checks.number("outage_rate", outage_rate, at_least=0)
     return results.assign(outage=xr.apply_ufunc(in_outage, rates, outage_rate).where(rates.notnull()).mean("user"))
-
-
-def _served(walk: Any) -> Any:
-    """Whether each step meets the target and any limits. Files up to 0.3.0 show that by their outage."""
-    if "feasible_over_time" in walk:
-        return walk["feasible_over_time"] == 1
-    return (walk["outage_over_time"] == 0) & ("excess_over_time" not in walk or walk["excess_over_time"] == 0)

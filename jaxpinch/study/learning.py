@@ -59,18 +59,9 @@ def train_in(
         warn("training ignores a method's own seed, and uses the scenario's")
     if scenario.ci_half_width:
         warn("training ignores ci_half_width, and tests the policy on all the drops")
-    given = setup.drops(0, scenario.num_drops) if setup.has_listed_drops else None
-    env = (Env if setup.motion is None else functools.partial(MobileEnv, motion=setup.motion))(
-        setup.system,
-        setup.num_users,
-        setup.layout if given is None else None,
-        _beamformer(setup),
-        drops=given,
-        user_height_m=scenario.user_height_m if given is None else None,
-        objective=setup.objective,
-        region=setup.region if given is None else None,
-        others=(setup.others or None) if given is None else None,
-    )
+    source = {"drops": setup.drops(0, scenario.num_drops)} if setup.has_listed_drops else setup.recipe._asdict()
+    kind = Env if setup.motion is None else functools.partial(MobileEnv, motion=setup.motion)
+    env = kind(setup.system, beamformer=_beamformer(setup), objective=setup.objective, **source)
     progress(0, agent.steps)
     # A key apart from the one that draws the scenario's own drops, which are kept for testing.
     key = Stream.TRAINING.of(setup.key)

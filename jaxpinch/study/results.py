@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 
 import h5netcdf
-import numpy as np
 import xarray as xr
 
 from jaxpinch.errors import InputError, warn
+from jaxpinch.study.migrations import results_from_format_1
 
 FORMAT_VERSION = 2
 METHOD, DROP = "method_name", "drop_index"
@@ -77,21 +77,11 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if (version := results.attrs["format_version"]) > FORMAT_VERSION:
         results.close()
         raise InputError(f"{path} has format {version}, but this jaxpinch reads up to {FORMAT_VERSION}; upgrade it")
-    results = _from_format_1(results) if version == 1 else results
+    results = results_from_format_1(results) if version == 1 else results
     for name in SELECTABLE_NAMES.keys() & results.dims:
         alias, close = SELECTABLE_NAMES[name], results.close
         results = results.assign_coords({alias: (name, results[name].values)}).set_xindex(alias)
         results.set_close(close)
-    return results
-
-
-def _from_format_1(results: xr.Dataset) -> xr.Dataset:
-    """Its only objective was the sum rate, and it did not record the power."""
-    for name in ("sum_rate", "sum_rate_over_time"):
-        if name in results:
-            results[name.replace("sum_rate", "value")] = results[name].variable
-    unknown = np.broadcast_to(np.nan, results["sum_rate"].shape)
-    results["power_w"] = xr.Variable(results["sum_rate"].dims, unknown, {"units": "W"})
     return results
 
 

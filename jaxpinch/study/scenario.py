@@ -15,11 +15,10 @@ from jaxpinch.files.validation import Strict, as_plain, explain
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
 from jaxpinch.study.limits import MAX_DROPS, MAX_METHODS, MAX_USERS
+from jaxpinch.study.migrations import LATER_SYSTEM_FIELDS
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
-LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s")
-"""Their defaults are not spelled out, so that scenarios from before them keep their fingerprints."""
 SHIPPED_POLICIES = ("default", "general", "mobile")
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 

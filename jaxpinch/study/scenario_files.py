@@ -28,6 +28,7 @@ from jaxpinch.scene.system import System
 from jaxpinch.study import limits
 from jaxpinch.study.buildings import corner_and_size, room_settings
 from jaxpinch.study.goals import TABLE
+from jaxpinch.study.migrations import name_the_floor
 from jaxpinch.study.results import open_results
 from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
 from jaxpinch.study.setups import Setup
@@ -70,7 +71,7 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
         key if key in NAMED_TABLES and isinstance(value, Mapping) else full_path(key): as_plain(value)
         for key, value in (overrides or {}).items()
     }
-    _name_the_floor(settings)
+    name_the_floor(settings)
     changes = _with_full_sweep_keys(settings, changes)
     for key in changes:
         if key.startswith("sweep.") and (swept := full_path(key.removeprefix("sweep."))) in changes:
@@ -90,13 +91,6 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     except InputError as error:
         raise InputError(f"{path}: {error}" if path else str(error)) from None
     return scenario
-
-
-def _name_the_floor(settings: dict[str, Any]) -> None:
-    """Scenarios that 0.3.0 saved hold a plan's floor as their users' region alone."""
-    region = settings.get("region")
-    if "plan_unit_m" in settings and "indoors" not in settings and isinstance(region, dict) and "outlines" in region:
-        settings["indoors"] = settings.pop("region")["outlines"]
 
 
 def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
 from jaxpinch.scene.regions import REGIONS
 from jaxpinch.scene.room import corners_m, describe_room
-from jaxpinch.scene.sampling import sample_drops
+from jaxpinch.scene.sampling import Recipe, sample_drops
 from jaxpinch.scene.system import PARTS, System
 from jaxpinch.study.counting import NO_ZERO_WATTS
 from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, split_name
@@ -82,6 +82,10 @@ class Setup:
             _system(settings, self.num_users),
         )
         return changed
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.num_users, self.layout, self.point.user_height_m, self.region, self.others)
 
     @property
     def outage_rate(self) -> Any:
@@ -140,19 +144,8 @@ class Setup:
         return drops
 
     def _users_and_drawn_others(self, first: int, count: int) -> Drops:
-        height_m = self.point.user_height_m
         if self.point.users is None:
-            return sample_drops(
-                self.key,
-                self.system,
-                count,
-                self.num_users,
-                self.layout,
-                user_height_m=height_m,
-                first_drop=first,
-                region=self.region,
-                others=self.others,
-            )
+            return sample_drops(self.key, self.system, count, first_drop=first, **self.recipe._asdict())
         given = self.point.users.drops
         users = np.array(given[first : first + count] if len(given) > 1 else given * count)
         obstacles = self._fixed_obstacles()
@@ -160,7 +153,7 @@ class Setup:
             self.key, self.system, count, 1, obstacles if self.others else None, first_drop=first, others=self.others
         )
         kept = {name: getattr(drawn, name) for name in ("key", "others", "other_noise_dbm", "other_heights")}
-        return build_drops(users, obstacles, height_m).replace(**kept)
+        return build_drops(users, obstacles, self.point.user_height_m).replace(**kept)
 
     def check(self) -> None:
         """Raise now whatever would otherwise fail midway."""

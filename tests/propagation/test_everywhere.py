@@ -6,7 +6,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch import plots
-from jaxpinch.placement.continuous.ripples import sketched
+from jaxpinch.placement.continuous.moves import sketched
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.drops import one_drop

@@ -4,22 +4,23 @@ The design that was found is carried over so that each receiver hears what it he
 gradient steps. Its rank is the Lagrangian with the multipliers that were found, which penalises what it misses.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.kernels.beams import beam_matrix
-from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables
-from jaxpinch.beamforming.scheme import Matrix, Transmission
+from jaxpinch.beamforming.optimiser.streams import StreamProgram, Variables
+from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import finite, power_of, reciprocal, root
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.constrained import Ascent
 from jaxpinch.engine.smoothing import Multipliers, Relaxation, Vector, smoothed
 from jaxpinch.objectives.delivery import arriving
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.goal import Goal, WarmStart
 
 STEPS = 2
 LENGTHS = (0.1, 0.5)
@@ -27,14 +28,14 @@ GIVE = 0.3
 SHARE = 0.02
 
 
-class Hint(NamedTuple):
+class WarmOptimum(WarmStart):
     variables: Variables
     receivers: Complex[Array, "K receivers"]
     sensitivities: Float[Array, "receivers streams"]
     relaxation: Relaxation
 
 
-def hint_from(program: StreamProgram, end: Ascent) -> Hint:
+def warmed(program: StreamProgram, end: Ascent) -> WarmOptimum:
     variables = program.variables(end.x)
     beams = program.scheme.allowed(variables.beams)
     variables = variables._replace(beams=beams * jax.lax.rsqrt(power_of(beams).sum()))
@@ -42,11 +43,13 @@ def hint_from(program: StreamProgram, end: Ascent) -> Hint:
     # Any constraint or value may come to bind on another channel.
     minima = tuple((1 - SHARE) * weights + SHARE / weights.shape[-1] for weights in minima)
     relaxation = end.relaxation._replace(multipliers=Multipliers(constraints + SHARE, minima), give=jnp.array(GIVE))
-    return jax.lax.stop_gradient(Hint(variables, program.receivers, program.sensitivities(variables), relaxation))
+    return jax.lax.stop_gradient(
+        WarmOptimum(variables, program.receivers, program.sensitivities(variables), relaxation)
+    )
 
 
-def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transmission:
-    hint: Hint = goal.near
+def estimated(scheme: Any, known: Matrix, goal: Goal) -> Streams:
+    hint = cast(WarmOptimum, goal.near)
     old = hint.variables
     goal = scheme.within_reach(known, goal.replace_unchecked(near=None))
     program = StreamProgram(scheme, known, known, goal, old.beams.shape[1])
@@ -54,7 +57,7 @@ def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transm
     # For each stream, its metric's inverse times the receivers' matched beams.
     steering = jax.vmap(beam_matrix, (None, 1))(receivers, hint.sensitivities)
 
-    def making_heard(change: Complex[Array, "receivers streams"]) -> Streams:
+    def making_heard(change: Complex[Array, "receivers streams"]) -> AllBeams:
         """The least change of the streams that gives this one where it is noticed."""
         return jnp.einsum("skr,rs->ks", steering, change * hint.sensitivities, precision="highest")
 
@@ -77,6 +80,9 @@ def estimated(scheme: Any, channel: Matrix, known: Matrix, goal: Goal) -> Transm
         return best.among(options, jax.vmap(value_at)(options))
 
     x, value = loops.fori_loop(0, STEPS, step, Best(carried.vector, jnp.array(-jnp.inf)))
-    truth = program.replace_unchecked(channel=channel)
-    value = value if channel is known else smoothed(truth, x, hint.relaxation)[0]
-    return truth.send(x)._replace(hint=hint, estimate=value)
+    estimate_on = Partial(_value_on, program, x, hint.relaxation)
+    return program.send(x)._replace(warm_start=hint, estimate=value, estimate_on=estimate_on)
+
+
+def _value_on(program: StreamProgram, x: Vector, relaxation: Relaxation, channel: Matrix) -> Float[Array, ""]:
+    return smoothed(program.replace_unchecked(channel=channel), x, relaxation)[0]

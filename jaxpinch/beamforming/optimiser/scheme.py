@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.optimiser.estimate import estimated, hint_from
+from jaxpinch.beamforming.optimiser.estimate import estimated, warmed
 from jaxpinch.beamforming.optimiser.starts import extra_beams, mmse_beams, user_beams
-from jaxpinch.beamforming.optimiser.streams import StreamProgram, Streams, Variables
-from jaxpinch.beamforming.scheme import Matrix, Scheme, Transmission
+from jaxpinch.beamforming.optimiser.streams import StreamProgram, Variables
+from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
 from jaxpinch.engine.arithmetic import inverse, power_of
 from jaxpinch.engine.constrained import maximise
 from jaxpinch.engine.records import static
@@ -31,13 +32,13 @@ class Optimised(Scheme):
         """From the power of each stream at each user, over the noise, and the scheme's `own` variables."""
         return rate(private_sinr(heard))
 
-    def allowed(self, beams: Streams) -> Streams:
+    def allowed(self, beams: AllBeams) -> AllBeams:
         """The part of these beams that the scheme may send."""
         return beams
 
-    def split(self, streams: Streams, num_users: int) -> tuple[Matrix, Complex[Array, "K S"]]:
-        """The precoder and the extra streams."""
-        return streams[:, :num_users], streams[:, num_users:]
+    def by_owner(self, beams: AllBeams, num_users: int) -> Complex[Array, "K M_and_more"]:
+        """With one for each user first."""
+        return beams
 
     def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
         # Deep nulls take many steps to leave, and an objective or a limit may not want them.
@@ -58,17 +59,15 @@ class Optimised(Scheme):
     def within_reach(self, known: Matrix, goal: Goal) -> Goal:
         return goal.within_reach(rate(power_of(self.allowed(known.conj())).sum(axis=0)))
 
-    def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         if goal.near is not None:
-            return estimated(self, channel, known, goal)
-        return self.optimised(channel, known, goal, self.starts(*jax.lax.stop_gradient((known, goal))))
+            return estimated(self, known, goal)
+        return self.optimised(known, goal, self.starts(*jax.lax.stop_gradient((known, goal))))
 
-    def optimised(
-        self, channel: Matrix, known: Matrix, goal: Goal, starts: Complex[Array, "starts K streams"]
-    ) -> Transmission:
+    def optimised(self, known: Matrix, goal: Goal, starts: Complex[Array, "starts K streams"]) -> Streams:
         program = StreamProgram(self, known, known, self.within_reach(known, goal), starts.shape[2])
 
-        def as_vector(beams: Streams) -> Vector:
+        def as_vector(beams: AllBeams) -> Vector:
             own = jnp.ones(self.count_own(known.shape[1]))
             return Variables(beams * jax.lax.rsqrt(power_of(beams).sum()), jnp.array(FIRST_BACK_OFF), own).vector
 
@@ -81,8 +80,7 @@ class Optimised(Scheme):
             designed, variables = program.send(x), program.variables(x)
             is_met = goal.is_met(self.judge(designed, goal), designed.rates)
             x = variables._replace(back_off=variables.back_off * is_met).vector
-        sent = program.replace_unchecked(channel=channel).send(x)
-        return sent._replace(iterations=end.steps, converged=end.converged, hint=hint_from(program, end))
+        return program.send(x)._replace(iterations=end.steps, converged=end.converged, warm_start=warmed(program, end))
 
 
 class KeptBeams(Optimised):
@@ -91,8 +89,8 @@ class KeptBeams(Optimised):
     directions: Matrix
     sends_extra_streams: bool = static(default=True)
 
-    def allowed(self, beams: Streams) -> Streams:
-        own, extra = self.split(beams, self.directions.shape[1])
+    def allowed(self, beams: AllBeams) -> AllBeams:
+        own, extra = jnp.split(beams, [self.directions.shape[1]], axis=1)
         return jnp.hstack([self.directions * (self.directions.conj() * own).sum(axis=0), extra])
 
     def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:

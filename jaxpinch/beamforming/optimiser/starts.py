@@ -8,7 +8,8 @@ from jaxtyping import Array, Complex, Float
 from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.optimiser.streams import all_receivers, covariances
-from jaxpinch.beamforming.scheme import Matrix, of_unit_length
+from jaxpinch.beamforming.scheme import of_unit_length
+from jaxpinch.beamforming.streams import Matrix
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
@@ -22,7 +23,7 @@ def user_beams(known: Matrix, goal: Goal) -> Complex[Array, "starts K M"]:
     """MMSE beams: of equal power, for the most promising users, avoiding the other receivers, and for the strongest."""
     num_users, receivers = known.shape[1], all_receivers(known, goal)
     equal, strength = jnp.full(num_users, 1 / num_users), power_of(known).sum(axis=0)
-    favoured = most_promising(known, required_sinr(jnp.mean(goal.target_rate)))
+    favoured = most_promising(known, required_sinr(goal.target_rate))
     strongest = (jnp.arange(num_users) == strength.argmax()) + 0.0
     choices = [(equal, 0.0), (favoured, 0.0), (strongest, 0.0)]
     if receivers.shape[1] > num_users:

@@ -9,20 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.scheme import Matrix, Transmission
+from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.engine.smoothing import Least, Outcome, Program, Vector
 from jaxpinch.objectives.delivery import Others, arriving
 from jaxpinch.objectives.goal import Goal
 
-Streams = Complex[Array, "K streams"]
-
 
 class Variables(NamedTuple):
-    beams: Streams
+    beams: AllBeams
     back_off: Float[Array, ""]
     own: Float[Array, " own"]
 
@@ -51,18 +50,17 @@ class StreamProgram(Program):
         allowed = self.scheme.allowed(beams)
         return x[: 2 * beams.size].reshape(self.num_streams, -1) if allowed is beams else _as_rows(allowed)
 
-    def send(self, x: Vector) -> Transmission:
-        return self._send(x, lowest)[0]
+    def send(self, x: Vector) -> Streams:
+        return self._send(x, lowest)[0]._replace(rates_on=Partial(_rates_on, self, x))
 
-    def _send(self, x: Vector, least: Least) -> tuple[Transmission, Float[Array, "receivers streams"]]:
+    def _send(self, x: Vector, least: Least) -> tuple[Streams, Float[Array, "receivers streams"]]:
         beams, back_off, own = self.variables(x)
         amplitude, beams = 1 / jnp.cosh(back_off), self.scheme.allowed(beams)
         rows = self._rows(x)
         scale = amplitude**2 / (rows**2).sum()
         streams, heard = beams * jnp.sqrt(scale), _powers_at(self.receivers, rows) * scale
         rates = self.scheme.rates(heard[: self.channel.shape[1]], self.known, own, least)
-        precoder, extra_streams = self.scheme.split(streams, len(rates))
-        return Transmission(precoder, rates, amplitude**2, extra_streams=extra_streams), heard
+        return Streams(self.scheme.by_owner(streams, len(rates)), rates, amplitude**2), heard
 
     def evaluate(self, x: Vector, least: Least) -> Outcome:
         sent, heard = self._send(x, least)
@@ -101,6 +99,10 @@ class StreamProgram(Program):
         return power / (1 + (heard - signal).sum(axis=1, keepdims=True) + signal)
 
 
+def _rates_on(program: StreamProgram, x: Vector, channel: Matrix) -> Float[Array, " M"]:
+    return program.replace_unchecked(channel=channel).send(x).rates
+
+
 def all_receivers(channel: Matrix, goal: Goal) -> Complex[Array, "K receivers"]:
     """The users and then the others, each in units of its own noise."""
     others = goal.others or Others({}, {})
@@ -114,7 +116,7 @@ def covariances(
     return (receivers.conj()[:, None] * receivers * weights.T[:, None, None]).sum(axis=-1)
 
 
-def _as_rows(beams: Streams) -> Float[Array, "streams 2*K"]:
+def _as_rows(beams: AllBeams) -> Float[Array, "streams 2*K"]:
     return jnp.hstack([beams.T.real, beams.T.imag])
 
 

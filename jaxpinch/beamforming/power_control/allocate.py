@@ -1,5 +1,7 @@
 """Powers for a goal, by the rule that its objective names."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -12,6 +14,7 @@ from jaxpinch.beamforming.power_control.network import (
     Allocation,
     Network,
     Powers,
+    WarmPowers,
     is_reachable,
     sinr_at,
     surplus_map,
@@ -31,18 +34,21 @@ INSIDE = 1e-2
 
 def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
     """`separable` is how many users can be served at once without being limited by each other."""
-    rule = goal.objective.power_rule
-    if goal.objective.reads_delivery or (rule == "balance" and jnp.ndim(goal.target_rate)):
+    rule, near = goal.objective.power_rule, cast(WarmPowers | None, goal.near)
+    if goal.objective.reads_delivery:
         return limited(network, goal)
     if rule == "least":
-        return _least(network, goal)
+        return _least(network, goal, near)
     target_sinr = attainable(aim_for(network, goal), network.lone_snr)
-    if rule == "balance":
-        everyone = Aim(jnp.ones_like(target_sinr))
-        return _fairest(network, target_sinr) if goal.near is None else balance_near(network, everyone, goal.near)
-    if goal.near is not None:
-        return Allocation(shared_out(network, goal, target_sinr, *goal.near)[0], hint=goal.near)
-    return _best_climb(network, goal, target_sinr, separable)
+    if near is None:
+        return (
+            _fairest(network, target_sinr) if rule == "balance" else _best_climb(network, goal, target_sinr, separable)
+        )
+    if rule == "balance":  # Equal rates meet the lowest target if anything does.
+        held = target_sinr * (goal.target_rate > jnp.min(goal.target_rate))
+        return balance_near(network, Aim(jnp.ones_like(held), held=held), near.powers)
+    powers, _ = shared_out(network, goal, target_sinr, cast(Powers, near.surplus), near.powers)
+    return Allocation(powers, warm_start=near)
 
 
 def aim_for(network: Network, goal: Goal, margins: tuple[float, float] = (1e-7, 2e-2)) -> Float[Array, "..."]:
@@ -50,12 +56,12 @@ def aim_for(network: Network, goal: Goal, margins: tuple[float, float] = (1e-7, 
     return network.sinr_for(goal.target_rate) * (1 + margins[jnp.result_type(float) == jnp.float32])
 
 
-def _least(network: Network, goal: Goal) -> Allocation:
+def _least(network: Network, goal: Goal, near: WarmPowers | None) -> Allocation:
     """Where a user is past help, the others get the whole budget, so that the drop does not look cheap."""
     wanted = aim_for(network, goal, margins=(1e-9, 1e-3))
     possible = attainable(wanted, network.lone_snr)
     aim = Aim(jnp.where(possible.any(), possible, wanted), jnp.where((possible == wanted).all(), 1.0, jnp.inf))
-    return balance(network, aim) if goal.near is None else balance_near(network, aim, goal.near)
+    return balance(network, aim) if near is None else balance_near(network, aim, near.powers)
 
 
 def _towards(network: Network, target_sinr: Float[Array, " M"]) -> tuple[Allocation, Float[Array, " M"]]:
@@ -66,12 +72,11 @@ def _towards(network: Network, target_sinr: Float[Array, " M"]) -> tuple[Allocat
 
 
 def _fairest(network: Network, target_sinr: Float[Array, " M"]) -> Allocation:
-    """Equal rates, unless a user who cannot reach the target would pull those who can below it."""
+    """Equal rates, but for the users whose targets are above that and can be met."""
     fair, held = _towards(network, target_sinr)
     is_left_out = is_usable(network.lone_snr) & (fair.powers == 0)
-    holds = held.any() & is_left_out.any()
-    start = jnp.where(is_left_out.any() & ~holds, 1, fair.powers + FAINT_POWER * is_left_out)
-    last = balance(network, Aim(jnp.where(holds, is_left_out, 1.0), held=held * holds), start)
+    start = jnp.where(is_left_out.any() & ~held.any(), 1, fair.powers + FAINT_POWER * is_left_out)
+    last = balance(network, Aim(jnp.ones_like(held), held=held), start)
     return last._replace(iterations=fair.iterations + last.iterations)
 
 
@@ -95,7 +100,8 @@ def _best_climb(network: Network, goal: Goal, target_sinr: Float[Array, " M"], s
     is_fair = (scores[-1] > scores[:-1].max()) & is_reachable(fair_gains).any()
     powers, steps, converged = select(is_fair, fair[:3], (climbed, end.steps, end.steps < MAX_STEPS))
     matrix, needed = surplus_map(network.gains_at(powers), least_sinr)
-    return Allocation(powers, steps, converged, hint=(jnp.maximum((matrix * powers).sum(axis=1) - needed, 0), powers))
+    surplus = jnp.maximum((matrix * powers).sum(axis=1) - needed, 0)
+    return Allocation(powers, steps, converged, WarmPowers(powers, surplus))
 
 
 def _starts(

@@ -5,7 +5,7 @@ One step of Noda's iteration for the first, or a solve for the second, alternate
 improves, and the last ones double the digits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxpinch.beamforming.power_control.network import (
     Allocation,
     Network,
     Powers,
+    WarmPowers,
     is_reachable,
     least_powers,
     sinr_at,
@@ -37,11 +38,15 @@ class _State(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """User m is to have the SINR level·shares[m] + held[m], at a level that rises no further than `enough`."""
+    """User m is to have the SINR max(level·shares[m], held[m]), at a level that rises no further than `enough`."""
 
     shares: Float[Array, " M"]
     enough: Float[Array, ""] | float = jnp.inf
     held: Float[Array, " M"] | float = 0.0
+
+    def rise_from(self, level: Float[Array, ""]) -> Bool[Array, " M"]:
+        """The users whom this level has reached, but for rounding."""
+        return (self.shares > 0) & (self.held <= level * self.shares * (1 + jnp.finfo(level.dtype).eps ** 0.5))
 
 
 def balance(network: Network, aim: Aim, start: Powers | None = None) -> Allocation:
@@ -72,16 +77,15 @@ def _first_state(network: Network, powers: Powers) -> _State:
 
 def _with_derivative(network: Network, aim: Aim, state: _State) -> Allocation:
     growth = as_root(_imbalance, (network, aim, state), 0 * state.powers)
-    return Allocation(state.powers * jnp.exp(growth), state.steps, state.steps < MAX_STEPS, state.powers)
+    return Allocation(state.powers * jnp.exp(growth), state.steps, state.steps < MAX_STEPS, WarmPowers(state.powers))
 
 
 def _step(constants: tuple[Network, Aim], state: _State) -> _State:
-    network, (shares, enough, held) = constants
-    gains = network.gains_at(state.powers)
-    rises = is_reachable(gains) & (shares > 0)
-    worst = jnp.where(rises, sinr_at(gains, state.powers) / shares, jnp.inf).min()
-    has_enough = state.has_enough | (worst >= enough)
-    sinr = jnp.where(has_enough, enough, worst) * shares + held
+    network, aim = constants
+    (shares, enough, held), gains = aim, network.gains_at(state.powers)
+    worst = jnp.where(is_reachable(gains) & (shares > 0), sinr_at(gains, state.powers) / shares, jnp.inf).min()
+    has_enough, rises = state.has_enough | (worst >= enough), is_reachable(gains) & aim.rise_from(worst)
+    sinr = jnp.maximum(jnp.where(has_enough, enough, worst) * shares, held)
     least, slope, exists = least_powers(gains, sinr, state.powers * rises)
     raised = network.at_limit(least + jnp.maximum(network.room(least, slope), 0) * slope)
     powers = jnp.where(has_enough, least, raised)
@@ -95,13 +99,14 @@ def _step(constants: tuple[Network, Aim], state: _State) -> _State:
     return _State(jnp.where(usable, powers, state.powers), has_enough, progress, state.steps + 1, done)
 
 
-def _imbalance(parameters: Any, growth: Float[Array, " M"]) -> Float[Array, " M"]:
+def _imbalance(parameters: tuple[Network, Aim, _State], growth: Float[Array, " M"]) -> Float[Array, " M"]:
     """Zero at the answer, as a function of the powers' logarithms."""
-    network, (shares, enough, held), state = parameters
-    powers = state.powers * jnp.exp(growth)
+    network, aim, state = parameters
+    (shares, enough, held), powers = aim, state.powers * jnp.exp(growth)
     sinr = sinr_at(network.gains_at(powers), powers)
     served = (sinr > 0) & (shares + held > 0)
-    levels, rises = jnp.log(jnp.where(served, sinr, 1) / jnp.where(served, shares + held, 1)), served & (shares > 0)
+    rises = served & aim.rise_from(state.progress)
+    levels = jnp.log(jnp.where(served, sinr, 1) / jnp.where(rises, shares, jnp.where(served, held, 1)))
     mean = (levels * rises).sum() / jnp.maximum(rises.sum(), 1)
     level = jnp.where(
         state.has_enough, jnp.log(jnp.clip(enough, 1e-30, 1e30)), mean - jnp.log(-lowest(-network.loads(powers)))

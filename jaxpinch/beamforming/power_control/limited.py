@@ -1,4 +1,4 @@
-"""Powers under limits or a target for each user, by the optimiser."""
+"""Powers under limits, by the optimiser."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import inverse, reciprocal
 from jaxpinch.engine.small_systems import solve_dominant
+from jaxpinch.objectives.goal import WarmStart
 from jaxpinch.radio.rates import is_usable, rate, required_sinr
 
 Powers = Float[Array, " M"]
@@ -16,13 +17,18 @@ Gains = Float[Array, "M M"]
 """Entry (m, i): what a unit of stream i's power adds where stream m is decoded, over the noise."""
 
 
-class Allocation(NamedTuple):
-    """`hint` lets `Goal.near` start from this result."""
+class WarmPowers(WarmStart):
+    """The powers that were found and, after a climb, how far each is beyond what the target takes."""
 
+    powers: Powers
+    surplus: Powers | None = None
+
+
+class Allocation(NamedTuple):
     powers: Powers
     iterations: int | Int[Array, ""] = 0
     converged: bool | Bool[Array, ""] = True
-    hint: Any = None
+    warm_start: WarmPowers | None = None
 
 
 class Network(NamedTuple):

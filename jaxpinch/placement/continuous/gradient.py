@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import RZF
-from jaxpinch.beamforming.wmmse import WMMSE, starting_rates
+from jaxpinch.beamforming.wmmse import starting_rates
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
@@ -89,7 +89,7 @@ class Gradient(Method):
             positions = make_legal(system, positions + step_m * direction)
             return (positions, moments), positions
 
-        first = self.start(problem, key) if problem.travel.start is None else problem.travel.start
+        first = self.start(problem, key) if problem.start is None else problem.start
         first = as_placement(system, first).positions
         _, path = loops.scan(ascend, (first, adam.init(first)), jnp.linspace(0, 1, self.steps))
         path = jnp.concatenate([first[None], path])
@@ -103,12 +103,10 @@ class Gradient(Method):
 
 def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"], Any]:
     """A value, its rates, and how far it misses any limits."""
-    if isinstance(problem.beamformer, WMMSE) and problem.scheme.keeps_own_powers:
+    if problem.traits.beams == "select" and problem.scheme.keeps_own_powers:
         has_one_channel = problem.system.band is None and not error_sources(problem.system)
-        if is_crowded(problem) and problem.beamformer.iterations is None and has_one_channel:
-            rates = starting_rates(
-                problem.channel(positions), jnp.max(problem.system.target_rate) * problem.beamformer.qos
-            )
+        if is_crowded(problem) and problem.traits.converges and has_one_channel:
+            rates = starting_rates(problem.channel(positions), problem.system.target_rate * problem.traits.holds_target)
             return sum_rate(rates), rates, 0
         problem = problem.replace_unchecked(beamformer=RZF(), objective=None)
     solution = problem.evaluate(positions)

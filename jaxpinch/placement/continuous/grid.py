@@ -16,7 +16,6 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.propagation.chance import air_of
-from jaxpinch.propagation.multipath import Multipath
 from jaxpinch.propagation.tabulated import Tabulated
 from jaxpinch.radio.feeds import on_waveguide
 from jaxpinch.radio.links import links_of
@@ -67,7 +66,7 @@ class Grid(Method):
     def _run(self, problem: Problem, key: PRNGKeyArray, skip: Bool[Array, ""]) -> _Progress:
         drawn = jax.random.choice(key, self.points, problem.system.position_shape)
         drawn_m = jax.vmap(jnp.take)(self._points_m(problem.system), drawn)
-        first = make_legal(problem.system, drawn_m) if problem.travel.start is None else problem.travel.start
+        first = make_legal(problem.system, drawn_m) if problem.start is None else problem.start
         start = _Progress(first, jnp.array(-jnp.inf), jnp.int32(0), jnp.array(False), skip)
         problem = jax.lax.stop_gradient(problem)
         if _suits_a_table(problem):
@@ -100,6 +99,6 @@ class Grid(Method):
 def _suits_a_table(problem: Problem) -> bool:
     """Whether rays are traced, and nothing asks for other links than those from the points to the users."""
     system = problem.system
-    has_other_links = system.band or error_sources(system) or problem.drop.others or problem.travel.start is not None
-    is_traced = type(air_of(system)) is Multipath and is_float64()
+    has_other_links = system.band or error_sources(system) or problem.drop.others or problem.start is not None
+    is_traced = air_of(system).is_worth_tabulating and is_float64()
     return is_traced and system.antennas_per_waveguide == 1 and not (has_other_links or system.blockage)

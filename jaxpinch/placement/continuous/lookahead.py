@@ -8,7 +8,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
 from jaxpinch.placement.continuous.moves import Stage, sweep
-from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.continuous.simple import now_and_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 
@@ -44,11 +44,7 @@ class Lookahead(Method):
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         problem = jax.lax.stop_gradient(problem)
-        now, reach_m = (
-            (Closest()(problem, key), jnp.inf)
-            if problem.travel.now is None
-            else (problem.travel.now, problem.travel.reach_m)
-        )
+        now, reach_m = now_and_reach(problem)
         reach_m = jnp.minimum(reach_m, problem.system.far_ends_m)
 
         def search(index: Array, goal: Float[Array, "K ..."]) -> Float[Array, "K ..."]:

@@ -1,21 +1,26 @@
 """Moves of one antenna at a time, to samples from a span that shrinks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select, short_sum
+from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.best import Best
 from jaxpinch.placement.problem import Problem
-from jaxpinch.radio.feeds import on_waveguide, siblings_matter
-from jaxpinch.radio.links import drop_channel, link_gains
-from jaxpinch.scene.drops import Drops
+from jaxpinch.propagation.chance import air_of
+from jaxpinch.propagation.model import Propagation
+from jaxpinch.propagation.sketch import Sketches
+from jaxpinch.radio.feeds import on_waveguide
+from jaxpinch.radio.links import links_of
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 from jaxpinch.scene.system import System
+
+CELLS = 32
+RANKED_SUBCARRIERS = 16
 
 
 class Stage(NamedTuple):
@@ -53,6 +58,30 @@ def sample_near(
     return jnp.concatenate([now_m[None], options_m]) if stay else options_m
 
 
+class Move(NamedTuple):
+    """Where the antennas then are, which option that is, its score, and what else the scoring gave."""
+
+    positions: Float[Array, "K ..."]
+    choice: Int[Array, ""]
+    score: Float[Array, ""]
+    details: PyTree
+
+
+def move(
+    system: System,
+    positions: Float[Array, "K ..."],
+    antenna: Int[Array, ""],
+    options_m: Float[Array, " C"],
+    score: Callable[[Float[Array, " C"]], tuple[Float[Array, " C"], PyTree]],
+    argmax: Callable[[Array], Array] = jnp.argmax,
+) -> Move:
+    """The move of every search: score one antenna's options, and commit the best of those that have room."""
+    allowed = has_room(system, positions, antenna, options_m)
+    scores, details = score(jnp.where(allowed, options_m, positions.ravel()[antenna]))
+    choice = argmax(scores := jnp.where(allowed & ~jnp.isnan(scores), scores, -jnp.inf))
+    return Move(with_antenna_at(positions, antenna, options_m[choice]), choice, scores.max(), details)
+
+
 def sweep(
     problem: Problem,
     start: Best,
@@ -66,33 +95,39 @@ def sweep(
     placements to score first.
     """
 
-    def step(best: Best, numbered: Any) -> tuple[Best, None]:
-        index, move = numbered
-        options_m = propose(best.option, *move)
-        options = jax.vmap(with_antenna_at, (None, None, 0))(best.option, move[0], options_m)
-        allowed = has_room(problem.system, best.option, move[0], options_m)
-        options = jax.vmap(select, (0, 0, None))(allowed, options, best.option)
-        if rivals is not None:
-            options, allowed = select(index == 0, (rivals, True), (options, allowed))
-        return best.among(options, jnp.where(allowed, jax.vmap(problem.merit)(options), -jnp.inf)), None
+    def step(best: Best, numbered: tuple[Array, tuple[Array, ...]]) -> tuple[Best, None]:
+        index, (antenna, *settings) = numbered
+        options_m = propose(best.option, antenna, *settings)
+
+        def merits(options_m: Float[Array, " C"]) -> tuple[Array, Array]:
+            options = jax.vmap(with_antenna_at, (None, None, 0))(best.option, antenna, options_m)
+            options = options if rivals is None else jnp.where(index == 0, rivals, options)
+            return jax.vmap(problem.merit)(options), options
+
+        if rivals is not None:  # To stay always has room.
+            options_m = jnp.where(index == 0, best.option.ravel()[antenna], options_m)
+        _, choice, merit, options = move(problem.system, best.option, antenna, options_m, merits)
+        return select(merit > best.merit, Best(options[choice], merit), best), None
 
     if rivals is not None:  # They go through the same call as the moves, so the beamformer compiles once.
         moves = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf]), moves)
     return loops.scan(step, start, (jnp.arange(len(moves[0])), moves))[0]
 
 
-def candidate_channels(
-    system: System,
-    drop: Drops,
-    positions: Float[Array, "K ..."],
-    antenna: Int[Array, ""],
-    options_m: Float[Array, " C"],
-) -> Complex[Array, "M C"]:
-    """The gains of the antenna's waveguide with that antenna at each option, up to a common factor."""
-    waveguide, slot = jnp.divmod(antenna, system.antennas_per_waveguide)
-    if siblings_matter(system):
-        options = jax.vmap(with_antenna_at, (None, None, 0))(positions, antenna, options_m)
-        return jax.vmap(drop_channel, (None, None, 0))(system, drop, options)[:, waveguide].T
-    row_m, slots = jnp.atleast_1d(positions[waveguide]), jnp.arange(system.antennas_per_waveguide)
-    siblings = jnp.where(slots == slot, 0, link_gains(system, drop, on_waveguide(system, waveguide, row_m, slots)))
-    return link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot)) + short_sum(siblings, 1)[:, None]
+def sketched(problem: Problem, effort: float = 1.0) -> Problem | None:
+    """The problem with a sketch for its propagation, if that has one."""
+    system, cells = problem.system, max(8, round(CELLS * effort**0.5))
+    if system.propagation is None:
+        return None
+    middles_m = (jnp.arange(cells) + 0.5) / cells * system.lengths_m[:, None]
+    middles = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], middles_m)
+    bare = system.replace_unchecked(fading=None, blockage=None)
+    sketch = air_of(system).sketch(links_of(bare, problem.drop, middles))
+    if sketch is None:
+        return None
+    if problem.goal.objective.reads_delivery and problem.drop.others:
+        groups = {name: links_of(bare, problem.drop.of_group(name), middles) for name in problem.drop.others}
+        sketches = {name: cast(Propagation, air_of(system).sketch(links)) for name, links in groups.items()}
+        sketch = Sketches(sketch, sketches, air_of(system))
+    band = system.band and system.band.replace_unchecked(subcarriers=min(system.band.subcarriers, RANKED_SUBCARRIERS))
+    return problem.replace(system=system.replace_unchecked(propagation=sketch, band=band))

@@ -8,9 +8,6 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import cluster_at
 
-CHAINS = 6
-CANDIDATES = 31
-
 
 def starts_near_receivers(problem: Problem, count: int, key: PRNGKeyArray) -> Float[Array, "count K ..."]:
     """Each waveguide's antennas are next to some user or other receiver.

@@ -11,16 +11,14 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse
 from jaxpinch.engine.best import Best
 from jaxpinch.engine.records import static
-from jaxpinch.placement.continuous import optimised_search
 from jaxpinch.placement.continuous.grid import Grid
-from jaxpinch.placement.continuous.moves import Stage
+from jaxpinch.placement.continuous.moves import Stage, sketched
 from jaxpinch.placement.continuous.optimised_search import starts_near_receivers
 from jaxpinch.placement.continuous.plain_search import run_chains
-from jaxpinch.placement.continuous.ripples import ranks_roughly, search_ripples, sketched
 from jaxpinch.placement.continuous.simple import Closest
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.rank_one.search import ranks_exactly, search_sum_rate, shortlisted
+from jaxpinch.placement.rank_one.search import by_update, on_sketch, polished, sketch_is_rough, update_is_exact
 from jaxpinch.placement.solution import Placement, Shortlist, Solution
 from jaxpinch.propagation.chance import air_of
 from jaxpinch.radio.rates import required_sinr
@@ -30,6 +28,7 @@ from jaxpinch.scene.system import System, error_sources
 
 STARTS = 16
 PLAIN_CHAINS = 4
+CHAINS_BY_ESTIMATES, CANDIDATES_BY_ESTIMATES = 6, 31
 AMPLE_SINR = 100.0
 """Over the noise and over the target."""
 
@@ -82,11 +81,11 @@ class Search(Method):
         starts = self._starts(problem, start_key)
         baseline = functools.partial(self._baseline, problem, key)
         if problem.uses_optimiser:
-            chains, spans = starts[: self._scaled(optimised_search.CHAINS)], self._spans(self.refining_by_estimates)
-            chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.travel.start is None else chains
-            return Placement(run_chains(problem, chains, spans, keys[0], optimised_search.CANDIDATES), len(spans))
+            chains, spans = starts[: self._scaled(CHAINS_BY_ESTIMATES)], self._spans(self.refining_by_estimates)
+            chains = starts_near_receivers(problem, len(chains), keys[1]) if problem.start is None else chains
+            return Placement(run_chains(problem, chains, spans, keys[0], CANDIDATES_BY_ESTIMATES), len(spans))
         if problem.scheme.keeps_own_powers and not error_sources(problem.system):
-            return search_sum_rate(problem, starts, keys[1], baseline)
+            return polished(problem, starts, keys[1], baseline)
         chains, spans = starts[: self._scaled(PLAIN_CHAINS)], self._spans(self.refining)
         if problem.scheme.wraps_beamformer:
             seed = self._for_sum_rate(problem.simplified(), starts, key, keys[1])
@@ -111,8 +110,8 @@ class Search(Method):
         if (likeness := sketched(problem, self.effort)) is not None:
             start_key, chain_key, _ = jax.random.split(key, 3)
             baseline = functools.partial(self._baseline, problem, key)
-            return search_ripples(problem, likeness, self._starts(problem, start_key), chain_key, baseline)
-        return shortlisted(problem, self._starts(problem, key)) if ranks_exactly(problem) else None
+            return on_sketch(problem, likeness, self._starts(problem, start_key), chain_key, baseline)
+        return by_update(problem, self._starts(problem, key)) if update_is_exact(problem) else None
 
     def _baseline(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "rivals K ..."]:
         if self.effort < 1 or problem.uses_optimiser:
@@ -121,14 +120,14 @@ class Search(Method):
 
     def _may_doubt(self, problem: Problem) -> bool:
         """Among ripples that are ranked roughly, the baseline is one of the finalists already."""
-        return self.effort >= 1 and not (air_of(problem.system).smoothed is not None and ranks_roughly(problem))
+        return self.effort >= 1 and not (air_of(problem.system).smoothed is not None and sketch_is_rough(problem))
 
     def _for_sum_rate(
         self, problem: Problem, starts: Float[Array, "starts K ..."], key: PRNGKeyArray, polish_key: PRNGKeyArray
     ) -> Float[Array, "K ..."]:
         if (shortlist := self._shortlist(problem, key)) is not None:
             return _best_of(problem, shortlist).positions
-        return search_sum_rate(problem, starts, polish_key, lambda: starts[:0]).positions
+        return polished(problem, starts, polish_key, lambda: starts[:0]).positions
 
     def _spans(self, refining: Stage) -> Float[Array, " sweeps"]:
         sweeps, first_span, last_span = refining
@@ -140,8 +139,8 @@ class Search(Method):
     def _starts(self, problem: Problem, key: PRNGKeyArray) -> Float[Array, "starts K ..."]:
         """`closest` and random points or, in a rollout, the last plan."""
         system = problem.system
-        if problem.travel.start is not None:
-            return jnp.broadcast_to(problem.travel.start, (self._scaled(STARTS), *system.position_shape))
+        if problem.start is not None:
+            return jnp.broadcast_to(problem.start, (self._scaled(STARTS), *system.position_shape))
         centers_m = jax.random.uniform(key, (self._scaled(STARTS), system.num_waveguides)) * system.lengths_m
         return jax.vmap(cluster_at, (None, 0))(system, centers_m).at[0].set(Closest()(problem, key))
 

@@ -73,3 +73,10 @@ class Closest(Method):
         else:
             user_of = costs.argmin(axis=1).at[cheapest_matching(costs.T)].set(jnp.arange(len(users)))
         return cluster_at(system, nearest_m[jnp.arange(system.num_waveguides), user_of])
+
+
+def now_and_reach(problem: Problem) -> tuple[Float[Array, "K ..."], Float[Array, ""]]:
+    """Antennas with no limit on their speed start as in `closest`."""
+    if problem.now is None:
+        return Closest()(problem, problem.beamformer_key), jnp.array(jnp.inf)
+    return problem.now, jnp.asarray(problem.reach_m)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Transmission
+from jaxpinch.beamforming.streams import Transmission
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import short_reduce, short_sum
 from jaxpinch.engine.plugins import unwrapped
@@ -18,6 +18,7 @@ from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
+from jaxpinch.radio.band import as_users_see, on_each_subcarrier
 from jaxpinch.radio.beliefs import actual_positions
 from jaxpinch.radio.feeds import Antennas, on_waveguide, placed, share_radiated_in_all
 from jaxpinch.radio.links import link_powers
@@ -25,7 +26,7 @@ from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import kept_legal
-from jaxpinch.scene.system import System, mean_over_band, on_each_subcarrier
+from jaxpinch.scene.system import System
 
 Table = Float[Array, "M K N"]
 """P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
@@ -122,7 +123,7 @@ def gains_at(problem: Problem, along_m: Float[Array, "K ..."]) -> Float[Array, "
     """Received power over noise from each waveguide's antenna at these positions, in the mean over a band."""
     system = problem.system
     antennas = on_waveguide(system, jnp.arange(system.num_waveguides).reshape(-1, *[1] * (along_m.ndim - 1)), along_m)
-    return mean_over_band(system, on_each_subcarrier(system, lambda at: _gains(at, problem.drop, antennas)))
+    return on_each_subcarrier(system, lambda at: _gains(at, problem.drop, antennas)).mean(axis=0)
 
 
 def _gains(system: System, drop: Drops, antennas: Antennas) -> Float[Array, "M K ..."]:
@@ -203,7 +204,7 @@ def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array
 def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
     # Candidates do not know of the antennas on a waveguide that meets theirs.
     placement = placement._replace(positions=(positions := kept_legal(problem.system, placement.positions)))
-    if problem.estimating.imagination is None:
+    if problem.imagination is None:
         positions = actual_positions(problem.system, problem.drop, positions)
     system, num_users = problem.system, problem.drop.num_users
     serves = user_of[:, None] == jnp.arange(num_users)
@@ -213,6 +214,6 @@ def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array
 
     beams, rates = on_each_subcarrier(system, on_subcarrier)
     power, assignment = jnp.array(num_users / len(user_of)), serves.argmax(axis=0).astype(jnp.int32)
-    precoder = beams / (beams.size / num_users) ** 0.5
-    sent = Transmission(precoder, mean_over_band(system, rates), power, assignment=assignment)
+    precoder = as_users_see(system, beams / (beams.size / num_users) ** 0.5)
+    sent = Transmission(precoder, rates.mean(axis=0), power, assignment=assignment)
     return make_solution(problem.goal, placement, sent, **extras)

@@ -1,26 +1,25 @@
 """Chains of single-antenna moves, ranked by the rank-one update."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.linear import RZF, ZF
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import near_argmax, power_of, short_sum
 from jaxpinch.engine.devices import on_cpu
-from jaxpinch.placement.continuous.moves import sample_near
+from jaxpinch.placement.continuous.moves import move, sample_near
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rank_one.rankings import Uplink, ranking_for
 from jaxpinch.placement.rank_one.stages import Plan, run_stages
 from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each, with_row
 from jaxpinch.propagation.model import free_space_amplitude
+from jaxpinch.radio.band import on_each_subcarrier
 from jaxpinch.radio.feeds import on_waveguide, placed, share_radiated_in_all, siblings_matter
 from jaxpinch.radio.links import link_gains
 from jaxpinch.radio.rates import is_usable
-from jaxpinch.scene.spacing import has_room, with_antenna_at
-from jaxpinch.scene.system import System, on_each_subcarrier
+from jaxpinch.scene.system import System
 
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""
@@ -37,14 +36,13 @@ def suits_rank_one(problem: Problem) -> bool:
     system = problem.system
     if siblings_matter(system):
         return False
-    if isinstance(problem.beamformer, ZF | RZF):
-        return system.num_waveguides >= problem.drop.num_users
-    return isinstance(problem.beamformer, WMMSE)
+    has_enough = system.num_waveguides >= problem.drop.num_users
+    return problem.traits.beams == "select" or (problem.traits.beams != "other" and has_enough)
 
 
 def is_crowded(problem: Problem) -> bool:
     """Whether WMMSE must select users, which fixed uplink powers describe only roughly."""
-    return isinstance(problem.beamformer, WMMSE) and problem.drop.num_users > problem.system.num_waveguides
+    return problem.traits.beams == "select" and problem.drop.num_users > problem.system.num_waveguides
 
 
 class _Chain(NamedTuple):
@@ -54,7 +52,7 @@ class _Chain(NamedTuple):
 
 
 class _Subcarrier(NamedTuple):
-    """Over a band, each field has a first axis more."""
+    """In a chain, each field has a first axis of subcarriers."""
 
     gains: Complex[Array, "K N M"]
     uplink: Uplink
@@ -90,14 +88,14 @@ def explore(
     chains = chains._replace(keeps_users=(jnp.arange(len(starts)) % 2 == 0) | (strongest > ZF_SNR))
     loading = jnp.maximum(1, ROUNDING_MARGIN * jnp.finfo(strongest.dtype).eps * strongest)
     rescale = jnp.ones(())
-    if isinstance(problem.beamformer, ZF):
+    if problem.traits.beams == "null":
         at_best = system.transmit_snr * free_space_amplitude(system.wavelength_m, system.height_m) ** 2
         rescale = jnp.maximum(ZF_SNR / at_best, 1)
     scale = jnp.sqrt(system.transmit_snr * rescale / loading * share_radiated_in_all(system) / per_waveguide)
 
     ranking = ranking_for(problem, rescale, is_plain)
 
-    def move(
+    def step(
         chain: _Chain,
         least_sinr: Float[Array, ""],
         antenna: Int[Array, ""],
@@ -108,7 +106,7 @@ def explore(
         options_m = sample_near(system, chain.positions, antenna, span, draws, stay=True)
         this_slot = (jnp.arange(per_waveguide) == slot)[:, None]
 
-        def try_options(system: System, state: _Subcarrier, options_m: Array = options_m) -> tuple[Any, Array]:
+        def try_options(options_m: Array, system: System, state: _Subcarrier) -> tuple[tuple[Array, ...], Array]:
             gains = link_gains(system, drop, on_waveguide(system, waveguide, options_m, slot))
             siblings = short_sum(jnp.where(this_slot, 0, state.gains[waveguide]))
             amplitudes = scale * jnp.sqrt(state.uplink.powers)
@@ -117,10 +115,10 @@ def explore(
             sinr = sinr_with_each(errors, rows)
             return (errors, gains, rows, sinr), ranking.of_options(sinr, state.uplink)
 
-        def take_best(system: System, state: _Subcarrier, tried: Any) -> _Subcarrier:
+        def take_best(system: System, state: _Subcarrier, tried: tuple[Array, ...]) -> _Subcarrier:
             errors, (gains, row, sinr) = tried[0], (options[:, best] for options in tried[1:])
             if not on_cpu():  # There, working one option out again costs less than keeping all of them in memory.
-                gains, row, sinr = (one[:, 0] for one in try_options(system, state, options_m[best][None])[0][1:])
+                gains, row, sinr = (one[:, 0] for one in try_options(options_m[best][None], system, state)[0][1:])
             here = (jnp.arange(system.num_waveguides) == waveguide)[:, None, None] & this_slot
             gains = jnp.where(here, gains, state.gains)
             uplink = ranking.improved(with_row(errors, row), state.uplink, least_sinr * chain.keeps_users)
@@ -131,14 +129,15 @@ def explore(
                 uplink = uplink._replace(powers=jnp.maximum(uplink.powers, least))
             return _Subcarrier(gains, uplink, ranking.of_chain(sinr, state.uplink.powers))
 
-        tried, scores = on_each_subcarrier(system, try_options, chain.state)
-        scores = scores if system.band is None else jnp.exp(jnp.log(scores).mean(axis=0))
-        best = near_argmax(jnp.where(has_room(system, chain.positions, antenna, options_m), scores, -1))
-        positions = with_antenna_at(chain.positions, antenna, options_m[best])
+        def score(options_m: Float[Array, " C"]) -> tuple[Array, tuple[Array, ...]]:
+            tried, scores = on_each_subcarrier(system, functools.partial(try_options, options_m), chain.state)
+            return scores[0] if len(scores) == 1 else jnp.exp(jnp.log(scores).mean(axis=0)), tried
+
+        positions, best, _, tried = move(system, chain.positions, antenna, options_m, score, near_argmax)
         return _Chain(positions, on_each_subcarrier(system, take_best, chain.state, tried), chain.keeps_users)
 
     def merit(chain: _Chain) -> Float[Array, ""]:
         return chain.state.score.mean()
 
     least_sinr = [SCOUTING_SINR * (stage.last_span >= 1 and not is_crowded(problem)) for stage, _, _ in plan]
-    return run_stages(move, merit, chains, plan, least_sinr, starts[0].size).positions
+    return run_stages(step, merit, chains, plan, least_sinr, starts[0].size).positions

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.beamforming.kernels.target_rate import allocate
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, select, short_reduce, short_sum
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.problem import Problem
@@ -39,7 +38,7 @@ class Ranking(abc.ABC):
     def __init__(self, problem: Problem, boost: Any = 1.0) -> None:
         """The SINRs that it is given are `boost` times the true ones."""
         self.problem, self.boost = problem, boost
-        self.target_sinr = required_sinr(jnp.mean(problem.system.target_rate))
+        self.target_sinr = required_sinr(problem.system.target_rate)
         if problem.in_reach is not None:  # A user who is past help would draw all the power.
             self.target_sinr *= problem.in_reach
 
@@ -80,7 +79,7 @@ class BestSumRate(EqualPowers):
         return uplink._replace(powers=allocate(powers, self._least(powers, sinr, least_sinr), wish))
 
     def _least(self, powers: Vector, sinr: Vector, least_sinr: Any) -> Vector:
-        aim = jnp.maximum(self.target_sinr * self.problem.beamformer.qos, least_sinr)
+        aim = jnp.maximum(self.target_sinr * bool(self.problem.traits.holds_target), least_sinr)
         return powers * jnp.minimum(aim * inverse(sinr), MOST_GROWTH)
 
 
@@ -92,7 +91,7 @@ class BestScore(BestSumRate):
         powers, weights, prices = (values[:, None] for values in uplink)
         gains = sinr / powers + negligible(sinr) ** 0.5
         chosen = jnp.maximum(
-            by_user(self.target_sinr, sinr) * self.problem.beamformer.qos, weights * gains / prices - 1
+            by_user(self.target_sinr, sinr) * bool(self.problem.traits.holds_target), weights * gains / prices - 1
         )
         needed = chosen / gains
         # Beyond the budget, a cost grows only slowly, so that the other users still count.
@@ -125,18 +124,21 @@ class EqualRates(Ranking):
     """The lowest rate and the least power both go by the power that a common SINR takes.
 
     A user needs its power over its SINR for each unit of SINR, and its weight adds what that then costs the others.
+    Where targets differ, some users need a multiple of the common SINR.
     """
 
     def of_options(self, sinr: Options, uplink: Uplink) -> Float[Array, " C"]:
-        return _positive(self._worth_of(sinr, uplink.powers[:, None], uplink.weights[:, None]))
+        return _positive(
+            self._worth_of(sinr, uplink.powers[:, None], (uplink.weights * self._multiples(sinr[:, 0]))[:, None])
+        )
 
     def of_chain(self, sinr: Vector, powers: Vector) -> Float[Array, ""]:
-        return self._worth_of(sinr, powers, 1.0)
+        return self._worth_of(sinr, powers, self._multiples(sinr))
 
     def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
         powers, sinr = uplink.powers, uplink_sinr(errors)
-        is_reached = is_usable(sinr / powers)
-        needs = jnp.where(is_reached, powers * inverse(sinr), 0)
+        is_reached, multiples = is_usable(sinr / powers), self._multiples(sinr)
+        needs = jnp.where(is_reached, multiples * powers * inverse(sinr), 0)
         # Half a step on a log scale: two users who share an antenna would swap powers for ever.
         shares = jnp.sqrt(needs * powers)
         level = jnp.ones(())
@@ -144,9 +146,15 @@ class EqualRates(Ranking):
             level = jnp.clip(jnp.max(self.target_sinr) * short_sum(needs), 1e-30, 1)
         moved = jnp.where(is_reached, level * shares * inverse(short_sum(shares)), level / len(powers))
         # Entry (m, i): the power that user m needs for each unit of user i's.
-        slopes = coupling(errors) * (is_reached * powers * (1 + sinr) * inverse(sinr))[:, None] / powers
+        slopes = coupling(errors) * (is_reached * multiples * powers * (1 + sinr) * inverse(sinr))[:, None] / powers
         weights = 1 + short_sum(uplink.weights[:, None] * slopes)
         return uplink._replace(powers=moved, weights=jnp.sqrt(jnp.minimum(weights, 1e6) * uplink.weights))
+
+    def _multiples(self, sinr: Vector) -> Float[Array, "..."]:
+        wanted = required_sinr(self.problem.system.target_rate)
+        if self.problem.goal.objective.power_rule == "least":
+            return jnp.maximum(wanted / wanted.max(), FAINTEST_SINR)
+        return jnp.maximum(wanted * inverse(jnp.maximum(sinr.min(), wanted.min())), 1)
 
     def _worth_of(
         self, sinr: Float[Array, "M ..."], powers: Float[Array, "M ..."], weights: Any
@@ -178,7 +186,7 @@ class SumRateOr(Ranking):
 
 
 def ranking_for(problem: Problem, boost: Any, is_plain: Any) -> Ranking:
-    if not isinstance(problem.beamformer, WMMSE):
+    if problem.traits.beams != "select":
         return EqualPowers(problem, boost)
     if problem.scheme.keeps_own_powers:
         return BestSumRate(problem, boost)
