@@ -10,7 +10,7 @@ import numpy as np
 import jaxpinch as jp
 from benchmarks.harness import KEY, race, table
 from benchmarks.ray_tracers import differt_gains, sionna_gains
-from jaxpinch.placement.continuous import ripples
+from jaxpinch.placement.rank_one.search import plan_on_sketch
 from tests.propagation.rooms import between, furnished
 
 SEARCH = "A link in `search`, with all else that it does"
@@ -55,7 +55,7 @@ def against_ray_tracers():
 
 def links_in_a_search(antennas=4, users=4):
     return (
-        sum(stage.sweeps * chains * candidates for stage, chains, candidates in ripples.plan_for(16)) * antennas * users
+        sum(stage.sweeps * chains * candidates for stage, chains, candidates in plan_on_sketch(16)) * antennas * users
     )
 
 

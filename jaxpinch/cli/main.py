@@ -1,12 +1,12 @@
 """The entry point."""
 
-import codecs
+import functools
 import io
 import os
 import signal
 import sys
 import warnings
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -22,7 +22,6 @@ from jaxpinch.cli.train import train
 from jaxpinch.errors import InputError, MissingExtra
 
 RESUMES = "Finished work is kept; the same command goes on from it."
-_LOOKALIKES = {"−": "-", "±": "+/-", "×": "x"}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (run, init, plot, inspect, design, explore, train, reproduce):
@@ -46,8 +45,9 @@ def _(
 
 def main() -> None:
     """Run the command line, turning bad input and failures of the machine into one-line messages."""
-    _survive_any_code_page()
-    _warn_in_one_line()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Windows gives redirected output a legacy code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
     # Reading a scenario may start JAX, and local workers may need the GPU that it would reserve most of.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -71,26 +71,7 @@ def _fail(message: str, status: int = 1) -> NoReturn:
     sys.exit(status)
 
 
-def _survive_any_code_page() -> None:
-    """Windows gives redirected output a legacy code page, which lacks most characters."""
-
-    def substitute(error: Any) -> tuple[str, int]:
-        lacking = error.object[error.start : error.end]
-        return "".join(_LOOKALIKES.get(letter, ascii(letter)[1:-1]) for letter in lacking), error.end
-
-    codecs.register_error("jaxpinch", substitute)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="jaxpinch")
-
-
-def _warn_in_one_line() -> None:
-    """And only once, though every chunk of a study may give the same cause."""
-    shown = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := str(message)) not in shown:
-            shown.add(text)
-            print(f"warning: {text}", file=sys.stderr)  # noqa: T201  A progress bar makes room for `print`.
-
-    warnings.showwarning = show
+@functools.cache
+def _warn_once(text: str) -> None:
+    """Every chunk of a study may give the same cause."""
+    print(f"warning: {text}", file=sys.stderr)  # noqa: T201  A progress bar makes room for `print`.

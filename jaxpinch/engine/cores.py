@@ -2,8 +2,7 @@
 
 import functools
 import os
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -43,31 +42,11 @@ def run_on_cores(program: Program, rows: list[Any], size: int, chunk: int, inspe
         for result, piece in zip(results, pieces, strict=True):
             result[start : start + chunk] = piece
 
-    _run_in_threads(run, range(0, size, chunk), program.lanes)
+    list(_pool(os.getpid(), program.lanes).map(run, range(0, size, chunk)))
     return jax.device_put(results)
 
 
-def _run_in_threads(work: Callable[[int], None], items: Sequence[int], count: int) -> None:
-    """The caller's own thread is one of the `count`. After a failure or an interrupt, no new item is begun."""
-    waiting, failed = iter(items), threading.Event()
-
-    def work_through() -> None:
-        try:
-            for item in waiting:
-                if not failed.is_set():
-                    work(item)
-        except BaseException:
-            failed.set()
-            raise
-
-    helpers = [_pool(os.getpid()).submit(work_through) for _ in range(min(count, len(items)) - 1)]
-    work_through()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-
-
 @functools.cache
-def _pool(_process: int) -> ThreadPoolExecutor:
+def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
     """Starting a thread takes as long as a small batch does, so they are kept. A forked process needs its own."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jaxpinch")
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxpinch")

@@ -16,12 +16,10 @@ MAX_UNPACKED_BYTES = 4 * 2**30
 _HEADER = "header"
 
 
-def write_archive(
-    path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any], *, tidy: bool = True
-) -> None:
+def write_archive(path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     text = json.dumps({"kind": kind, "format_version": version, **header})
     contents: dict[str, Any] = {_HEADER: np.array(text), **arrays}
-    with atomic_path(path, tidy=tidy) as scratch, scratch.open("wb") as file:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **contents)
 
 

@@ -1,65 +1,41 @@
 """Write files so that a crash or a full disk never leaves half of one."""
 
 import contextlib
-import glob
 import io
 import os
-import sys
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import filelock
 
 
 @contextlib.contextmanager
-def atomic_path(path: Path, *, tidy: bool = True) -> Iterator[Path]:
+def atomic_path(path: Path) -> Iterator[Path]:
     """A scratch path to write, which takes the place of `path` only if the block succeeds.
 
-    With `tidy`, the scratch files that killed writers of `path` left are removed first.
+    Writers of one path take turns, so the next one writes over whatever a killed one left.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    if tidy:
-        remove_abandoned(path)
-    scratch = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix}")
+    scratch, lock = (path.with_name(f".{path.stem}.{role}{path.suffix}") for role in ("partial", "lock"))
     try:
-        with _claimed(scratch) as claim:
+        with filelock.FileLock(lock), contextlib.ExitStack() as tidying:
+            tidying.callback(_remove_lock, lock)
+            tidying.callback(scratch.unlink, missing_ok=True)
             yield scratch
-            os.fsync(claim.fileno())
-            if sys.platform == "win32":
-                claim.close()
+            with scratch.open("ab") as written:
+                os.fsync(written.fileno())
             scratch.replace(path)
     except OSError as error:
         # A failed write names no file, and the scratch name would mean nothing to the reader.
-        if error.errno and error.filename in (None, str(scratch)):
+        if error.errno and error.filename in (None, str(scratch), str(lock)):
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
-def remove_abandoned(path: Path) -> None:
-    """Remove the scratch files for `path` that no living writer holds."""
-    pattern = f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}.partial{glob.escape(path.suffix)}"
-    for scratch in path.parent.glob(pattern):
-        with contextlib.suppress(OSError):
-            _claimed(scratch).close()
-            scratch.unlink()
-
-
-def _claimed(path: Path) -> IO[bytes]:
-    """The file, held until it is closed or the process dies. On Windows, being open is enough to protect it."""
-    file = path.open("ab")
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise
-        except OSError:  # Some network disks have no locks.
-            pass
-    return file
+def _remove_lock(lock: Path) -> None:
+    with contextlib.suppress(OSError):  # On Windows, filelock removes it.
+        lock.unlink()
 
 
 class DeferredErrorFile(io.FileIO):

@@ -56,7 +56,7 @@ class Table(NamedTuple):
 
 
 def csv_table(path: Path, columns: Mapping[str, Column]) -> Table:
-    text = read_text(path, limits.MAX_CSV_BYTES, legacy_code_pages=True)
+    text = read_text(path, limits.MAX_CSV_BYTES, "cp1252")
     if text.count("\n") > limits.MAX_CSV_ROWS + HEADER_SEARCH_LINES:
         raise InputError(f"{path} has more than the limit of {limits.MAX_CSV_ROWS:,} rows")
     found = [

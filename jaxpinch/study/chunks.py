@@ -147,8 +147,7 @@ class ChunkStore:
         return read_archive(self._path(chunk), KIND, FORMAT_VERSION)[1]
 
     def save(self, chunk: Chunk, arrays: Arrays) -> None:
-        # What a killed write leaves goes with the whole folder.
-        write_archive(self._path(chunk), KIND, FORMAT_VERSION, {}, arrays, tidy=False)
+        write_archive(self._path(chunk), KIND, FORMAT_VERSION, {}, arrays)
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -17,7 +17,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError
-from jaxpinch.files.safe_writes import atomic_path, remove_abandoned
+from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.objectives.base import Objective
 from jaxpinch.study import limits
 from jaxpinch.study.chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
@@ -72,7 +72,6 @@ def run_study(
     paths = [Path(path) for path in ([out] if isinstance(out, str | os.PathLike) else out)]
     for path in paths:
         check_output(path, scenario.fingerprint, overwrite)
-        remove_abandoned(path)
     study = _Study(scenario, progress or (lambda _done, _total: None), baseline)
     study.check(paths)
     with _locked_store(scenario, paths) as store:

@@ -129,7 +129,7 @@ def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".nc":
         with open_results(path) as results:
             return json.loads(results.attrs["scenario"])
-    text = read_text(path, limits.MAX_SCENARIO_BYTES, legacy_code_pages=False)
+    text = read_text(path, limits.MAX_SCENARIO_BYTES)
     if not text.strip():
         raise InputError(f"{path} is empty; `jaxpinch init` writes a scenario to start from")
     if _DEEP_KEY.search(text):  # tomllib takes the square of the depth.

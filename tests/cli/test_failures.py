@@ -3,6 +3,7 @@
 import os
 import subprocess
 import types
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 from distributed import LocalCluster
@@ -16,14 +17,20 @@ from tests.support import COMMAND, LONE_STUDY, counting_compiles, run_command, w
 TINY = "run --drops 2 --num-users 1 --waveguides 1 --layout none --beamformer mrc --no-picture".split()
 
 
-def test_a_killed_write_is_cleared_away_and_a_living_one_is_not(tmp_path):
+def test_a_killed_write_is_cleared_away_and_a_living_one_is_waited_for(tmp_path):
     path = tmp_path / "results[1].csv"
-    (tmp_path / ".results[1].0123abcd.partial.csv").write_text("half")
+    (tmp_path / ".results[1].partial.csv").write_text("half")
     (tmp_path / ".results[1].notes.partial.csv").write_text("mine")
-    with atomic_path(path) as scratch:
-        scratch.write_text("the slower writer's")
-        jp.run_study(LONE_STUDY, path)
-    assert path.read_text() == "the slower writer's"
+
+    def write_later():
+        with atomic_path(path) as scratch:
+            scratch.write_text(f"{path.read_text()}, and the second's")
+
+    with ThreadPoolExecutor(1) as second, atomic_path(path) as scratch:
+        waiting = second.submit(write_later)
+        assert not wait([waiting], timeout=0.2).done
+        scratch.write_text("the first writer's")
+    assert path.read_text() == "the first writer's, and the second's"
     assert sorted(path.name for path in tmp_path.iterdir()) == [".results[1].notes.partial.csv", "results[1].csv"]
 
 
@@ -96,7 +103,7 @@ def test_output_and_warnings_survive_a_legacy_code_page(tmp_path):
     label = 'methods=[{name="closest", label="α−ü"}]'
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "encoding": "cp1252"}
     done = run_command(*TINY, "--set", label, "--carrier-hz", 28, "--out", "β.csv", **options)
-    assert "\\u03b1-ü" in done.stdout and "α−ü" in (tmp_path / "β.csv").read_text("utf-8")
+    assert "\\u03b1\\u2212ü" in done.stdout and "α−ü" in (tmp_path / "β.csv").read_text("utf-8")
     (warning,) = [line for line in done.stderr.splitlines() if not line.startswith("Solving")]
     assert warning.startswith("warning: carrier_hz = 28 ")
 

@@ -249,7 +249,7 @@ def test_damage_elsewhere_costs_a_warning_and_any_name_of_the_layout_serves(save
     clean = jp.load_plan(path := save(house()))
     start, end, rest = (text := path.read_text()).rpartition("  0\nENDSEC\n")
     path.write_text(start + "  0\nACDBDICTIONARYWDFLT\n  5\n0\n330\n0\n100\nAcDbDictionary\n" + end + rest)
-    with pytest.warns(jp.InputWarning, match="only in parts that are not read"):
+    with pytest.warns(jp.InputWarning, match="It was repaired"):
         assert jp.load_plan(path).obstacles == clean.obstacles
     path.write_text(text.replace("\nModel\n", "\nDefault\n"))
     assert jp.load_plan(path).obstacles == clean.obstacles

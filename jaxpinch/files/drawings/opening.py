@@ -1,6 +1,5 @@
 """Open a drawing however it was saved, and find its units."""
 
-import contextlib
 import io
 import logging
 import math
@@ -17,7 +16,7 @@ from ezdxf.lldxf.tagger import binary_tags_loader
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files import limits
 from jaxpinch.files.quantities import LENGTH
-from jaxpinch.files.text import encoding_of, read_bytes
+from jaxpinch.files.text import decoded, read_bytes
 
 UNITS = LENGTH | dict.fromkeys(("yd", "yard", "yards"), 0.9144)
 _SURVEY_FOOT_M = 1200 / 3937
@@ -27,9 +26,7 @@ _METRES_BY_CODE |= {13: 1e-6, 14: 0.1, 15: 10.0, 16: 100.0, 21: _SURVEY_FOOT_M, 
 # With no handler, Python would print ezdxf's remarks on styles and handles, which are not read.
 logging.getLogger("ezdxf").addHandler(logging.NullHandler())
 
-
-READ_SECTIONS = ("HEADER", "TABLES", "BLOCKS", "ENTITIES")
-_SECTION = re.compile(r"^ *0\nSECTION\n *2\n *(\w+)\n.*?^ *0\nENDSEC\n", re.MULTILINE | re.DOTALL)
+_READ_SECTION = re.compile(r"^ *0\nSECTION\n *2\n *(?:HEADER|TABLES|BLOCKS|ENTITIES)\n.*?^ *0\nENDSEC\n", re.M | re.S)
 
 
 def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
@@ -42,7 +39,7 @@ def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
         )
     given_m = None if units is None else _metres_in(str(units))
     try:
-        drawing, data = _parse(path, data)
+        drawing = _parse(path, data)
     except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # Damage shows in ezdxf as many types.
@@ -50,7 +47,7 @@ def open_drawing(path: Path, units: str | None) -> tuple[Drawing, float | None]:
     if given_m is not None:
         return drawing, given_m
     # For a file with no header, ezdxf makes up one that says metres.
-    code = drawing.header.get("$INSUNITS") if b"$INSUNITS" in data else None
+    code = drawing.header.get("$INSUNITS") if "$INSUNITS" in decoded(data, "latin-1") else None
     return drawing, _METRES_BY_CODE.get(code or 0)
 
 
@@ -80,41 +77,18 @@ def model_space(drawing: Drawing) -> Any:
     return drawing.blocks.get("*Model_Space")
 
 
-def _parse(path: Path, data: bytes) -> tuple[Any, bytes]:
+def _parse(path: Path, data: bytes) -> Drawing:
     if data.startswith(b"AutoCAD Binary DXF"):
-        return Drawing.load(binary_tags_loader(data)), data
+        return Drawing.load(binary_tags_loader(data))
     # An editor may have saved the text anew, whatever code page the header names.
-    encoding = encoding_of(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode(dxf_stream_info(_lines(data.decode("latin-1"))).encoding, "surrogateescape")
-    if not (text := text.strip("\ufeff\x1a\0\r\n\t ")).endswith("EOF"):
+    if not (text := decoded(data, "latin-1").strip()).endswith("EOF"):
         raise InputError(f"{path} is cut short or is not a DXF drawing: it does not end in EOF")
-    text = "".join(line.rstrip(" \t\n") + "\n" for line in _lines(text))
-    data = text.encode("utf-8", "surrogateescape")
+    text = (
+        re.sub(r"(?<![ \t])[ \t]+\n", "\n", decoded(data, dxf_stream_info(io.StringIO(text)).encoding).strip()) + "\n"
+    )
     try:
-        return ezdxf.read(_lines(text)), data
-    except Exception as error:
-        fault = error
-    # First without the parts that are not read, then with repairs, and then with ever less of it.
-    for kept in (READ_SECTIONS, None, ("HEADER", "BLOCKS", "ENTITIES"), ("ENTITIES",)):
-        part = text if kept is None else "".join(m[0] for m in _SECTION.finditer(text) if m[1] in kept) + "0\nEOF\n"
-        with contextlib.suppress(Exception):
-            if kept == READ_SECTIONS:
-                drawing = ezdxf.read(_lines(part))
-            else:
-                drawing = recover.read(io.BytesIO(part.encode("utf-8", "surrogateescape")))[0]
-            if len(model_space(drawing)) or kept is None:
-                break
-    else:
-        raise fault
-    if kept == READ_SECTIONS:
-        warn(f"{path} is faulty ({fault}), but only in parts that are not read")
-    else:
+        return ezdxf.read(io.StringIO(text))
+    except Exception as fault:  # Repairing fails on some sound drawings, so it comes second.
+        drawing = recover.read(io.BytesIO("".join([*_READ_SECTION.findall(text), "0\nEOF\n"]).encode()))[0]
         warn(f"{path} is faulty ({fault}). It was repaired, which may have lost something; check the picture")
-    return drawing, part.encode("utf-8", "surrogateescape")
-
-
-def _lines(text: str) -> io.StringIO:
-    return io.StringIO(text, newline=None)
+        return drawing

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpinch.errors import InputError
 from jaxpinch.files import limits
-from jaxpinch.files.text import encoding_of, read_bytes
+from jaxpinch.files.text import decoded, read_bytes
 
 _TEXT_OR_COMMENT = re.compile(r"'[^']*'|/\*.*?\*/", re.DOTALL)
 _ENTITY = re.compile(r"#(\d+)\s*=\s*(\w*)([^;]*);")
@@ -21,12 +21,7 @@ _REFERENCE = re.compile(r"#(\d+)")
 
 def open_model(path: Path) -> Any:
     data = read_bytes(path, limits.MAX_DRAWING_BYTES)
-    data = _unzipped(data) if data.startswith(b"PK") else data
-    try:
-        text = data.decode(encoding_of(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    text = text.strip("\ufeff\x1a\0\r\n\t ")
+    text = decoded(_unzipped(data) if data.startswith(b"PK") else data, "cp1252")
     bare = _TEXT_OR_COMMENT.sub("", text).strip()
     if not bare.startswith("ISO-10303-21") or "END-ISO-10303-21" not in bare[-200:]:
         raise InputError(f"{path} is cut short or is not an IFC model: it must start and end with ISO-10303-21")

@@ -75,8 +75,7 @@ def sketch_is_rough(problem: Problem) -> bool:
 
 def on_sketch(problem: Problem, likeness: Problem, starts: Starts, key: PRNGKeyArray, baseline: Baseline) -> Shortlist:
     """The first start and the finalists. `likeness` has the sketch for its propagation."""
-    few, simpler = math.ceil(FINALIST_SHARE * len(starts)), likeness.simplified()
-    plan = [(SCOUTING, len(starts), SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (RIPPLE_TUNING, few, CANDIDATES)]
+    plan, few, simpler = plan_on_sketch(len(starts)), math.ceil(FINALIST_SHARE * len(starts)), likeness.simplified()
     ranked = simpler if _is_described(problem) else simpler.replace_unchecked(beamformer=WMMSE())
     finalists, sweeps = explore(ranked, starts, plan)[:few], _sweeps(plan)
     if problem.goal.objective.reads_streams and problem.start is None:
@@ -106,6 +105,11 @@ def _is_described(problem: Problem) -> bool:
 
 def _sweeps(plan: Plan) -> int:
     return sum(stage.sweeps for stage, _, _ in plan)
+
+
+def plan_on_sketch(starts: int) -> Plan:
+    few = math.ceil(FINALIST_SHARE * starts)
+    return [(SCOUTING, starts, SCANNED), (CLOSING_IN, few, CLOSELY_SCANNED), (RIPPLE_TUNING, few, CANDIDATES)]
 
 
 def _plan_for(problem: Problem, starts: int) -> Plan:
