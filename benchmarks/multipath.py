@@ -10,7 +10,7 @@ import numpy as np
 import jaxpinch as jp
 from benchmarks.harness import KEY, race, table
 from benchmarks.ray_tracers import differt_gains, sionna_gains
-from jaxpinch.placement.rank_one.search import plan_on_sketch
+from jaxpinch.placement.search.routes import plan_on_sketch
 from tests.propagation.rooms import between, furnished
 
 SEARCH = "A link in `search`, with all else that it does"

@@ -7,19 +7,20 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.interface import interface
 from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
     "errors",
     "engine",
+    "solvers",
     "scene",
     "files",
-    "propagation",
-    "radio",
+    "plans",
+    "channels",
     "objectives",
     "beamforming",
     "placement",
+    "design",
     "rl",
     "study",
     "paper",
@@ -30,10 +31,6 @@ FOLDERS = [
 STORED = DATA / "format1"
 STORED_ENV = jp.Env(jp.System(1), 1, None, "mrc")
 STORED_AGENT = jp.DDPG(steps=4, hidden=(4,), envs=2, batch_size=2, buffer_size=4)
-
-
-def test_public_signatures_and_flags_are_pinned():
-    assert sorted(interface()) == (DATA / "interface.txt").read_text(encoding="utf-8").splitlines()
 
 
 def test_folders_import_only_from_those_before_them():

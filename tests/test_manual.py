@@ -15,11 +15,12 @@ import nbformat
 import pytest
 
 import jaxpinch as jp
-from tests.interface import public_objects
+from jaxpinch import plots
 from tests.support import HANG_S, PAGES, ROOT, blocks
 
 EXAMPLES = ROOT / "examples"
-WITH_EXAMPLES = [name for name, thing in public_objects().items() if ">>>" in (thing.__doc__ or "")]
+PUBLIC = {name: getattr(module, name) for module in (jp, plots) for name in module.__all__}
+WITH_EXAMPLES = [name for name, thing in PUBLIC.items() if ">>>" in (thing.__doc__ or "")]
 RUN_LONG = ("README.md", "warehouse.py")
 """These compute for longer than they compile, or share their programs with other optimised tests."""
 
@@ -75,7 +76,7 @@ def test_the_tutorial_gives_its_stored_numbers_and_pictures(tmp_path, optimised)
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_a_docstrings_example_prints_what_it_says(name):
     example = doctest.DocTestParser().get_doctest(
-        public_objects()[name].__doc__, {"jax": jax, "jnp": jax.numpy, "jp": jp}, name, None, 0
+        PUBLIC[name].__doc__, {"jax": jax, "jnp": jax.numpy, "jp": jp}, name, None, 0
     )
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
 
@@ -86,7 +87,7 @@ def test_the_api_reference_lists_every_public_name_once():
         for page in ROOT.glob("docs/api/*.md")
         for name in re.findall(r"^::: .*\.(\w+)$", page.read_text("utf-8"), re.MULTILINE)
     ]
-    assert sorted(listed) == sorted(public_objects())
+    assert sorted(listed) == sorted(PUBLIC)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")])

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, power_of, select
-from jaxpinch.engine.iteration import in_every_drop
-from jaxpinch.engine.smoothing import margin
+from jaxpinch.engine.loops import in_every_drop
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.objectives.rates import MaxMin, SumRate
-from jaxpinch.radio.rates import rate, required_sinr
+from jaxpinch.solvers.smoothing import margin
 
 Rates = Float[Array, "F M"]
 

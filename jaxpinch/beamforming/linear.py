@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from jaxpinch.beamforming.beamformer import KnownBeamformer, Traits
 from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
-from jaxpinch.beamforming.result import KnownBeamformer, Traits
+from jaxpinch.channels.rates import is_usable, sinr
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
-from jaxpinch.radio.rates import is_usable, sinr
 
 Matrix = Complex[Array, "K M"]
 

@@ -1,11 +1,11 @@
-"""Power-domain NOMA."""
+"""Power-domain NOMA, on one waveguide or with a beam over several for each stream."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.noma_beams import NOMABeams
+from jaxpinch.beamforming.optimiser.scheme import Optimised, scattered, with_extra_beams
 from jaxpinch.beamforming.power_control.allocate import aim_for, allocate
 from jaxpinch.beamforming.power_control.network import (
     Allocation,
@@ -15,14 +15,20 @@ from jaxpinch.beamforming.power_control.network import (
     is_reachable,
     least_powers,
 )
-from jaxpinch.beamforming.scheme import Scheme, check_order, decoding_ranks, with_allocation
+from jaxpinch.beamforming.scheme import Scheme, check_order, decoding_ranks, of_unit_length, with_allocation
 from jaxpinch.beamforming.streams import Matrix, Streams
+from jaxpinch.channels.rates import attainable, rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.radio.rates import attainable
+from jaxpinch.solvers.smoothing import Least
+
+PHASINGS = 3
+POWER_RATIOS = (2.0, 30.0)
+"""At the start, of each stream to the next that is decoded."""
 
 
 class NOMA(Scheme):
@@ -91,3 +97,30 @@ def _rest_to_the_last(network: Network, goal: Goal, ranks: Int[Array, " M"]) -> 
     return Allocation(
         jnp.where(fits, least + (1 - least.sum()) * network.at_limit(slope), strongest * is_reachable(gains))
     )
+
+
+class NOMABeams(Optimised):
+    """`ranks` has each user's place in the order of decoding. Extra streams are noise to all."""
+
+    ranks: Int[Array, " M"]
+
+    def rates(
+        self, heard: Float[Array, "M streams"], known: Matrix, own: Float[Array, " own"], least: Least
+    ) -> Float[Array, " M"]:
+        num_users = len(heard)
+        data, noise = heard[:, :num_users], 1 + heard[:, num_users:].sum(axis=1)
+        # Entry (m, j) is stream m at user j.
+        sinr = data.T / (noise + (data * (self.ranks > self.ranks[:, None])[:, None]).sum(axis=2))
+        must_decode = self.ranks >= self.ranks[:, None]
+        return rate(least(jnp.where(must_decode, sinr, 1 + 2 * sinr.sum(axis=1, keepdims=True))))
+
+    def starts(self, known: Matrix, goal: Goal) -> Complex[Array, "starts K streams"]:
+        """Each stream aims at all who decode it, with several choices of their phases and of the powers."""
+        num_users, matched = known.shape[1], of_unit_length(known.conj())
+        must_decode = self.ranks[:, None] >= self.ranks
+        last = matched[:, self.ranks.argmax()]
+        in_phase = jnp.exp(1j * jnp.angle((matched.conj() * last[:, None]).sum(axis=0)))
+        phases = [in_phase, *scattered(num_users, PHASINGS).T]
+        aimed = [of_unit_length(arriving(matched.T, phase[:, None] * must_decode)) for phase in phases]
+        beams = jnp.stack([one * ratio ** (-self.ranks / 2) for one in aimed for ratio in POWER_RATIOS])
+        return with_extra_beams(beams, known, goal)

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
-from jaxpinch.beamforming.adapters import scheme_for
-from jaxpinch.beamforming.over_band import design
-from jaxpinch.beamforming.result import Beamformer, traits_of
+from jaxpinch.beamforming.beamformer import Beamformer, traits_of
 from jaxpinch.beamforming.scheme import check_rates_suffice
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
+from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.beamforming.transmit import design
+from jaxpinch.channels.beliefs import Knowledge
+from jaxpinch.channels.gains import Channel
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.streams import Stream
+from jaxpinch.engine.keys import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import Goal, resolve_objective
-from jaxpinch.radio.band import Channel
-from jaxpinch.radio.beliefs import Knowledge
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.system import checked_target
 

@@ -11,14 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpinch.beamforming.power_control.allocate import allocate
 from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
 from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
+from jaxpinch.channels.rates import rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
-from jaxpinch.engine.plugins import unwrapped
-from jaxpinch.engine.records import Record
+from jaxpinch.engine.records import Record, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective, Rates, Scalar
 from jaxpinch.objectives.goal import Goal, Verdict
-from jaxpinch.radio.rates import rate
 
 BUDGET_ROUNDING = 1e-4
 

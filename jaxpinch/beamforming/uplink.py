@@ -1,4 +1,8 @@
-"""The uplink: users send, and the waveguides' feeds receive."""
+"""The uplink, in which users send and the feeds receive, and through its dual the best linear downlink.
+
+Whatever SINRs an uplink with MMSE receivers has, the downlink has too, with those receivers as its beams and the same
+total power; and no linear downlink has more. So choosing a precoder comes down to choosing M powers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
 from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers
+from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers, cross_gains, disturbance
 from jaxpinch.beamforming.scheme import (
     Scheme,
     check_order,
@@ -21,6 +25,7 @@ from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.solvers.small_systems import solve_dominant
 
 Cancelled = Bool[Array, "M M"] | None
 """Entry (m, i): whether stream i has been subtracted when stream m is decoded."""
@@ -95,3 +100,22 @@ def _gains_at(known: Matrix, cancelled: Cancelled, powers: Powers) -> Gains:
 def _gains(channel: Matrix, known: Matrix, cancelled: Cancelled, receivers: Matrix) -> Gains:
     heard = product(receivers.T, channel)
     return power_of(heard if cancelled is None else jnp.where(cancelled, product(receivers.T, channel - known), heard))
+
+
+class BestLinear(Scheme):
+    wraps_beamformer = True
+
+    def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
+        network = mmse_network(known, jnp.ones((1, known.shape[1])))
+        uplink = allocate(network, goal, separable=len(known))
+        beams = mmse_receivers(known, None, uplink.powers)
+        powers = downlink_powers(self.gains(known, known, beams), uplink.powers)
+        return with_allocation(self, known, beams, uplink._replace(powers=powers))
+
+
+def downlink_powers(gains: Gains, uplink: Powers) -> Powers:
+    """Those that give the downlink the SINRs of its dual uplink, whose gains are the transpose."""
+    matrix = jnp.diag(disturbance(gains.T, uplink)) - cross_gains(gains) * uplink
+    powers = uplink * solve_dominant(matrix, jnp.ones((len(uplink), 1)))[0][:, 0]
+    # Their sums are equal but for rounding, which grows where interference drowns the noise.
+    return powers / jax.lax.stop_gradient(jnp.maximum(powers.sum(), 1))

@@ -7,12 +7,12 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxpinch.beamforming.optimiser.scheme import KeptBeams
 from jaxpinch.beamforming.scheme import FixedBeams, Scheme, check_order
 from jaxpinch.beamforming.streams import Matrix, Streams
+from jaxpinch.channels.rates import is_usable
 from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.matching import cheapest_matching
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.radio.rates import is_usable
+from jaxpinch.solvers.matching import cheapest_matching
 
 BLOCKED_GAIN = 1e-30
 

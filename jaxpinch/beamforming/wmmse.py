@@ -1,25 +1,32 @@
-"""WMMSE beamforming: the paper's Algorithm 3."""
+"""WMMSE beamforming: the paper's Algorithm 3, exact or with its printed gradient steps on λ and ν."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.dual_ascent import dual_ascent
+from jaxpinch.beamforming.beamformer import Beamforming, KnownBeamformer, Traits
 from jaxpinch.beamforming.kernels.ascent import Last, reweighted
 from jaxpinch.beamforming.kernels.pull_back import pull_back
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
-from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf
+from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf, with_powers
 from jaxpinch.beamforming.optimum import at_optimum
 from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
-from jaxpinch.beamforming.result import Beamforming, KnownBeamformer, Traits
+from jaxpinch.channels.rates import attainable, meets_target, of_usable_users, rate, required_sinr, sinr
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import inverse, power_of, reciprocal, root, select, short_sum
-from jaxpinch.engine.implicit import with_derivatives_of, with_pull_back
+from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root, select, short_sum
+from jaxpinch.engine.loops import iterate
 from jaxpinch.engine.records import static
-from jaxpinch.radio.rates import attainable, of_usable_users, rate, required_sinr, sinr
+from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.objectives.shortfall import sum_rate_merit
+from jaxpinch.solvers.implicit import with_derivatives_of, with_pull_back
+
+POWER_STEP = 0.5
+"""τ, as a multiple of the current λ. No constant τ suits channels that span 80 dB."""
+TARGET_STEP = 2.0
+"""ρ."""
 
 
 def algorithm_3(channel: Complex[Array, "K M"], iterations: int) -> Complex[Array, "K M"]:
@@ -141,3 +148,57 @@ def _last_iterate(iterations: int, channel: Complex[Array, "K M"]) -> Last:
 
     equal = jnp.full(channel.shape[1], 1 / channel.shape[1])
     return loops.fori_loop(0, iterations + 1, step, (equal, equal, Last(equal, equal, equal)))[2]
+
+
+class _State(NamedTuple):
+    precoder: Complex[Array, "K M"]
+    power_price: Float[Array, ""]
+    target_prices: Float[Array, " M"]
+    total: Float[Array, ""]
+    best: Complex[Array, "K M"]
+    best_merit: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def dual_ascent(
+    channel: Complex[Array, "K M"], target_rate: Float[Array, " M"], tolerance: float, limit: int, stops_early: bool
+) -> Beamforming:
+    """The best iterate, scaled into the budget; those that meet the target rank first."""
+    num_users = channel.shape[1]
+    equal = jnp.full(num_users, 1 / num_users)
+    start = with_powers(plain_beams(channel, equal).matrix, equal)
+
+    def advance(constants: tuple[Array, Array, Array], state: _State) -> _State:
+        channel, target_rate, tolerance = constants
+        receivers, errors = receivers_and_errors(channel, state.precoder)
+        weights = 1 / errors + state.target_prices
+        price = state.power_price
+        beams = plain_beams(channel, weights * power_of(receivers) / price).matrix
+        precoder = beams * (receivers * weights / price)
+
+        power = power_of(precoder).sum()
+        price = jnp.maximum(price + POWER_STEP * price * jnp.minimum(power - 1, 1), negligible(price) ** 0.25)
+        target_prices = jnp.maximum(state.target_prices + TARGET_STEP * (errors - jnp.exp2(-target_rate)), 0)
+
+        allowed = precoder / root(jnp.maximum(power, 1))
+        total, rank = _rate_and_rank(channel, allowed, target_rate)
+        best, best_merit = select(rank > state.best_merit, (allowed, rank), (state.best, state.best_merit))
+        converged = (jnp.abs(total - state.total) < tolerance) & (rank >= 0)
+        done = (state.iterations + 1 >= limit) | (converged & stops_early)
+        return _State(precoder, price, target_prices, total, best, best_merit, state.iterations + 1, converged, done)
+
+    receivers, errors = receivers_and_errors(channel, start)
+    price = (power_of(receivers) / errors).sum() + negligible(errors) ** 0.25
+    total, rank = _rate_and_rank(channel, start, target_rate)
+    state = _State(start, price, 0 * equal, total, start, rank, jnp.int32(0), jnp.array(False), jnp.array(limit == 0))
+    state = iterate(advance, (channel, target_rate, tolerance), state, max_rounds=limit)
+    return Beamforming(state.best, state.iterations, state.converged)
+
+
+def _rate_and_rank(
+    channel: Complex[Array, "K M"], precoder: Complex[Array, "K M"], target_rate: Float[Array, " M"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    rates = rate(sinr(channel, precoder))
+    return sum_rate(rates), sum_rate_merit(sum_rate(rates), meets_target(rates, target_rate))

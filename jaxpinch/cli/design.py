@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from jaxpinch.cli import options
-from jaxpinch.errors import InputError
+from jaxpinch.errors import InputError, missing_extra
 
 
 def design(
@@ -44,17 +44,17 @@ def design(
     import numpy as np
 
     from jaxpinch.cli.console import print_table, progress_bar
+    from jaxpinch.design.premises import DesignRules
+    from jaxpinch.design.race import describe_waveguides
     from jaxpinch.objectives.rates import SumRate
-    from jaxpinch.placement.design.race import describe_waveguides
-    from jaxpinch.placement.design.rules import DesignRules
-    from jaxpinch.plots.design import plot_design
+    from jaxpinch.plots.plans import plot_design
     from jaxpinch.plots.style import check_figure_path, save
     from jaxpinch.study.chunks import arrays_of
-    from jaxpinch.study.counting import counted_block
     from jaxpinch.study.designing import design_in
     from jaxpinch.study.scenario_files import save_scenario
     from jaxpinch.study.setups import Setup
     from jaxpinch.study.statistics import Moments, percent
+    from jaxpinch.study.summary import counted_block
 
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a scenario is saved as .toml")
@@ -72,7 +72,8 @@ def design(
     if dxf is None and scenario.plan_unit_m is not None and importlib.util.find_spec("ezdxf"):
         dxf = out.with_name(f"{out.stem}-waveguides.dxf")
     if dxf is not None:
-        from jaxpinch.files.drawings.writing import write_waveguides
+        with missing_extra("dxf"):
+            from jaxpinch.plans.drawings.dxf import write_waveguides
 
         if dxf.suffix.lower() != ".dxf" or (source is not None and dxf.resolve() == source.resolve()):
             raise InputError(f"{dxf}: the waveguides go to a .dxf file of their own")

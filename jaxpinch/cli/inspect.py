@@ -23,9 +23,9 @@ def inspect(
 ) -> None:
     """List a plan's layers or storeys, and draw what will be walls and where users will stand."""
     from jaxpinch.cli.console import print_table
-    from jaxpinch.files.buildings.reading import describe_file, survey_file
-    from jaxpinch.files.buildings.scale import UNITS_M
-    from jaxpinch.plots.buildings import plot_survey
+    from jaxpinch.plans.buildings import describe_file, survey_file
+    from jaxpinch.plans.drawings.doubts import UNITS_M
+    from jaxpinch.plots.plans import plot_survey
     from jaxpinch.plots.style import check_figure_path, save
 
     check_figure_path(picture := picture or Path(f"{source.stem}-plan.png"))

@@ -13,11 +13,10 @@ import typer
 import jaxpinch
 from jaxpinch.cli.design import design
 from jaxpinch.cli.explore import explore
-from jaxpinch.cli.init import init
 from jaxpinch.cli.inspect import inspect
 from jaxpinch.cli.plot import plot
 from jaxpinch.cli.reproduce import reproduce
-from jaxpinch.cli.run import run
+from jaxpinch.cli.run import init, run
 from jaxpinch.cli.train import train
 from jaxpinch.errors import InputError, MissingExtra
 

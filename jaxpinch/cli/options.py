@@ -97,7 +97,7 @@ def load_room(source: Path | None, flags: dict[str, Any], settings: list[str] | 
 
 def room_file(path: Path | None) -> dict[str, Any]:
     """A drawing or a model is a whole building, and a table lists obstacles."""
-    from jaxpinch.files.floor_plans import is_drawing, is_model
+    from jaxpinch.plans.floor_plans import is_drawing, is_model
 
     return {"plan" if path is not None and (is_drawing(path) or is_model(path)) else "obstacles": path}
 

@@ -29,7 +29,7 @@ def reproduce(
 
     from jaxpinch import plots
     from jaxpinch.cli.console import progress_bar
-    from jaxpinch.engine.versions import numerics
+    from jaxpinch.engine.settings import numerics
     from jaxpinch.files.safe_writes import atomic_path
     from jaxpinch.paper import claims, experiments
     from jaxpinch.plots.paper import sweep_figures

@@ -1,8 +1,13 @@
-"""The one place where a function of one drop becomes a function of many."""
+"""The one place where a function of one drop becomes a function of many.
+
+A CPU is one JAX device however many cores it has, so there threads feed it cache-sized chunks.
+"""
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,15 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.cores import chunk_on_cores, run_on_cores
 from jaxpinch.engine.devices import chunk_drops, on_cpu
 from jaxpinch.engine.jax_internals import is_debugging, is_transformed
 from jaxpinch.engine.meshes import Spread, on_mesh, spread_of
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.programs import OneDrop, Program, cut, over_chunk, program_for, stays_single
+from jaxpinch.engine.settings import setting
 from jaxpinch.errors import InputError
 
 MAX_BYTES_PER_DROP = 16 * 2**30
+
+MOST_TAKEN_SINGLY = 4
+SMALLEST_CHUNK = 128
+FEWEST_FULL_CHUNKS = 4
 
 
 def map_drops(
@@ -127,3 +136,38 @@ def _map_singly(one_drop: OneDrop, shared: Any, per_drop: Any, size: int) -> Any
     run, shared = fresh_jit(one_drop), jax.tree.map(jnp.asarray, shared)
     rows = (jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i % len(leaf)]), per_drop) for i in range(size))
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(run(shared, row) for row in rows))
+
+
+def chunk_on_cores(size: int, most: int) -> int:
+    """A small batch is cut finer, so that no core stands idle, into one of a few sizes, so that it seldom compiles."""
+    if size >= FEWEST_FULL_CHUNKS * most:
+        return most
+    chunk = 1 if size <= MOST_TAKEN_SINGLY else SMALLEST_CHUNK
+    while 16 * chunk <= size:
+        chunk *= 16
+    return min(chunk, most)
+
+
+def run_on_cores(program: Program, rows: list[Any], size: int, chunk: int, inspect: Callable[[Any], None]) -> list[Any]:
+    rows, x64 = list(map(np.asarray, rows)), setting("jax_enable_x64")
+    if size == chunk:
+        inspect(whole := jax.block_until_ready(program.run([cut(leaf, 0, chunk) for leaf in rows])))
+        return whole
+    results = [np.empty((size, *output.shape[1:]), output.dtype) for output in program.outputs]
+
+    def run(start: int) -> None:
+        # A new thread does not inherit the caller's `jax.enable_x64` block.
+        with jax.enable_x64(x64):
+            padded = program.run([cut(leaf, start, chunk) for leaf in rows])
+        inspect(pieces := [np.asarray(piece)[: size - start] for piece in padded])
+        for result, piece in zip(results, pieces, strict=True):
+            result[start : start + chunk] = piece
+
+    list(_pool(os.getpid(), program.lanes).map(run, range(0, size, chunk)))
+    return jax.device_put(results)
+
+
+@functools.cache
+def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as a small batch does, so they are kept. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxpinch")

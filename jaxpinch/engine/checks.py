@@ -1,7 +1,11 @@
-"""Checks at the door. Shapes are always checked; values only where they are concrete."""
+"""Checks at the door. Shapes are always checked; values only where they are concrete.
+
+A large array is looked at where it lives. Copying one from an accelerator takes longer than scoring its drops.
+"""
 
 import functools
 import numbers
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,10 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine.keys import key_from
 from jaxpinch.engine.records import Record
-from jaxpinch.engine.residence import extremes, is_remote
-from jaxpinch.engine.streams import key_from
 from jaxpinch.errors import InputError, unknown_name, warn
+
+FETCHED_NUMBERS = 64
+ROW = 256
+_known: dict[tuple[int, bool], np.ndarray] = {}
 
 
 @runtime_checkable
@@ -195,3 +203,43 @@ def warn_if_set(record: Record, name: str, reason: str) -> None:
     value = getattr(record, name)
     if not is_traced(value) and value != record.__dataclass_fields__[name].default:  # type: ignore[attr-defined]
         warn(f"{type(record).__name__} ignores {name} {reason}")
+
+
+def is_remote(array: Any) -> bool:
+    """Whether it is on an accelerator or on several devices, and more than a few numbers."""
+    is_large = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.size > FETCHED_NUMBERS
+    return is_large and (not on_cpu() or len(array.sharding.device_set) > 1)
+
+
+def library_for(*arrays: Any) -> Any:
+    """The one that computes where they are. Under a caller's `jit`, use it inside `jax.ensure_compile_time_eval`."""
+    return jnp if any(map(is_remote, arrays)) else np
+
+
+def extremes(array: Any, of_points: bool = False) -> Float[np.ndarray, "2 ..."]:
+    """The least and the greatest entry, or those of x and of y. A NaN spreads to both.
+
+    A JAX array cannot change, so it is looked at once, and later calls do not wait for its device.
+    """
+    if not is_remote(array):
+        values = np.asarray(array)
+        return _of_points(values) if of_points else np.array([values.min(), values.max()])
+    if (key := (id(array), of_points)) not in _known:
+        with jax.ensure_compile_time_eval():
+            _known[key] = np.asarray(_reduced(array, tuple(range(array.ndim - of_points))))
+        weakref.finalize(array, _known.pop, key, None)
+    return _known[key]
+
+
+@jax.jit(static_argnums=1)
+def _reduced(array: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    return jnp.where(jnp.isnan(array).any(), jnp.nan, jnp.stack([array.min(axes), array.max(axes)]))
+
+
+def _of_points(points: Float[np.ndarray, "... 2"]) -> Float[np.ndarray, "2 2"]:
+    """NumPy is several times as fast along long rows, where the points fill them."""
+    lows = highs = points
+    if points.size % ROW == 0:
+        rows = points.reshape(-1, ROW)
+        lows, highs = rows.min(axis=0).reshape(-1, 2), rows.max(axis=0).reshape(-1, 2)
+    return np.array([[lows[..., axis].min() for axis in (0, 1)], [highs[..., axis].max() for axis in (0, 1)]])

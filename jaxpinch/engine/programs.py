@@ -1,8 +1,13 @@
-"""The compiled program for one chunk of drops."""
+"""The compiled program for one chunk of drops, and the time that compiling takes."""
 
+import contextlib
 import functools
+import gc
+import logging
 import math
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +18,15 @@ from jaxpinch.engine.devices import count_cores, on_cpu, present_device
 from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for_cpu
 from jaxpinch.engine.own_code import Conduct, conduct_for, watching
 from jaxpinch.engine.settings import jax_settings
-from jaxpinch.engine.waiting import compiling
 
 MOST_COPIED_NUMBERS = 64
 OneDrop = Callable[[Any, Any], Any]
+
+PATIENCE_S = 5.0
+"""Spells of compiling that follow each other count as one."""
+GAP_S = 1.0
+_clock = threading.local()
+_logger = logging.getLogger("jaxpinch")
 
 
 def stays_single(leaf: Any) -> bool:
@@ -91,3 +101,32 @@ def _compiled(one_drop: OneDrop, structure: Any, kinds: Any, chunk: int, conduct
         lanes = count_cores() if on_cpu() and not calls_batched_lapack(lowered.as_text()) else 1
         compiled = compile_for_cpu(lowered, chunk > 1 and lanes > 1) if on_cpu() else lowered.compile()
     return Program(compiled, lowered.out_info, structures[0], lanes)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Around any tracing, loading or wait for the compiler."""
+    began = time.perf_counter()
+    zero = began - compile_seconds()
+    if began - getattr(_clock, "ended", -GAP_S) >= GAP_S:
+        _clock.notice_at = began + PATIENCE_S
+    notice = threading.Timer(_clock.notice_at - began, _logger.warning, ["jaxpinch: compiling for these sizes ..."])
+    notice.daemon = True
+    if _clock.notice_at >= began:
+        notice.start()
+    # Tracing makes millions of objects that all stay alive, so collecting among them only takes time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+        notice.cancel()
+        _clock.ended = time.perf_counter()
+        _clock.seconds = _clock.ended - zero
+
+
+def compile_seconds() -> float:
+    """The time that this thread has spent so."""
+    return getattr(_clock, "seconds", 0.0)

@@ -1,7 +1,9 @@
-"""The settings of JAX that importing jaxpinch makes: float64, and JAX's own cache of compiled code."""
+"""The settings of JAX that importing jaxpinch makes, and all that a result or a compiled program depends on."""
 
 import contextlib
+import functools
 import glob
+import hashlib
 import math
 import os
 import re
@@ -13,6 +15,7 @@ from typing import Any
 import jax
 import platformdirs
 
+import jaxpinch
 from jaxpinch.errors import InputError
 
 DEFAULT_CACHE_MB = 1000
@@ -101,3 +104,24 @@ def heal_cache_when_damaged() -> None:
 
     warnings.filterwarnings("always", _CACHE_FAULT)
     warnings.showwarning = heal_or_show
+
+
+def numerics() -> str:
+    """What must be the same for results from different runs or machines to be mixed."""
+    settings = jax.config.values
+    generator = settings["jax_default_prng_impl"]
+    if settings.get("jax_threefry_partitionable") is False:
+        generator += " (old streams)"
+    precision = jax.dtypes.canonicalize_dtype(float)
+    return f"jaxpinch {jaxpinch.__version__} ({source_digest()[:8]}), JAX {jax.__version__}, {precision}, {generator}"
+
+
+@functools.cache
+def source_digest() -> str:
+    """A clone changes between releases, and its version number does not."""
+    root, digest = Path(jaxpinch.__file__).parent, hashlib.sha256()
+    for name in sorted(path.relative_to(root).as_posix() for path in (*root.rglob("*.py"), *root.rglob("*.npz"))):
+        if not name.startswith(("cli/", "plots/")):
+            # Git on Windows rewrites line ends.
+            digest.update((root / name).read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()

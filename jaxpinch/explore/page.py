@@ -15,7 +15,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.explore.desk import Change, Desk
 from jaxpinch.explore.picture import MAPS, Picture
 from jaxpinch.explore.scene import Handle, Scene
-from jaxpinch.files.quantities import parse_quantity
+from jaxpinch.plans.cells import parse_quantity
 
 GRASP_PX = 14
 PANEL_PX = 270

@@ -11,28 +11,27 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float
 
+from jaxpinch.channels.batch import line_of_sight
+from jaxpinch.channels.chance import air_of
+from jaxpinch.channels.coverage import Coverage, coverage
+from jaxpinch.channels.paths import paths
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, warn
-from jaxpinch.files.rows import ObstacleRow, UserList, grouped
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.scoring import evaluate
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
+from jaxpinch.plans.rows import ObstacleRow, UserList, grouped
 from jaxpinch.plots.floor import antenna_points
-from jaxpinch.propagation.chance import air_of
-from jaxpinch.radio.batch import line_of_sight
-from jaxpinch.radio.coverage import Coverage, coverage
-from jaxpinch.radio.paths import paths
 from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.drops import Drops, as_rows, one_drop
+from jaxpinch.scene.drops import Drops, as_rows, one_drop, users_in_obstacles
 from jaxpinch.scene.enclosure import wall_or_polygon
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.locations import ends_of_waveguides, nearest_positions
-from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.spacing import is_legal, make_legal
+from jaxpinch.scene.system import ends_of_waveguides, nearest_positions
 from jaxpinch.study.buildings import room_settings
 from jaxpinch.study.entries import Entry, check_bound
 from jaxpinch.study.scenario import Scenario

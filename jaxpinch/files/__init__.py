@@ -1,1 +1,1 @@
-"""Users' files: safe writes, archives, tables and floor plans."""
+"""Plumbing for files: text, safe writes, archives and strict settings."""

@@ -1,7 +1,9 @@
-"""Read text as editors and spreadsheets save it."""
+"""Read a file's bytes or text, with errors that name it."""
 
+import contextlib
 import io
 import json
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxpinch.errors import InputError
@@ -49,3 +51,16 @@ def decoded(data: bytes, code_page: str | None) -> str:
             raise
         text = data.decode(code_page, "replace")
     return io.StringIO(text.lstrip("\ufeff").rstrip("\x1a\0"), newline=None).read()
+
+
+@contextlib.contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    """Damage shows in the libraries as errors of many types."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(error if str(path) in str(error) else f"{path}: {error}") from None
+    except (Warning, MemoryError, OSError, ImportError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is damaged, or holds what cannot be read: {type(error).__name__}: {error}") from None

@@ -3,17 +3,17 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.engine.arithmetic import negligible
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.delivery import Delivery
+from jaxpinch.objectives.delivery import Delivery, require_group
 from jaxpinch.objectives.shortfall import feasible_first
-from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.system import System
 
 Scalar = Float[Array, ""]
@@ -162,3 +162,19 @@ def decibels(value: Scalar) -> Scalar:
 
 
 ObjectiveLike = str | Objective | Callable[[Rates, Scalar], Scalar] | Callable[[Delivery], Scalar] | None
+
+
+class GroupObjective(DeliveryObjective):
+    """A subclass has a static field `group`, with the name of its receivers in `Drops.others`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def group(self) -> str: ...
+
+    def check_scene(self, system: System, groups: Collection[str]) -> None:
+        require_group(self.group, groups)
+
+    def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
+        """With one constraint for each of R receivers, some optimum has extra streams of rank √R at most."""
+        return math.isqrt(group_sizes[self.group])

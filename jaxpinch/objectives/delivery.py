@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.engine.arithmetic import lowest, power_of
-from jaxpinch.engine.smoothing import Least
 from jaxpinch.errors import InputError
+from jaxpinch.solvers.smoothing import Least
 
 
 class Others(NamedTuple):

@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxpinch.channels.rates import meets_target, rate, required_sinr
 from jaxpinch.engine.arithmetic import negligible, reciprocal
-from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
-from jaxpinch.engine.records import Record
-from jaxpinch.engine.smoothing import Outcome
+from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar
 from jaxpinch.objectives.delivery import Delivery, Others
 from jaxpinch.objectives.harvest import Harvest
-from jaxpinch.objectives.illumination import Illumination
 from jaxpinch.objectives.rates import EnergyEfficiency, MaxMin, MinPower, SumRate, sum_rate, sum_rate_of_sinr
 from jaxpinch.objectives.secrecy import Secrecy
+from jaxpinch.objectives.sensing import Illumination
 from jaxpinch.objectives.shortfall import sum_rate_merit
-from jaxpinch.radio.rates import meets_target, rate, required_sinr
+from jaxpinch.solvers.smoothing import Outcome
 
 OBJECTIVES = {
     "sum-rate": SumRate,

@@ -6,9 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.objectives.base import Scalar, decibels
+from jaxpinch.objectives.base import GroupObjective, Scalar, decibels
 from jaxpinch.objectives.delivery import Delivery
-from jaxpinch.objectives.groups import GroupObjective
 
 
 class LogisticHarvester(Record):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest
 from jaxpinch.engine.records import Record
@@ -13,7 +14,6 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import DeliveryObjective, Objective, ObjectiveLike, Scalar
 from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.system import System
 
 LINEAR_SHARE = 0.1

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective, Rates, Scalar, decibels
 from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.shortfall import sum_rate_merit
-from jaxpinch.radio.rates import rate, required_sinr
 
 
 class _OfSumRate(Objective):

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from jaxpinch.channels.rates import rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
-from jaxpinch.objectives.base import Rates, Scalar
+from jaxpinch.objectives.base import GroupObjective, Rates, Scalar
 from jaxpinch.objectives.delivery import Delivery
-from jaxpinch.objectives.groups import GroupObjective
-from jaxpinch.radio.rates import rate
 
 FAINT_SINR = 1e-5
 """Keeps the inverse of a leak finite in a null."""

@@ -1,20 +1,52 @@
-"""The paper's experiments, as scenarios."""
+"""The paper's experiments as scenarios, and the ways to read what it leaves open.
 
+Each scenario file says what in the text supports it.
+"""
+
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxpinch.errors import warn
 from jaxpinch.files.safe_writes import atomic_path
-from jaxpinch.paper.readings import READINGS
 from jaxpinch.study.results import METHOD, SEED
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import load_scenario
 
 LAYOUTS = ("diamond", "grid")
+
+
+class Reading(NamedTuple):
+    """The scenario that stands for each experiment that it bears on, and the label that stands for BCD-AO."""
+
+    name: str
+    scenarios: Mapping[str, str]
+    bcd: str = "BCD-AO, feasible start"
+    infeasible: str | None = None
+
+
+def _variant(suffix: str, *experiments: str) -> dict[str, str]:
+    return {name: name + suffix for name in experiments}
+
+
+DISCRETE, CONTINUOUS = ("radius", "users"), ("obstacles", "power")
+READINGS = (
+    Reading("As stated", _variant("", *DISCRETE, *CONTINUOUS), "BCD-AO, random start"),
+    Reading("Shortfall rule", _variant("", *DISCRETE), "BCD-AO, shortfall rule"),
+    Reading("Feasible start", _variant("-feasible-start", *DISCRETE)),
+    Reading("Feasible shortlist", _variant("-feasible-start", *DISCRETE), "BCD-AO, feasible shortlist"),
+    Reading("Solver", _variant("-solver", *CONTINUOUS)),
+    # The rest give the paper both the feasible start and the solver.
+    Reading("Infeasible as 0", _variant("-zero", *DISCRETE) | _variant("-solver", *CONTINUOUS), infeasible="zero"),
+    Reading("K = 6", _variant("-six-waveguides", "users")),
+    Reading("−60 dBm", _variant("-noise", *DISCRETE, *CONTINUOUS)),
+)
+
+
 SWEEPS = tuple(dict.fromkeys(name for reading in READINGS for name in reading.scenarios.values()))
 TRAINING = "training"
 TRAINING_SEEDS = 3

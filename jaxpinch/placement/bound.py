@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpinch.channels.batch import placement_bytes
+from jaxpinch.channels.rates import rate
+from jaxpinch.channels.reach import gain_ceilings
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, reciprocal, short_sum
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.radio.batch import placement_bytes
-from jaxpinch.radio.ceilings import gain_ceilings
-from jaxpinch.radio.rates import rate
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System

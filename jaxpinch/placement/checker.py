@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpinch.beamforming.adapters import scheme_for
-from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER
+from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels.batch import channel
+from jaxpinch.channels.feeds import placed
+from jaxpinch.channels.gains import link_gains, link_powers
+from jaxpinch.channels.model import Propagation
+from jaxpinch.channels.reach import gain_ceilings
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
@@ -18,11 +23,6 @@ from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.method import Method, MethodLike
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.solve import prepare, solve
-from jaxpinch.propagation.model import Propagation
-from jaxpinch.radio.batch import channel
-from jaxpinch.radio.ceilings import gain_ceilings
-from jaxpinch.radio.feeds import placed
-from jaxpinch.radio.links import link_gains, link_powers
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.regions import Region

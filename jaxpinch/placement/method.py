@@ -7,13 +7,12 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
-from jaxpinch.engine.plugins import as_pytree, resolve, unwrapped
-from jaxpinch.engine.records import Record
+from jaxpinch.channels.batch import placement_bytes
+from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Shortlist, Solution
-from jaxpinch.radio.batch import placement_bytes
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System

@@ -6,22 +6,20 @@ from typing import Any
 from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
-from jaxpinch.placement.activation.method import Activation
-from jaxpinch.placement.continuous.gradient import Gradient
-from jaxpinch.placement.continuous.grid import Grid
-from jaxpinch.placement.continuous.lookahead import Lookahead
-from jaxpinch.placement.continuous.random_search import RandomSearch
-from jaxpinch.placement.continuous.search import Search
-from jaxpinch.placement.continuous.simple import Closest, Fixed, RandomPositions
-from jaxpinch.placement.conventional import ConventionalArray
-from jaxpinch.placement.discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom
+from jaxpinch.placement.baselines.conventional import ConventionalArray
+from jaxpinch.placement.baselines.grid import Grid
+from jaxpinch.placement.baselines.simple import Closest, Fixed, RandomPositions, RandomSearch
+from jaxpinch.placement.baselines.tdma import TDMA
+from jaxpinch.placement.discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom, SwapMatching
 from jaxpinch.placement.discrete.bcd import BCDAO
 from jaxpinch.placement.discrete.exhaustive import Exhaustive
 from jaxpinch.placement.discrete.search import DiscreteSearch
-from jaxpinch.placement.discrete.swap_matching import SwapMatching
 from jaxpinch.placement.method import Method, MethodLike, as_method
 from jaxpinch.placement.problem import check_scene, goal_of
-from jaxpinch.placement.tdma import TDMA
+from jaxpinch.placement.search.activation import Activation
+from jaxpinch.placement.search.gradient import Gradient
+from jaxpinch.placement.search.lookahead import Lookahead
+from jaxpinch.placement.search.method import Search
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 
@@ -35,7 +33,7 @@ METHODS: dict[str, type | str] = {
     "lookahead": Lookahead,
     # Found by name when asked for: `rl` builds on this folder, and Flax is slow to import.
     "ddpg": "jaxpinch.rl.ddpg:DDPG",
-    "ddpg-solver": "jaxpinch.rl.ddpg_solver:DDPGSolver",
+    "ddpg-solver": "jaxpinch.rl.ddpg:DDPGSolver",
     "random-search": RandomSearch,
     "tdma": TDMA,
     "conventional-array": ConventionalArray,

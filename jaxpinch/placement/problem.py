@@ -5,20 +5,19 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.adapters import scheme_for
-from jaxpinch.beamforming.result import Beamformer, Traits, traits_of
+from jaxpinch.beamforming.beamformer import Beamformer, Traits, traits_of
 from jaxpinch.beamforming.scheme import Scheme
+from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels.beliefs import ChannelAt, Knowledge, believed_drop
+from jaxpinch.channels.feeds import radiators_at
+from jaxpinch.channels.gains import Channel, as_users_see, drop_channel, prepared_drop
+from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record
-from jaxpinch.engine.streams import Stream
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio.band import Channel, as_users_see
-from jaxpinch.radio.beliefs import ChannelAt, Knowledge, believed_drop
-from jaxpinch.radio.feeds import radiators_at
-from jaxpinch.radio.links import drop_channel, prepared_drop
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, error_sources

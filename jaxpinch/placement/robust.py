@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.over_band import deliver, design
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.streams import Streams, Transmission
+from jaxpinch.beamforming.transmit import deliver, design
+from jaxpinch.channels import beliefs
+from jaxpinch.channels.beliefs import Knowledge
+from jaxpinch.channels.gains import Channel, as_users_see, with_first_axis
+from jaxpinch.channels.rates import meets_target
+from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal
-from jaxpinch.engine.streams import Stream
+from jaxpinch.engine.keys import Stream
 from jaxpinch.objectives.delivery import Others
 from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
 from jaxpinch.placement.solution import Placement, Solution, make_solution, only_if
-from jaxpinch.radio import beliefs
-from jaxpinch.radio.band import Channel, as_users_see, with_first_axis
-from jaxpinch.radio.beliefs import Knowledge
-from jaxpinch.radio.rates import meets_target
-from jaxpinch.radio.surroundings import Surroundings
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.channels.rates import in_outage
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record, Unstated, static
-from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.placement.discrete.model import discrete_solution, users_of
@@ -20,7 +21,6 @@ from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.placement.solve import are_distances, place, prepare, problem_and_key
-from jaxpinch.radio.rates import in_outage
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track, among_walls
 from jaxpinch.scene.room import warn_of_points_outside

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.adapters import scheme_for
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.precode import beamformer_key
-from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
+from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels.batch import check_junctions, placed_rows, placement_bytes, with_switches
+from jaxpinch.channels.chance import air_of
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.objectives.base import ObjectiveLike
@@ -17,9 +19,6 @@ from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.problem import Problem, check_scene, goal_of
 from jaxpinch.placement.robust import outage_draws
 from jaxpinch.placement.solution import Solution, only_if
-from jaxpinch.propagation.chance import air_of
-from jaxpinch.radio.batch import check_junctions, placed_rows, placement_bytes
-from jaxpinch.radio.switches import with_switches
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import is_legal

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.precode import beamformer_key
-from jaxpinch.beamforming.result import Beamformer
 from jaxpinch.beamforming.serving import resolve_beamformer
+from jaxpinch.channels.batch import check_junctions, check_positions
+from jaxpinch.channels.reach import can_reach_target
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.best import Best
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.streams import Stream
+from jaxpinch.engine.keys import Stream
+from jaxpinch.engine.loops import Best
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
@@ -27,8 +29,6 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.robust import IMAGINED_DRAWS
 from jaxpinch.placement.scoring import optimiser_bytes, score_indexed, scoring_bytes
 from jaxpinch.placement.solution import Placement, Shortlist, Solution, only_if, with_placement
-from jaxpinch.radio.batch import check_junctions, check_positions
-from jaxpinch.radio.reach import can_reach_target
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import is_legal

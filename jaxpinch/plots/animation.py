@@ -1,15 +1,19 @@
-"""A rollout as a film."""
+"""A rollout as a film, and an episode of an environment as an image."""
 
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import UInt8
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
@@ -48,3 +52,20 @@ def steady_axes(system: System) -> tuple[Figure, Axes]:
     figure.set_layout_engine("none")
     ax.set_position((0.08, 0.24, 0.89, 0.69))
     return figure, ax
+
+
+def episode_frame(env: Any, state: Any, action: Any) -> UInt8[np.ndarray, "height width 3"]:
+    figure, ax = steady_axes(env.system)
+    # Video codecs need even sides.
+    figure.set(dpi=DPI, size_inches=2 * np.round(figure.get_size_inches() * DPI / 2) / DPI + 1e-9)
+    plot_drop(env.system, *_scene(env, state, action), ax=ax)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+@fresh_jit
+def _scene(env: Any, state: Any, action: Any) -> Any:
+    problem = env.problem(state, jax.random.key(0))
+    solution = env.serve(problem, action if problem.now is None else problem.now)
+    return jax.tree.map(lambda leaf: leaf[None], (problem.drop, solution))

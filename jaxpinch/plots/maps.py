@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxpinch.channels.chance import air_of
+from jaxpinch.channels.coverage import coverage
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
-from jaxpinch.propagation.chance import air_of
-from jaxpinch.radio.coverage import coverage
 from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.obstacles import is_occupied
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System
 

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jaxpinch.channels.paths import paths
 from jaxpinch.engine import checks
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import COLOURS, figure_and_axes
-from jaxpinch.radio.paths import paths
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
 

@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from jaxpinch.channels.batch import line_of_sight, with_candidates
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.solution import Solution
 from jaxpinch.plots import floor
 from jaxpinch.plots.style import figure_and_axes
-from jaxpinch.radio.batch import line_of_sight
-from jaxpinch.radio.switches import with_candidates
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
 

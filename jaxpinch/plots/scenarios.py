@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpinch.engine.cores import MOST_TAKEN_SINGLY
+from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.errors import InputError
-from jaxpinch.placement.continuous.simple import Closest
+from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
 from jaxpinch.plots.animation import save_animation

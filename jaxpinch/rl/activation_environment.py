@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpinch.channels.batch import check_junctions, check_positions, with_candidates
 from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.radio.batch import check_junctions, check_positions
-from jaxpinch.radio.switches import with_candidates
 from jaxpinch.rl.environment import Env
 
 

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
+from jaxpinch.channels.feeds import on_waveguide
+from jaxpinch.channels.gains import mean_link_powers
+from jaxpinch.channels.model import free_space_amplitude
+from jaxpinch.channels.rates import is_usable
 from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
-from jaxpinch.propagation.model import free_space_amplitude
-from jaxpinch.radio.feeds import on_waveguide
-from jaxpinch.radio.links import mean_link_powers
-from jaxpinch.radio.rates import is_usable
-from jaxpinch.rl.networks import MLP, Weights, with_weights
+from jaxpinch.rl.networks import MLP, SightlineNetwork, Weights, with_weights
 from jaxpinch.rl.observations import is_a_place, observe
-from jaxpinch.rl.sightline_network import SightlineNetwork
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.obstacles import Obstacles, bare_shapes, shapes_of
 from jaxpinch.scene.polygons import Polygons

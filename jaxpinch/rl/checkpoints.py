@@ -14,9 +14,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.own_code import has_own_code
-from jaxpinch.engine.plugins import Opaque, Transparent, as_pytree
+from jaxpinch.engine.records import Opaque, Transparent, as_pytree
+from jaxpinch.engine.settings import numerics
 from jaxpinch.engine.traces import bytes_of, constants_in
-from jaxpinch.engine.versions import numerics
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
 from jaxpinch.rl.environment import Env
@@ -101,7 +101,7 @@ def _own_code(env: Env, agent: Agent, state: Any, key: PRNGKeyArray) -> dict[str
 
 
 def _stand_in(value: object) -> object:
-    """For what is no record, tuple or array. Own code has a digest of its own, and a pytree's text may be an address."""
+    """For what is no record, tuple or array. Own code has its own digest, and a pytree's text may be an address."""
     if isinstance(value, Opaque):
         return ()
     is_leaf = jax.tree_util.all_leaves([value])

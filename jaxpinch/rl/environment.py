@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.result import Beamformer
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
+from jaxpinch.channels.beliefs import believed_drop
 from jaxpinch.engine import checks
-from jaxpinch.engine.plugins import as_pytree, resolve
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record, as_pytree, resolve, static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
@@ -22,7 +22,6 @@ from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import place
-from jaxpinch.radio.beliefs import believed_drop
 from jaxpinch.rl.observations import observe, observed_zero_m
 from jaxpinch.rl.rewards import PenalizedSumRate, Reward, reward_of
 from jaxpinch.scene.drops import Drops, checked_rows, one_drop

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.plugins import Opaque
+from jaxpinch.engine.records import Opaque
 from jaxpinch.errors import warn
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv

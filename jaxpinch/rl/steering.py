@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
+from jaxpinch.channels.feeds import on_waveguide, placed
+from jaxpinch.channels.gains import mean_link_powers
+from jaxpinch.channels.rates import rate
 from jaxpinch.engine import loops
 from jaxpinch.errors import InputError
-from jaxpinch.placement.continuous.simple import Closest, now_and_reach
-from jaxpinch.placement.estimates import equal_power_rows, power_of_a_user, rates_with_each
+from jaxpinch.placement.baselines.simple import Closest, now_and_reach
 from jaxpinch.placement.problem import Problem
-from jaxpinch.radio.feeds import on_waveguide, placed
-from jaxpinch.radio.links import mean_link_powers
-from jaxpinch.radio.rates import rate
+from jaxpinch.placement.search.update import equal_power_rows, power_of_a_user, rates_with_each
 from jaxpinch.rl.networks import MLP, Weights, with_weights
 from jaxpinch.rl.rewards import PenalizedSumRate, rewards_at_full_power
 from jaxpinch.scene.drops import Drops

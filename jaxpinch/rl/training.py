@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.own_code import fresh_jit
-from jaxpinch.engine.plugins import as_pytree
-from jaxpinch.engine.waiting import compiling
+from jaxpinch.engine.programs import compiling
+from jaxpinch.engine.records import as_pytree
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.rl.environment import Env

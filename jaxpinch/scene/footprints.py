@@ -1,4 +1,4 @@
-"""Obstacles seen from above, as plain outlines."""
+"""Obstacles seen from above, as plain outlines, and the building that they make."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,13 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxpinch.engine import checks
 from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.enclosure import enclosure_around, wall_or_polygon
 from jaxpinch.scene.obstacles import Cylinders, shapes_of
 from jaxpinch.scene.polygons import Polygons
+from jaxpinch.scene.regions import Area
+from jaxpinch.scene.system import System
 from jaxpinch.scene.walls import Walls
 
 OUTLINE_POINTS = 48
 Polygon = Float[np.ndarray, "corners 2"]
+
+SPANNED_SHARE = 0.9
 
 
 class Footprint(NamedTuple):
@@ -51,3 +58,18 @@ def _reach_m(obstacle: Any, directions: np.ndarray) -> Float[np.ndarray, " direc
     steps_m = np.geomspace(1e-2, 1e2, 800)[:, None]
     point = (obstacle.centers[0] + steps_m * directions.real, obstacle.centers[1] + steps_m * directions.imag)
     return (np.asarray(obstacle.touches(point, point)) * steps_m).max(axis=0)
+
+
+def indoors_of(system: System, drops: Drops) -> Area | None:
+    """What the walls of all drops enclose, if the users are in there or, where they are traced, it spans the room."""
+    walls = [one for one in shapes_of(drops.obstacles) if not (one.per_drop_fields() or isinstance(one, Cylinders))]
+    if not walls or checks.is_traced(walls):
+        return None
+    users_m = np.zeros((0, 2)) if checks.is_traced(drops.users) else np.asarray(drops.users)
+    with jax.ensure_compile_time_eval():
+        enclosed = enclosure_around([wall_or_polygon(corners) for corners, _ in footprints(walls)], users_m)
+        if enclosed is None:
+            return None
+        sides_m = system.length_m, system.width_m
+        spans_room = checks.is_traced(sides_m) or enclosed.envelope.area > SPANNED_SHARE * np.prod(sides_m)
+        return Area(enclosed) if users_m.size or spans_room else None

@@ -12,12 +12,11 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.scene.areas import Area, rings_of
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.enclosure import DEEPEST_DOORWAY_M, bridged, grown
-from jaxpinch.scene.folding import fold_obstacles
-from jaxpinch.scene.indoors import indoors_of
-from jaxpinch.scene.obstacles import shapes_of
+from jaxpinch.scene.footprints import indoors_of
+from jaxpinch.scene.obstacles import fold_obstacles, shapes_of
+from jaxpinch.scene.regions import Area, rings_of
 from jaxpinch.scene.room import at_fractions
 from jaxpinch.scene.system import System
 from jaxpinch.scene.walls import Walls

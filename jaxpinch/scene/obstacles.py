@@ -1,15 +1,15 @@
 """Obstacles: what every shape has in common, and the paper's pillars."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
@@ -19,6 +19,8 @@ Point = tuple[Float[Array, "..."], Float[Array, "..."]]
 """x and y as separate arrays that broadcast."""
 FUSED_OBSTACLES = 8
 TALLEST_M = 1e6
+
+Total = TypeVar("Total")
 
 
 class Sides(NamedTuple):
@@ -221,3 +223,18 @@ def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:
 def bare_shapes(obstacles: Any) -> Any:
     """The same groups without their materials."""
     return jax.tree.map(lambda group: group.bare(), obstacles, is_leaf=lambda node: isinstance(node, Obstacles))
+
+
+def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, obstacles: Any) -> Total:
+    """Fold `combine` over one drop's obstacles, one at a time."""
+    for group in shapes_of(obstacles):
+        for rows, fused in group.uniform_groups() if group.count else ():
+            total, _ = loops.scan(lambda t, one: (combine(t, one), None), total, rows, unroll=fused)
+    return total
+
+
+def is_occupied(obstacles: Any, points: Float[Array, "*shape 2"]) -> Bool[Array, "*shape"]:
+    """Whether each point of the floor lies in one of a drop's obstacles."""
+    point = (points[..., 0], points[..., 1])
+    nowhere = jnp.zeros(points.shape[:-1], bool)
+    return fold_obstacles(lambda inside, one: inside | one.touches(point, point), nowhere, obstacles)

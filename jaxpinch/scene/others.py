@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record, static
-from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError
 from jaxpinch.scene.regions import resolve_region
 

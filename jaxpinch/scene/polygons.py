@@ -15,7 +15,7 @@ from jaxpinch.engine.arithmetic import reciprocal, root
 from jaxpinch.errors import InputError
 from jaxpinch.scene.materials import as_material
 from jaxpinch.scene.obstacles import Obstacles, Point, Sides, Surfaces, squared_distance_m2
-from jaxpinch.scene.segments import Segment, meets, nudged, parts, side_of, signed_gap_m
+from jaxpinch.scene.walls import Segment, meets, nudged, parts, side_of, signed_gap_m
 
 FUSED_EDGES = 4
 

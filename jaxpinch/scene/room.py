@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.residence import extremes, library_for
+from jaxpinch.engine.checks import extremes, library_for
 from jaxpinch.errors import warn
 
 ROUNDING_SHARE = 1e-6

@@ -12,13 +12,11 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.plugins import as_pytree, resolve
+from jaxpinch.engine.records import as_pytree, resolve
 from jaxpinch.errors import InputError
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.folding import is_occupied
+from jaxpinch.scene.drops import Drops, warn_of_obstacles_outside
 from jaxpinch.scene.layouts import Layout, RandomLayout
-from jaxpinch.scene.misplaced import warn_of_obstacles_outside
-from jaxpinch.scene.obstacles import Obstacles, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, is_occupied, shapes_of
 from jaxpinch.scene.others import group_key, resolve_others
 from jaxpinch.scene.regions import Region, points_in, resolve_region
 from jaxpinch.scene.room import at_fractions, is_inside

@@ -10,14 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
-from jaxpinch.engine.plugins import as_pytree, unwrapped
-from jaxpinch.engine.records import Record, Unstated, static
+from jaxpinch.engine.records import Record, Unstated, as_pytree, static, unwrapped
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.band import Band
+from jaxpinch.scene.effects import Band, Rician, StochasticBlockage, Uncertainty
 from jaxpinch.scene.obstacles import Point
-from jaxpinch.scene.randomness import Rician, StochasticBlockage
 from jaxpinch.scene.room import warn_of_points_outside
-from jaxpinch.scene.uncertainty import Uncertainty
 from jaxpinch.scene.waveguides import Waveguides
 
 MAX_WAVEGUIDES = 1024
@@ -297,3 +294,22 @@ def locate(system: System, waveguide: Int[Array, "..."], along_m: Float[Array, "
         return system.origin_m[0] + along_m, system.y_m[waveguide]
     feed_m, direction = jnp.asarray(system.waveguides.feeds_m)[waveguide], system.waveguides.directions[waveguide]
     return feed_m[..., 0] + along_m * direction[..., 0], feed_m[..., 1] + along_m * direction[..., 1]
+
+
+def ends_of_waveguides(system: System) -> Float[Array, "K 2 2"]:
+    """x and y of each feed and far end."""
+    if system.waveguides is not None:
+        return jnp.stack([system.waveguides.feeds_m, system.waveguides.ends_m], axis=1)
+    along_m = system.lengths_m[:, None] * np.arange(2)
+    return jnp.stack(jnp.broadcast_arrays(*locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)), -1)
+
+
+def nearest_positions(system: System, points_m: Float[Array, "M 2"]) -> tuple[Float[Array, "K M"], Float[Array, "K M"]]:
+    """Each waveguide's position nearest to each point, and the squared distance between them, seen from above."""
+    along_m = points_m[:, 0] - system.origin_m[0]
+    if system.waveguides is not None:
+        offsets_m = points_m - system.waveguides.feeds_m[:, None]
+        along_m = (offsets_m * system.waveguides.directions[:, None]).sum(axis=-1)
+    along_m = jnp.clip(along_m, 0, system.lengths_m[:, None])
+    x_m, y_m = locate(system, jnp.arange(system.num_waveguides)[:, None], along_m)
+    return along_m, (x_m - points_m[:, 0]) ** 2 + (y_m - points_m[:, 1]) ** 2

@@ -1,11 +1,76 @@
-"""Walls with no thickness."""
+"""Walls with no thickness, and the plane geometry of all straight sides. All coordinates broadcast."""
 
+import functools
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.scene.obstacles import Point, Sides, Surfaces
-from jaxpinch.scene.segments import Segment, changes_sides, nudged, parts, passes_through, signed_gap_m
+from jaxpinch.engine.arithmetic import root
+from jaxpinch.scene.obstacles import Point, Sides, Surfaces, squared_distance_m2
+
+Segment = tuple[Point, Point]
+
+SKEW = (0.8191725133961645, 0.5735471997134459)
+"""A unit vector along which nothing is ever drawn."""
+AT_A_WALL = 4
+"""An antenna or a user within this many tolerances of a wall is at it, and on both of its sides."""
+
+
+def tolerance_m() -> float:
+    """What is closer than this touches. It is far above the rounding of coordinates, and far below a wavelength."""
+    return 1e-6 if jnp.result_type(float) == jnp.float64 else 1e-4
+
+
+def nudged(point: Point, sign: int) -> Point:
+    """A hair to one side, so that what it lay on exactly is clearly on its left or its right."""
+    return point[0] + sign * tolerance_m() * SKEW[0], point[1] + sign * tolerance_m() * SKEW[1]
+
+
+def side_of(segment: tuple[Point | Array, Point | Array], point: Point | Array) -> Float[Array, "..."]:
+    """How far the point is to the left of the segment's line, times the segment's length."""
+    (x, y), (end_x, end_y) = segment
+    return (end_x - x) * (point[1] - y) - (end_y - y) * (point[0] - x)
+
+
+def _reaches_line(segment: Segment, other: Segment, beyond_m: float) -> Bool[Array, "..."]:
+    """Whether the other's ends lie more than `beyond_m` out on both sides of the segment's line."""
+    (x, y), (end_x, end_y) = segment
+    # The sum of the two extents stands in for the length, which saves a root.
+    beyond = beyond_m * (abs(end_x - x) + abs(end_y - y))
+    here, there = side_of(segment, other[0]), side_of(segment, other[1])
+    low, high = jnp.minimum(here, there), jnp.maximum(here, there)
+    return (low < -beyond) & (high > beyond) if beyond_m > 0 else (low <= -beyond) & (high >= beyond)
+
+
+def parts(segment: Segment, other: Segment) -> Bool[Array, "..."]:
+    """Whether the segment's line parts the other's ends. An end on it is on its right, so a joint counts once."""
+    return (side_of(segment, other[0]) > 0) != (side_of(segment, other[1]) > 0)
+
+
+def changes_sides(link: Segment, wall: Segment) -> Bool[Array, "..."]:
+    """Of the wall's line. To end on it is not enough."""
+    return _reaches_line(wall, link, AT_A_WALL * tolerance_m())
+
+
+def passes_through(link: Segment, wall: Segment) -> Bool[Array, "..."]:
+    return changes_sides(link, wall) & _reaches_line(link, wall, -tolerance_m())
+
+
+def meets(link: Segment, edge: Segment) -> Bool[Array, "..."]:
+    """Whether the two have any point in common."""
+    near_m = tolerance_m()
+    met = _reaches_line(edge, link, -near_m) & _reaches_line(link, edge, -near_m)
+    # On one line, they must also overlap.
+    for (a, b), (c, d) in zip(zip(*link, strict=True), zip(*edge, strict=True), strict=True):
+        met &= (jnp.minimum(a, b) <= jnp.maximum(c, d) + near_m) & (jnp.minimum(c, d) - near_m <= jnp.maximum(a, b))
+    return met
+
+
+def signed_gap_m(link: Segment, edge: Segment) -> Float[Array, "..."]:
+    """Their distance or, if they cross, minus how far one must move to part them."""
+    squares = [squared_distance_m2(*one, end) for one, other in ((link, edge), (edge, link)) for end in other]
+    return jnp.where(parts(link, edge) & parts(edge, link), -1, 1) * root(functools.reduce(jnp.minimum, squares))
 
 
 class Walls(Surfaces):

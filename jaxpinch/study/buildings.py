@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxpinch.files.buildings.materials import Match
-from jaxpinch.files.buildings.reading import survey_file
-from jaxpinch.files.buildings.survey import Survey
-from jaxpinch.files.rows import build_obstacles
-from jaxpinch.propagation.multipath import CEILING_GAP_M, Multipath
-from jaxpinch.scene.areas import Area
+from jaxpinch.channels.multipath import CEILING_GAP_M, Multipath
+from jaxpinch.plans.buildings import Survey, survey_file
+from jaxpinch.plans.naming import Match
+from jaxpinch.plans.rows import build_obstacles
 from jaxpinch.scene.obstacles import count_parts
+from jaxpinch.scene.regions import Area
 from jaxpinch.scene.system import System
 
 MOST_FACES_FOR_TWO_REFLECTIONS = 150

@@ -11,19 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.engine.waiting import compile_seconds
+from jaxpinch.channels.rates import in_outage
+from jaxpinch.engine.programs import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
-from jaxpinch.radio.rates import in_outage
 from jaxpinch.scene.drops import Drops
-from jaxpinch.study import limits
 from jaxpinch.study.entries import Entry
 from jaxpinch.study.results import METRIC
-from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario import MAX_CHUNKS, Scenario
 from jaxpinch.study.setups import KEPT_POSITIONS, Setup
 from jaxpinch.study.sweeps import all_values, point_of
 
@@ -55,8 +54,8 @@ def blocks_of(scenario: Scenario, bytes_per_drop: int, may_be_large: bool = Fals
     most = scenario.chunk_drops or (ACCELERATOR_BLOCK_DROPS if may_be_large and not scenario.ci_half_width else usual)
     most = min(most, drops_that_fit(bytes_per_drop))
     total = scenario.num_drops
-    if (count := math.ceil(total / most) * len(scenario.methods) * len(all_values(scenario))) > limits.MAX_CHUNKS:
-        raise InputError(f"the study has {count:,} chunks, and the limit is {limits.MAX_CHUNKS:,}; raise chunk_drops")
+    if (count := math.ceil(total / most) * len(scenario.methods) * len(all_values(scenario))) > MAX_CHUNKS:
+        raise InputError(f"the study has {count:,} chunks, and the limit is {MAX_CHUNKS:,}; raise chunk_drops")
     size = math.ceil(total / math.ceil(total / most))
     return ((first, min(size, total - first)) for first in range(0, total, size))
 

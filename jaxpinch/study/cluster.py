@@ -17,8 +17,7 @@ from typing import Any
 import jax
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.settings import heal_cache_when_damaged
-from jaxpinch.engine.versions import numerics
+from jaxpinch.engine.settings import heal_cache_when_damaged, numerics
 from jaxpinch.errors import InputError, InputWarning, warn
 from jaxpinch.study.chunks import Arrays, Chunk, Worker
 from jaxpinch.study.scenario import Scenario, make_scenario

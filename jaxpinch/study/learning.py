@@ -9,25 +9,24 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpinch.engine.streams import Stream
+from jaxpinch.engine.keys import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
 from jaxpinch.rl.environment import Env
-from jaxpinch.rl.generalist import Generalist
 from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.ppo import PPO
-from jaxpinch.rl.sightline import Sightline
+from jaxpinch.rl.sightline import Generalist, Sightline
 from jaxpinch.rl.training import Training
 from jaxpinch.study.chunks import blocks_of, solve_block
-from jaxpinch.study.counting import counted_block
 from jaxpinch.study.entries import Entry
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.statistics import Tally
+from jaxpinch.study.summary import counted_block
 
 AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO}
 BASELINES = ("random", "closest")

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxpinch
-from jaxpinch.engine.versions import numerics
+from jaxpinch.engine.settings import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
 from jaxpinch.objectives.base import Objective
 from jaxpinch.study.chunks import Chunk, ChunkStore

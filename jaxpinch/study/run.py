@@ -15,22 +15,19 @@ import xarray as xr
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.versions import numerics
+from jaxpinch.engine.settings import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.objectives.base import Objective
-from jaxpinch.study import limits
 from jaxpinch.study.chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
 from jaxpinch.study.cluster import Compute, dask_compute, leave_the_gpu_to_workers
-from jaxpinch.study.counting import counted_block
-from jaxpinch.study.exports import check_output, write_csv
-from jaxpinch.study.matlab import write_mat
+from jaxpinch.study.exports import check_output, write_csv, write_mat
 from jaxpinch.study.netcdf import VARIABLES, write_netcdf
 from jaxpinch.study.results import METHOD, open_results, sweep_dimensions
-from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.scenario import MAX_IN_MEMORY_BYTES, Scenario
 from jaxpinch.study.scenario_files import Source, load_scenario, with_policies_inlined
 from jaxpinch.study.statistics import Tally
-from jaxpinch.study.summary import with_selectable_names
+from jaxpinch.study.summary import counted_block, with_selectable_names
 from jaxpinch.study.sweeps import all_values, axes_of
 
 FEWEST_DROPS_TO_STOP = 30
@@ -114,7 +111,7 @@ class _Study:
         # Every variable is kept for every method, at the largest size of any point.
         numbers = sum(math.prod(sizes[dimension] for dimension in VARIABLES[name][0]) for name in names)
         size = 8 * numbers * len(self.tallies) * self.scenario.num_drops
-        if size > limits.MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
+        if size > MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
             raise InputError(f"{size / 2**30:.1f} GiB is past the limit of 1 GiB for .mat; MATLAB's ncread opens .nc")
 
     def chunks(self, blocks: Iterable[tuple[int, int]]) -> Iterator[Chunk]:

@@ -1,4 +1,7 @@
-"""A scenario: everything that fixes a study's numbers, and nothing else."""
+"""A scenario: everything that fixes a study's numbers, and nothing else.
+
+Its limits are far above real use, and catch slips quickly.
+"""
 
 import dataclasses
 import hashlib
@@ -10,12 +13,21 @@ import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError
-from jaxpinch.files.rows import ObstacleRow, UserList
 from jaxpinch.files.validation import Strict, as_plain, explain
+from jaxpinch.plans.rows import ObstacleRow, UserList
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
-from jaxpinch.study.limits import MAX_DROPS, MAX_METHODS, MAX_USERS
 from jaxpinch.study.migrations import LATER_SYSTEM_FIELDS
+
+MAX_DROPS = 1_000_000_000
+MAX_CHUNKS = 10_000_000
+MAX_USERS = 256
+MAX_METHODS = 64
+MAX_SWEEP_POINTS = 10_000
+MAX_KEY_DEPTH = 64
+MAX_SCENARIO_BYTES = 16 * 2**20
+MAX_IN_MEMORY_BYTES = 2**30
+"""For results that are held whole: those returned without a file, and `.mat` files."""
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000

@@ -13,24 +13,30 @@ from typing import Any
 
 import tomlkit
 
+from jaxpinch.channels.multipath import Multipath
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.buildings.reading import survey_file
-from jaxpinch.files.buildings.survey import NotABuilding
-from jaxpinch.files.floor_plans import Plan, is_model, read_plan, read_user_list
-from jaxpinch.files.rows import build_obstacles
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
 from jaxpinch.files.validation import as_plain
-from jaxpinch.propagation.multipath import Multipath
-from jaxpinch.scene.areas import rings_of
+from jaxpinch.plans.buildings import NotABuilding, survey_file
+from jaxpinch.plans.floor_plans import Plan, is_model, read_plan, read_user_list
+from jaxpinch.plans.rows import build_obstacles
 from jaxpinch.scene.obstacles import count_parts
+from jaxpinch.scene.regions import rings_of
 from jaxpinch.scene.system import System
-from jaxpinch.study import limits
 from jaxpinch.study.buildings import corner_and_size, room_settings
-from jaxpinch.study.goals import TABLE
+from jaxpinch.study.entries import TABLE
 from jaxpinch.study.migrations import name_the_floor
 from jaxpinch.study.results import open_results
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario, make_scenario
+from jaxpinch.study.scenario import (
+    MAX_KEY_DEPTH,
+    MAX_SCENARIO_BYTES,
+    POLICY_CONTENTS,
+    POLICY_FILE,
+    SHIPPED_POLICIES,
+    Scenario,
+    make_scenario,
+)
 from jaxpinch.study.setups import Setup
 from jaxpinch.study.short_names import key_of
 from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
@@ -47,7 +53,7 @@ FILE_OPTIONS = {
 ROOM_KEYS = ("layout", "obstacles", "plan", "indoors", "plan_unit_m")
 REPLACED_BY = {"obstacles": ROOM_KEYS, "plan": ROOM_KEYS, "users": ("users", "num_users", "drops", "region", "regions")}
 _DEEP_KEY = re.compile(
-    rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){{{limits.MAX_KEY_DEPTH}}}""",
+    rf"""(?:^|[\[{{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){{{MAX_KEY_DEPTH}}}""",
     re.MULTILINE,
 )
 
@@ -129,11 +135,11 @@ def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".nc":
         with open_results(path) as results:
             return json.loads(results.attrs["scenario"])
-    text = read_text(path, limits.MAX_SCENARIO_BYTES)
+    text = read_text(path, MAX_SCENARIO_BYTES)
     if not text.strip():
         raise InputError(f"{path} is empty; `jaxpinch init` writes a scenario to start from")
     if _DEEP_KEY.search(text):  # tomllib takes the square of the depth.
-        raise InputError(f"{path} has a key of more than the limit of {limits.MAX_KEY_DEPTH} dotted parts")
+        raise InputError(f"{path} has a key of more than the limit of {MAX_KEY_DEPTH} dotted parts")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -9,30 +9,26 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxpinch.channels.chance import air_of
+from jaxpinch.channels.line_of_sight import LineOfSight
+from jaxpinch.channels.model import Propagation
+from jaxpinch.channels.multipath import Multipath
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.rows import UserList, build_drops, build_obstacles, with_others
 from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import check_method
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.propagation.chance import air_of
-from jaxpinch.propagation.line_of_sight import LineOfSight
-from jaxpinch.propagation.model import Propagation
-from jaxpinch.propagation.multipath import Multipath
-from jaxpinch.scene.areas import Area
-from jaxpinch.scene.drops import Drops
+from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_others
+from jaxpinch.scene.drops import Drops, users_in_obstacles
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
-from jaxpinch.scene.misplaced import users_in_obstacles
 from jaxpinch.scene.mobility import RandomWaypoint
-from jaxpinch.scene.regions import REGIONS
+from jaxpinch.scene.regions import REGIONS, Area
 from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import Recipe, sample_drops
 from jaxpinch.scene.system import PARTS, System
-from jaxpinch.study.counting import NO_ZERO_WATTS
-from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, split_name
-from jaxpinch.study.goals import objective_of, receivers_of
-from jaxpinch.study.limits import MAX_USERS
-from jaxpinch.study.scenario import Scenario
+from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
+from jaxpinch.study.scenario import MAX_USERS, Scenario
+from jaxpinch.study.summary import NO_ZERO_WATTS
 from jaxpinch.study.sweeps import axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}

@@ -14,8 +14,7 @@ from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.scene.others import Receivers
 from jaxpinch.scene.regions import REGIONS
 from jaxpinch.scene.system import PARTS
-from jaxpinch.study.entries import split_name
-from jaxpinch.study.goals import KINDS, SIDES
+from jaxpinch.study.entries import KINDS, SIDES, split_name
 from jaxpinch.study.scenario import MotionSettings, Scenario
 from jaxpinch.study.setups import LAYOUTS, PROPAGATIONS
 from jaxpinch.study.sweeps import NAMED_TABLES, SWEEPABLE, axes_of, full_path

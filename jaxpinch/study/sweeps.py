@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.scene.system import System
-from jaxpinch.study import limits
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
+from jaxpinch.study.scenario import MAX_SWEEP_POINTS, POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System) if field.init)  # type: ignore[arg-type]
 NAMED_TABLES = {"layout": "random", "beamformer": "wmmse", "objective": "sum-rate", "region": "disc"}
@@ -47,8 +46,8 @@ def axes_of(scenario: Scenario) -> list[Axis]:
             raise InputError(f"sweep.{path} must be all numbers or all names, got {values!r:.60}")
         if len(set(values)) < len(values):
             raise InputError(f"sweep.{path} repeats a value")
-    if (count := math.prod(len(values) for _, values in swept)) > limits.MAX_SWEEP_POINTS:
-        raise InputError(f"the sweep has {count:,} points; the limit is {limits.MAX_SWEEP_POINTS:,}")
+    if (count := math.prod(len(values) for _, values in swept)) > MAX_SWEEP_POINTS:
+        raise InputError(f"the sweep has {count:,} points; the limit is {MAX_SWEEP_POINTS:,}")
     paths = [full_path(path) for path, _ in swept]
     if len(set(paths)) < len(paths):
         raise InputError("the sweep names one setting twice")

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from jaxpinch.beamforming.kernels.blocks import fastest_beams
+from jaxpinch.beamforming.kernels.beams import fastest_beams
 from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse, solve_with_noise
 from jaxpinch.beamforming.kernels.planes import compressed
 from jaxpinch.beamforming.plain_beams import plain_beams
 from jaxpinch.beamforming.wmmse import algorithm_3
-from jaxpinch.radio.rates import rate, sinr
+from jaxpinch.channels.rates import rate, sinr
 from tests.support import delivered_rates, rayleigh, slow
 
 

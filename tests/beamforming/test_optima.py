@@ -12,7 +12,7 @@ from scipy import optimize
 import jaxpinch as jp
 from benchmarks import numpy_scoring
 from jaxpinch.beamforming.kernels import enumeration, starts
-from jaxpinch.beamforming.kernels.minors import gains_from_minors, gram_minors
+from jaxpinch.beamforming.kernels.enumeration import gains_from_minors, gram_minors
 from tests.support import KEY, random_scene, slow
 
 NOISE_DBM = [-120, -90, -60]

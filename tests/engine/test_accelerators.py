@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import jaxpinch as jp
-from jaxpinch.engine import batching, devices, iteration, rowwise
+from jaxpinch.channels.rays import tracer
+from jaxpinch.engine import batching, devices, loops, rowwise
 from jaxpinch.placement.methods import METHODS, resolve_method
-from jaxpinch.propagation.rays import tracer
 from tests.support import (
     KEY,
     LONE_STUDY,
@@ -104,7 +104,7 @@ def test_an_accelerators_loops_give_the_cpus_numbers(name, monkeypatch, request)
     scene = random_scene(1, 150, num_waveguides, num_users, noise_dbm=-80)
     expected = call(*scene)
     # So few that this batch takes several tiles and turns.
-    monkeypatch.setattr(iteration, "ACCELERATOR_TILES", (16, 64))
+    monkeypatch.setattr(loops, "ACCELERATOR_TILES", (16, 64))
     for module in (rowwise, tracer):
         monkeypatch.setattr(module, "ROWS_AT_ONCE", 256)
     with as_on_a_gpu():

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from jaxpinch.engine import settings, waiting
+from jaxpinch.engine import programs, settings
 from tests.support import run_command
 
 # One antenna, 2.5 m above its user and 10 m to the side.
@@ -91,13 +91,13 @@ def test_a_limit_that_is_no_number_is_refused_in_one_line():
 
 
 def test_only_a_long_wait_is_announced_and_only_once(monkeypatch, caplog):
-    monkeypatch.setattr(waiting, "GAP_S", 0.0)
-    with waiting.compiling():
+    monkeypatch.setattr(programs, "GAP_S", 0.0)
+    with programs.compiling():
         pass
     assert not caplog.records
-    monkeypatch.setattr(waiting, "PATIENCE_S", 0.0)
+    monkeypatch.setattr(programs, "PATIENCE_S", 0.0)
     for gap_s in (0.0, 60.0):
-        monkeypatch.setattr(waiting, "GAP_S", gap_s)
-        with waiting.compiling():
+        monkeypatch.setattr(programs, "GAP_S", gap_s)
+        with programs.compiling():
             time.sleep(0.3)
     assert [(record.levelno, "compiling" in record.message) for record in caplog.records] == [(logging.WARNING, True)]

@@ -118,8 +118,8 @@ class Drawn(jp.Propagation):
     "settings", [{"fading": jp.Rician(), "blockage": jp.StochasticBlockage(0.02)}, {"propagation": Drawn()}]
 )
 def test_a_search_ranks_by_the_draws_that_it_is_scored_on(settings):
-    from jaxpinch.radio.feeds import placed
-    from jaxpinch.radio.links import link_gains
+    from jaxpinch.channels.feeds import placed
+    from jaxpinch.channels.gains import link_gains
     from jaxpinch.scene.drops import one_drop
 
     with jax.enable_x64(False):

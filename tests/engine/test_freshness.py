@@ -326,7 +326,7 @@ def test_chunks_of_other_software_are_not_reused(tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as older:
-        older.setattr("jaxpinch.engine.versions.source_digest", lambda: "older")
+        older.setattr("jaxpinch.engine.settings.source_digest", lambda: "older")
         older.setattr(
             "jaxpinch.study.chunks.solve", lambda system, drops, *_, **__: jp.evaluate(system, drops, [0], "mrc")
         )

@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 import jaxpinch as jp
-from jaxpinch.files.buildings.naming import material_named, role_of
+from jaxpinch.plans.naming import material_named, role_of
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.study.setups import first_setup
 from tests.support import run_command
@@ -179,7 +179,7 @@ def test_the_limit_on_shapes_counts_those_in_the_window(save):
     drawing.blocks.new("POSTS").add_circle((0, 0), 0.1)
     drawing.modelspace().add_blockref("POSTS", (100, 0), {"layer": "S-COLS"}).grid((3, 40), (1, 1))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxpinch.files.drawings.items.MAX_OBSTACLES", 100)
+        patch.setattr("jaxpinch.plans.drawings.items.MAX_OBSTACLES", 100)
         path = save(drawing)
         assert jp.load_plan(path, window=((-1, -1), (21, 15))).size_m == (20, 14)
         for window in (None, ((-1, -1), (200, 15))):

@@ -8,7 +8,7 @@ from ezdxf.addons import r12writer
 from shapely import affinity
 
 import jaxpinch as jp
-from jaxpinch.files.rows import build_obstacles
+from jaxpinch.plans.rows import build_obstacles
 from jaxpinch.plots.floor import footprints
 from jaxpinch.study.scenario_files import save_scenario
 from tests.support import KEY, LONE_STUDY, links_of, random_scene

@@ -12,7 +12,7 @@ import jaxpinch as jp
 from benchmarks import numpy_discrete
 from jaxpinch import plots
 from jaxpinch.paper import claims, experiments
-from jaxpinch.paper.readings import DISCRETE, READINGS
+from jaxpinch.paper.experiments import DISCRETE, READINGS
 from jaxpinch.study.statistics import mean_and_half_width
 from tests.support import KEY, LONE_STUDY, ROOT, load_reference, random_scene, run_command
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch import plots
-from jaxpinch.placement.activation.lone_user import best_subset
+from jaxpinch.placement.search.activation import best_subset
 from tests.support import KEY, random_scene, rayleigh
 
 

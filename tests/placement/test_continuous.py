@@ -6,7 +6,7 @@ import pytest
 
 import jaxpinch as jp
 from benchmarks import numpy_scoring
-from jaxpinch.placement.rank_one.update import errors_without, sinr_with_each
+from jaxpinch.placement.search.update import errors_without, sinr_with_each
 from tests.support import KEY, among_twelve_pillars, random_scene
 
 

@@ -7,8 +7,8 @@ import pytest
 import shapely
 
 import jaxpinch as jp
-from jaxpinch.placement.design.proposals import Proposer
-from jaxpinch.placement.design.race import premises_of
+from jaxpinch.design.proposals import Proposer
+from jaxpinch.design.race import premises_of
 
 CORNERS = np.array([(0, 0), (30, 0), (30, 8), (12, 8), (12, 20), (0, 20)], float)
 PARTITIONS = np.array([[(6, 0), (6, 20)], [(18, 0), (20, 8)], [(0, 12), (12, 12)]], float)

@@ -10,8 +10,8 @@ from scipy.optimize import linear_sum_assignment
 import jaxpinch as jp
 from benchmarks import numpy_discrete
 from jaxpinch.engine.arithmetic import near_argmax
-from jaxpinch.placement.discrete.assignment import assign
 from jaxpinch.placement.discrete.bcd import surrogate_weights
+from jaxpinch.placement.discrete.model import assign
 from tests.support import KEY, delivered_rates, load_reference, random_scene, slow
 
 SIX = jp.System(6)

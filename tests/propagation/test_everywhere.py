@@ -6,9 +6,9 @@ import pytest
 
 import jaxpinch as jp
 from jaxpinch import plots
-from jaxpinch.placement.continuous.moves import sketched
+from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.placement.methods import resolve_method
-from jaxpinch.radio.surroundings import Surroundings
+from jaxpinch.placement.search.moves import sketched
 from jaxpinch.scene.drops import one_drop
 from tests.propagation.rooms import furnished
 from tests.support import KEY, LONE_STUDY, SMALL_METHODS, run_command, run_python

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run
-from jaxpinch.beamforming.kernels.blocks import fastest_beams
+from jaxpinch.beamforming.kernels.beams import fastest_beams
 from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, solved, total
 from jaxpinch.beamforming.kernels.target_rate import FLOAT32_MARGIN
 from jaxpinch.engine import loops

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.blocks import fastest_beams
+from jaxpinch.beamforming.kernels.beams import fastest_beams
 from jaxpinch.beamforming.kernels.planes import Planes, Vector, fold, total
 from jaxpinch.beamforming.kernels.subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
 from jaxpinch.beamforming.plain_beams import uplink_gains

@@ -8,13 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Last, through_rates
-from jaxpinch.beamforming.kernels.cholesky import Real, Rows, added, complex_sum
 from jaxpinch.beamforming.kernels.planes import Planes
-from jaxpinch.beamforming.kernels.unrolled_beams import Powers, Solved, entries_of, products_of
+from jaxpinch.beamforming.kernels.unrolled_beams import (
+    Powers,
+    Real,
+    Rows,
+    Solved,
+    added,
+    complex_sum,
+    entries_of,
+    products_of,
+)
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, storing
+from jaxpinch.engine.arithmetic import Pair, inverse, storing
 from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.pairs import Pair
 
 WIDEST_TILE = 96
 

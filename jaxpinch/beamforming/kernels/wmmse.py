@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.beamforming.kernels.ascent import Iterate, Run, ascend
-from jaxpinch.beamforming.kernels.beams import NARROW_TILE, precoder_of, tile_for
-from jaxpinch.beamforming.kernels.blocks import fastest_beams, suits_blocks
+from jaxpinch.beamforming.kernels.beams import NARROW_TILE, fastest_beams, precoder_of, suits_blocks, tile_for
 from jaxpinch.beamforming.kernels.newton import Climb, begun, newton_step
 from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
 from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts

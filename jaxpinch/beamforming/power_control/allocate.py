@@ -1,28 +1,36 @@
-"""Powers for a goal, by the rule that its objective names."""
+"""Powers for a goal, by the rule that its objective names.
 
+Most objectives have a local optimum for each selection of users, so a climb starts from several.
+"""
+
+import itertools
+import math
 from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.beamforming.power_control.balance import Aim, balance, balance_near
 from jaxpinch.beamforming.power_control.barrier import MAX_STEPS, climb, with_derivative
-from jaxpinch.beamforming.power_control.favourites import shared_out, subsets_to_try
 from jaxpinch.beamforming.power_control.limited import limited
 from jaxpinch.beamforming.power_control.network import (
     Allocation,
     Network,
     Powers,
     WarmPowers,
+    disturbance,
     is_reachable,
+    least_powers,
+    power_for,
     sinr_at,
     surplus_map,
 )
+from jaxpinch.channels.rates import attainable, is_usable
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.radio.rates import attainable, is_usable
 
 FAINT_POWER = 1e-12
 STARTS = 3
@@ -30,6 +38,10 @@ ROUNDS = 3
 """Of new receivers for each selection of users."""
 INSIDE = 1e-2
 """How far within the target and the budget a climb starts."""
+
+MAX_SUBSETS = 127
+LEVELS = np.geomspace(1, 1e-8, 9)
+"""Shares of the spare power to try, as an objective may not want it all."""
 
 
 def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
@@ -128,3 +140,40 @@ def _starts(
     is_first_stand_in = jnp.cumsum(~found) == 1
     # Unreachable users have no power, and a barrier needs some.
     return jnp.where(starts > 0, starts, 1e-6 * spare * starts.max(axis=1, keepdims=True)), found | is_first_stand_in
+
+
+def subsets_to_try(network: Network, goal: Goal, separable: int) -> Bool[Array | np.ndarray, "subsets M"]:
+    """Everyone, and every subset of up to `separable` users.
+
+    If those are too many: each user alone, all but each, and the best few by what they are worth alone.
+    """
+    num_users = network.limits.shape[1]
+    sizes = range(1, min(separable, num_users - 1) + 1)
+    if sum(math.comb(num_users, size) for size in sizes) <= max(MAX_SUBSETS, num_users):
+        chosen = [range(num_users), *(c for size in sizes for c in itertools.combinations(range(num_users), size))]
+        return np.array([[user in subset for user in range(num_users)] for subset in chosen])
+    alone = np.eye(num_users, dtype=bool)
+    gains = network.gains_at(jnp.zeros(num_users))
+    scores = jax.vmap(lambda one: goal.score(network.rates(gains, one), one.sum()))(jnp.eye(num_users))
+    best_few = jnp.argsort(jnp.argsort(-scores)) <= jnp.arange(num_users)[:, None]
+    return jnp.concatenate([best_few, alone, ~alone])
+
+
+def shared_out(
+    network: Network, goal: Goal, sinr: Float[Array, " M"], surplus: Powers, powers: Powers
+) -> tuple[Powers, Float[Array, ""]]:
+    """With the receivers for `powers`: give all this SINR, and spare power in proportion to `surplus`.
+
+    Returns the new powers and their score. If the SINR is out of reach, the score is −∞.
+    """
+    gains = network.gains_at(powers)
+    least, slope, exists = least_powers(gains, sinr, surplus)
+    room = network.room(least, slope)
+    options = least + jnp.minimum(jnp.append(room * LEVELS, 1), room)[:, None] * slope
+    scores = jax.vmap(lambda option: goal.score(network.rates(gains, option), option.sum()))(options)
+    scores = jnp.nan_to_num(scores, nan=jnp.finfo(scores.dtype).min)
+    # Otherwise a step of the classic power update, which leads towards receivers that allow more.
+    needed = power_for(gains, sinr) * disturbance(gains, powers)
+    fits = exists & (network.loads(least).max() < 1)
+    powers = jnp.where(fits, options[scores.argmax()], network.at_limit(jnp.minimum(needed, 1) + surplus))
+    return powers, jnp.where(fits, scores.max(), -jnp.inf)

@@ -22,8 +22,8 @@ from jaxpinch.beamforming.power_control.network import (
 )
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import lowest, negligible
-from jaxpinch.engine.implicit import as_root
-from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.loops import iterate
+from jaxpinch.solvers.implicit import as_root
 
 MAX_STEPS = 60
 ESTIMATING_STEPS = 2

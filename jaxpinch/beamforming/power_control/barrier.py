@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.beamforming.power_control.network import Gains, Network, Powers, sinr_at, surplus_map
 from jaxpinch.engine.arithmetic import finite, inverse, negligible
-from jaxpinch.engine.implicit import as_root
-from jaxpinch.engine.iteration import iterate
-from jaxpinch.engine.small_systems import solve_dominant
+from jaxpinch.engine.loops import iterate
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.solvers.implicit import as_root
+from jaxpinch.solvers.small_systems import solve_dominant
 
 MAX_STEPS = 100
 FIRST_WEIGHT = 1e-3

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxpinch.channels.rates import is_usable, rate, required_sinr
 from jaxpinch.engine.arithmetic import inverse, reciprocal
-from jaxpinch.engine.small_systems import solve_dominant
 from jaxpinch.objectives.goal import WarmStart
-from jaxpinch.radio.rates import is_usable, rate, required_sinr
+from jaxpinch.solvers.small_systems import solve_dominant
 
 Powers = Float[Array, " M"]
 Gains = Float[Array, "M M"]

@@ -1,4 +1,11 @@
-"""BCD-AO: the paper's alternation of the Hungarian assignment with Algorithm 2."""
+"""BCD-AO: the paper's alternation of the Hungarian assignment with Algorithm 2.
+
+Algorithm 2 presumes a start in which every user has the target, and does not say how to find one.
+
+Draw random candidates with their Hungarian assignment, as the paper's start does, and keep the draw whose worst user
+does best. If that user is still short, move each antenna in turn to the candidate with the least total shortfall, in
+which rates above the target count for nothing, and stop at the first feasible choice. Neither step sees the sum rate.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,21 +13,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxpinch.channels.rates import is_usable, required_sinr
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
-from jaxpinch.engine.iteration import iterate
+from jaxpinch.engine.keys import Stream
+from jaxpinch.engine.loops import iterate
 from jaxpinch.engine.records import static
-from jaxpinch.engine.streams import Stream
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.rates import sum_rate_of_sinr
 from jaxpinch.objectives.shortfall import attainment
-from jaxpinch.placement.discrete.assignment import assign
-from jaxpinch.placement.discrete.feasible_start import feasible_start
 from jaxpinch.placement.discrete.model import (
     Choice,
     DiscreteMethod,
     Table,
+    assign,
     chosen_gains,
     discrete_solution,
     growth,
@@ -30,7 +37,11 @@ from jaxpinch.placement.discrete.model import (
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.rates import is_usable, required_sinr
+
+DRAWS = 256
+DESCENTS = 8
+"""A descent that ends short is followed by one from a new draw."""
+SWEEPS = 3
 
 
 def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Any) -> Float[Array, " M"]:
@@ -160,3 +171,43 @@ class BCDAO(DiscreteMethod):
 def _least_ratio(table: Table) -> Float[Array, ""]:
     """A ratio closer to 1 than this is rounding, and accepting it could cycle."""
     return 1 + 256 * jnp.finfo(table.dtype).eps
+
+
+def feasible_start(table: Table, target_sinr: Float[Array, ""], first: Choice, key: PRNGKeyArray) -> Choice:
+    """A feasible choice or, if none is found, the one that is least short. `first` is the first draw."""
+    num_waveguides, num_candidates = table.shape[1:]
+
+    def draw(index: Int[Array, ""]) -> Choice:
+        slots = jax.random.randint(jax.random.fold_in(key, index), (num_waveguides,), 0, num_candidates, jnp.int32)
+        gains = chosen_gains(table, slots)
+        return Choice(slots, assign(gains), gains)
+
+    def keep_fairest(index: Int[Array, ""], best: Choice) -> Choice:
+        new = draw(index)
+        return select(new.sinr.min() > best.sinr.min(), new, best)
+
+    def attained(choice: Choice) -> Float[Array, ""]:
+        return attainment(choice.sinr, target_sinr)
+
+    def descend(state: tuple[Int[Array, ""], Choice, Choice]) -> tuple[Array, Choice, Choice]:
+        count, choice, best = state
+        choice = _descend(table, target_sinr, choice, jax.random.fold_in(key, DRAWS + DESCENTS + count))
+        return count + 1, draw(DRAWS + count), select(attained(choice) > attained(best), choice, best)
+
+    fairest = loops.fori_loop(1, DRAWS, keep_fairest, first)
+    start = (jnp.int32(0), fairest, fairest)
+    return loops.while_loop(lambda state: (state[0] < DESCENTS) & (attained(state[2]) < 1), descend, start)[2]
+
+
+def _descend(table: Table, target_sinr: Float[Array, ""], choice: Choice, key: PRNGKeyArray) -> Choice:
+    ties = jax.random.uniform(key, table.shape[1:])
+
+    def move(step: Int[Array, ""], choice: Choice) -> Choice:
+        waveguide = step % len(ties)
+        scores = attainment(sinr_if_moved(choice, waveguide, table[:, waveguide]), target_sinr)
+        slot = near_argmax(jnp.where(scores == scores.max(), ties[waveguide], -1))
+        return select(
+            attainment(choice.sinr, target_sinr) < 1, moved(choice, waveguide, slot, table[:, waveguide]), choice
+        )
+
+    return loops.fori_loop(0, SWEEPS * len(ties), move, choice)

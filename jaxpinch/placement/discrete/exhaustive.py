@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.best import Best
+from jaxpinch.engine.loops import Best
 from jaxpinch.errors import InputError
 from jaxpinch.placement.discrete.model import (
     Choice,

@@ -1,4 +1,4 @@
-"""The model that all discrete methods share: lookup tables, choices and their rates."""
+"""What all discrete methods share: lookup tables, choices, their rates, and the paper's Hungarian assignment."""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.streams import Transmission
+from jaxpinch.channels.beliefs import actual_positions
+from jaxpinch.channels.feeds import Antennas, on_waveguide, placed, share_radiated_in_all
+from jaxpinch.channels.gains import as_users_see, link_powers, on_each_subcarrier
+from jaxpinch.channels.rates import is_usable, rate, required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import short_reduce, short_sum
-from jaxpinch.engine.plugins import unwrapped
-from jaxpinch.engine.records import static
+from jaxpinch.engine.records import static, unwrapped
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import merits_of_sinr
@@ -18,15 +21,10 @@ from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
-from jaxpinch.radio.band import as_users_see, on_each_subcarrier
-from jaxpinch.radio.beliefs import actual_positions
-from jaxpinch.radio.feeds import Antennas, on_waveguide, placed, share_radiated_in_all
-from jaxpinch.radio.links import link_powers
-from jaxpinch.radio.rates import rate, required_sinr
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.locations import nearest_positions
 from jaxpinch.scene.spacing import kept_legal
-from jaxpinch.scene.system import System
+from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.solvers.matching import cheapest_matching
 
 Table = Float[Array, "M K N"]
 """P·|h|²/σ² for each user, waveguide and candidate position: the paper's H_k, stacked."""
@@ -217,3 +215,23 @@ def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array
     precoder = as_users_see(system, beams / (beams.size / num_users) ** 0.5)
     sent = Transmission(precoder, rates.mean(axis=0), power, assignment=assignment)
     return make_solution(problem.goal, placement, sent, **extras)
+
+
+def pair_rates(gains: Float[Array, "M K"], active: Bool[Array, " K"]) -> Float[Array, "M K"]:
+    """The rate of user m on waveguide k, while the other `active` waveguides interfere."""
+    interferes = active & ~jnp.eye(len(active), dtype=bool)
+    return rate(gains / (1 + short_sum(jnp.where(interferes, gains[:, None], 0), 2)))
+
+
+def assign(gains: Float[Array, "M K"], active: Bool[Array, " K"] | None = None) -> Int[Array, " K"]:
+    """`user_of` for the best matching that uses no blocked link, or as few as it must.
+
+    With K > M the weights depend on which waveguides are active, so this is a heuristic there.
+    """
+    num_users, num_waveguides = gains.shape
+    weights = pair_rates(gains, jnp.ones(num_waveguides, bool) if active is None else active)
+    # Just enough to outweigh any clear matching: a huge constant would round the rates away.
+    blocked_cost = num_users * weights.max() + 1
+    waveguide_of = cheapest_matching(jnp.where(is_usable(gains), weights.max() - weights, blocked_cost))
+    user_of = jnp.full(num_waveguides, -1, jnp.int32).at[waveguide_of].set(jnp.arange(num_users, dtype=jnp.int32))
+    return jnp.where(user_of < 0, num_users - 1 + jnp.cumsum(user_of < 0, dtype=jnp.int32), user_of)

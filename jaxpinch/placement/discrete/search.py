@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
-from jaxpinch.engine.best import Best
+from jaxpinch.engine.loops import Best
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.discrete.model import (
@@ -26,7 +27,6 @@ from jaxpinch.placement.discrete.model import (
 )
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.radio.rates import required_sinr
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 

@@ -1,0 +1,168 @@
+"""Line of sight and channels for a batch of drops, and the checks of a caller's positions.
+
+Antennas that are fixed in place and switched on or off are a system with C on each waveguide, and a mask.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxpinch.channels.beliefs import actual_positions
+from jaxpinch.channels.chance import air_of
+from jaxpinch.channels.feeds import placed, radiators_at
+from jaxpinch.channels.gains import as_users_see, drop_channel, is_clear
+from jaxpinch.engine import checks
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.checks import extremes, library_for
+from jaxpinch.errors import InputError
+from jaxpinch.scene.drops import Drops, checked_rows
+from jaxpinch.scene.obstacles import count_parts, own_numbers
+from jaxpinch.scene.spacing import END_ROUNDING, gaps_across_m, least_gap_m, may_meet
+from jaxpinch.scene.system import System
+
+
+def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K ... M"]:
+    """Whether the link from each antenna to each user is clear: (n, K, M), or (n, K, N, M).
+
+    Args:
+        system: The room and its waveguides.
+        drops: n drops.
+        positions: Each antenna's distance from its feed in metres, (n, K), or (K,) for all drops. With an
+            `Uncertainty`, the antennas are where they end up when they are sent there.
+
+    Examples:
+        >>> drops = jp.Drops(users=[[[20, 10], [6, 4]]], obstacles=jp.Cylinders(centers=[[15, 10]], radii=[1]))
+        >>> jp.line_of_sight(jp.System(num_waveguides=1), drops, positions=[6]).tolist()
+        [[[False, True]]]
+    """
+    rows = placed_rows(system, drops, positions)
+    return map_drops(_line_of_sight, system, rows, bytes_per_drop=placement_bytes(system, drops))
+
+
+def channel(
+    system: System, drops: Drops, positions: ArrayLike, *, active: ArrayLike | None = None
+) -> Complex[Array, "n *band K M"]:
+    """The true gain from each waveguide's feed to each user: (n, K, M), or (n, F, K, M) over a `Band`.
+
+    By default, h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length
+    r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is
+    `evaluate`'s.
+
+    Examples:
+        >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
+        >>> gain = jp.channel(system, drops, positions=[6])[0, 0, 0]
+        >>> print(f"{20 * jnp.log10(abs(gain)):.1f} dB")  # free space over 2.5 m
+        -69.3 dB
+    """
+    system, positions, active = with_switches(system, drops, positions, active)
+    rows = (*placed_rows(system, drops, positions), active)
+    return map_drops(
+        _channel,
+        system,
+        rows,
+        bytes_per_drop=placement_bytes(system, drops) + air_of(system).working_bytes(system, drops),
+    )
+
+
+def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -> tuple[Drops, Float[Array, "..."]]:
+    """Check the three arguments against each other, and give every leaf a leading axis."""
+    rows = checked_rows(system, drops, key)
+    positions = checks.array("positions", positions)
+    shape = system.position_shape
+    if positions.shape not in (shape, (len(drops), *shape)):
+        hint = ". A conventional array is not on the waveguides: solve for it in the system that is to score it"
+        raise InputError(
+            f"positions must have shape {shape} or {(len(drops), *shape)} for {len(drops)} drops and "
+            f"{system.num_waveguides} waveguides, got {positions.shape}{hint * (positions.shape[3:] == (2,))}"
+        )
+    check_positions(system, positions)
+    return rows, positions[None] if positions.shape == shape else positions
+
+
+def check_positions(system: System, positions: Float[Array, "..."], name: str = "positions") -> None:
+    """Antennas must be on their waveguide, and apart."""
+    if checks.is_traced((positions, lengths_m := system.lengths_m)):
+        return
+    ends_m = system.far_ends_m * END_ROUNDING
+    least_m, most_m = extremes(positions)
+    if not 0 <= least_m <= most_m <= ends_m.min():
+        ends = (
+            f"{lengths_m[0]:g} m" if np.ptp(lengths_m) == 0 else f"its length, of {np.round(lengths_m, 3).tolist()} m"
+        )
+        checks.require(name, positions, lambda x: (x >= 0) & (x <= ends_m), f"on the waveguide, from 0 to {ends}")
+    if system.antennas_per_waveguide > 1 and not checks.is_traced(system.spacing_m):
+        with jax.ensure_compile_time_eval():
+            xp = library_for(positions)
+            gaps_m = xp.diff(xp.sort(xp.asarray(positions), axis=-1), axis=-1)
+        least_m = system.spacing_m - 8 * np.finfo(gaps_m.dtype).eps * lengths_m.max()
+        demand = f"at least min_spacing_m = {system.spacing_m:g}"
+        checks.require(f"the gap between neighbouring {name}", gaps_m, lambda gap: gap >= least_m, demand)
+
+
+def check_junctions(system: System, positions: Float[Array, "..."], name: str = "positions") -> None:
+    """Antennas that serve users together must be apart across waveguides too."""
+    if may_meet(system) and not checks.is_traced((system, positions)):
+        with jax.ensure_compile_time_eval():
+            spare_m = _spare_across_m(system.replace_unchecked(propagation=None), jnp.asarray(positions))
+        demand = f"at least 0, to keep min_spacing_m = {system.spacing_m:g} from the antennas of other waveguides"
+        checks.require(f"the room to spare around {name}", spare_m, lambda spare: spare >= 0, demand)
+
+
+@jax.jit
+def _spare_across_m(system: System, positions: Float[Array, "..."]) -> Float[Array, "..."]:
+    rows_m = positions if system.antennas_per_waveguide > 1 else positions[..., None]
+    return (gaps_across_m(system, rows_m) - least_gap_m(system)).reshape(positions.shape)
+
+
+def placement_bytes(system: System, drops: Drops) -> int:
+    """Rough memory for scoring one placement in one drop."""
+    antennas, users = int(np.prod(system.position_shape)), drops.num_users
+    # The smooth model is there to be differentiated, which keeps something of every obstacle.
+    smoothed = 0 if system.sharpness_per_m is None else 3 * count_parts(drops.obstacles)
+    subcarriers = 1 if system.band is None else system.band.subcarriers
+    return 64 * subcarriers * (antennas + users) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
+
+
+def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:
+    drop, positions = row
+    return jnp.moveaxis(is_clear(system, drop, placed(system, actual_positions(system, drop, positions))), 0, -1)
+
+
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "*band K M"]:
+    drop, positions, active = row
+    radiators = radiators_at(system, actual_positions(system, drop, positions), active)
+    return as_users_see(system, drop_channel(system, drop, radiators).gains)
+
+
+def with_candidates(system: System, candidates_m: Float[Array, "... C"]) -> tuple[System, Float[Array, "... K C"]]:
+    """The system with an antenna at every candidate, and their positions."""
+    count, num_waveguides = candidates_m.shape[-1], system.num_waveguides
+    if system.antennas_per_waveguide not in (1, count):
+        raise InputError(
+            f"antennas_per_waveguide = {system.antennas_per_waveguide} conflicts with switching {count} candidates, "
+            "which decides how many are on; leave it at 1"
+        )
+    if count < 2 or candidates_m.shape[-2:-1] not in ((), (num_waveguides,)):
+        raise InputError(
+            f"candidates must have shape (C,) or ({num_waveguides}, C) with C at least 2, got {candidates_m.shape}"
+        )
+    if candidates_m.ndim == 1:
+        candidates_m = jnp.broadcast_to(candidates_m, (num_waveguides, count))
+    return system.replace_unchecked(antennas_per_waveguide=count), candidates_m
+
+
+def with_switches(system: System, drops: Drops, positions: Any, active: Any) -> tuple[System, Any, Any]:
+    """A caller's `positions` and `active` as a system with all the candidates takes them; the mask gets a drop axis."""
+    if active is None:
+        return system, positions, None
+    checks.instance("system", system, System)
+    checks.instance("drops", drops, Drops)
+    system, positions = with_candidates(system, jnp.atleast_1d(checks.array("positions", positions)))
+    active, shape = jnp.asarray(active), system.position_shape
+    if active.shape not in (shape, (len(drops), *shape)):
+        raise InputError(f"active must have shape {shape} or {(len(drops), *shape)}, got {active.shape}")
+    checks.require("active", active, lambda flag: (flag == 0) | (flag == 1), "true or false")
+    return system, positions, active.astype(bool).reshape(-1, *shape)

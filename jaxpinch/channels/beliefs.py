@@ -1,0 +1,113 @@
+"""The truth and what the designer believes, in a system with an `Uncertainty`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxpinch.channels.feeds import ranks_from_feed
+from jaxpinch.channels.gains import Channel
+from jaxpinch.engine.arithmetic import from_db, power_of
+from jaxpinch.engine.keys import Stream, key_from
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System, error_sources
+
+ChannelAt = Callable[[Drops, Float[Array, "..."]], Channel]
+
+_STREAMS = (Stream.ANTENNA_ERROR, Stream.USER_ERROR, Stream.CHANNEL_ERROR)
+
+
+class Knowledge(NamedTuple):
+    """What the transmitter takes the channel to be, and about the variance of each gain's error. None is for exact."""
+
+    estimate: Channel
+    variance: Float[Array, "F K M"] | None = None
+
+
+class Errors(NamedTuple):
+    """Standard normal draws."""
+
+    antenna: Float[Array, "..."]
+    user: Float[Array, "M 2"]
+    channel: Float[Array, "2 K M"]
+
+
+def true_errors(system: System, drop: Drops, position_shape: tuple[int, ...]) -> Errors:
+    return drawn_errors(system, drop, position_shape, key_from(drop.key))
+
+
+def drawn_errors(system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray) -> Errors:
+    pairs = zip(_STREAMS, _shapes(system, drop, position_shape), strict=True)
+    return Errors(*(jax.random.normal(stream.of(key), shape) for stream, shape in pairs))
+
+
+def imagined_errors(
+    system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray, count: int
+) -> Errors:
+    """`count` draws along a first axis. They form a Latin hypercube, whose means are steadier than those of chance."""
+    quantiles = jax.scipy.special.ndtri((jnp.arange(count) + 0.5) / count)
+    pairs = zip(jax.random.split(key, 3), _shapes(system, drop, position_shape), strict=True)
+    orders = (jax.random.uniform(key, (count, *shape)).argsort(axis=0) for key, shape in pairs)
+    return Errors(*(quantiles[order] / quantiles.std() for order in orders))
+
+
+def _shapes(system: System, drop: Drops, position_shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    return position_shape, drop.users.shape, (2, system.num_waveguides, drop.num_users)
+
+
+def displaced_users(system: System, drop: Drops, errors: Errors) -> Drops:
+    if system.uncertainty is None or "user" not in error_sources(system):
+        return drop
+    return drop.replace_unchecked(users=drop.users + system.uncertainty.user_m * errors.user)
+
+
+def believed_drop(system: System, drop: Drops) -> Drops:
+    """The drop with its users where the designer takes them to be."""
+    return displaced_users(system, drop, true_errors(system, drop, ())) if "user" in error_sources(system) else drop
+
+
+def displaced_antennas(system: System, positions: Float[Array, "..."], errors: Errors) -> Float[Array, "..."]:
+    if system.uncertainty is None or "antenna" not in error_sources(system):
+        return positions
+    draws = errors.antenna
+    if system.antennas_per_waveguide > 1:  # The order in which they are listed must not matter.
+        draws = jnp.take_along_axis(draws, ranks_from_feed(positions), axis=-1)
+    return jnp.clip(positions + system.uncertainty.antenna_m * draws, 0, system.far_ends_m)
+
+
+def actual_positions(system: System, drop: Drops, positions: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Where antennas that are sent to `positions` end up."""
+    if "antenna" not in error_sources(system):
+        return positions
+    return displaced_antennas(system, positions, true_errors(system, drop, positions.shape))
+
+
+def true_and_known(
+    system: System, channel_at: ChannelAt, truth: Drops, belief: Drops, positions: Float[Array, "..."], errors: Errors
+) -> tuple[Channel, Knowledge]:
+    positions = displaced_antennas(system, positions, errors)
+    channel = known = channel_at(truth, positions)
+    if "user" in error_sources(system):
+        known = channel_at(belief, positions)
+    if "channel" in error_sources(system):
+        known = Channel(known.gains * estimation_factor(system, errors))
+    return channel, knowledge_of(system, known)
+
+
+def knowledge_of(system: System, estimate: Channel) -> Knowledge:
+    """A misplaced user turns the phase. Misplaced antennas do not count, as the beamformer sees where they are."""
+    if system.uncertainty is None or not {"user", "channel"} & set(error_sources(system)):
+        return Knowledge(estimate)
+    share = -2 * jnp.expm1(-((2 * jnp.pi * system.uncertainty.user_m / system.wavelength_m) ** 2) / 2)
+    if system.uncertainty.channel_db is not None:
+        share += from_db(system.uncertainty.channel_db)
+    return Knowledge(estimate, share * power_of(estimate.gains))
+
+
+def estimation_factor(system: System, errors: Errors) -> Complex[Array, "K M"] | float:
+    """What each known gain is, over the gain that it estimates."""
+    if system.uncertainty is None or system.uncertainty.channel_db is None:
+        return 1.0
+    return 1 + from_db(system.uncertainty.channel_db / 2) * jax.lax.complex(*errors.channel) / 2**0.5

@@ -1,1 +1,0 @@
-"""What makes a building of a drawing or an IFC model."""

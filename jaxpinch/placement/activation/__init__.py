@@ -1,1 +1,0 @@
-"""Antennas that are fixed in place, and switched on or off."""

@@ -1,1 +1,0 @@
-"""Methods that put antennas anywhere along the waveguides, for a beamformer to use."""

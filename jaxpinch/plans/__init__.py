@@ -1,0 +1,1 @@
+"""Users' own rooms and users: tables, DXF drawings and IFC models."""

@@ -1,1 +1,0 @@
-"""From a scene to line of sight, channels and rates."""

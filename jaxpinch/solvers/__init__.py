@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of radio: an optimiser, small systems, matching and implicit derivatives."""
