@@ -25,7 +25,6 @@ from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.channels.rates import is_usable, private_sinr, rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of, reciprocal, select
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
@@ -51,11 +50,7 @@ class Multicast(Optimised):
 
     wraps_beamformer = False
 
-    num_beams: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        if self.num_beams is not None:
-            checks.count_fields(self, "num_beams", at_most=MAX_WAVEGUIDES)
+    num_beams: int | None = checks.field(checks.count, None, at_most=MAX_WAVEGUIDES)
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse an objective that needs each user's stream to be its own."""

@@ -9,7 +9,6 @@ from jaxpinch.beamforming.scheme import Scheme, check_rates_suffice
 from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.records import static
 from jaxpinch.objectives.goal import Goal
 
 
@@ -23,10 +22,7 @@ class TimeSharing(Scheme):
             they average to it, which is as much energy as a scheme that serves all users at once has.
     """
 
-    budget: str = static(default="sum")
-
-    def __post_init__(self) -> None:
-        checks.choice("budget", self.budget, ("sum", "mean"))
+    budget: str = checks.field(checks.choice, "sum", among=("sum", "mean"))
 
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse an objective of other receivers."""

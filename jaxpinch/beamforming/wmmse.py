@@ -18,7 +18,6 @@ from jaxpinch.channels.rates import attainable, meets_target, of_usable_users, r
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root, select, short_sum
 from jaxpinch.engine.loops import iterate
-from jaxpinch.engine.records import static
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.solvers.implicit import with_derivatives_of, with_pull_back
@@ -70,19 +69,14 @@ class WMMSE(KnownBeamformer):
         [20]
     """
 
-    iterations: int | None = static(default=None)
-    qos: bool = static(default=True)
-    tolerance: float = 1e-5
-    max_iterations: int = static(default=200)
-    rule: str = static(default="exact")
+    iterations: int | None = checks.field(checks.count, None, at_least=0)
+    qos: bool = checks.field(checks.flag, True)
+    tolerance: float = checks.field(checks.number, 1e-5, at_least=0)
+    max_iterations: int = checks.field(checks.count, 200)
+    rule: str = checks.field(checks.choice, "exact", among=("exact", "printed"))
 
     def __post_init__(self) -> None:
-        if self.iterations is not None:
-            checks.count_fields(self, "iterations", at_least=0)
-        checks.flag_fields(self, "qos")
-        checks.count_fields(self, "max_iterations")
-        checks.number_fields(self, "tolerance", at_least=0)
-        checks.choice("rule", self.rule, ("exact", "printed"))
+        super().__post_init__()
         if self.iterations is not None and (self.rule == "printed" or not self.qos):
             checks.warn_if_set(self, "max_iterations", "here, as iterations sets the count")
 

@@ -18,7 +18,6 @@ from jaxpinch.channels.rays.tracer import Scene, Waves
 from jaxpinch.channels.stand_ins import sketch_of
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, root
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
@@ -63,18 +62,16 @@ class Multipath(Propagation):
     user_height_m = 1.0
     is_worth_tabulating = True
 
-    reflections: int = static(default=2)
+    reflections: int = checks.field(checks.count, 2, at_least=0, at_most=MAX_REFLECTIONS)
     floor: Material | str | None = CONCRETE
     ceiling: Material | str | None = CONCRETE
-    ceiling_m: float | None = None
+    ceiling_m: float | None = checks.field(checks.number, None, above=0)
     walls: Material | str | None = CONCRETE
     obstacles: Material | str | None = CONCRETE
 
     def __post_init__(self) -> None:
-        checks.count_fields(self, "reflections", at_least=0, at_most=MAX_REFLECTIONS)
+        super().__post_init__()
         self.set_checked(**{name: as_material(name, getattr(self, name)) for name in SURFACES})
-        if self.ceiling_m is not None:
-            checks.number_fields(self, "ceiling_m", above=0)
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse a low ceiling, a material out of its range, and too many faces."""

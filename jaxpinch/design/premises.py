@@ -9,7 +9,7 @@ import shapely
 from jaxtyping import Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.enclosure import (
@@ -54,18 +54,15 @@ class DesignRules(Record):
     """
 
     indoors: Any = None
-    clearance_m: float = 0.25
-    max_walls: int | None = static(default=None)
+    clearance_m: float = checks.field(checks.number, 0.25, at_least=0)
+    max_walls: int | None = checks.field(checks.count, None, at_least=0)
     feeds_m: Any = None
-    feeds_anywhere: bool = static(default=False)
+    feeds_anywhere: bool = checks.field(checks.flag, False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.indoors is not None and not isinstance(self.indoors, Area):
             self.set_checked(indoors=Area(self.indoors))
-        checks.number_fields(self, "clearance_m", at_least=0)
-        checks.flag_fields(self, "feeds_anywhere")
-        if self.max_walls is not None:
-            checks.count_fields(self, "max_walls", at_least=0)
         if self.feeds_m is not None:
             self.set_checked(feeds_m=checks.points("feeds_m", self.feeds_m))
             if self.feeds_anywhere:

@@ -3,6 +3,7 @@
 A large array is looked at where it lives. Copying one from an accelerator takes longer than scoring its drops.
 """
 
+import dataclasses
 import functools
 import numbers
 import weakref
@@ -50,9 +51,10 @@ def _scalar(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
 
 
-def choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    if value not in (known := tuple(choices)):
+def choice(name: str, value: object, among: Iterable[str]) -> object:
+    if value not in (known := tuple(among)):
         raise unknown_name(name, value, known)
+    return value
 
 
 def require(name: str, values: Any, holds: Callable[[Any], Any], demand: str) -> None:
@@ -145,29 +147,35 @@ def _concrete(
     return values
 
 
-def number_fields(record: Record, *names: str, **bounds: Any) -> None:
-    """Check the named fields of a record with `number`."""
-    record.set_checked(**{name: number(name, getattr(record, name), **bounds) for name in names})
+def pair(name: str, value: object, **bounds: float) -> tuple[float, ...]:
+    """An x and a y."""
+    values = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)  # type: ignore[arg-type]
+    if values.shape != (2,):
+        raise InputError(f"{name} must be two numbers, for x and y, got shape {values.shape}")
+    return tuple(values if is_traced(values) else map(float, values))  # type: ignore[arg-type]
 
 
-def pair_fields(record: Record, *names: str, **bounds: Any) -> None:
-    """Check that the named fields of a record each hold an x and a y, and keep them as tuples."""
-    for name in names:
-        value = getattr(record, name)
-        values: Any = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)
-        if values.shape != (2,):
-            raise InputError(f"{name} must be two numbers, for x and y, got shape {values.shape}")
-        record.set_checked(**{name: tuple(values if is_traced(values) else map(float, values))})
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value := _scalar(value), bool):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return value
 
 
-def count_fields(record: Record, *names: str, **bounds: Any) -> None:
-    """Check the named fields of a record with `count`."""
-    record.set_checked(**{name: count(name, getattr(record, name), **bounds) for name in names})
+def field(check: Callable[..., object], default: object = dataclasses.MISSING, **options: object) -> Any:
+    """A record's field that goes through `check`, unless it is left at a default of None.
+
+    Counts, flags and choices are compiled in, and so is any other field that `is_static`.
+    """
+    is_static = options.pop("is_static", check in (count, flag, choice))
+    return dataclasses.field(
+        default=default, metadata={"static": is_static, "check": functools.partial(check, **options)}
+    )
 
 
-def instance(name: str, value: Any, kind: type) -> None:
+def instance(name: str, value: object, kind: type) -> object:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a jaxpinch.{kind.__name__}, got {type(value).__name__}")
+    return value
 
 
 def random_key(key: Any) -> PRNGKeyArray:
@@ -188,14 +196,6 @@ def random_key(key: Any) -> PRNGKeyArray:
 def _first_key() -> PRNGKeyArray:
     with jax.ensure_compile_time_eval():
         return key_from(jnp.zeros(2, jnp.uint32))
-
-
-def flag_fields(record: Record, *names: str) -> None:
-    """Check that the named fields of a record are true or false."""
-    for name in names:
-        if not isinstance(value := _scalar(getattr(record, name)), bool):
-            raise InputError(f"{name} must be true or false, got {value!r}")
-        record.set_checked(**{name: value})
 
 
 def warn_if_set(record: Record, name: str, reason: str) -> None:

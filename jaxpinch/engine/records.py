@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -25,16 +25,20 @@ class Unstated(int):
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 class Record:
-    """Subclass it and list fields, as in a dataclass. `__post_init__` holds the checks.
+    """Subclass it and list fields, as in a dataclass. Their own checks run in `__post_init__`, before any others.
 
     JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the checks.
     """
+
+    _checked_fields: ClassVar[dict[str, dataclasses.Field[object]]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if field.name not in fixed)
+        declared = (field for base in cls.__mro__[::-1] for field in getattr(base, "__dataclass_fields__", {}).values())
+        cls._checked_fields = {field.name: field for field in declared if "check" in field.metadata}
         if is_users := is_own(cls):
             watch(cls)
 
@@ -48,6 +52,11 @@ class Record:
             return cls.unchecked(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for name, field in type(self)._checked_fields.items():
+            if (value := getattr(self, name)) is not None or field.default is not None:
+                self.set_checked(**{name: field.metadata["check"](name, value)})
 
     def __eq__(self, other: object) -> bool:
         mine, my_structure = jax.tree.flatten(self)

@@ -34,6 +34,8 @@ class Objective(Record):
     saves_power: ClassVar[bool] = False
     reads_delivery: ClassVar[bool] = False
     lower_is_better: ClassVar[bool] = False
+    spans_decades: ClassVar[bool] = False
+    """If so, it is scored in decibels: above its unit, or below that where lower is better."""
     is_smooth: ClassVar[bool] = False
     """Set it to True if the value has no kinks and rises with every rate. `Search` then follows its slopes."""
 
@@ -50,7 +52,7 @@ class Objective(Record):
 
     def score(self, value: Scalar) -> Scalar:
         """What methods maximise: the value itself. Override it for one that should be low."""
-        return value
+        return decibels(value) * (-1 if self.lower_is_better else 1) if self.spans_decades else value
 
     def merit(self, value: Scalar, feasible: Bool[Array, ""], shortfall: Scalar) -> Scalar:
         """A rank: the score if feasible. Everything else is below that, and ranks by its total shortfall in rate."""

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.objectives.base import GroupObjective, Scalar, decibels
+from jaxpinch.objectives.base import GroupObjective, Scalar
 from jaxpinch.objectives.delivery import Delivery
 
 
@@ -21,13 +21,9 @@ class LogisticHarvester(Record):
         midpoint_w: The input at which it is steepest.
     """
 
-    most_w: float
-    slope_per_w: float
-    midpoint_w: float
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "most_w", "slope_per_w", above=0)
-        checks.number_fields(self, "midpoint_w", at_least=0)
+    most_w: float = checks.field(checks.number, above=0)
+    slope_per_w: float = checks.field(checks.number, above=0)
+    midpoint_w: float = checks.field(checks.number, at_least=0)
 
     def __call__(self, received_w: Float[Array, " R"]) -> Float[Array, " R"]:
         # The same formula as a product, which keeps its digits far below the midpoint.
@@ -47,17 +43,17 @@ class Harvest(GroupObjective):
 
     unit = "W"
     title = "Harvested power"
+    metric_name = "harvested_w"
+    spans_decades = True
 
-    efficiency: float = 0.5
-    logistic: LogisticHarvester | None = None
-    least: bool = static(default=False)
+    efficiency: float = checks.field(checks.number, 0.5, above=0, at_most=1)
+    logistic: LogisticHarvester | None = checks.field(checks.instance, None, kind=LogisticHarvester)
+    least: bool = checks.field(checks.flag, False)
     group: str = static(default="harvesters")
 
     def __post_init__(self) -> None:
-        checks.number_fields(self, "efficiency", above=0, at_most=1)
-        checks.flag_fields(self, "least")
+        super().__post_init__()
         if self.logistic is not None:
-            checks.instance("logistic", self.logistic, LogisticHarvester)
             checks.warn_if_set(self, "efficiency", "with a logistic harvester")
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
@@ -66,14 +62,6 @@ class Harvest(GroupObjective):
             received_w = delivery.least(received_w)[None]
         return (self.efficiency * received_w if self.logistic is None else self.logistic(received_w)).sum()
 
-    def score(self, value: Scalar) -> Scalar:
-        """Decibels above a watt."""
-        return decibels(value)
-
     @property
     def has_one_optimum(self) -> bool:
         return self.logistic is None or self.least
-
-    @property
-    def metric_name(self) -> str:
-        return "harvested_w"

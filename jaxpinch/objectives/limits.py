@@ -24,11 +24,11 @@ class Limit(Record):
     side: ClassVar[int]
 
     objective: Any
-    value: float
+    value: float = checks.field(checks.number)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.set_checked(objective=_plain("a limit", self.objective))
-        checks.number_fields(self, "value")
 
     def slack(self, delivery: Delivery) -> Scalar:
         unit = jnp.where(self.value == 0, 1, self._linear_share * abs(self.value))

@@ -9,7 +9,7 @@ from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, Rates, Scalar, decibels
+from jaxpinch.objectives.base import Objective, Rates, Scalar
 from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.shortfall import sum_rate_merit
 
@@ -74,6 +74,7 @@ class MaxMin(Objective):
 
     unit = "bit/s/Hz"
     title = "Lowest rate"
+    metric_name = "lowest_rate"
     power_rule = "balance"
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
@@ -81,10 +82,6 @@ class MaxMin(Objective):
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
         return rate(delivery.least(required_sinr(delivery.rates)))
-
-    @property
-    def metric_name(self) -> str:
-        return "lowest_rate"
 
 
 class MinPower(Objective):
@@ -102,28 +99,19 @@ class MinPower(Objective):
 
     unit = "W"
     title = "Power"
+    has_one_optimum = True
+    metric_name = "power_w"
+    spans_decades = True
     power_rule = "least"
     saves_power = lower_is_better = True
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return power_w
 
-    def score(self, value: Scalar) -> Scalar:
-        """Decibels below a watt, since powers span many decades."""
-        return -decibels(value)
-
     def check(self, num_users: int, target_rate: Any) -> None:
         """Refuse a target of zero."""
         if not checks.is_traced(target_rate) and not np.asarray(target_rate).any():
             raise InputError("'min-power' needs a target_rate above 0, or the answer is to send nothing")
-
-    @property
-    def has_one_optimum(self) -> bool:
-        return True
-
-    @property
-    def metric_name(self) -> str:
-        return "power_w"
 
 
 class EnergyEfficiency(_OfSumRate):
@@ -137,10 +125,7 @@ class EnergyEfficiency(_OfSumRate):
     title = "Energy efficiency"
     saves_power = True
 
-    circuit_power_w: float = 0.1
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "circuit_power_w", at_least=0)
+    circuit_power_w: float = checks.field(checks.number, 0.1, at_least=0)
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return sum_rate(rates) * inverse(power_w + self.circuit_power_w)

@@ -30,13 +30,12 @@ class Secrecy(GroupObjective):
 
     unit = "bit/s/Hz"
     title = "Secrecy rate"
+    needs_private_streams = True
+    metric_name = "secrecy_rate"
 
-    pooled: bool = static(default=False)
-    jamming: bool = static(default=False)
+    pooled: bool = checks.field(checks.flag, False)
+    jamming: bool = checks.field(checks.flag, False)
     group: str = static(default="eavesdroppers")
-
-    def __post_init__(self) -> None:
-        checks.flag_fields(self, "pooled", "jamming")
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
         return jnp.maximum(delivery.rates - self._leaks(delivery), 0).sum()
@@ -57,14 +56,6 @@ class Secrecy(GroupObjective):
 
     def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
         return group_sizes[self.group] * self.jamming
-
-    @property
-    def needs_private_streams(self) -> bool:
-        return True
-
-    @property
-    def metric_name(self) -> str:
-        return "secrecy_rate"
 
 
 def _pooled_sinr(wanted: Complex[Array, " R"], unwanted: Complex[Array, "R streams"]) -> Scalar:

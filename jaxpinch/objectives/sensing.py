@@ -12,7 +12,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db, power_of, reciprocal
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import GroupObjective, Scalar, decibels
+from jaxpinch.objectives.base import GroupObjective, Scalar
 from jaxpinch.objectives.delivery import Delivery, arriving
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.system import System
@@ -30,23 +30,14 @@ class Illumination(GroupObjective):
 
     unit = "W"
     title = "Illumination"
+    has_one_optimum = True
+    metric_name = "illumination_w"
+    spans_decades = True
 
     group: str = static(default="targets")
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
         return delivery.least(delivery.received_w(self.group))
-
-    def score(self, value: Scalar) -> Scalar:
-        """Decibels above a watt."""
-        return decibels(value)
-
-    @property
-    def has_one_optimum(self) -> bool:
-        return True
-
-    @property
-    def metric_name(self) -> str:
-        return "illumination_w"
 
 
 class Echoes(NamedTuple):
@@ -77,20 +68,22 @@ class Localisation(GroupObjective):
 
     unit = "m²"
     title = "Cramér-Rao bound"
+    has_one_optimum = True
+    metric_name = "crb_m2"
+    spans_decades = True
     lower_is_better = True
 
     receivers_m: Any
     reflection: Any = 1.0
-    snapshots: float = 256
-    noise_dbm: float = -120.0
+    snapshots: float = checks.field(checks.number, 256, at_least=1)
+    noise_dbm: float = checks.field(checks.number, -120.0, at_least=-300, at_most=300)
     group: str = static(default="targets")
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         receivers_m = checks.points("receivers_m", self.receivers_m)
         magnitude = abs(checks.array("reflection", self.reflection, dtype=complex))
         self.set_checked(receivers_m=receivers_m, reflection=checks.number("reflection", magnitude, above=0))
-        checks.number_fields(self, "snapshots", at_least=1)
-        checks.number_fields(self, "noise_dbm", at_least=-300, at_most=300)
 
     def check_scene(self, system: System, groups: Collection[str]) -> None:
         """Refuse a band, and too few antennas to find two coordinates."""
@@ -124,20 +117,8 @@ class Localisation(GroupObjective):
         determinant = jnp.maximum(xx * yy - xy**2, 0) + (xx + yy + 1 / PRIOR_M2) / PRIOR_M2
         return (xx + yy + 2 / PRIOR_M2) / determinant
 
-    def score(self, value: Scalar) -> Scalar:
-        """Decibels below a square metre."""
-        return -decibels(value)
-
     def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
         return 2 * group_sizes[self.group]
-
-    @property
-    def has_one_optimum(self) -> bool:
-        return True
-
-    @property
-    def metric_name(self) -> str:
-        return "crb_m2"
 
 
 def _beyond(values: Complex[Array, "R n"], slopes: Complex[Array, "2 R n"]) -> Float[Array, "2 2 R"]:

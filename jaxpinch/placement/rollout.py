@@ -43,17 +43,16 @@ class Motion(Record):
 
     mobility: Any = RandomWaypoint()
     steps: int = static(default=_USUAL_STEPS)
-    step_s: float = 0.2
-    antenna_speed_m_per_s: float = math.inf
+    step_s: float = checks.field(checks.number, 0.2, above=0)
+    antenna_speed_m_per_s: float = checks.field(checks.number, math.inf, at_least=0, finite=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.mobility, Mobility):
             raise InputError(f"mobility must be a jaxpinch.RandomWaypoint or Track, got {type(self.mobility).__name__}")
         if isinstance(self.steps, Unstated) and isinstance(self.mobility, Track):
             self.set_checked(steps=max(self.steps, self.mobility.users.shape[-3]))
-        checks.count_fields(self, "steps", at_most=MAX_STEPS)
-        checks.number_fields(self, "step_s", above=0)
-        checks.number_fields(self, "antenna_speed_m_per_s", at_least=0, finite=False)
+        self.set_checked(steps=checks.count("steps", self.steps, at_most=MAX_STEPS))
 
     def check(self, system: System) -> None:
         """Warn of a track that leaves the room, or that is not walked to its end."""

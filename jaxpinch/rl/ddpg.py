@@ -62,21 +62,18 @@ class DDPG(Method):
         order_users: Sort users by y before the networks see them. The paper does not.
     """
 
-    steps: int = static(default=40_000)
+    steps: int = checks.field(checks.count, 40_000, at_most=10**8)
     hidden: tuple[int, ...] = static(default=(256, 256))
-    learning_rate: float = 1e-4
-    first_noise: float = 0.5
-    last_noise: float = 0.1
-    envs: int = static(default=64)
-    batch_size: int = static(default=128)
-    buffer_size: int = static(default=65_536)
-    order_users: bool = static(default=False)
+    learning_rate: float = checks.field(checks.number, 1e-4, above=0)
+    first_noise: float = checks.field(checks.number, 0.5, at_least=0)
+    last_noise: float = checks.field(checks.number, 0.1, at_least=0)
+    envs: int = checks.field(checks.count, 64, at_most=10**8)
+    batch_size: int = checks.field(checks.count, 128, at_most=10**8)
+    buffer_size: int = checks.field(checks.count, 65_536, at_most=10**8)
+    order_users: bool = checks.field(checks.flag, False)
 
     def __post_init__(self) -> None:
-        checks.count_fields(self, "steps", "envs", "batch_size", "buffer_size", at_most=10**8)
-        checks.number_fields(self, "learning_rate", above=0)
-        checks.number_fields(self, "first_noise", "last_noise", at_least=0)
-        checks.flag_fields(self, "order_users")
+        super().__post_init__()
         self.set_checked(hidden=layer_sizes(self.hidden))
         checks.count("buffer_size", self.buffer_size, at_least=self.envs)
 

@@ -13,7 +13,7 @@ from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.channels.beliefs import believed_drop
 from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, as_pytree, resolve, static
+from jaxpinch.engine.records import Record, as_pytree, resolve
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
@@ -75,8 +75,8 @@ class Env(Record):
 
     action_means: ClassVar[str] = "distances"
 
-    system: System = System()
-    num_users: int = static(default=4)
+    system: System = checks.field(checks.instance, System(), kind=System)
+    num_users: int = checks.field(checks.count, 4)
     layout: Layout | Obstacles | Sequence[Obstacles] | None = RandomLayout()
     beamformer: str | Beamformer = "wmmse"
     reward: Reward = PenalizedSumRate()
@@ -87,8 +87,7 @@ class Env(Record):
     others: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        checks.instance("system", self.system, System)
-        checks.count_fields(self, "num_users")
+        super().__post_init__()
         if self.drops is not None:
             keyed = checked_rows(self.system, self.drops).key
             for name, also_fine in Recipe(self.drops.num_users)._asdict().items():

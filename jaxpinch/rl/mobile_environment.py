@@ -34,12 +34,11 @@ class MobileEnv(Env):
         motion: The users' mobility, the antennas' speed and the episode's length.
     """
 
-    motion: Motion = Motion(antenna_speed_m_per_s=2.0)
+    motion: Motion = checks.field(checks.instance, Motion(antenna_speed_m_per_s=2.0), kind=Motion)
     kept_indoors: Mobility | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.instance("motion", self.motion, Motion)
         self.motion.check(self.system)
         drops = self.drops
         if isinstance(self.region, Area) and not callable(self.layout):

@@ -53,21 +53,19 @@ class PPO(Record):
 
     environments = (Env, MobileEnv)
 
-    steps: int = static(default=300)
-    envs: int = static(default=64)
-    points: int = static(default=13)
+    steps: int = checks.field(checks.count, 300, at_most=10**8)
+    envs: int = checks.field(checks.count, 64, at_most=10**8)
+    points: int = checks.field(checks.count, 13, at_most=10**8)
     hidden: tuple[int, ...] = static(default=(32, 32))
-    updates: int = static(default=8)
-    learning_rate: float = 3e-3
-    discount: float = 0.95
-    trace_decay: float = 0.8
-    clip: float = 0.2
-    entropy_weight: float = 0.003
+    updates: int = checks.field(checks.count, 8, at_most=10**8)
+    learning_rate: float = checks.field(checks.number, 3e-3, above=0)
+    discount: float = checks.field(checks.number, 0.95, at_least=0, at_most=1)
+    trace_decay: float = checks.field(checks.number, 0.8, at_least=0, at_most=1)
+    clip: float = checks.field(checks.number, 0.2, above=0)
+    entropy_weight: float = checks.field(checks.number, 0.003, at_least=0, at_most=1)
 
     def __post_init__(self) -> None:
-        checks.count_fields(self, "steps", "envs", "points", "updates", at_most=10**8)
-        checks.number_fields(self, "learning_rate", "clip", above=0)
-        checks.number_fields(self, "discount", "trace_decay", "entropy_weight", at_least=0, at_most=1)
+        super().__post_init__()
         self.set_checked(hidden=layer_sizes(self.hidden))
         if self.points % 2 == 0 or self.points < 3:
             raise InputError(f"points must be odd and at least 3, got {self.points}")

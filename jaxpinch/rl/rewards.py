@@ -29,12 +29,8 @@ class PenalizedSumRate(Record):
         temperature: τ.
     """
 
-    weight: float = 10.0
-    temperature: float = 0.01
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "weight", at_least=0)
-        checks.number_fields(self, "temperature", above=0)
+    weight: float = checks.field(checks.number, 10.0, at_least=0)
+    temperature: float = checks.field(checks.number, 0.01, above=0)
 
     def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""]) -> Float[Array, ""]:
         return sum_rate(rates) - self.penalty(rates, target_rate)

@@ -46,18 +46,13 @@ class Sightline(Record):
         entropy_weight: The bonus for spreading the choice, in bit/s/Hz a nat; it falls to zero.
     """
 
-    steps: int = static(default=8000)
-    envs: int = static(default=128)
-    candidates: int = static(default=40)
-    width: int = static(default=32)
-    rounds: int = static(default=4)
-    learning_rate: float = 3e-3
-    entropy_weight: float = 0.5
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "steps", "envs", "candidates", "width", "rounds", at_most=10**8)
-        checks.number_fields(self, "learning_rate", above=0)
-        checks.number_fields(self, "entropy_weight", at_least=0)
+    steps: int = checks.field(checks.count, 8000, at_most=10**8)
+    envs: int = checks.field(checks.count, 128, at_most=10**8)
+    candidates: int = checks.field(checks.count, 40, at_most=10**8)
+    width: int = checks.field(checks.count, 32, at_most=10**8)
+    rounds: int = checks.field(checks.count, 4, at_most=10**8)
+    learning_rate: float = checks.field(checks.number, 3e-3, above=0)
+    entropy_weight: float = checks.field(checks.number, 0.5, at_least=0)
 
     def check(self, env: Env) -> None:
         """Warn of a beamformer that the MMSE beams of training do not resemble."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record
 from jaxpinch.errors import warn
 
 MAX_SUBCARRIERS = 4096
@@ -28,10 +28,7 @@ class Rician(Record):
         k_factor_db: κ, the power of a clear direct path over the mean scattered power.
     """
 
-    k_factor_db: float = 10.0
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "k_factor_db", at_least=-200, at_most=200)
+    k_factor_db: float = checks.field(checks.number, 10.0, at_least=-200, at_most=200)
 
     def mix(self, direct: Complex[Array, "..."], scattered: Complex[Array, "..."]) -> Complex[Array, "..."]:
         """Weigh two parts of equal power."""
@@ -49,13 +46,9 @@ class StochasticBlockage(Record):
             each has its own.
     """
 
-    phi: float = 0.1
-    exponent: int = static(default=1)
-    together_m: float = 0.3
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "phi", "together_m", at_least=0)
-        checks.count_fields(self, "exponent", at_most=2)
+    phi: float = checks.field(checks.number, 0.1, at_least=0)
+    exponent: int = checks.field(checks.count, 1, at_most=2)
+    together_m: float = checks.field(checks.number, 0.3, at_least=0)
 
     def is_clear(self, distance_m: Float[Array, "..."], uniform: Float[Array, "..."]) -> Bool[Array, "..."]:
         """Whether a link with this draw from [0, 1) is clear."""
@@ -78,23 +71,19 @@ class Uncertainty(Record):
             With None it aims at the target itself, and a user who is held there misses it about half of the time.
     """
 
-    antenna_m: float = 0.0
-    user_m: float = 0.0
-    channel_db: float | None = None
-    max_outage: float | None = static(default=None)
+    antenna_m: float = checks.field(checks.number, 0.0, at_least=0)
+    user_m: float = checks.field(checks.number, 0.0, at_least=0)
+    channel_db: float | None = checks.field(checks.number, None, at_least=-300, at_most=100)
+    max_outage: float | None = checks.field(checks.number, None, at_least=1e-3, at_most=0.5, is_static=True)
     sources: tuple[str, ...] = dataclasses.field(default=(), init=False, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
-        checks.number_fields(self, "antenna_m", "user_m", at_least=0)
-        if self.channel_db is not None:
-            checks.number_fields(self, "channel_db", at_least=-300, at_most=100)
+        super().__post_init__()
         # An error of zero is left out of the program, so that it changes no number and costs nothing.
         spreads = {"antenna": self.antenna_m, "user": self.user_m, "channel": self.channel_db is not None}
         self.set_checked(sources=tuple(name for name, size in spreads.items() if checks.is_traced(size) or size))
-        if self.max_outage is not None:
-            checks.number_fields(self, "max_outage", at_least=1e-3, at_most=0.5)
-            if not self.sources:
-                checks.warn_if_set(self, "max_outage", "since it has no errors")
+        if not self.sources:
+            checks.warn_if_set(self, "max_outage", "since it has no errors")
 
 
 class Band(Record):
@@ -107,12 +96,11 @@ class Band(Record):
         subcarriers: F.
     """
 
-    width_hz: float
-    subcarriers: int = static(default=16)
+    width_hz: float = checks.field(checks.number, at_least=0)
+    subcarriers: int = checks.field(checks.count, 16, at_most=MAX_SUBCARRIERS)
 
     def __post_init__(self) -> None:
-        checks.number_fields(self, "width_hz", at_least=0)
-        checks.count_fields(self, "subcarriers", at_most=MAX_SUBCARRIERS)
+        super().__post_init__()
         if not checks.is_traced(self.width_hz) and 0 < self.width_hz < 1e4:
             warn(f"width_hz = {self.width_hz:g} looks like megahertz. Give hertz: 400 MHz is 400e6")
 

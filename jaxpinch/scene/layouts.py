@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.obstacles import Cylinders, Obstacles
 from jaxpinch.scene.room import at_fractions
@@ -26,10 +26,7 @@ class Layout(Protocol):
 class _Pattern(Record):
     room_fractions: ClassVar[tuple[tuple[float, float], ...]]
 
-    radius_m: float = 2.0
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "radius_m", at_least=0)
+    radius_m: float = checks.field(checks.number, 2.0, at_least=0)
 
     def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
         return Cylinders(at_fractions(system, jnp.array(self.room_fractions)), self.radius_m)
@@ -50,12 +47,8 @@ class DiamondLayout(_Pattern):
 class RandomLayout(Record):
     """`count` pillars of `radius_m`, uniform and wholly inside the room. They may overlap."""
 
-    count: int = static(default=4)
-    radius_m: float = 1.0
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "count", at_least=0, at_most=MAX_OBSTACLES)
-        checks.number_fields(self, "radius_m", at_least=0)
+    count: int = checks.field(checks.count, 4, at_least=0, at_most=MAX_OBSTACLES)
+    radius_m: float = checks.field(checks.number, 1.0, at_least=0)
 
     def check(self, system: System) -> None:
         """Refuse a pillar that is wider than the room."""

@@ -95,9 +95,10 @@ class Material(Record):
     """
 
     name: str | None = static(default=None)
-    permittivity: Any = dataclasses.field(default=None, kw_only=True)
-    conductivity_s_per_m: Any = dataclasses.field(default=None, kw_only=True)
-    thickness_m: Any = dataclasses.field(default=None, kw_only=True)
+    _: dataclasses.KW_ONLY
+    permittivity: float = checks.field(checks.number, None, at_least=1)
+    conductivity_s_per_m: float = checks.field(checks.number, None, at_least=0)
+    thickness_m: float = checks.field(checks.number, None, at_least=0)
 
     def __post_init__(self) -> None:
         if self.name is not None:
@@ -111,12 +112,9 @@ class Material(Record):
                 self.set_checked(thickness_m=ITU_MATERIALS[str(self.name)][0])
         elif self.permittivity is None or self.thickness_m is None:
             raise InputError("a Material needs a name, or a permittivity and a thickness_m")
-        else:
-            if self.conductivity_s_per_m is None:
-                self.set_checked(conductivity_s_per_m=0.0)
-            checks.number_fields(self, "permittivity", at_least=1)
-            checks.number_fields(self, "conductivity_s_per_m", at_least=0)
-        checks.number_fields(self, "thickness_m", at_least=0)
+        elif self.conductivity_s_per_m is None:
+            self.set_checked(conductivity_s_per_m=0.0)
+        super().__post_init__()
 
     def at(self, frequency_hz: Any) -> tuple[Any, Any]:
         """The relative permittivity, and the conductivity in S/m. A traced frequency out of range gives NaN."""

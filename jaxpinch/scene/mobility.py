@@ -52,14 +52,13 @@ class RandomWaypoint(Record):
             all drops share enclose, if the users start in there and the walls are not traced.
     """
 
-    speed_m_per_s: float = 1.0
-    indoors: Area | None = None
+    speed_m_per_s: float = checks.field(checks.number, 1.0, at_least=0)
+    indoors: Area | None = checks.field(checks.instance, None, kind=Area)
     fence: Walls | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        checks.number_fields(self, "speed_m_per_s", at_least=0)
+        super().__post_init__()
         if self.indoors is not None:
-            checks.instance("indoors", self.indoors, Area)
             self.set_checked(fence=_fence(self.indoors))
 
     def begin(self, drop: Drops) -> Walkers:

@@ -32,10 +32,11 @@ class Receivers(Record):
     count: int | None = static(default=None)
     region: Any = None
     points_m: Any = None
-    noise_dbm: float | None = None
-    height_m: float | None = None
+    noise_dbm: float | None = checks.field(checks.number, None, at_least=-300, at_most=300)
+    height_m: float | None = checks.field(checks.number, None, at_least=0)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         count = 1 if self.count is None else self.count
         if self.points_m is not None:
             points_m = checks.points("points_m", self.points_m)
@@ -45,10 +46,6 @@ class Receivers(Record):
             count = len(points_m)
         count = checks.count("count", count, at_most=MAX_RECEIVERS)
         self.set_checked(count=count, region=resolve_region(self.region, count))
-        if self.noise_dbm is not None:
-            checks.number_fields(self, "noise_dbm", at_least=-300, at_most=300)
-        if self.height_m is not None:
-            checks.number_fields(self, "height_m", at_least=0)
 
 
 def resolve_others(others: Any) -> dict[str, Receivers]:

@@ -93,12 +93,8 @@ class Disc(Record):
         radius_m: 0 puts them at the centre.
     """
 
-    center_m: Any
-    radius_m: float
-
-    def __post_init__(self) -> None:
-        checks.pair_fields(self, "center_m")
-        checks.number_fields(self, "radius_m", at_least=0)
+    center_m: Any = checks.field(checks.pair)
+    radius_m: float = checks.field(checks.number, at_least=0)
 
     def __call__(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2"]:
         area, turns = jax.random.uniform(key, (2, count, 1))
@@ -114,12 +110,8 @@ class Rectangle(Record):
         size_m: Full side lengths.
     """
 
-    center_m: Any
-    size_m: Any
-
-    def __post_init__(self) -> None:
-        checks.pair_fields(self, "center_m")
-        checks.pair_fields(self, "size_m", at_least=0)
+    center_m: Any = checks.field(checks.pair)
+    size_m: Any = checks.field(checks.pair, at_least=0)
 
     def __call__(self, key: PRNGKeyArray, count: int) -> Float[Array, "count 2"]:
         return jnp.array(self.center_m) + jnp.array(self.size_m) * (jax.random.uniform(key, (count, 2)) - 0.5)

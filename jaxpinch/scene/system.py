@@ -97,25 +97,25 @@ class System(Record):
     """
 
     num_waveguides: int = static(default=_PAPERS_COUNT)
-    length_m: float = 30.0
-    width_m: float = 20.0
-    height_m: float = 2.5
-    carrier_hz: float = 28e9
-    refractive_index: float = 1.4
-    power_dbm: float = 30.0
-    noise_dbm: float = -120.0
+    length_m: float = checks.field(checks.number, 30.0, above=0)
+    width_m: float = checks.field(checks.number, 20.0, above=0)
+    height_m: float = checks.field(checks.number, 2.5, above=0)
+    carrier_hz: float = checks.field(checks.number, 28e9, above=0)
+    refractive_index: float = checks.field(checks.number, 1.4, above=0)
+    power_dbm: float = checks.field(checks.number, 30.0, at_least=-300, at_most=300)
+    noise_dbm: float = checks.field(checks.number, -120.0, at_least=-300, at_most=300)
     target_rate: Any = 0.5
     waveguide_y_m: Any = None
-    attenuation_db_per_m: float = 0.0
-    antennas_per_waveguide: int = static(default=1)
-    min_spacing_m: float | None = None
+    attenuation_db_per_m: float = checks.field(checks.number, 0.0, at_least=0)
+    antennas_per_waveguide: int = checks.field(checks.count, 1, at_most=MAX_ANTENNAS_PER_WAVEGUIDE)
+    min_spacing_m: float | None = checks.field(checks.number, None, at_least=0)
     fading: Rician | None = None
     blockage: StochasticBlockage | None = None
-    sharpness_per_m: float | None = None
-    origin_m: Any = (0.0, 0.0)
+    sharpness_per_m: float | None = checks.field(checks.number, None, above=0)
+    origin_m: Any = checks.field(checks.pair, (0.0, 0.0))
     waveguides: Waveguides | None = None
-    coupled_share: float | None = None
-    speed_of_light_m_per_s: float = 3e8
+    coupled_share: float | None = checks.field(checks.number, None, above=0, at_most=1)
+    speed_of_light_m_per_s: float = checks.field(checks.number, 3e8, above=0)
     uncertainty: Uncertainty | None = None
     propagation: Air | None = None
     band: Band | None = None
@@ -123,6 +123,7 @@ class System(Record):
     """What float32 drops of each number in `PHASE_NUMBERS`."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, kind in PARTS.items():
             if getattr(self, name) is not None:
                 checks.instance(name, getattr(self, name), kind)
@@ -134,20 +135,8 @@ class System(Record):
             self.set_checked(propagation=as_pytree(self.propagation))
         if self.waveguides is not None and isinstance(self.num_waveguides, Unstated):
             self.set_checked(num_waveguides=len(self.waveguides.feeds_m))
-        checks.count_fields(self, "num_waveguides", at_most=MAX_WAVEGUIDES)
-        checks.number_fields(self, "length_m", "width_m", "height_m", "carrier_hz", "refractive_index", above=0)
-        checks.number_fields(self, "speed_of_light_m_per_s", above=0)
-        checks.number_fields(self, "power_dbm", "noise_dbm", at_least=-300, at_most=300)
+        self.set_checked(num_waveguides=checks.count("num_waveguides", self.num_waveguides, at_most=MAX_WAVEGUIDES))
         self.set_checked(target_rate=checked_target(self.target_rate))
-        checks.number_fields(self, "attenuation_db_per_m", at_least=0)
-        checks.count_fields(self, "antennas_per_waveguide", at_most=MAX_ANTENNAS_PER_WAVEGUIDE)
-        checks.pair_fields(self, "origin_m")
-        if self.min_spacing_m is not None:
-            checks.number_fields(self, "min_spacing_m", at_least=0)
-        if self.sharpness_per_m is not None:
-            checks.number_fields(self, "sharpness_per_m", above=0)
-        if self.coupled_share is not None:
-            checks.number_fields(self, "coupled_share", above=0, at_most=1)
         if self.band is not None:
             checks.require(
                 "the band's lowest frequency", self.carrier_hz - self.band.width_hz / 2, lambda hz: hz > 0, "above 0"

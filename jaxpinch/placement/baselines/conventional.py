@@ -13,7 +13,6 @@ from jaxpinch.channels.feeds import Antennas, sharing_blockage
 from jaxpinch.channels.gains import Channel, link_gains, true_channel
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
@@ -51,17 +50,11 @@ class ConventionalArray(Method):
 
     positions_mean = "coordinates"
 
-    x_m: float | None = None
-    y_m: float | None = None
-    angle_deg: float = 0.0
-    phase_shifters: bool = static(default=True)
-    indoors: Area | None = None
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, *(name for name in ("x_m", "y_m", "angle_deg") if getattr(self, name) is not None))
-        checks.flag_fields(self, "phase_shifters")
-        if self.indoors is not None:
-            checks.instance("indoors", self.indoors, Area)
+    x_m: float | None = checks.field(checks.number, None)
+    y_m: float | None = checks.field(checks.number, None)
+    angle_deg: float = checks.field(checks.number, 0.0)
+    phase_shifters: bool = checks.field(checks.flag, True)
+    indoors: Area | None = checks.field(checks.instance, None, kind=Area)
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse a point outside the room."""

@@ -13,7 +13,6 @@ from jaxpinch.channels.stand_ins import Tabulated
 from jaxpinch.engine import checks
 from jaxpinch.engine.loops import Best, iterate
 from jaxpinch.engine.precision import is_float64
-from jaxpinch.engine.records import static
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.moves import sweep
@@ -43,12 +42,8 @@ class Grid(Method):
         max_passes: The limit on passes.
     """
 
-    points: int = static(default=25)
-    max_passes: int = static(default=20)
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "points", at_least=2, at_most=100_000)
-        checks.count_fields(self, "max_passes")
+    points: int = checks.field(checks.count, 25, at_least=2, at_most=100_000)
+    max_passes: int = checks.field(checks.count, 20)
 
     @property
     def evaluations_at_once(self) -> int:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.channels.batch import check_junctions, check_positions
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
@@ -93,10 +92,7 @@ class RandomSearch(Method):
         evaluations: How many. The default is what `DDPGSolver` uses.
     """
 
-    evaluations: int = static(default=32_000)
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "evaluations", at_most=10**9)
+    evaluations: int = checks.field(checks.count, 32_000, at_most=10**9)
 
     @property
     def evaluations_at_once(self) -> int:

@@ -12,7 +12,6 @@ from jaxpinch.channels.feeds import on_waveguide, radiators_at, siblings_matter
 from jaxpinch.channels.gains import Channel, drop_channel, link_gains, on_each_subcarrier
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import power_of, short_sum
-from jaxpinch.engine.records import static
 from jaxpinch.objectives.base import Objective
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
@@ -38,10 +37,7 @@ class TDMA(Method):
     positions_mean = "turns"
     uses_beamformer = False
 
-    candidates: int = static(default=64)
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "candidates", at_most=100_000)
+    candidates: int = checks.field(checks.count, 64, at_most=100_000)
 
     def check_objective(self, objective: Objective) -> None:
         check_rates_suffice("TDMA", objective)

@@ -18,7 +18,6 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
 from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.loops import iterate
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.rates import sum_rate_of_sinr
@@ -81,16 +80,10 @@ class BCDAO(DiscreteMethod):
             is found, the method goes on from the nearest, and `Solution.converged` is false.
     """
 
-    shortlist: int = static(default=20)
-    rule: str = static(default="shortfall")
-    max_sweeps: int = static(default=40)
-    start: str = static(default="random")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.count_fields(self, "shortlist", "max_sweeps")
-        checks.choice("rule", self.rule, ("shortfall", "printed"))
-        checks.choice("start", self.start, ("random", "feasible"))
+    shortlist: int = checks.field(checks.count, 20)
+    rule: str = checks.field(checks.choice, "shortfall", among=("shortfall", "printed"))
+    max_sweeps: int = checks.field(checks.count, 40)
+    start: str = checks.field(checks.choice, "random", among=("random", "feasible"))
 
     def check_objective(self, objective: Objective) -> None:
         if not objective.is_plain_sum_rate:

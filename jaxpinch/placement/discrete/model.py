@@ -13,7 +13,7 @@ from jaxpinch.channels.gains import as_users_see, link_powers, on_each_subcarrie
 from jaxpinch.channels.rates import is_usable, rate, required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import short_reduce, short_sum
-from jaxpinch.engine.records import static, unwrapped
+from jaxpinch.engine.records import unwrapped
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import merits_of_sinr
@@ -53,10 +53,7 @@ class DiscreteMethod(Method):
 
     uses_beamformer = False
 
-    candidates: int = static(default=100)
-
-    def __post_init__(self) -> None:
-        checks.count_fields(self, "candidates", at_most=MAX_CANDIDATES)
+    candidates: int = checks.field(checks.count, 100, at_most=MAX_CANDIDATES)
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse what the one-waveguide-a-user model cannot serve."""

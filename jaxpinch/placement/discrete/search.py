@@ -11,7 +11,6 @@ from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.discrete.model import (
     Choice,
@@ -59,11 +58,7 @@ class DiscreteSearch(DiscreteMethod):
         effort: Scales the number of rounds, and the time with it.
     """
 
-    effort: float = static(default=1.0)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.number_fields(self, "effort", above=0, at_most=1000)
+    effort: float = checks.field(checks.number, 1.0, above=0, at_most=1000, is_static=True)
 
     def working_bytes(self, system: System, drops: Drops) -> int:
         return CHAINS * (super().working_bytes(system, drops) + 8 * self._rounds * (drops.num_users + 6))

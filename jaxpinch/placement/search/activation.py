@@ -22,7 +22,6 @@ from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.placement.method import Method
@@ -63,16 +62,16 @@ class Activation(Method):
     positions_mean = "candidates"
 
     candidates_m: Any
-    effort: float = static(default=1.0)
+    effort: float = checks.field(checks.number, 1.0, above=0, at_most=10_000, is_static=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         candidates_m = checks.array("candidates_m", self.candidates_m)
         if candidates_m.ndim not in (1, 2) or not 2 <= candidates_m.shape[-1] <= MAX_CANDIDATES:
             raise InputError(
                 f"candidates_m must be (C,) or (K, C) with C from 2 to {MAX_CANDIDATES}, got shape {candidates_m.shape}"
             )
         self.set_checked(candidates_m=candidates_m)
-        checks.number_fields(self, "effort", above=0, at_most=10_000)
 
     def check(self, system: System, drops: Drops) -> None:
         """Refuse candidates that are off their waveguide, or too close together."""

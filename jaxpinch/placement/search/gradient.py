@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.wmmse import starting_rates
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.objectives.shortfall import soft_shortfall
@@ -43,17 +42,15 @@ class Gradient(Method):
         last_sharpness_per_m: The sharpness at the end.
     """
 
-    steps: int = static(default=100)
+    steps: int = checks.field(checks.count, 100)
     start: Any = None
-    first_step_m: float = 1.0
-    last_step_m: float = 1e-3
-    first_sharpness_per_m: float = 1.0
-    last_sharpness_per_m: float = 100.0
+    first_step_m: float = checks.field(checks.number, 1.0, above=0)
+    last_step_m: float = checks.field(checks.number, 1e-3, above=0)
+    first_sharpness_per_m: float = checks.field(checks.number, 1.0, above=0)
+    last_sharpness_per_m: float = checks.field(checks.number, 100.0, above=0)
 
     def __post_init__(self) -> None:
-        checks.count_fields(self, "steps")
-        checks.number_fields(self, "first_step_m", "last_step_m", above=0)
-        checks.number_fields(self, "first_sharpness_per_m", "last_sharpness_per_m", above=0)
+        super().__post_init__()
         if self.start is not None and not callable(self.start):
             raise InputError(f"start must be a method object such as jaxpinch.Closest(), got {self.start!r}")
         self.set_checked(start=as_method(self.start or Closest()))

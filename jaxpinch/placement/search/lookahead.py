@@ -6,7 +6,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.placement.baselines.simple import now_and_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
@@ -30,13 +29,9 @@ class Lookahead(Method):
 
     plans_within_reach = True
 
-    horizon: float = 5.0
-    candidates: int = static(default=15)
-    sweeps: int = static(default=2)
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "horizon", at_least=1)
-        checks.count_fields(self, "candidates", "sweeps", at_most=100_000)
+    horizon: float = checks.field(checks.number, 5.0, at_least=1)
+    candidates: int = checks.field(checks.count, 15, at_most=100_000)
+    sweeps: int = checks.field(checks.count, 2, at_most=100_000)
 
     @property
     def evaluations_at_once(self) -> int:

@@ -12,7 +12,6 @@ from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse
 from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
 from jaxpinch.placement.baselines.grid import Grid
 from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.method import Method
@@ -55,10 +54,7 @@ class Search(Method):
     refining = Stage(sweeps=11, first_span=0.5, last_span=2e-5)
     refining_by_estimates = Stage(sweeps=15, first_span=0.3, last_span=2e-4)
 
-    effort: float = static(default=1.0)
-
-    def __post_init__(self) -> None:
-        checks.number_fields(self, "effort", above=0, at_most=1000)
+    effort: float = checks.field(checks.number, 1.0, above=0, at_most=1000, is_static=True)
 
     @property
     def evaluations_at_once(self) -> int:
