@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxpinch.beamforming.kernels.linear_algebra import product
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from .kernels.linear_algebra import product
 
 Basis = Complex[Array, "E K"]
 """Orthonormal columns that span the chains' beams, so that a precoder's power is the power that is radiated."""

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, power_of, select
@@ -17,6 +16,7 @@ from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.objectives.rates import MaxMin, SumRate
 from jaxpinch.solvers.smoothing import margin
+from .scheme import Scheme
 
 Rates = Float[Array, "F M"]
 

@@ -8,20 +8,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.optimiser.program import WarmOptimum
-from jaxpinch.beamforming.optimiser.scheme import (
-    FAINT,
-    Optimised,
-    count_extra_streams,
-    mmse_beams,
-    scattered,
-    user_beams,
-    with_extra_beams,
-)
-from jaxpinch.beamforming.scheme import of_unit_length
-from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
-from jaxpinch.beamforming.table import scheme_for
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.channels.rates import is_usable, private_sinr, rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of, reciprocal, select
@@ -30,6 +16,12 @@ from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.scene.system import MAX_WAVEGUIDES
 from jaxpinch.solvers.smoothing import Least
+from .optimiser.program import WarmOptimum
+from .optimiser.scheme import FAINT, Optimised, count_extra_streams, mmse_beams, scattered, user_beams, with_extra_beams
+from .scheme import of_unit_length
+from .streams import AllBeams, Matrix, Streams
+from .table import scheme_for
+from .wmmse import WMMSE
 
 STARTS = 8
 """With too few beams for the capacity, there are local optima."""

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.beamformer import KnownBeamformer, Traits
-from jaxpinch.beamforming.kernels.beams import beam_matrix
-from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
 from jaxpinch.channels.rates import is_usable, sinr
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from .beamformer import KnownBeamformer, Traits
+from .kernels.beams import beam_matrix
+from .kernels.linear_algebra import pseudo_inverse
 
 Matrix = Complex[Array, "K M"]
 

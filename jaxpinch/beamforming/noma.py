@@ -5,18 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.optimiser.scheme import Optimised, scattered, with_extra_beams
-from jaxpinch.beamforming.power_control.allocate import aim_for, allocate
-from jaxpinch.beamforming.power_control.network import (
-    Allocation,
-    Gains,
-    Network,
-    fixed_gains,
-    is_reachable,
-    least_powers,
-)
-from jaxpinch.beamforming.scheme import Scheme, check_order, decoding_ranks, of_unit_length, with_allocation
-from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.channels.rates import attainable, rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest, power_of
@@ -25,6 +13,11 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.smoothing import Least
+from .optimiser.scheme import Optimised, scattered, with_extra_beams
+from .power_control.allocate import aim_for, allocate
+from .power_control.network import Allocation, Gains, Network, fixed_gains, is_reachable, least_powers
+from .scheme import Scheme, check_order, decoding_ranks, of_unit_length, with_allocation
+from .streams import Matrix, Streams
 
 PHASINGS = 3
 POWER_RATIOS = (2.0, 30.0)

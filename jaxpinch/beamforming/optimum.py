@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.beamforming.kernels.ascent import Iterate
-from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
-from jaxpinch.beamforming.plain_beams import plain_beams
-from jaxpinch.beamforming.scheme import of_unit_length
-from jaxpinch.beamforming.uplink import downlink_powers
 from jaxpinch.engine.arithmetic import inverse, power_of, root, short_sum
 from jaxpinch.solvers.implicit import as_root
 from jaxpinch.solvers.small_systems import solve_dominant
+from .kernels.ascent import Iterate
+from .kernels.linear_algebra import solve_with_noise
+from .plain_beams import plain_beams
+from .scheme import of_unit_length
+from .uplink import downlink_powers
 
 Vector = Float[Array, " M"]
 Square = Complex[Array, "M M"]

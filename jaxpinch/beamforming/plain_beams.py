@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
 from jaxpinch.engine.arithmetic import inverse, power_of
+from .kernels.linear_algebra import product, solve_with_noise
 
 
 class PlainBeams(NamedTuple):

@@ -7,11 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
-from jaxpinch.beamforming.beamformer import Beamformer, traits_of
-from jaxpinch.beamforming.scheme import check_rates_suffice
-from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
-from jaxpinch.beamforming.table import scheme_for
-from jaxpinch.beamforming.transmit import design
 from jaxpinch.channels.beliefs import Knowledge
 from jaxpinch.channels.gains import Channel
 from jaxpinch.engine import checks
@@ -22,6 +17,11 @@ from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import Goal, resolve_objective
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.system import checked_target
+from .beamformer import Beamformer, traits_of
+from .scheme import check_rates_suffice
+from .serving import check_serving, resolve_beamformer
+from .table import scheme_for
+from .transmit import design
 
 
 def precode(

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
-from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
 from jaxpinch.channels.rates import rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
@@ -18,6 +15,9 @@ from jaxpinch.engine.records import Record, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective, Rates, Scalar
 from jaxpinch.objectives.goal import Goal, Verdict
+from .power_control.allocate import allocate
+from .power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
+from .streams import Matrix, Streams, Transmission
 
 BUDGET_ROUNDING = 1e-4
 

@@ -3,19 +3,19 @@
 import functools
 from typing import Any
 
-from jaxpinch.beamforming.beamformer import Beamformer, traits_of
-from jaxpinch.beamforming.common_stream import Multicast, RateSplitting
-from jaxpinch.beamforming.linear import MRC, RZF, ZF, RandomBeams
-from jaxpinch.beamforming.noma import NOMA
-from jaxpinch.beamforming.table import scheme_for
-from jaxpinch.beamforming.time_sharing import TimeSharing
-from jaxpinch.beamforming.uplink import UplinkMMSE, UplinkSIC
-from jaxpinch.beamforming.waveguide_division import WaveguideDivision
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.goal import Goal
+from .beamformer import Beamformer, traits_of
+from .common_stream import Multicast, RateSplitting
+from .linear import MRC, RZF, ZF, RandomBeams
+from .noma import NOMA
+from .table import scheme_for
+from .time_sharing import TimeSharing
+from .uplink import UplinkMMSE, UplinkSIC
+from .waveguide_division import WaveguideDivision
+from .wmmse import WMMSE
 
 DEFAULT_BEAMFORMER = "wmmse"
 BEAMFORMERS = {

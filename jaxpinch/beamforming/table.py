@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxpinch.beamforming.beamformer import Beamformer, Beamforming, beamform, traits_of
-from jaxpinch.beamforming.optimiser.scheme import KeptBeams, Optimised
-from jaxpinch.beamforming.scheme import FixedBeams, Scheme, of_unit_length
-from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
-from jaxpinch.beamforming.uplink import BestLinear
-from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.channels.rates import rate, sinr
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import unwrapped
 from jaxpinch.objectives.base import Objective, Rates
 from jaxpinch.objectives.goal import Goal
+from .beamformer import Beamformer, Beamforming, beamform, traits_of
+from .optimiser.scheme import KeptBeams, Optimised
+from .scheme import FixedBeams, Scheme, of_unit_length
+from .streams import Matrix, Streams, Transmission
+from .uplink import BestLinear
+from .wmmse import WMMSE
 
 
 class OwnPowers(Scheme):

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, is_reachable
-from jaxpinch.beamforming.scheme import Scheme, check_rates_suffice
-from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.objectives.goal import Goal
+from .power_control.allocate import allocate
+from .power_control.network import Allocation, Gains, Network, is_reachable
+from .scheme import Scheme, check_rates_suffice
+from .streams import Matrix, Streams
 
 
 class TimeSharing(Scheme):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.band_targets import targets_over_band
-from jaxpinch.beamforming.scheme import Scheme
-from jaxpinch.beamforming.streams import Matrix, Streams, Transmission
 from jaxpinch.channels.beliefs import Knowledge
 from jaxpinch.channels.gains import Channel, over_subcarriers
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Rates, Scalar
 from jaxpinch.objectives.delivery import Others
 from jaxpinch.objectives.goal import Goal
+from .band_targets import targets_over_band
+from .scheme import Scheme
+from .streams import Matrix, Streams, Transmission
 
 
 def design(scheme: Scheme, knowledge: Knowledge, goal: Goal, key: PRNGKeyArray) -> Streams:

@@ -9,23 +9,16 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxpinch.beamforming.kernels.beams import beam_matrix
-from jaxpinch.beamforming.kernels.linear_algebra import product, solve_with_noise
-from jaxpinch.beamforming.power_control.allocate import allocate
-from jaxpinch.beamforming.power_control.network import Allocation, Gains, Network, Powers, cross_gains, disturbance
-from jaxpinch.beamforming.scheme import (
-    Scheme,
-    check_order,
-    check_rates_suffice,
-    decoding_ranks,
-    of_unit_length,
-    with_allocation,
-)
-from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.small_systems import solve_dominant
+from .kernels.beams import beam_matrix
+from .kernels.linear_algebra import product, solve_with_noise
+from .power_control.allocate import allocate
+from .power_control.network import Allocation, Gains, Network, Powers, cross_gains, disturbance
+from .scheme import Scheme, check_order, check_rates_suffice, decoding_ranks, of_unit_length, with_allocation
+from .streams import Matrix, Streams
 
 Cancelled = Bool[Array, "M M"] | None
 """Entry (m, i): whether stream i has been subtracted when stream m is decoded."""

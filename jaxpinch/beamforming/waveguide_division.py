@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.optimiser.scheme import KeptBeams
-from jaxpinch.beamforming.scheme import FixedBeams, Scheme, check_order
-from jaxpinch.beamforming.streams import Matrix, Streams
 from jaxpinch.channels.rates import is_usable
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.matching import cheapest_matching
+from .optimiser.scheme import KeptBeams
+from .scheme import FixedBeams, Scheme, check_order
+from .streams import Matrix, Streams
 
 BLOCKED_GAIN = 1e-30
 

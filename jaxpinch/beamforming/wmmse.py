@@ -6,14 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.beamformer import Beamforming, KnownBeamformer, Traits
-from jaxpinch.beamforming.kernels.ascent import Last, reweighted
-from jaxpinch.beamforming.kernels.pull_back import pull_back
-from jaxpinch.beamforming.kernels.starts import most_promising
-from jaxpinch.beamforming.kernels.wmmse import Outcome, TunedWMMSE
-from jaxpinch.beamforming.linear import receivers_and_errors, regularised_zf, with_powers
-from jaxpinch.beamforming.optimum import at_optimum
-from jaxpinch.beamforming.plain_beams import plain_beams, uplink_gains
 from jaxpinch.channels.rates import attainable, meets_target, of_usable_users, rate, required_sinr, sinr
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root, select, short_sum
@@ -21,6 +13,14 @@ from jaxpinch.engine.loops import iterate
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.solvers.implicit import with_derivatives_of, with_pull_back
+from .beamformer import Beamforming, KnownBeamformer, Traits
+from .kernels.ascent import Last, reweighted
+from .kernels.pull_back import pull_back
+from .kernels.starts import most_promising
+from .kernels.wmmse import Outcome, TunedWMMSE
+from .linear import receivers_and_errors, regularised_zf, with_powers
+from .optimum import at_optimum
+from .plain_beams import plain_beams, uplink_gains
 
 POWER_STEP = 0.5
 """τ, as a multiple of the current λ. No constant τ suits channels that span 80 dB."""

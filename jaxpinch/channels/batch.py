@@ -10,10 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxpinch.channels.beliefs import actual_positions
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import placed, radiators_at
-from jaxpinch.channels.gains import as_users_see, drop_channel, is_clear
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.checks import extremes, library_for
@@ -22,6 +18,10 @@ from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts, own_numbers
 from jaxpinch.scene.spacing import END_ROUNDING, gaps_across_m, least_gap_m, may_meet
 from jaxpinch.scene.system import System
+from .beliefs import actual_positions
+from .chance import air_of
+from .feeds import placed, radiators_at
+from .gains import as_users_see, drop_channel, is_clear
 
 
 def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K ... M"]:

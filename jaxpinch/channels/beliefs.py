@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.channels.feeds import ranks_from_feed
-from jaxpinch.channels.gains import Channel
 from jaxpinch.engine.arithmetic import from_db, power_of
 from jaxpinch.engine.keys import Stream, key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
+from .feeds import ranks_from_feed
+from .gains import Channel
 
 ChannelAt = Callable[[Drops, Float[Array, "..."]], Channel]
 

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.channels.links import Links
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.loops import in_every_drop
 from jaxpinch.scene.obstacles import Obstacles, Sides, fold_obstacles, shapes_of
 from jaxpinch.scene.walls import nudged, parts
+from .links import Links
 
 NUDGES = (-1, 1)
 """A link's loss is the greater of those a hair to each side of it. So a joint counts once, and a tip counts."""

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.channels.line_of_sight import LineOfSight
-from jaxpinch.channels.links import Links, Site
-from jaxpinch.channels.model import Propagation, not_covered
 from jaxpinch.engine.arithmetic import Pair, power_of, stored
 from jaxpinch.engine.keys import Stream
 from jaxpinch.scene.effects import Rician, StochasticBlockage
 from jaxpinch.scene.system import System
+from .line_of_sight import LineOfSight
+from .links import Links, Site
+from .model import Propagation, not_covered
 
 
 class WithChance(Propagation):

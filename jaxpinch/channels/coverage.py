@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpinch.channels.batch import placed_rows
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import placed, radiators_at
-from jaxpinch.channels.gains import drop_channel, is_clear, mean_link_powers
-from jaxpinch.channels.rates import is_usable, rate
-from jaxpinch.channels.reach import FREE_POSITIONS, all_along, best_lone_gains
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
+from .batch import placed_rows
+from .chance import air_of
+from .feeds import placed, radiators_at
+from .gains import drop_channel, is_clear, mean_link_powers
+from .rates import is_usable, rate
+from .reach import FREE_POSITIONS, all_along, best_lone_gains
 
 
 class Coverage(NamedTuple):

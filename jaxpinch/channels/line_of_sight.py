@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.channels.blockage import share_let_through, smooth_share_let_through
-from jaxpinch.channels.links import Links, Site
-from jaxpinch.channels.model import Paths, Propagation, free_space_amplitude, not_covered
-from jaxpinch.channels.shadows import most_let_through
 from jaxpinch.engine.arithmetic import phasor
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.obstacles import Cylinders, Sides, shapes_of
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.seams import seams_of
 from jaxpinch.scene.walls import Walls
+from .blockage import share_let_through, smooth_share_let_through
+from .links import Links, Site
+from .model import Paths, Propagation, free_space_amplitude, not_covered
+from .shadows import most_let_through
 
 
 class LineOfSight(Propagation):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.channels.blockage import unobstructed
-from jaxpinch.channels.links import Links, Site
 from jaxpinch.engine.arithmetic import Pair, power_of, root, stored
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.obstacles import Obstacles
 from jaxpinch.scene.system import System
+from .blockage import unobstructed
+from .links import Links, Site
 
 
 class Paths(NamedTuple):

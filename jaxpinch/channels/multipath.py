@@ -8,14 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.channels.line_of_sight import LineOfSight
-from jaxpinch.channels.links import Links, Site
-from jaxpinch.channels.model import Paths, Propagation
-from jaxpinch.channels.rays.faces import ENDLESS_M, ROOM, Contents, Faces, faces_of, joined, level, minus, upright
-from jaxpinch.channels.rays.slab import Slab
-from jaxpinch.channels.rays.sums import coherent_sum, paths_of, power_sum
-from jaxpinch.channels.rays.tracer import Scene, Waves
-from jaxpinch.channels.stand_ins import sketch_of
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, root
 from jaxpinch.errors import InputError, warn
@@ -24,6 +16,14 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.materials import ITU_MATERIALS, VACUUM_PERMITTIVITY_F_PER_M, Material, as_material
 from jaxpinch.scene.obstacles import Obstacles, Surfaces, count_parts, shapes_of
 from jaxpinch.scene.system import System
+from .line_of_sight import LineOfSight
+from .links import Links, Site
+from .model import Paths, Propagation
+from .rays.faces import ENDLESS_M, ROOM, Contents, Faces, faces_of, joined, level, minus, upright
+from .rays.slab import Slab
+from .rays.sums import coherent_sum, paths_of, power_sum
+from .rays.tracer import Scene, Waves
+from .stand_ins import sketch_of
 
 CONCRETE = Material("concrete")
 CEILING_GAP_M = 0.2

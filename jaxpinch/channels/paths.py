@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpinch.channels.batch import placed_rows
-from jaxpinch.channels.beliefs import actual_positions
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import placed
-from jaxpinch.channels.gains import links_of
-from jaxpinch.channels.model import Paths
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine.records import StaticInt
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .batch import placed_rows
+from .beliefs import actual_positions
+from .chance import air_of
+from .feeds import placed
+from .gains import links_of
+from .model import Paths
 
 USUAL_PATHS = 64
 
@@ -34,11 +34,9 @@ def paths(system: System, drops: Drops, positions: ArrayLike, *, most: int | Non
         warn("paths leaves out the system's fading and stochastic blockage")
 
     def trace(room: int) -> Paths:
-        needed = (
-            air_of(system).working_bytes(system, drops)
-            + 256 * room * math.prod(system.position_shape) * drops.num_users
-        )
-        return map_drops(_paths, (system, _Room(room)), rows, bytes_per_drop=needed)
+        links = math.prod(system.position_shape) * drops.num_users
+        needed = air_of(system).working_bytes(system, drops) + 256 * room * links
+        return map_drops(_paths, (system, StaticInt(room)), rows, bytes_per_drop=needed)
 
     found = trace(USUAL_PATHS if most is None else checks.count("most", most, at_most=10**6))
     if checks.is_traced(found):
@@ -54,13 +52,9 @@ def paths(system: System, drops: Drops, positions: ArrayLike, *, most: int | Non
     )
 
 
-class _Room(Record):
-    paths: int = static()
-
-
-def _paths(shared: tuple[System, _Room], row: tuple[Drops, Float[Array, "K ..."]]) -> Paths:
+def _paths(shared: tuple[System, StaticInt], row: tuple[Drops, Float[Array, "K ..."]]) -> Paths:
     (system, room), (drop, positions) = shared, row
     antennas = placed(system, actual_positions(system, drop, positions))
-    found = air_of(system).paths(links_of(system, drop, antennas), room.paths)
-    found = found._replace(amplitude=jnp.where(found.num_paths[..., None] > room.paths, jnp.nan, found.amplitude))
+    found = air_of(system).paths(links_of(system, drop, antennas), int(room))
+    found = found._replace(amplitude=jnp.where(found.num_paths[..., None] > int(room), jnp.nan, found.amplitude))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, positions.ndim), found)

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import Antennas, feed_powers, on_waveguide, radiators_at, share_radiated_in_all
-from jaxpinch.channels.gains import links_of, mean_link_powers
-from jaxpinch.channels.model import not_covered
-from jaxpinch.channels.rates import required_sinr
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System, has_random_draws, nearest_positions
+from .chance import air_of
+from .feeds import Antennas, feed_powers, on_waveguide, radiators_at, share_radiated_in_all
+from .gains import links_of, mean_link_powers
+from .model import not_covered
+from .rates import required_sinr
 
 FREE_POSITIONS = 256
 FEW_FREE_POSITIONS = 8

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpinch.channels.blockage import NUDGES, crossings, hits
-from jaxpinch.channels.links import Links
 from jaxpinch.engine.arithmetic import from_db, root
 from jaxpinch.scene.obstacles import Obstacles, Sides, fold_obstacles, shapes_of
 from jaxpinch.scene.seams import seams_of, sides_of
 from jaxpinch.scene.walls import AT_A_WALL, nudged, side_of, tolerance_m
+from .blockage import NUDGES, crossings, hits
+from .links import Links
 
 OPAQUE_DB = 4096.0
 """Its power rounds to zero."""

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.channels.links import Links
-from jaxpinch.channels.model import Propagation
-from jaxpinch.channels.rays.faces import dot
-from jaxpinch.channels.rays.sums import listed
-from jaxpinch.channels.rays.tracer import Scene, Tile, Waves
 from jaxpinch.engine.arithmetic import Pair, power_of, root, stored
 from jaxpinch.scene.system import ends_of_waveguides, error_sources
+from .links import Links
+from .model import Propagation
+from .rays.faces import dot
+from .rays.sums import listed
+from .rays.tracer import Scene, Tile, Waves
 
 KEPT_PATHS = 20
 LISTED_PATHS = 64

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.channels.feeds import Antennas, sharing_blockage
-from jaxpinch.channels.gains import Channel, as_users_see, link_gains
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.keys import key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.others import group_key
 from jaxpinch.scene.system import System
+from .feeds import Antennas, sharing_blockage
+from .gains import Channel, as_users_see, link_gains
 
 ECHO = "echo"
 

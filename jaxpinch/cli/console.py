@@ -21,15 +21,8 @@ _TITLES = {
     "outage_difference": "in outage (95% interval)",
     "drops_per_s": "drops/s",
 }
-_HIDDEN = (
-    "outage_low",
-    "outage_high",
-    "difference_ci95",
-    "outage_difference_low",
-    "outage_difference_high",
-    "tolerance",
-)
-"""Intervals stand beside their means. The last repeats a column with a longer name."""
+_HIDDEN = ("outage_low", "outage_high", "difference_ci95", "outage_difference_low", "outage_difference_high")
+"""Intervals stand beside their means."""
 
 
 @contextlib.contextmanager

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError, missing_extra
+from . import options
 
 
 def design(
@@ -43,7 +43,6 @@ def design(
     """Choose where the waveguides run in a room, and score them on drops that the design did not see."""
     import numpy as np
 
-    from jaxpinch.cli.console import print_table, progress_bar
     from jaxpinch.design.premises import DesignRules
     from jaxpinch.design.race import describe_waveguides
     from jaxpinch.objectives.rates import SumRate
@@ -55,6 +54,7 @@ def design(
     from jaxpinch.study.setups import Setup
     from jaxpinch.study.statistics import Moments, percent
     from jaxpinch.study.summary import counted_block
+    from .console import print_table, progress_bar
 
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: a scenario is saved as .toml")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from jaxpinch.cli import options
+from . import options
 
 
 def explore(

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError
+from . import options
 
 
 def inspect(
@@ -22,11 +22,11 @@ def inspect(
     ] = None,
 ) -> None:
     """List a plan's layers or storeys, and draw what will be walls and where users will stand."""
-    from jaxpinch.cli.console import print_table
     from jaxpinch.plans.buildings import describe_file, survey_file
     from jaxpinch.plans.drawings.doubts import UNITS_M
     from jaxpinch.plots.plans import plot_survey
     from jaxpinch.plots.style import check_figure_path, save
+    from .console import print_table
 
     check_figure_path(picture := picture or Path(f"{source.stem}-plan.png"))
     print_table(*describe_file(source))

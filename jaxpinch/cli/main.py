@@ -11,14 +11,14 @@ from typing import Annotated, NoReturn
 import typer
 
 import jaxpinch
-from jaxpinch.cli.design import design
-from jaxpinch.cli.explore import explore
-from jaxpinch.cli.inspect import inspect
-from jaxpinch.cli.plot import plot
-from jaxpinch.cli.reproduce import reproduce
-from jaxpinch.cli.run import init, run
-from jaxpinch.cli.train import train
 from jaxpinch.errors import InputError, MissingExtra
+from .design import design
+from .explore import explore
+from .inspect import inspect
+from .plot import plot
+from .reproduce import reproduce
+from .run import init, run
+from .train import train
 
 RESUMES = "Finished work is kept; the same command goes on from it."
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError, unknown_name, warn
+from . import options
 
 RESULT_KINDS = ("curves", "sum-rate", "power", "feasible", "outage", "cdf", "sum-rate-cdf", "time", "outage-time")
 ROOM_KINDS = ("coverage", "blockage", "drop", "animation")
@@ -31,13 +31,7 @@ def plot(
 ) -> None:
     """Draw curves, CDFs and outage from results, and maps of their room."""
     from jaxpinch import plots
-    from jaxpinch.plots.scenarios import (
-        animate_first_drop,
-        at_first_point,
-        plot_first_blockage,
-        plot_first_coverage,
-        plot_first_drop,
-    )
+    from jaxpinch.plots import scenarios
     from jaxpinch.study.results import metric_names, open_results
     from jaxpinch.study.scenario_files import load_scenario
 
@@ -54,12 +48,12 @@ def plot(
         raise InputError(f"--out {out} is one file, but {len(kinds)} figures were asked for; give a folder")
     if select and results is None:
         warn(f"--select is ignored, since {source} is not a .nc file of results")
-    if x and not {"curves", "sum-rate", "power", "feasible", "outage", *metrics} & set(kinds):
-        warn("--x is ignored, since none of these figures has a swept axis")
-    if infeasible and not {"curves", "sum-rate", "power", "cdf", "sum-rate-cdf", "time", *metrics} & set(kinds):
-        warn("--infeasible is ignored, since none of these figures shows rates of the results")
+    with_axis = {"curves", "sum-rate", "power", "feasible", "outage", *metrics}
+    with_rates = {"curves", "sum-rate", "power", "cdf", "sum-rate-cdf", "time", *metrics}
     for flag, is_given, users in (
-        ("--baseline", baseline is not None, {"curves", "sum-rate", "power", "feasible", "outage", *metrics}),
+        ("--x", bool(x), with_axis),
+        ("--infeasible", bool(infeasible), with_rates),
+        ("--baseline", baseline is not None, with_axis),
         ("--outage-rate", outage_rate is not None, {"outage"}),
         ("--log", log, {"outage", "cdf", "sum-rate-cdf"}),
     ):
@@ -69,7 +63,7 @@ def plot(
         warn(f"--format is ignored, since --out {out} names the format")
 
     def scenario() -> Any:
-        return load_scenario(source) if results is None else at_first_point(load_scenario(source), results)
+        return load_scenario(source) if results is None else scenarios.at_first_point(load_scenario(source), results)
 
     curves = functools.partial(plots.plot_curves, results, x=x, infeasible=infeasible, baseline=baseline)
     figures = {
@@ -82,32 +76,25 @@ def plot(
         "sum-rate-cdf": lambda: plots.plot_cdf(results, "sum_rate", infeasible=infeasible, log=log),
         "time": lambda: plots.plot_over_time(results, "value", infeasible=infeasible),
         "outage-time": lambda: plots.plot_over_time(results, "outage"),
-        "coverage": lambda: plot_first_coverage(scenario()),
-        "blockage": lambda: plot_first_blockage(scenario(), results),
-        "drop": lambda: plot_first_drop(scenario()),
+        "coverage": lambda: scenarios.plot_first_coverage(scenario()),
+        "blockage": lambda: scenarios.plot_first_blockage(scenario(), results),
+        "drop": lambda: scenarios.plot_first_drop(scenario()),
     } | {name: functools.partial(curves, name) for name in metrics}
     for name in kinds:
         suffix = "gif" if name == "animation" else file_format
         path = out if out is not None and one_file else (out or source.parent) / f"{source.stem}-{name}.{suffix}"
         if name == "animation":
-            animate_first_drop(scenario(), path)
+            scenarios.animate_first_drop(scenario(), path)
         else:
             plots.save(figures[name](), path)
         typer.echo(f"Saved {path}")
 
 
 def _default_kinds(results: Any) -> list[str]:
-    if results is None:
-        return ["coverage", "blockage"]
-    return [
-        "curves",
-        "feasible",
-        "outage",
-        "cdf",
-        *(["time"] if "step" in results.dims else []),
-        "coverage",
-        "blockage",
-    ]
+    of_results = (
+        [] if results is None else ["curves", "feasible", "outage", "cdf", *["time"] * ("step" in results.dims)]
+    )
+    return [*of_results, "coverage", "blockage"]
 
 
 def _at_last_point(results: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError
+from . import options
 
 CHECKPOINT_EVERY = 1000
 QUICK_WARNING = "A quick run has too few drops and training steps to judge the claims.\n\n"
@@ -28,7 +28,6 @@ def reproduce(
     import numpy as np
 
     from jaxpinch import plots
-    from jaxpinch.cli.console import progress_bar
     from jaxpinch.engine.settings import numerics
     from jaxpinch.files.safe_writes import atomic_path
     from jaxpinch.paper import claims, experiments
@@ -39,6 +38,7 @@ def reproduce(
     from jaxpinch.study.learning import make_agent, train_in
     from jaxpinch.study.results import open_results
     from jaxpinch.study.run import run_study
+    from .console import progress_bar
 
     if quick:
         # There is so little to compute that optimising the code would take longer than running it.

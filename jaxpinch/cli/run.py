@@ -7,13 +7,19 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError
+from . import options
 
 Number = float | None
+SYSTEM_FLAGS = ("length_m", "width_m", "height_m", "carrier_hz", "power_dbm", "noise_dbm", "target_rate")
+STUDY_FLAGS = ("drops", "seed", "beamformer", "num_users", "layout", "ci_of", "outage_rate", "infeasible", "objective")
+KEYS = {name: name for name in STUDY_FLAGS + SYSTEM_FLAGS} | {"num_waveguides": "waveguides", "ci_half_width": "ci"}
+KEYS |= {"layout.count": "num_obstacles", "layout.radius_m": "radius_m"}
+"""The flag for each key of a scenario."""
 
 
 def run(
+    context: typer.Context,
     scenario: Annotated[Path | None, typer.Argument(help="A scenario .toml, a results .nc, or a floor plan.")] = None,
     drops: Annotated[int | None, Option(help="Number of drops; the most, with --ci. [default: 1000]")] = None,
     seed: options.Seed = None,
@@ -63,37 +69,14 @@ def run(
     ] = None,
 ) -> None:
     """Run a Monte Carlo study. Flags override the scenario; without one, it is the paper's room."""
-    from jaxpinch.cli.console import print_summary, progress_bar
     from jaxpinch.plots.scenarios import plot_first_drop
     from jaxpinch.plots.style import check_figure_path, save
     from jaxpinch.study.run import run_study
+    from .console import print_summary, progress_bar
 
-    flags: dict[str, Any] = {
-        "drops": drops,
-        "seed": seed,
-        "methods": [_method(name) for name in dict.fromkeys(method)] if method else None,
-        "beamformer": beamformer,
-        "num_waveguides": waveguides,
-        "num_users": num_users,
-        "layout": layout,
-        "layout.count": num_obstacles,
-        "layout.radius_m": radius_m,
-        "length_m": length_m,
-        "width_m": width_m,
-        "height_m": height_m,
-        "carrier_hz": carrier_hz,
-        "power_dbm": power_dbm,
-        "noise_dbm": noise_dbm,
-        "target_rate": target_rate,
-        **options.room_file(obstacles),
-        "users": users,
-        "ci_half_width": ci,
-        "ci_of": ci_of,
-        "outage_rate": outage_rate,
-        "infeasible": infeasible,
-        "objective": objective,
-        "bound": bound or None,
-    } | options.reading(layer, units, storey, window, material)
+    flags = {key: context.params[flag] for key, flag in KEYS.items()} | options.room_file(obstacles)
+    flags |= {"methods": [_method(name) for name in dict.fromkeys(method or ())] or None, "bound": bound or None}
+    flags |= {"users": users} | options.reading(layer, units, storey, window, material)
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
     for key, text in options.pairs("--sweep", sweep).items():
@@ -101,15 +84,8 @@ def run(
     check_figure_path(picture)
     study = options.load_room(scenario, flags, settings)
     with progress_bar("Solving") as progress:
-        summary = run_study(
-            study,
-            out or (),
-            overwrite=overwrite,
-            workers=workers,
-            scheduler=scheduler,
-            progress=progress,
-            baseline=baseline,
-        )
+        how: dict[str, Any] = {"overwrite": overwrite, "workers": workers, "scheduler": scheduler}
+        summary = run_study(study, out or (), progress=progress, baseline=baseline, **how)
     print_summary(summary, study)
     for path in out or ():
         typer.echo(f"Saved {path}")

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from jaxpinch.cli import options
 from jaxpinch.errors import InputError
+from . import options
 
 
 def train(
@@ -29,10 +29,10 @@ def train(
 ) -> None:
     """Train a policy and test it. If it is interrupted, the same command resumes."""
     from jaxpinch import plots
-    from jaxpinch.cli.console import print_summary, progress_bar
     from jaxpinch.study.learning import compare, make_agent, train_in
     from jaxpinch.study.scenario_files import load_scenario
     from jaxpinch.study.setups import first_setup
+    from .console import print_summary, progress_bar
 
     study = load_scenario(
         scenario,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxpinch.design.premises import Line, Premises
 from jaxpinch.errors import InputError
+from .premises import Line, Premises
 
 Layout = Float[np.ndarray, "K 2 2"]
 Vector = Float[np.ndarray, "2"]

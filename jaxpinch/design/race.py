@@ -11,9 +11,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.channels.chance import air_of
-from jaxpinch.design.premises import DesignRules, Premises
-from jaxpinch.design.proposals import Layout, Proposer
-from jaxpinch.design.tabulated import drops_that_fit_a_table, tabulated
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.jax_internals import is_transformed
@@ -30,6 +27,9 @@ from jaxpinch.scene.obstacles import count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System, ends_of_waveguides
 from jaxpinch.scene.waveguides import Waveguides
+from .premises import DesignRules, Premises
+from .proposals import Layout, Proposer
+from .tabulated import drops_that_fit_a_table, tabulated
 
 HEAT = (16, 32)
 FINAL = (4, 256)

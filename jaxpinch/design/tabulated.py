@@ -13,12 +13,12 @@ from jaxpinch.channels.feeds import Antennas
 from jaxpinch.channels.gains import mean_link_powers
 from jaxpinch.channels.links import Links, Site
 from jaxpinch.channels.model import Propagation
-from jaxpinch.design.premises import Premises
 from jaxpinch.engine.arithmetic import phasor
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System
+from .premises import Premises
 
 MOST_RECEIVERS = 2048
 MOST_CELLS = 1500

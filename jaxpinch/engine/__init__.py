@@ -1,5 +1,5 @@
 """How computations run: records, checks, batching and loops. Nothing here knows about radio."""
 
-from jaxpinch.engine import jax_internals, settings  # noqa: F401  The first watches for forks from here on.
+from . import jax_internals, settings  # noqa: F401  The first watches for forks from here on.
 
 settings.apply()

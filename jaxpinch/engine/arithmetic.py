@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Num
 
-from jaxpinch.engine.devices import on_cpu
+from .devices import on_cpu
 
 TAYLOR_TERMS = 9
 SHORT_AXIS = 8

@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.devices import chunk_drops, on_cpu
-from jaxpinch.engine.jax_internals import is_debugging, is_transformed
-from jaxpinch.engine.meshes import Spread, on_mesh, spread_of
-from jaxpinch.engine.own_code import fresh_jit
-from jaxpinch.engine.programs import OneDrop, Program, cut, over_chunk, program_for, stays_single
-from jaxpinch.engine.settings import setting
 from jaxpinch.errors import InputError
+from . import checks
+from .devices import chunk_drops, on_cpu
+from .jax_internals import is_debugging, is_transformed
+from .meshes import Spread, on_mesh, spread_of
+from .own_code import fresh_jit
+from .programs import OneDrop, Program, cut, over_chunk, program_for, stays_single
+from .settings import setting
 
 MAX_BYTES_PER_DROP = 16 * 2**30
 

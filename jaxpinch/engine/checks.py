@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.keys import key_from
-from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError, unknown_name, warn
+from .devices import on_cpu
+from .keys import key_from
+from .records import Record
 
 FETCHED_NUMBERS = 64
 ROW = 256

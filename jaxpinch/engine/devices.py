@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxpinch.engine.settings import setting
+from .settings import setting
 
 CPU_CHUNK_BYTES = 20 * 2**20
 CPU_CHUNK_DROPS = 4096

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import select
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.jax_internals import in_single_kernel, varying_axes
-from jaxpinch.engine.own_code import fresh_jit
+from .arithmetic import select
+from .devices import on_cpu
+from .jax_internals import in_single_kernel, varying_axes
+from .own_code import fresh_jit
 
 State = TypeVar("State")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxpinch.engine.programs import cut
+from .programs import cut
 
 
 class Spread(NamedTuple):

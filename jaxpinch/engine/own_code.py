@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.settings import jax_settings, setting
-from jaxpinch.engine.traces import Slot, outline, outline_of_value, with_slots, with_spies
+from .devices import on_cpu
+from .settings import jax_settings, setting
+from .traces import Slot, outline, outline_of_value, with_slots, with_spies
 
 REMEMBERED = 8
 """Earlier settings of a part whose programs are still found."""

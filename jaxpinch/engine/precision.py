@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Complex
 
-from jaxpinch.engine.arithmetic import power_of, reciprocal, root
-from jaxpinch.engine.settings import setting
+from .arithmetic import power_of, reciprocal, root
+from .settings import setting
 
 _is_widened = contextvars.ContextVar("is_widened", default=False)
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpinch.engine.devices import count_cores, on_cpu, present_device
-from jaxpinch.engine.jax_internals import calls_batched_lapack, compile_for_cpu
-from jaxpinch.engine.own_code import Conduct, conduct_for, watching
-from jaxpinch.engine.settings import jax_settings
+from .devices import count_cores, on_cpu, present_device
+from .jax_internals import calls_batched_lapack, compile_for_cpu
+from .own_code import Conduct, conduct_for, watching
+from .settings import jax_settings
 
 MOST_COPIED_NUMBERS = 64
 OneDrop = Callable[[Any, Any], Any]

@@ -9,14 +9,19 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.own_code import Conduct, conduct_for, is_own, member_of, watch
 from jaxpinch.errors import InputError, unknown_name
+from .jax_internals import is_transformed
+from .own_code import Conduct, conduct_for, is_own, member_of, watch
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A field that is compiled in: a count or a choice, as in `steps: int = static(default=5)`. Others are traced."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_static
+class StaticInt(int):
+    """An int that is compiled in, wherever it stands in a pytree."""
 
 
 class Unstated(int):

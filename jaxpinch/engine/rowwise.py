@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxpinch.engine.devices import on_cpu
+from .devices import on_cpu
 
 Function = Callable[[Any, Any, Any], Any]
 ROWS_AT_ONCE = 2**15

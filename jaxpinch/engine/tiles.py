@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.jax_internals import in_single_kernel
-from jaxpinch.engine.loops import drain, merge_batch_axes
+from .devices import on_cpu
+from .jax_internals import in_single_kernel
+from .loops import drain, merge_batch_axes
 
 State = TypeVar("State")
 Flag = bool | Bool[Array, ""]

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jaxpinch.errors import InputError
-from jaxpinch.explore.scene import Scene
+from .scene import Scene
 
 Change = Callable[[Scene], tuple[Scene, str]]
 """It gives the next scene, and what to say of it."""

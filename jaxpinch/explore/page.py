@@ -12,10 +12,10 @@ from bokeh.layouts import column, row
 from bokeh.models import Button, CustomJS, Div, RadioButtonGroup, Select, TextInput
 
 from jaxpinch.errors import InputError
-from jaxpinch.explore.desk import Change, Desk
-from jaxpinch.explore.picture import MAPS, Picture
-from jaxpinch.explore.scene import Handle, Scene
 from jaxpinch.plans.cells import parse_quantity
+from .desk import Change, Desk
+from .picture import MAPS, Picture
+from .scene import Handle, Scene
 
 GRASP_PX = 14
 PANEL_PX = 270

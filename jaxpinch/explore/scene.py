@@ -231,10 +231,7 @@ class Scene:
         return dataclasses.replace(self, positions=positions)
 
     def solved(self, label: str) -> Self:
-        entry, setup = self.methods[label], self.setup
-        found = solve(
-            setup.system, self.drops, entry.method, self.beamformer, key=setup.key_for(entry), objective=setup.objective
-        )
+        found = self.setup.solve(self.methods[label]._replace(beamformer=self.beamformer), self.drops)
         return dataclasses.replace(self, positions=np.asarray(found.positions[0]))
 
     def bound(self) -> float:

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxpinch.errors import InputError, missing_extra
-from jaxpinch.explore.desk import Desk
-from jaxpinch.explore.scene import Handle, Scene
 from jaxpinch.study.scenario import Scenario
+from .desk import Desk
+from .scene import Handle, Scene
 
 with missing_extra("explore"):
     from bokeh.application import Application
@@ -19,7 +19,7 @@ with missing_extra("explore"):
     from tornado.ioloop import IOLoop
     from tornado.netutil import bind_sockets
 
-    from jaxpinch.explore.page import Page
+    from .page import Page
 
 LOOPBACK = "127.0.0.1"
 

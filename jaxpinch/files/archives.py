@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpinch.errors import InputError
-from jaxpinch.files.safe_writes import atomic_path
+from .safe_writes import atomic_path
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 _HEADER = "header"

@@ -10,7 +10,7 @@ import pydantic
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name
-from jaxpinch.files import limits
+from . import limits
 
 
 class Strict(pydantic.BaseModel):

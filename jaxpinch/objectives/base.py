@@ -12,9 +12,9 @@ from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.engine.arithmetic import negligible
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.delivery import Delivery, require_group
-from jaxpinch.objectives.shortfall import feasible_first
 from jaxpinch.scene.system import System
+from .delivery import Delivery, require_group
+from .shortfall import feasible_first
 
 Scalar = Float[Array, ""]
 Rates = Float[Array, " M"]

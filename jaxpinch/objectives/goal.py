@@ -11,14 +11,14 @@ from jaxpinch.channels.rates import meets_target, rate, required_sinr
 from jaxpinch.engine.arithmetic import negligible, reciprocal
 from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar
-from jaxpinch.objectives.delivery import Delivery, Others
-from jaxpinch.objectives.harvest import Harvest
-from jaxpinch.objectives.rates import EnergyEfficiency, MaxMin, MinPower, SumRate, sum_rate, sum_rate_of_sinr
-from jaxpinch.objectives.secrecy import Secrecy
-from jaxpinch.objectives.sensing import Illumination
-from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.solvers.smoothing import Outcome
+from .base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar
+from .delivery import Delivery, Others
+from .harvest import Harvest
+from .rates import EnergyEfficiency, MaxMin, MinPower, SumRate, sum_rate, sum_rate_of_sinr
+from .secrecy import Secrecy
+from .sensing import Illumination
+from .shortfall import sum_rate_merit
 
 OBJECTIVES = {
     "sum-rate": SumRate,

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, static
-from jaxpinch.objectives.base import GroupObjective, Scalar
-from jaxpinch.objectives.delivery import Delivery
+from .base import GroupObjective, Scalar
+from .delivery import Delivery
 
 
 class LogisticHarvester(Record):

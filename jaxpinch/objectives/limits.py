@@ -11,10 +11,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import lowest
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import DeliveryObjective, Objective, ObjectiveLike, Scalar
-from jaxpinch.objectives.delivery import Delivery
-from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.scene.system import System
+from .base import DeliveryObjective, Objective, ObjectiveLike, Scalar
+from .delivery import Delivery
+from .goal import resolve_objective
 
 LINEAR_SHARE = 0.1
 """A slack is the logarithm of a value over its limit, but linear below this share of the limit, to pass through 0."""

@@ -9,9 +9,9 @@ from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, Rates, Scalar
-from jaxpinch.objectives.delivery import Delivery
-from jaxpinch.objectives.shortfall import sum_rate_merit
+from .base import Objective, Rates, Scalar
+from .delivery import Delivery
+from .shortfall import sum_rate_merit
 
 
 class _OfSumRate(Objective):

@@ -10,8 +10,8 @@ from jaxpinch.channels.rates import rate
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.records import static
-from jaxpinch.objectives.base import GroupObjective, Rates, Scalar
-from jaxpinch.objectives.delivery import Delivery
+from .base import GroupObjective, Rates, Scalar
+from .delivery import Delivery
 
 FAINT_SINR = 1e-5
 """Keeps the inverse of a leak finite in a null."""

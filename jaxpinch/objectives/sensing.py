@@ -12,10 +12,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db, power_of, reciprocal
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import GroupObjective, Scalar
-from jaxpinch.objectives.delivery import Delivery, arriving
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.system import System
+from .base import GroupObjective, Scalar
+from .delivery import Delivery, arriving
 
 PRIOR_M2 = 1e6
 """The variance of each coordinate before any echo. It keeps the bound of a hidden target finite."""

@@ -9,10 +9,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxpinch.errors import warn
-from jaxpinch.paper.experiments import READINGS
 from jaxpinch.study.results import METHOD, sweep_dimensions
 from jaxpinch.study.statistics import mean_and_half_width, with_interval
 from jaxpinch.study.summary import counted
+from .experiments import READINGS
 
 BCD, DDPG, FIXED = "BCD-AO", "WMMSE-DDPG", "WMMSE-fixed"
 DISCRETE_BASELINES = ("swap-matching", "random-closest", "hungarian-random", "fix-antenna", "random-random")

@@ -20,14 +20,14 @@ from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.placement.method import Method, MethodLike
-from jaxpinch.placement.methods import resolve_method
-from jaxpinch.placement.solve import prepare, solve
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.regions import Region
 from jaxpinch.scene.sampling import sample_drops
 from jaxpinch.scene.system import System
+from .method import Method, MethodLike
+from .methods import resolve_method
+from .solve import prepare, solve
 
 SIZES = ((1, 2), (3, 2))
 """Waveguides and users."""

@@ -4,18 +4,20 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from jaxpinch.channels.batch import placement_bytes
+from jaxpinch.engine.loops import Best
 from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Shortlist, Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
+from .problem import Problem
+from .solution import Placement, Shortlist, Solution
 
 Answer = ArrayLike | Placement | Solution
 
@@ -127,6 +129,12 @@ def as_method(given: object) -> Method:
     if not isinstance(given, type) and (hooks := [name for name in HOOKS if hasattr(given, name)]):
         raise InputError(f"{type(given).__name__} has the hook {hooks[0]}, so it must subclass jaxpinch.Method")
     return Adopted(as_pytree(resolve("method", given, {})))
+
+
+def best_scored(problem: Problem, scored: Solution, iterations: int | Int[Array, ""]) -> Solution:
+    """Of a shortlist's results, which lie along a first axis."""
+    best = Best(jax.tree.map(lambda leaf: leaf[0], scored)).among(scored, jax.vmap(problem.merit_of)(scored)).option
+    return best.replace_unchecked(placement_iterations=jnp.asarray(iterations, jnp.int32))
 
 
 def as_placement(system: System, answer: Any) -> Placement:

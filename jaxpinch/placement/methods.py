@@ -6,22 +6,22 @@ from typing import Any
 from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
-from jaxpinch.placement.baselines.conventional import ConventionalArray
-from jaxpinch.placement.baselines.grid import Grid
-from jaxpinch.placement.baselines.simple import Closest, Fixed, RandomPositions, RandomSearch
-from jaxpinch.placement.baselines.tdma import TDMA
-from jaxpinch.placement.discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom, SwapMatching
-from jaxpinch.placement.discrete.bcd import BCDAO
-from jaxpinch.placement.discrete.exhaustive import Exhaustive
-from jaxpinch.placement.discrete.search import DiscreteSearch
-from jaxpinch.placement.method import Method, MethodLike, as_method
-from jaxpinch.placement.problem import check_scene, goal_of
-from jaxpinch.placement.search.activation import Activation
-from jaxpinch.placement.search.gradient import Gradient
-from jaxpinch.placement.search.lookahead import Lookahead
-from jaxpinch.placement.search.method import Search
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .baselines.conventional import ConventionalArray
+from .baselines.grid import Grid
+from .baselines.simple import Closest, Fixed, RandomPositions, RandomSearch
+from .baselines.tdma import TDMA
+from .discrete.baselines import FixAntenna, HungarianRandom, RandomClosest, RandomRandom, SwapMatching
+from .discrete.bcd import BCDAO
+from .discrete.exhaustive import Exhaustive
+from .discrete.search import DiscreteSearch
+from .method import Method, MethodLike, as_method
+from .problem import check_scene, goal_of
+from .search.activation import Activation
+from .search.gradient import Gradient
+from .search.lookahead import Lookahead
+from .search.method import Search
 
 METHODS: dict[str, type | str] = {
     "fixed": Fixed,

@@ -16,11 +16,11 @@ from jaxpinch.engine.records import Record
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import all_reach
-from jaxpinch.placement.robust import Sender, as_imagined, on_the_truth
-from jaxpinch.placement.solution import Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import kept_legal
 from jaxpinch.scene.system import System, error_sources
+from .robust import Sender, as_imagined, on_the_truth
+from .solution import Solution
 
 NEXT_BEST = 1e-4
 """The merits of what is infeasible are negative, so this factor lifts one above the rest."""

@@ -21,9 +21,9 @@ from jaxpinch.engine.keys import Stream
 from jaxpinch.objectives.delivery import Others
 from jaxpinch.objectives.goal import Goal, WarmStart
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
-from jaxpinch.placement.solution import Placement, Solution, make_solution, only_if
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .solution import Placement, Solution, make_solution, only_if
 
 IMAGINED_DRAWS = 16
 SHORTFALL_WEIGHT = 10.0

@@ -16,16 +16,16 @@ from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record, Unstated, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.placement.discrete.model import discrete_solution, users_of
-from jaxpinch.placement.method import MethodLike
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Solution, with_placement
-from jaxpinch.placement.solve import are_distances, place, prepare, problem_and_key
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track, among_walls
 from jaxpinch.scene.room import warn_of_points_outside
 from jaxpinch.scene.spacing import travel
 from jaxpinch.scene.system import System, checked_target
+from .discrete.model import discrete_solution, users_of
+from .method import MethodLike
+from .problem import Problem
+from .solution import Placement, Solution, with_placement
+from .solve import are_distances, place, prepare, problem_and_key
 
 MAX_STEPS = 100_000
 _USUAL_STEPS = Unstated(50)

@@ -16,13 +16,13 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.placement.problem import Problem, check_scene, goal_of
-from jaxpinch.placement.robust import outage_draws
-from jaxpinch.placement.solution import Solution, only_if
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import is_legal
 from jaxpinch.scene.system import System
+from .problem import Problem, check_scene, goal_of
+from .robust import outage_draws
+from .solution import Solution, only_if
 
 
 def evaluate(

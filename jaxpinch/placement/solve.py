@@ -19,20 +19,19 @@ from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.loops import Best
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.placement.method import Method, MethodLike, as_method, as_placement
-from jaxpinch.placement.methods import check_method, resolve_method
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.robust import IMAGINED_DRAWS
-from jaxpinch.placement.scoring import optimiser_bytes, score_indexed, scoring_bytes
-from jaxpinch.placement.solution import Placement, Shortlist, Solution, only_if, with_placement
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
 from jaxpinch.scene.spacing import is_legal
 from jaxpinch.scene.system import System, error_sources
+from .method import Method, MethodLike, as_method, as_placement, best_scored
+from .methods import check_method, resolve_method
+from .problem import Problem
+from .robust import IMAGINED_DRAWS
+from .scoring import optimiser_bytes, score_indexed, scoring_bytes
+from .solution import Placement, Shortlist, Solution, only_if, with_placement
 
 
 class Job(NamedTuple):
@@ -82,19 +81,13 @@ def solve(
 
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
     def score(positions: Any) -> Solution:
-        return map_drops(
-            score_indexed,
-            (system, job.beamformer, job.objective, job.key),
-            (rows[0], positions, rows[1], None),
-            bytes_per_drop=scoring_bytes(system, drops, job.beamformer, job.objective),
-            chunk_size=chunk_size,
-        )
+        shared, placed = (system, job.beamformer, job.objective, job.key), (rows[0], positions, rows[1], None)
+        needed = scoring_bytes(system, drops, job.beamformer, job.objective)
+        return map_drops(score_indexed, shared, placed, bytes_per_drop=needed, chunk_size=chunk_size)
 
     # Scoring finalists one by one saves a CPU's compiling. An accelerator scores them side by side, inside the method.
-    first_step = (
-        _propose_indexed if job.method.may_shortlist and on_cpu() and not is_transformed(rows) else _place_indexed
-    )
-    result = mapped(first_step, rows)
+    may_shortlist = job.method.may_shortlist and on_cpu() and not is_transformed(rows)
+    result = mapped(_propose_indexed if may_shortlist else _place_indexed, rows)
     if isinstance(result, Shortlist):
         # The options are scored one by one, in batches of the size that `evaluate` has.
         scored = [score(option) for option in np.asarray(result.options).swapaxes(0, 1)]
@@ -114,13 +107,9 @@ def solve(
 
 
 def _best_indexed(job: Job, row: tuple[Any, Shortlist, list[Solution]]) -> tuple[Solution, Bool[Array, ""]]:
-    problem, scored = _for_search(problem_and_key(job, row[0])[0], job.method), jax.tree.map(_stacked, *row[2])
-    best = Best(row[2][0]).among(scored, jax.vmap(problem.merit_of)(scored)).option
-    return with_placement(best, Placement(best.positions, row[1].iterations)), job.method.doubts(problem, best)
-
-
-def _stacked(*leaves: Array) -> Array:
-    return jnp.stack(leaves)
+    problem = _for_search(problem_and_key(job, row[0])[0], job.method)
+    best = best_scored(problem, jax.tree.map(lambda *leaves: jnp.stack(leaves), *row[2]), row[1].iterations)
+    return best, job.method.doubts(problem, best)
 
 
 def _reconsider_indexed(job: Job, row: tuple[Any, Solution]) -> Placement:

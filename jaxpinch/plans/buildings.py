@@ -12,11 +12,11 @@ import numpy as np
 import shapely
 
 from jaxpinch.errors import InputError, warn
-from jaxpinch.plans.floor_plans import is_drawing, is_model
-from jaxpinch.plans.naming import Match
-from jaxpinch.plans.rows import ObstacleRow, geometry_of, rows_of
 from jaxpinch.scene.enclosure import at_least_wide, bridged, filled, grown, polygons_of
 from jaxpinch.scene.layouts import MAX_OBSTACLES
+from .floor_plans import is_drawing, is_model
+from .naming import Match
+from .rows import ObstacleRow, geometry_of, rows_of
 
 THICKEST_WALL_M = 0.6
 THINNEST_SOLID_M = 4e-3

@@ -13,16 +13,16 @@ import pydantic
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.text import WORKBOOK_SIGNATURES, first_bytes
 from jaxpinch.files.validation import explain
-from jaxpinch.plans.cells import ANGLE, LENGTH, LEVEL, Column
-from jaxpinch.plans.naming import material_named
-from jaxpinch.plans.rows import ObstacleRow, UserList, build_drops, build_obstacles, with_others
-from jaxpinch.plans.tables import Row, Table, csv_table, read_rows
-from jaxpinch.plans.workbooks import workbook_tables
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
 from jaxpinch.scene.others import by_name
 from jaxpinch.scene.sampling import MAX_USERS
+from .cells import ANGLE, LENGTH, LEVEL, Column
+from .naming import material_named
+from .rows import ObstacleRow, UserList, build_drops, build_obstacles, with_others
+from .tables import Row, Table, csv_table, read_rows
+from .workbooks import workbook_tables
 
 DRAWING_SUFFIXES = (".dxf", ".dwg")
 MODEL_SUFFIXES = (".ifc", ".ifczip")

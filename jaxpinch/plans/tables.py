@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from jaxpinch.errors import InputError
 from jaxpinch.files import limits
 from jaxpinch.files.text import read_text
-from jaxpinch.plans.cells import Column, decimal_marks, identify, parse_quantity, perhaps_meant
+from .cells import Column, decimal_marks, identify, parse_quantity, perhaps_meant
 
 DELIMITERS = ",;\t|"
 HEADER_SEARCH_LINES = 100

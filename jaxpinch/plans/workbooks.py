@@ -11,8 +11,8 @@ from typing import Any
 from jaxpinch.errors import InputError, missing_extra, unknown_name
 from jaxpinch.files import limits
 from jaxpinch.files.text import read_bytes
-from jaxpinch.plans.cells import ANGLE, LENGTH, LEVEL, Column
-from jaxpinch.plans.tables import HEADER_SEARCH_LINES, Number, Table, find_table, tidy
+from .cells import ANGLE, LENGTH, LEVEL, Column
+from .tables import HEADER_SEARCH_LINES, Number, Table, find_table, tidy
 
 MOST_COLUMNS = 256
 UNSAVED_RESULT = "=formula with no saved result"

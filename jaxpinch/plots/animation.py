@@ -17,11 +17,11 @@ from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
-from jaxpinch.plots import floor
-from jaxpinch.plots.room import plot_drop
-from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from . import floor
+from .room import plot_drop
+from .style import figure_and_axes
 
 DPI = 80
 TRAIL_STEPS = 15

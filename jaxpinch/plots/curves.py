@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
-from jaxpinch.plots.style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
 from jaxpinch.study.results import DROP, METHOD, has_objective, metric_names, sweep_dimensions
 from jaxpinch.study.short_names import dimension_of
 from jaxpinch.study.statistics import Moments, mean_and_half_width
 from jaxpinch.study.summary import choice_of, counted, has_cost, rule_for, with_outage_at
+from .style import COLOURS, axis_label, figure_and_axes, line_style, plain_text
 
 CDF_POINTS = 501
 MOST_CURVES = 64

@@ -12,10 +12,10 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from jaxpinch.plots.style import legend_text
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System, ends_of_waveguides, locate
+from .style import legend_text
 
 FARTHEST_STRETCH = 1e4
 OTHERS_MARKS = (("X", "#CC79A7"), ("P", "#009E73"), ("D", "#56B4E9"), ("*", "#F0E442"))

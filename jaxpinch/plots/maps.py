@@ -11,12 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpinch.channels.chance import air_of
 from jaxpinch.channels.coverage import coverage
-from jaxpinch.plots import floor
-from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.obstacles import is_occupied
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System
+from . import floor
+from .style import figure_and_axes
 
 RESOLUTION, COSTLY_RESOLUTION, SHADOW_RESOLUTION = 200, 120, 400
 

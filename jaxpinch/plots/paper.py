@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxpinch.plots.curves import plot_curves
-from jaxpinch.plots.style import line_style
 from jaxpinch.study.results import METHOD
+from .curves import plot_curves
+from .style import line_style
 
 Panel = tuple[xr.Dataset, dict[str, Any]]
 """Results, and the arguments of `plot_curves` for them."""

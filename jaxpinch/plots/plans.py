@@ -12,11 +12,11 @@ from matplotlib.path import Path
 
 from jaxpinch.plans.buildings import Survey
 from jaxpinch.plans.rows import geometry_of
-from jaxpinch.plots import floor
-from jaxpinch.plots.style import legend_text, plain_text
 from jaxpinch.scene.drops import one_drop
 from jaxpinch.scene.regions import rings_of
 from jaxpinch.study.designing import Design
+from . import floor
+from .style import legend_text, plain_text
 
 MATERIAL_COLOURS = {
     "concrete": "0.15",

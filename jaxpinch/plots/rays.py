@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from jaxpinch.channels.paths import paths
 from jaxpinch.engine import checks
-from jaxpinch.plots import floor
-from jaxpinch.plots.style import COLOURS, figure_and_axes
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
+from . import floor
+from .style import COLOURS, figure_and_axes
 
 SHOWN_DB = 40
 """Below the strongest path."""

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from jaxpinch.channels.batch import line_of_sight, with_candidates
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.solution import Solution
-from jaxpinch.plots import floor
-from jaxpinch.plots.style import figure_and_axes
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System
+from . import floor
+from .style import figure_and_axes
 
 _SERVING = {"color": "#0072B2", "linewidth": 2.4}
 _CLEAR = {"color": "#009E73", "linewidth": 1.0}

@@ -11,19 +11,18 @@ from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.errors import InputError
 from jaxpinch.placement.baselines.simple import Closest
-from jaxpinch.placement.rollout import rollout
 from jaxpinch.placement.solve import solve
-from jaxpinch.plots.animation import save_animation
-from jaxpinch.plots.floor import room_size_in
-from jaxpinch.plots.maps import plot_blockage, plot_coverage
-from jaxpinch.plots.room import plot_drop
-from jaxpinch.plots.style import figure_and_axes, plain_text
 from jaxpinch.study.chunks import BLOCK_DROPS
 from jaxpinch.study.entries import Entry
 from jaxpinch.study.results import DROP, METHOD, sweep_dimensions
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.sweeps import axes_of, point_of
+from .animation import save_animation
+from .floor import room_size_in
+from .maps import plot_blockage, plot_coverage
+from .room import plot_drop
+from .style import figure_and_axes, plain_text
 
 
 def plot_first_drop(scenario: Scenario) -> Figure:
@@ -45,12 +44,7 @@ def _plot_entry(setup: Setup, entry: Entry, ax: Axes | None) -> Figure:
     figure, ax = figure_and_axes(ax, room_size_in(setup.system))
     # Enough drops to share the program that the study compiled.
     drops = setup.drops(0, min(setup.point.num_drops, MOST_TAKEN_SINGLY + 1 if on_cpu() else BLOCK_DROPS))
-    plot_drop(
-        setup.system,
-        drops,
-        solve(setup.system, drops, entry.method, entry.beamformer, key=setup.key_for(entry), objective=setup.objective),
-        ax=ax,
-    )
+    plot_drop(setup.system, drops, setup.solve(entry, drops), ax=ax)
     ax.set_title(f"{plain_text(entry.label)}: {ax.get_title().replace('Sum', 'sum')}", fontsize=10)
     return figure
 
@@ -70,15 +64,10 @@ def plot_first_coverage(scenario: Scenario) -> Figure:
 def plot_first_blockage(scenario: Scenario, results: xr.Dataset | None) -> Figure:
     """With the antennas where `results` has them, or else where `closest` puts them."""
     setup = first_setup(scenario)
-    label, drops, system = _drawable(setup).label, setup.drops(0, 1), setup.system
-    if (
-        results is not None
-        and label in results[METHOD].values
-        and _drawable(setup).method.positions_mean == "distances"
-    ):
-        stored = (
-            results["positions"].sel({METHOD: label}).isel(dict.fromkeys([*sweep_dimensions(results), DROP], 0)).values
-        )
+    (label, method, *_), drops, system = _drawable(setup), setup.drops(0, 1), setup.system
+    if results is not None and label in results[METHOD].values and method.positions_mean == "distances":
+        first = dict.fromkeys([*sweep_dimensions(results), DROP], 0)
+        stored = results["positions"].sel({METHOD: label}).isel(first).values
         positions = stored[np.isfinite(stored)].reshape(system.position_shape)
     else:
         label, positions = "closest", np.asarray(solve(system, drops, "closest", "mrc").positions[0])
@@ -91,17 +80,8 @@ def animate_first_drop(scenario: Scenario, path: Path) -> None:
     setup = first_setup(scenario)
     if setup.motion is None:
         raise InputError("an animation needs a scenario with a [motion] table")
-    entry, drops = _drawable(setup), setup.drops(0, 1)
-    walk = rollout(
-        setup.system,
-        drops,
-        entry.method,
-        entry.beamformer,
-        motion=setup.motion,
-        key=setup.key_for(entry),
-        objective=setup.objective,
-    )
-    save_animation(setup.system, drops, walk, path)
+    drops = setup.drops(0, 1)
+    save_animation(setup.system, drops, setup.rollout(_drawable(setup), drops), path)
 
 
 def _drawable(setup: Setup) -> Entry:

@@ -10,7 +10,7 @@ from jaxpinch.channels.batch import check_junctions, check_positions, with_candi
 from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.rl.environment import Env
+from .environment import Env
 
 
 class ActivationEnv(Env):

@@ -16,13 +16,13 @@ from jaxpinch.channels.rates import is_usable
 from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
-from jaxpinch.rl.networks import MLP, SightlineNetwork, Weights, with_weights
-from jaxpinch.rl.observations import is_a_place, observe
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.obstacles import Obstacles, bare_shapes, shapes_of
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
+from .networks import MLP, SightlineNetwork, Weights, with_weights
+from .observations import is_a_place, observe
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,9 +19,9 @@ from jaxpinch.engine.settings import numerics
 from jaxpinch.engine.traces import bytes_of, constants_in
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.migrations import identity_as_stored, warn_of_old_rewards
-from jaxpinch.rl.training import Agent, Training, advance, begin
+from .environment import Env
+from .migrations import identity_as_stored, warn_of_old_rewards
+from .training import Agent, Training, advance, begin
 
 KIND, FORMAT_VERSION = "jaxpinch checkpoint", 1
 ARRAYS = (jax.Array, np.ndarray, np.generic)

@@ -18,16 +18,16 @@ from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.rl.actors import DenseActor, describe_obstacles
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.networks import MLP, Builder, Learner, Weights, layer_sizes, with_weights
-from jaxpinch.rl.observations import observe
-from jaxpinch.rl.policy import Policy
-from jaxpinch.rl.rewards import PenalizedSumRate, reward_of
-from jaxpinch.rl.training import train
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
+from .actors import DenseActor, describe_obstacles
+from .environment import Env
+from .networks import MLP, Builder, Learner, Weights, layer_sizes, with_weights
+from .observations import observe
+from .policy import Policy
+from .rewards import PenalizedSumRate, reward_of
+from .training import train
 
 
 class Experience(NamedTuple):

@@ -22,8 +22,6 @@ from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import place
-from jaxpinch.rl.observations import observe, observed_zero_m
-from jaxpinch.rl.rewards import PenalizedSumRate, Reward, reward_of
 from jaxpinch.scene.drops import Drops, checked_rows, one_drop
 from jaxpinch.scene.layouts import Layout, RandomLayout
 from jaxpinch.scene.obstacles import Obstacles
@@ -31,6 +29,8 @@ from jaxpinch.scene.regions import Region
 from jaxpinch.scene.sampling import Recipe, draw_drop
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System
+from .observations import observe, observed_zero_m
+from .rewards import PenalizedSumRate, Reward, reward_of
 
 INFO = ("sum_rate", "rates", "feasible", "value", "power_w", "positions")
 

@@ -14,10 +14,10 @@ from jaxpinch.engine.jax_internals import lost_its_threads
 from jaxpinch.engine.keys import key_from
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, missing_extra, warn
-from jaxpinch.rl.bounds import observation_bounds
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
-from jaxpinch.rl.tasks import TASKS, make_task
+from .bounds import observation_bounds
+from .environment import Env
+from .mobile_environment import MobileEnv
+from .tasks import TASKS, make_task
 
 with missing_extra("gymnasium"):
     import gymnasium

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import missing_extra
-from jaxpinch.rl.bounds import observation_bounds
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
+from .bounds import observation_bounds
+from .environment import Env
+from .mobile_environment import MobileEnv
 
 with missing_extra("gymnax"):
     from gymnax.environments import environment, spaces

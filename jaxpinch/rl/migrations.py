@@ -6,9 +6,9 @@ from pathlib import Path
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.records import Opaque
 from jaxpinch.errors import warn
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.scene.mobility import RandomWaypoint
+from .environment import Env
+from .mobile_environment import MobileEnv
 
 
 def identity_as_stored(stored: Mapping[str, object], env: Env, identity: Callable[..., str]) -> str:

@@ -16,11 +16,11 @@ from jaxpinch.errors import InputError
 from jaxpinch.files.archives import fill_like, read_archive, write_archive
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.rl.actors import DenseActor, SightlineActor
-from jaxpinch.rl.networks import Weights, initial_weights
-from jaxpinch.rl.steering import SteeringActor
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .actors import DenseActor, SightlineActor
+from .networks import Weights, initial_weights
+from .steering import SteeringActor
 
 KIND, FORMAT_VERSION = "jaxpinch policy", 2
 ACTORS = {"dense": DenseActor, "sightline": SightlineActor, "steering": SteeringActor}

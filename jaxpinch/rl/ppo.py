@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
-from jaxpinch.rl.networks import MLP, Learner, Weights, clipped, layer_sizes, warm_up_and_cosine, with_weights
-from jaxpinch.rl.policy import Policy
-from jaxpinch.rl.steering import SUMMARY_FEATURES, Decision, SteeringActor
+from .environment import Env
+from .mobile_environment import MobileEnv
+from .networks import MLP, Learner, Weights, clipped, layer_sizes, warm_up_and_cosine, with_weights
+from .policy import Policy
+from .steering import SUMMARY_FEATURES, Decision, SteeringActor
 
 
 class _State(NamedTuple):

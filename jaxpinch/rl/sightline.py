@@ -17,13 +17,13 @@ from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.placement.search.update import equal_power_rows, rates_with_each
-from jaxpinch.rl.actors import SightlineActor
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.networks import Learner, Weights, clipped, warm_up_and_cosine, with_weights
-from jaxpinch.rl.policy import Policy
-from jaxpinch.rl.rewards import rewards_at_full_power
 from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.system import error_sources
+from .actors import SightlineActor
+from .environment import Env
+from .networks import Learner, Weights, clipped, warm_up_and_cosine, with_weights
+from .policy import Policy
+from .rewards import rewards_at_full_power
 
 ROOM_SPREAD = 1.8
 PILLAR_SPREAD = 2.2

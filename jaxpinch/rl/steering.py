@@ -20,10 +20,10 @@ from jaxpinch.errors import InputError
 from jaxpinch.placement.baselines.simple import Closest, now_and_reach
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.update import equal_power_rows, power_of_a_user, rates_with_each
-from jaxpinch.rl.networks import MLP, Weights, with_weights
-from jaxpinch.rl.rewards import PenalizedSumRate, rewards_at_full_power
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .networks import MLP, Weights, with_weights
+from .rewards import PenalizedSumRate, rewards_at_full_power
 
 FAR_POINTS = 24
 TOLLS = (0.3, 0.06)

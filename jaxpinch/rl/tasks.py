@@ -5,12 +5,12 @@ from typing import Any
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.mobile_environment import MobileEnv
-from jaxpinch.rl.rewards import PenalizedSumRate
 from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint
 from jaxpinch.scene.system import System
+from .environment import Env
+from .mobile_environment import MobileEnv
+from .rewards import PenalizedSumRate
 
 _SYSTEM_V0 = System(4, 30.0, 20.0, 2.5, 28e9, 1.4, power_dbm=30.0, noise_dbm=-120.0, target_rate=0.5)
 _ENV_V0: dict[str, Any] = {

@@ -13,8 +13,8 @@ from jaxpinch.engine.programs import compiling
 from jaxpinch.engine.records import as_pytree
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
-from jaxpinch.rl.environment import Env
-from jaxpinch.rl.policy import Policy
+from .environment import Env
+from .policy import Policy
 
 
 class Agent(Protocol):

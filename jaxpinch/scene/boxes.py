@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine.arithmetic import phasor, reciprocal, root
-from jaxpinch.scene.obstacles import Obstacles, Point, Sides, Surfaces
-from jaxpinch.scene.walls import nudged, tolerance_m
+from .obstacles import Obstacles, Point, Sides, Surfaces
+from .walls import nudged, tolerance_m
 
 
 class Boxes(Surfaces):

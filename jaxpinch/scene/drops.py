@@ -15,13 +15,13 @@ from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.keys import key_from
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.obstacles import Cylinders, Obstacles, is_occupied, own_numbers, shapes_of
-from jaxpinch.scene.others import checked_points, for_each_receiver, group_key
-from jaxpinch.scene.polygons import Polygons
-from jaxpinch.scene.room import warn_of_points_outside
-from jaxpinch.scene.system import System, error_sources, has_random_draws
-from jaxpinch.scene.walls import Walls
+from .boxes import Boxes
+from .obstacles import Cylinders, Obstacles, is_occupied, own_numbers, shapes_of
+from .others import checked_points, for_each_receiver, group_key
+from .polygons import Polygons
+from .room import warn_of_points_outside
+from .system import System, error_sources, has_random_draws
+from .walls import Walls
 
 
 class Drops(Record):

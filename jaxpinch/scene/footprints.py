@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpinch.engine import checks
-from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import enclosure_around, wall_or_polygon
-from jaxpinch.scene.obstacles import Cylinders, shapes_of
-from jaxpinch.scene.polygons import Polygons
-from jaxpinch.scene.regions import Area
-from jaxpinch.scene.system import System
-from jaxpinch.scene.walls import Walls
+from .boxes import Boxes
+from .drops import Drops
+from .enclosure import enclosure_around, wall_or_polygon
+from .obstacles import Cylinders, shapes_of
+from .polygons import Polygons
+from .regions import Area
+from .system import System
+from .walls import Walls
 
 OUTLINE_POINTS = 48
 Polygon = Float[np.ndarray, "corners 2"]

@@ -10,9 +10,9 @@ from jaxtyping import PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.scene.obstacles import Cylinders, Obstacles
-from jaxpinch.scene.room import at_fractions
-from jaxpinch.scene.system import System
+from .obstacles import Cylinders, Obstacles
+from .room import at_fractions
+from .system import System
 
 MAX_OBSTACLES = 100_000
 

@@ -12,14 +12,14 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of, reciprocal, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import DEEPEST_DOORWAY_M, bridged, grown
-from jaxpinch.scene.footprints import indoors_of
-from jaxpinch.scene.obstacles import fold_obstacles, shapes_of
-from jaxpinch.scene.regions import Area, rings_of
-from jaxpinch.scene.room import at_fractions
-from jaxpinch.scene.system import System
-from jaxpinch.scene.walls import Walls
+from .drops import Drops
+from .enclosure import DEEPEST_DOORWAY_M, bridged, grown
+from .footprints import indoors_of
+from .obstacles import fold_obstacles, shapes_of
+from .regions import Area, rings_of
+from .room import at_fractions
+from .system import System
+from .walls import Walls
 
 WAYPOINT_TRIES = 8
 FENCE_GAP_M = 0.06

@@ -13,7 +13,7 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import inverse, root
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
-from jaxpinch.scene.materials import as_material
+from .materials import as_material
 
 Point = tuple[Float[Array, "..."], Float[Array, "..."]]
 """x and y as separate arrays that broadcast."""

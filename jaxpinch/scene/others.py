@@ -13,7 +13,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
-from jaxpinch.scene.regions import resolve_region
+from .regions import resolve_region
 
 MAX_RECEIVERS = 1024
 

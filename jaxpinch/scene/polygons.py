@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import reciprocal, root
 from jaxpinch.errors import InputError
-from jaxpinch.scene.materials import as_material
-from jaxpinch.scene.obstacles import Obstacles, Point, Sides, Surfaces, squared_distance_m2
-from jaxpinch.scene.walls import Segment, meets, nudged, parts, side_of, signed_gap_m
+from .materials import as_material
+from .obstacles import Obstacles, Point, Sides, Surfaces, squared_distance_m2
+from .walls import Segment, meets, nudged, parts, side_of, signed_gap_m
 
 FUSED_EDGES = 4
 

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, as_pytree, resolve
 from jaxpinch.errors import InputError
-from jaxpinch.scene.enclosure import polygons_of
-from jaxpinch.scene.polygons import Polygons
+from .enclosure import polygons_of
+from .polygons import Polygons
 
 
 class Area(Record):

@@ -12,15 +12,15 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.records import as_pytree, resolve
+from jaxpinch.engine.records import StaticInt, as_pytree, resolve
 from jaxpinch.errors import InputError
-from jaxpinch.scene.drops import Drops, warn_of_obstacles_outside
-from jaxpinch.scene.layouts import Layout, RandomLayout
-from jaxpinch.scene.obstacles import Obstacles, is_occupied, shapes_of
-from jaxpinch.scene.others import group_key, resolve_others
-from jaxpinch.scene.regions import Region, points_in, resolve_region
-from jaxpinch.scene.room import at_fractions, is_inside
-from jaxpinch.scene.system import System
+from .drops import Drops, warn_of_obstacles_outside
+from .layouts import Layout, RandomLayout
+from .obstacles import Obstacles, is_occupied, shapes_of
+from .others import group_key, resolve_others
+from .regions import Region, points_in, resolve_region
+from .room import at_fractions, is_inside
+from .system import System
 
 MAX_USERS = 1024
 MAX_DROP_INDEX = 2**32
@@ -96,11 +96,6 @@ def drop_indices(first_drop: Any, num_drops: int) -> UInt32[Array | np.ndarray, 
     return jnp.arange(num_drops, dtype=jnp.uint32) + np.uint32(first_drop)
 
 
-@jax.tree_util.register_static
-class _UserCount(int):
-    """An int that is compiled in."""
-
-
 class Recipe(NamedTuple):
     """How to draw a drop. `sample_drops` and `Env` take the same names."""
 
@@ -113,7 +108,7 @@ class Recipe(NamedTuple):
     def checked(self, system: System) -> "Recipe":
         """In the form that `draw_drop` takes."""
         num_users, height_m = (
-            _UserCount(checks.count("num_users", self.num_users, at_most=MAX_USERS)),
+            StaticInt(checks.count("num_users", self.num_users, at_most=MAX_USERS)),
             self.user_height_m,
         )
         region, others = resolve_region(self.region, num_users), resolve_others(self.others) or None

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import reciprocal, root
-from jaxpinch.scene.obstacles import Sides, shapes_of
-from jaxpinch.scene.walls import SKEW, side_of, tolerance_m
+from .obstacles import Sides, shapes_of
+from .walls import SKEW, side_of, tolerance_m
 
 SAME_LINE = 100
 """In tolerances. A short side fixes its line only roughly."""

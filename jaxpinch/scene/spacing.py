@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import root
 from jaxpinch.engine.loops import in_every_drop
-from jaxpinch.scene.system import System, ends_of_waveguides, locate
+from .system import System, ends_of_waveguides, locate
 
 END_ROUNDING = 1 + float(jnp.finfo(jnp.float32).eps)
 """A float32 policy may round the far end up by one step."""

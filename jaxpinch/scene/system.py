@@ -12,10 +12,10 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.records import Record, Unstated, as_pytree, static, unwrapped
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.effects import Band, Rician, StochasticBlockage, Uncertainty
-from jaxpinch.scene.obstacles import Point
-from jaxpinch.scene.room import warn_of_points_outside
-from jaxpinch.scene.waveguides import Waveguides
+from .effects import Band, Rician, StochasticBlockage, Uncertainty
+from .obstacles import Point
+from .room import warn_of_points_outside
+from .waveguides import Waveguides
 
 MAX_WAVEGUIDES = 1024
 MAX_ANTENNAS_PER_WAVEGUIDE = 256

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine.arithmetic import root
-from jaxpinch.scene.obstacles import Point, Sides, Surfaces, squared_distance_m2
+from .obstacles import Point, Sides, Surfaces, squared_distance_m2
 
 Segment = tuple[Point, Point]
 

@@ -17,17 +17,8 @@ from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import finite, lowest, negligible, select
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.loops import iterate
-from jaxpinch.solvers.implicit import as_root
-from jaxpinch.solvers.smoothing import (
-    MOST_MULTIPLIER,
-    Outcome,
-    Program,
-    Relaxation,
-    Vector,
-    first_multipliers,
-    margin,
-    smoothed,
-)
+from .implicit import as_root
+from .smoothing import MOST_MULTIPLIER, Outcome, Program, Relaxation, Vector, first_multipliers, margin, smoothed
 
 MAX_STEPS = 200
 CPU_TILE = 16

@@ -10,7 +10,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float
 
 from jaxpinch.engine.arithmetic import finite
-from jaxpinch.solvers.small_systems import invert
+from .small_systems import invert
 
 Residual = Callable[[Any, Float[Array, " n"]], Float[Array, " n"]]
 

@@ -16,15 +16,14 @@ from jaxpinch.engine.programs import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.bound import upper_bound
-from jaxpinch.placement.rollout import rollout
+from jaxpinch.placement.rollout import Rollout
 from jaxpinch.placement.solution import Solution
-from jaxpinch.placement.solve import solve
 from jaxpinch.scene.drops import Drops
-from jaxpinch.study.entries import Entry
-from jaxpinch.study.results import METRIC
-from jaxpinch.study.scenario import MAX_CHUNKS, Scenario
-from jaxpinch.study.setups import KEPT_POSITIONS, Setup
-from jaxpinch.study.sweeps import all_values, point_of
+from .entries import Entry
+from .results import METRIC
+from .scenario import MAX_CHUNKS, Scenario
+from .setups import KEPT_POSITIONS, Setup
+from .sweeps import all_values, point_of
 
 KIND, FORMAT_VERSION = "jaxpinch chunk", 1
 BLOCK_DROPS = 8192
@@ -67,6 +66,17 @@ def arrays_of(solution: Solution, outage_rate: Any) -> Arrays:
     return arrays | _metrics(solution) | {"outage": in_outage(arrays["rates"], np.asarray(outage_rate)).mean(axis=1)}
 
 
+def _arrays_of_walk(walk: Rollout) -> Arrays:
+    """Means over the steps, a few values at each, and where the antennas end."""
+    steps = arrays_of(walk.solution, 0.0) | {"outage": np.asarray(walk.outage)}
+    arrays = {f"{name}_over_time": steps[name] for name in ("sum_rate", "outage", "feasible", "value")}
+    arrays |= {name: steps[name].mean(axis=1) for name in ("sum_rate", "rates", "outage", "value", "power_w")}
+    arrays |= {name: steps[name][:, -1] for name in ("positions", "active") if name in steps}
+    if walk.solution.excess is not None:
+        arrays |= _metrics(walk.solution) | {"excess_over_time": np.asarray(walk.solution.excess)}
+    return arrays | {"feasible": steps["feasible"].all(axis=1)}
+
+
 def _metrics(solution: Solution) -> Arrays:
     """Those that are not kept anyway. In a walk, they are means over the steps."""
     own = {name: np.asarray(values) for name, values in solution.metrics.items() if name not in ("sum_rate", "power_w")}
@@ -74,31 +84,10 @@ def _metrics(solution: Solution) -> Arrays:
 
 
 def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Arrays:
-    arguments = (setup.system, drops, entry.method, entry.beamformer)
-    options: dict[str, Any] = {
-        "key": setup.key_for(entry),
-        "first_drop": first_drop,
-        "objective": setup.objective,
-    }
     if setup.motion is None:
-        arrays = arrays_of(solve(*arguments, **options), setup.outage_rate)
+        arrays = arrays_of(setup.solve(entry, drops, first_drop), setup.outage_rate)
     else:
-        walk = jax.device_get(rollout(*arguments, motion=setup.motion, outage_rate=setup.outage_rate, **options))
-        arrays = {
-            "sum_rate": walk.solution.sum_rate.mean(axis=1),
-            "rates": walk.solution.rates.mean(axis=1),
-            "feasible": walk.solution.feasible.all(axis=1),
-            "positions": walk.solution.positions[:, -1],
-            "outage": walk.outage.mean(axis=1),
-            "sum_rate_over_time": walk.solution.sum_rate,
-            "outage_over_time": walk.outage,
-            "feasible_over_time": walk.solution.feasible,
-            "value": walk.solution.value.mean(axis=1),
-            "value_over_time": walk.solution.value,
-            "power_w": walk.solution.power_w.mean(axis=1),
-        } | ({} if walk.solution.active is None else {"active": walk.solution.active[:, -1]})
-        if walk.solution.excess is not None:
-            arrays |= _metrics(walk.solution) | {"excess_over_time": walk.solution.excess}
+        arrays = _arrays_of_walk(jax.device_get(setup.rollout(entry, drops, first_drop)))
     positions, name = arrays.pop("positions"), KEPT_POSITIONS[entry.method.positions_mean]
     return arrays if name == "active" else arrays | {name: positions}  # Candidates stand in the scenario.
 

@@ -19,8 +19,8 @@ import jax
 from jaxpinch.engine import checks
 from jaxpinch.engine.settings import heal_cache_when_damaged, numerics
 from jaxpinch.errors import InputError, InputWarning, warn
-from jaxpinch.study.chunks import Arrays, Chunk, Worker
-from jaxpinch.study.scenario import Scenario, make_scenario
+from .chunks import Arrays, Chunk, Worker
+from .scenario import Scenario, make_scenario
 
 CONNECT_TIMEOUT_S = 10
 POLL_S = 2

@@ -18,9 +18,9 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.system import System, ends_of_waveguides
 from jaxpinch.scene.waveguides import Waveguides
-from jaxpinch.study.chunks import BLOCK_DROPS, drops_that_fit
-from jaxpinch.study.scenario import DEFAULT_DROPS, Scenario
-from jaxpinch.study.setups import Setup
+from .chunks import BLOCK_DROPS, drops_that_fit
+from .scenario import DEFAULT_DROPS, Scenario
+from .setups import Setup
 
 MOST_DROPS = 4 * BLOCK_DROPS
 FEWEST_DROPS = 64

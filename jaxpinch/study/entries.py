@@ -29,8 +29,8 @@ from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.others import Receivers, resolve_others
 from jaxpinch.scene.regions import REGIONS, Area
 from jaxpinch.scene.system import System
-from jaxpinch.study.scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
-from jaxpinch.study.sweeps import NAMED_TABLES
+from .scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
+from .sweeps import NAMED_TABLES
 
 KINDS = OBJECTIVES | {"localisation": Localisation}
 SIDES = {"at_least": AtLeast, "at_most": AtMost}

@@ -13,7 +13,7 @@ import scipy.io
 import xarray as xr
 
 from jaxpinch.errors import InputError
-from jaxpinch.study.results import open_results
+from .results import open_results
 
 SUFFIXES = (".nc", ".csv", ".mat")
 _MONTHS = "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|(sept?|nov|dec)(ember)?|oct(ober)?"

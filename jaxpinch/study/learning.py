@@ -21,12 +21,12 @@ from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.ppo import PPO
 from jaxpinch.rl.sightline import Generalist, Sightline
 from jaxpinch.rl.training import Training
-from jaxpinch.study.chunks import blocks_of, solve_block
-from jaxpinch.study.entries import Entry
-from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.setups import Setup, first_setup
-from jaxpinch.study.statistics import Tally
-from jaxpinch.study.summary import counted_block
+from .chunks import blocks_of, solve_block
+from .entries import Entry
+from .scenario import Scenario
+from .setups import Setup, first_setup
+from .statistics import Tally
+from .summary import counted_block
 
 AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO}
 BASELINES = ("random", "closest")

@@ -16,10 +16,10 @@ import jaxpinch
 from jaxpinch.engine.settings import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
 from jaxpinch.objectives.base import Objective
-from jaxpinch.study.chunks import Chunk, ChunkStore
-from jaxpinch.study.results import DROP, FORMAT_VERSION, METHOD, METRIC
-from jaxpinch.study.scenario import Scenario
-from jaxpinch.study.sweeps import axes_of
+from .chunks import Chunk, ChunkStore
+from .results import DROP, FORMAT_VERSION, METHOD, METRIC
+from .scenario import Scenario
+from .sweeps import axes_of
 
 RATE = "bit/s/Hz"
 VARIABLES = {

@@ -8,7 +8,7 @@ import h5netcdf
 import xarray as xr
 
 from jaxpinch.errors import InputError, warn
-from jaxpinch.study.migrations import results_from_format_1
+from .migrations import results_from_format_1
 
 FORMAT_VERSION = 2
 METHOD, DROP = "method_name", "drop_index"

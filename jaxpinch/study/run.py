@@ -19,16 +19,16 @@ from jaxpinch.engine.settings import numerics
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.objectives.base import Objective
-from jaxpinch.study.chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
-from jaxpinch.study.cluster import Compute, dask_compute, leave_the_gpu_to_workers
-from jaxpinch.study.exports import check_output, write_csv, write_mat
-from jaxpinch.study.netcdf import VARIABLES, write_netcdf
-from jaxpinch.study.results import METHOD, open_results, sweep_dimensions
-from jaxpinch.study.scenario import MAX_IN_MEMORY_BYTES, Scenario
-from jaxpinch.study.scenario_files import Source, load_scenario, with_policies_inlined
-from jaxpinch.study.statistics import Tally
-from jaxpinch.study.summary import counted_block, with_selectable_names
-from jaxpinch.study.sweeps import all_values, axes_of
+from .chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
+from .cluster import Compute, dask_compute, leave_the_gpu_to_workers
+from .exports import check_output, write_csv, write_mat
+from .netcdf import VARIABLES, write_netcdf
+from .results import METHOD, SELECTABLE_NAMES, open_results, sweep_dimensions
+from .scenario import MAX_IN_MEMORY_BYTES, Scenario
+from .scenario_files import Source, load_scenario, with_policies_inlined
+from .statistics import Tally
+from .summary import counted_block
+from .sweeps import all_values, axes_of
 
 FEWEST_DROPS_TO_STOP = 30
 PathLike = str | os.PathLike[str]
@@ -167,7 +167,7 @@ class _Study:
             | tally.row(bool(self.objectives))
             for (point, method), tally in self.tallies.items()
         )
-        return with_selectable_names(pd.DataFrame(rows))
+        return pd.DataFrame(rows).rename(columns=SELECTABLE_NAMES)
 
     def write(self, store: ChunkStore, paths: list[Path], overwrite: bool) -> None:
         def netcdf(path: Path) -> None:

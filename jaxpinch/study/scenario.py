@@ -17,7 +17,7 @@ from jaxpinch.files.validation import Strict, as_plain, explain
 from jaxpinch.plans.rows import ObstacleRow, UserList
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
-from jaxpinch.study.migrations import LATER_SYSTEM_FIELDS
+from .migrations import LATER_SYSTEM_FIELDS
 
 MAX_DROPS = 1_000_000_000
 MAX_CHUNKS = 10_000_000

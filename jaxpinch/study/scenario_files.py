@@ -24,11 +24,11 @@ from jaxpinch.plans.rows import build_obstacles
 from jaxpinch.scene.obstacles import count_parts
 from jaxpinch.scene.regions import rings_of
 from jaxpinch.scene.system import System
-from jaxpinch.study.buildings import corner_and_size, room_settings
-from jaxpinch.study.entries import TABLE
-from jaxpinch.study.migrations import name_the_floor
-from jaxpinch.study.results import open_results
-from jaxpinch.study.scenario import (
+from .buildings import corner_and_size, room_settings
+from .entries import TABLE
+from .migrations import name_the_floor
+from .results import open_results
+from .scenario import (
     MAX_KEY_DEPTH,
     MAX_SCENARIO_BYTES,
     POLICY_CONTENTS,
@@ -37,9 +37,9 @@ from jaxpinch.study.scenario import (
     Scenario,
     make_scenario,
 )
-from jaxpinch.study.setups import Setup
-from jaxpinch.study.short_names import key_of
-from jaxpinch.study.sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
+from .setups import Setup
+from .short_names import key_of
+from .sweeps import NAMED_TABLES, all_values, full_path, point_of, set_path, without_swept
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 FILE_OPTIONS = {

@@ -17,7 +17,9 @@ from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import build
 from jaxpinch.placement.methods import check_method
-from jaxpinch.placement.rollout import Motion
+from jaxpinch.placement.rollout import Motion, Rollout, rollout
+from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solve import solve
 from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_others
 from jaxpinch.scene.drops import Drops, users_in_obstacles
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
@@ -26,10 +28,10 @@ from jaxpinch.scene.regions import REGIONS, Area
 from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import Recipe, sample_drops
 from jaxpinch.scene.system import PARTS, System
-from jaxpinch.study.entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
-from jaxpinch.study.scenario import MAX_USERS, Scenario
-from jaxpinch.study.summary import NO_ZERO_WATTS
-from jaxpinch.study.sweeps import axes_of, point_of
+from .entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
+from .scenario import MAX_USERS, Scenario
+from .summary import NO_ZERO_WATTS
+from .sweeps import axes_of, point_of
 
 LAYOUTS = {"random": RandomLayout, "grid": GridLayout, "diamond": DiamondLayout}
 PROPAGATIONS = {"line-of-sight": LineOfSight, "multipath": Multipath}
@@ -138,6 +140,16 @@ class Setup:
         for name, rows in self._tables_of_others.items():
             drops = with_others(drops, name, rows[first : first + count] if len(rows) > 1 else rows)
         return drops
+
+    def solve(self, entry: Entry, drops: Drops, first_drop: int = 0) -> Solution:
+        return solve(self.system, drops, entry.method, entry.beamformer, **self._options(entry, first_drop))
+
+    def rollout(self, entry: Entry, drops: Drops, first_drop: int = 0) -> Rollout:
+        options = self._options(entry, first_drop) | {"motion": self.motion, "outage_rate": self.outage_rate}
+        return rollout(self.system, drops, entry.method, entry.beamformer, **options)
+
+    def _options(self, entry: Entry, first_drop: int) -> dict[str, Any]:
+        return {"key": self.key_for(entry), "first_drop": first_drop, "objective": self.objective}
 
     def _users_and_drawn_others(self, first: int, count: int) -> Drops:
         if self.point.users is None:

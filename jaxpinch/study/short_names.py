@@ -14,10 +14,10 @@ from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.scene.others import Receivers
 from jaxpinch.scene.regions import REGIONS
 from jaxpinch.scene.system import PARTS
-from jaxpinch.study.entries import KINDS, SIDES, split_name
-from jaxpinch.study.scenario import MotionSettings, Scenario
-from jaxpinch.study.setups import LAYOUTS, PROPAGATIONS
-from jaxpinch.study.sweeps import NAMED_TABLES, SWEEPABLE, axes_of, full_path
+from .entries import KINDS, SIDES, split_name
+from .scenario import MotionSettings, Scenario
+from .setups import LAYOUTS, PROPAGATIONS
+from .sweeps import NAMED_TABLES, SWEEPABLE, axes_of, full_path
 
 _KINDS: dict[str, Any] = {"layout": LAYOUTS, "beamformer": BEAMFORMERS, "objective": KINDS, "region": REGIONS}
 

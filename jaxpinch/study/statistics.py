@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from jaxpinch.study.results import METRIC
+from .results import METRIC
 
 CONFIDENCE = 0.95
 Block = Mapping[str, np.ndarray]

@@ -19,9 +19,9 @@ from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.rates import MinPower
 from jaxpinch.objectives.sensing import Localisation
-from jaxpinch.study.migrations import served_steps
-from jaxpinch.study.results import DROP, METHOD, METRIC, SELECTABLE_NAMES, has_objective, metric_names, sweep_dimensions
-from jaxpinch.study.statistics import Block, Tally
+from .migrations import served_steps
+from .results import DROP, METHOD, METRIC, SELECTABLE_NAMES, has_objective, metric_names, sweep_dimensions
+from .statistics import Block, Tally
 
 SUMMARY_BLOCK_DROPS = 2**16
 _AS_THEY_ARE = ("sum_rate", "feasible", "outage", "upper_bound")
@@ -80,13 +80,7 @@ def summarize(
             rival = None if baseline in (None, place[METHOD]) else block_at(place | {METHOD: baseline}, first)
             tally.add(block_at(place, first), rival)
         rows.append(place | tally.row(has_objective(results)))
-    return with_selectable_names(pd.DataFrame(rows).rename(columns={METHOD: "method"}))
-
-
-def with_selectable_names(table: pd.DataFrame) -> pd.DataFrame:
-    """A swept setting's column has the name that `sel` takes. Its plain name follows at the end."""
-    plain = {name: table[name] for name in SELECTABLE_NAMES if name in table}
-    return table.rename(columns=SELECTABLE_NAMES).assign(**plain)
+    return pd.DataFrame(rows).rename(columns={METHOD: "method"} | SELECTABLE_NAMES)
 
 
 def counted_block(block: Mapping[str, np.ndarray], infeasible: str | None, is_cost: bool) -> dict[str, np.ndarray]:

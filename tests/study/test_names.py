@@ -32,10 +32,10 @@ def test_the_limit_of_a_mat_file_counts_every_variable(method, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_swept_tolerance_has_a_name_that_selects_and_keeps_its_old_one(tmp_path):
+def test_a_swept_tolerance_has_a_name_that_selects(tmp_path):
     sweep = {"beamformer": "wmmse", "sweep": {"beamformer.tolerance": [1e-2, 1e-5]}}
     summary = jp.run_study(LONE_STUDY | sweep, tmp_path / "r.nc")
-    assert list(summary.beamformer_tolerance) == list(summary.tolerance) == [1e-2, 1e-5]
+    assert list(summary.beamformer_tolerance) == [1e-2, 1e-5]
     with pytest.warns(UserWarning, match="select by beamformer_tolerance"):
         results = jp.load_results(tmp_path / "r.nc")
     with results:

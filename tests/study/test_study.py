@@ -88,7 +88,7 @@ def test_finished_chunks_are_reused_unless_damaged_or_of_another_scenario(tmp_pa
         jp.run_study(BASE, tmp_path / "results.nc", progress=interrupt)
     next(tmp_path.glob("*.chunks/*/*.npz")).write_bytes(b"cut short")
     solved = []
-    monkeypatch.setattr("jaxpinch.study.chunks.solve", lambda *a, **k: solved.append(1) or jp.solve(*a, **k))
+    monkeypatch.setattr("jaxpinch.study.setups.solve", lambda *a, **k: solved.append(1) or jp.solve(*a, **k))
     jp.run_study(BASE | {"system": {"power_dbm": 0}}, tmp_path / "results.nc")
     assert len(solved) == 4
     resumed = jp.run_study(BASE, tmp_path / "results.nc", overwrite=True)

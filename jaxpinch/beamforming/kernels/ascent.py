@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.planes import Beams, Vector, fold, total
 from jaxpinch.engine.arithmetic import negligible
+from .planes import Beams, Vector, fold, total
 
 
 class Iterate(NamedTuple):

@@ -20,18 +20,10 @@ import numpy as np
 from jax.lax import optimization_barrier as stored
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.beamforming.kernels.planes import Planes, Vector, fold, total
-from jaxpinch.beamforming.kernels.subsets import (
-    Starts,
-    Tried,
-    by_halves,
-    close_call,
-    highest,
-    nothing_tried,
-    try_subsets,
-)
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import log2_product, negligible, select, short_reduce
+from .planes import Planes, Vector, fold, total
+from .subsets import Starts, Tried, by_halves, close_call, highest, nothing_tried, try_subsets
 
 AT_A_TIME = 4
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, Run
-from jaxpinch.beamforming.kernels.beams import fastest_beams
-from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, fold, solved, total
-from jaxpinch.beamforming.kernels.target_rate import FLOAT32_MARGIN
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import finite, inverse, select
+from .ascent import Iterate, Run
+from .beams import fastest_beams
+from .planes import Beams, Planes, Vector, fold, solved, total
+from .target_rate import FLOAT32_MARGIN
 
 Square = Float[Array, "M M T"]
 Flags = Bool[Array, "M T"]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import SHORT_AXIS, inverse, negligible, short_reduce
 from jaxpinch.engine.devices import on_cpu
+from .linear_algebra import noise_floor
 
 Plane = Float[Array, "K M T"]
 Planes = tuple[Plane, Plane]

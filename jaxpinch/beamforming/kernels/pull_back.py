@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import Last, reweighted, through_rates
-from jaxpinch.beamforming.kernels.beams import TILE, tile_for
-from jaxpinch.beamforming.kernels.planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
-from jaxpinch.beamforming.kernels.unrolled_beams import can_unroll
-from jaxpinch.beamforming.kernels.unrolled_pull_back import WIDEST_TILE, UnrolledThereAndBack
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, reciprocal
 from jaxpinch.engine.tiles import drops_last, map_tiles
+from .ascent import Last, reweighted, through_rates
+from .beams import TILE, tile_for
+from .planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
+from .unrolled_beams import can_unroll
+from .unrolled_pull_back import WIDEST_TILE, UnrolledThereAndBack
 
 
 def pull_back(iterations: int, channel: Complex[Array, "K M"], bars: Last) -> Complex[Array, "K M"]:

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.beamforming.kernels.beams import NARROW_TILE, TILE, tile_for
-from jaxpinch.beamforming.kernels.enumeration import among_all, among_all_by_ceilings
-from jaxpinch.beamforming.kernels.planes import Planes, Vector, can_fuse
-from jaxpinch.beamforming.kernels.subset_search import first_walk, next_step
-from jaxpinch.beamforming.kernels.subsets import Starts, close_call
 from jaxpinch.channels.rates import attainable
 from jaxpinch.engine.arithmetic import power_of
 from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
 from jaxpinch.engine.tiles import drops_last, in_tiles
+from .beams import NARROW_TILE, TILE, tile_for
+from .enumeration import among_all, among_all_by_ceilings
+from .planes import Planes, Vector, can_fuse
+from .subset_search import first_walk, next_step
+from .subsets import Starts, close_call
 
 CPU_TILE_TERMS = 2**18
 MAX_USERS_WITHOUT_CEILINGS = 6

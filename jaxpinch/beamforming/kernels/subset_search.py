@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.kernels.beams import fastest_beams
-from jaxpinch.beamforming.kernels.planes import Planes, Vector, fold, total
-from jaxpinch.beamforming.kernels.subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select, stored
+from .beams import fastest_beams
+from .planes import Planes, Vector, fold, total
+from .subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
 
 LEAST_GAIN = 1e-3
 MOST_MISSES = 2

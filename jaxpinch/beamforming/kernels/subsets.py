@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
-from jaxpinch.beamforming.kernels.planes import Planes, Vector
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
 from jaxpinch.objectives.shortfall import marked_down
+from .planes import Planes, Vector
 
 POWER_UPDATES = 3
 CLOSE_CALL = 0.1

@@ -15,13 +15,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, Run
-from jaxpinch.beamforming.kernels.planes import Beams, Vector, fold, total, totals_of
-from jaxpinch.beamforming.kernels.starts import MAX_ENUMERATED_USERS
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.channels import rates
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
+from .ascent import Iterate, Run
+from .planes import Beams, Vector, fold, total, totals_of
+from .starts import MAX_ENUMERATED_USERS
 
 LEVEL_STEPS = 3
 TOP_UP_STEPS = 8

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, reweighted
-from jaxpinch.beamforming.kernels.linear_algebra import noise_floor
-from jaxpinch.beamforming.kernels.planes import Beams, Planes, Vector, total
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, inverse, negligible, select
+from .ascent import Iterate, reweighted
+from .linear_algebra import noise_floor
+from .planes import Beams, Planes, Vector, total
 
 GRAM_SCHMIDT_PASSES = 2
 """Where the rank is lost, one leaves more of a row's rounding than of the row, and that would take a beam's power."""

@@ -7,21 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import Last, through_rates
-from jaxpinch.beamforming.kernels.planes import Planes
-from jaxpinch.beamforming.kernels.unrolled_beams import (
-    Powers,
-    Real,
-    Rows,
-    Solved,
-    added,
-    complex_sum,
-    entries_of,
-    products_of,
-)
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, inverse, storing
 from jaxpinch.engine.devices import on_cpu
+from .ascent import Last, through_rates
+from .planes import Planes
+from .unrolled_beams import Powers, Real, Rows, Solved, added, complex_sum, entries_of, products_of
 
 WIDEST_TILE = 96
 

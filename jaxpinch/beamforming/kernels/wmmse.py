@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.beamforming.kernels.ascent import Iterate, Run, ascend
-from jaxpinch.beamforming.kernels.beams import NARROW_TILE, fastest_beams, precoder_of, suits_blocks, tile_for
-from jaxpinch.beamforming.kernels.newton import Climb, begun, newton_step
-from jaxpinch.beamforming.kernels.planes import Planes, can_fuse, compressed
-from jaxpinch.beamforming.kernels.starts import best_starts, equal_starts
-from jaxpinch.beamforming.kernels.target_rate import hold_target, is_settled, topped_up
-from jaxpinch.beamforming.kernels.unrolled_beams import UNROLLED_TILE_BYTES, can_unroll, unrolled_ascent
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import select
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.tiles import Flag, drops_last, in_tiles, map_tiles
 from jaxpinch.objectives.rates import sum_rate_of_sinr
+from .ascent import Iterate, Run, ascend
+from .beams import NARROW_TILE, fastest_beams, precoder_of, suits_blocks, tile_for
+from .newton import Climb, begun, newton_step
+from .planes import Planes, can_fuse, compressed
+from .starts import best_starts, equal_starts
+from .target_rate import hold_target, is_settled, topped_up
+from .unrolled_beams import UNROLLED_TILE_BYTES, can_unroll, unrolled_ascent
 
 BURSTS = (2, 8)
 """In each stage, finished runs leave their tile after this many steps."""

@@ -10,14 +10,6 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
 from jaxpinch.beamforming.kernels.starts import most_promising
-from jaxpinch.beamforming.optimiser.program import (
-    StreamProgram,
-    Variables,
-    all_receivers,
-    covariances,
-    estimated,
-    warmed,
-)
 from jaxpinch.beamforming.scheme import Scheme, of_unit_length
 from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
 from jaxpinch.channels.rates import private_sinr, rate, required_sinr
@@ -27,6 +19,7 @@ from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.constrained import maximise
 from jaxpinch.solvers.smoothing import Least, Vector
+from .program import StreamProgram, Variables, all_receivers, covariances, estimated, warmed
 
 FIRST_BACK_OFF = 0.2
 STARTING_SNR = 30.0

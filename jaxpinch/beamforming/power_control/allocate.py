@@ -12,10 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.beamforming.power_control.balance import Aim, balance, balance_near
-from jaxpinch.beamforming.power_control.barrier import MAX_STEPS, climb, with_derivative
-from jaxpinch.beamforming.power_control.limited import limited
-from jaxpinch.beamforming.power_control.network import (
+from jaxpinch.channels.rates import attainable, is_usable
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import inverse, select
+from jaxpinch.objectives.goal import Goal
+from .balance import Aim, balance, balance_near
+from .barrier import MAX_STEPS, climb, with_derivative
+from .limited import limited
+from .network import (
     Allocation,
     Network,
     Powers,
@@ -27,10 +31,6 @@ from jaxpinch.beamforming.power_control.network import (
     sinr_at,
     surplus_map,
 )
-from jaxpinch.channels.rates import attainable, is_usable
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, select
-from jaxpinch.objectives.goal import Goal
 
 FAINT_POWER = 1e-12
 STARTS = 3

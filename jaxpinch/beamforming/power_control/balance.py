@@ -11,19 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.power_control.network import (
-    Allocation,
-    Network,
-    Powers,
-    WarmPowers,
-    is_reachable,
-    least_powers,
-    sinr_at,
-)
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import lowest, negligible
 from jaxpinch.engine.loops import iterate
 from jaxpinch.solvers.implicit import as_root
+from .network import Allocation, Network, Powers, WarmPowers, is_reachable, least_powers, sinr_at
 
 MAX_STEPS = 60
 ESTIMATING_STEPS = 2

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.beamforming.power_control.network import Gains, Network, Powers, sinr_at, surplus_map
 from jaxpinch.engine.arithmetic import finite, inverse, negligible
 from jaxpinch.engine.loops import iterate
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.implicit import as_root
 from jaxpinch.solvers.small_systems import solve_dominant
+from .network import Gains, Network, Powers, sinr_at, surplus_map
 
 MAX_STEPS = 100
 FIRST_WEIGHT = 1e-3

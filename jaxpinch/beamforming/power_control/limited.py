@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpinch.beamforming.power_control.network import Allocation, Network, Powers, is_reachable
 from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.constrained import maximise
 from jaxpinch.solvers.smoothing import Least, Outcome, Program, Vector
+from .network import Allocation, Network, Powers, is_reachable
 
 ALMOST_OFF = 1e-2
 

@@ -10,7 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.channels.rays.faces import (
+from jaxpinch.engine import loops
+from jaxpinch.engine.arithmetic import Pair, cos_and_sin, inverse, negligible, reciprocal, root, stored
+from jaxpinch.scene.polygons import is_crossed_on_the_right
+from jaxpinch.scene.walls import SKEW
+from .faces import (
     ENDLESS_M,
     SIDE,
     TOP,
@@ -24,10 +28,6 @@ from jaxpinch.channels.rays.faces import (
     minus,
     unit_and_length,
 )
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Pair, cos_and_sin, inverse, negligible, reciprocal, root, stored
-from jaxpinch.scene.polygons import is_crossed_on_the_right
-from jaxpinch.scene.walls import SKEW
 
 NEWTON_STEPS = 12
 

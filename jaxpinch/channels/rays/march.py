@@ -9,23 +9,12 @@ from jaxtyping import Array, Bool, Float, Num
 
 from jaxpinch.channels.blockage import share_let_through
 from jaxpinch.channels.links import Links
-from jaxpinch.channels.rays.crossings import Leg, face_of, is_on_top, next_crossing, pillar_normal
-from jaxpinch.channels.rays.faces import (
-    PILLAR,
-    SIDE,
-    Contents,
-    Faces,
-    Vector,
-    along,
-    coincident_m,
-    dot,
-    minus,
-    mirrored,
-)
-from jaxpinch.channels.rays.slab import Field, Slab, after_face, coefficients
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, select, stored
 from jaxpinch.engine.loops import in_every_drop
+from .crossings import Leg, face_of, is_on_top, next_crossing, pillar_normal
+from .faces import PILLAR, SIDE, Contents, Faces, Vector, along, coincident_m, dot, minus, mirrored
+from .slab import Field, Slab, after_face, coefficients
 
 FAINTEST = 1e-9
 """A field that has fallen this far, 180 dB, is not followed any further."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpinch.channels.rays.faces import Vector
 from jaxpinch.engine.arithmetic import ONE, Pair, negligible, root, select, stored
+from .faces import Vector
 
 
 class Slab(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpinch.channels.model import Paths, free_space_amplitude
-from jaxpinch.channels.rays.faces import along, dot, mirrored
-from jaxpinch.channels.rays.march import Mirror
-from jaxpinch.channels.rays.tracer import Scene, Tile, Waves, over_links
 from jaxpinch.engine.arithmetic import Pair
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.rowwise import rowwise
+from .faces import along, dot, mirrored
+from .march import Mirror
+from .tracer import Scene, Tile, Waves, over_links
 
 
 @fresh_jit

@@ -17,22 +17,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxpinch.channels.model import free_space_amplitude
-from jaxpinch.channels.rays.crossings import glints
-from jaxpinch.channels.rays.faces import (
-    SIDE,
-    Contents,
-    Faces,
-    Vector,
-    along,
-    coincident_m,
-    dot,
-    hair_m,
-    minus,
-    mirrored,
-    unit_and_length,
-)
-from jaxpinch.channels.rays.march import Course, Mirror, march
-from jaxpinch.channels.rays.slab import Slab
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, select
 from jaxpinch.engine.devices import on_cpu
@@ -40,6 +24,10 @@ from jaxpinch.engine.loops import most_in_any_drop
 from jaxpinch.engine.records import Record, static
 from jaxpinch.engine.rowwise import ROWS_AT_ONCE, side_by_side
 from jaxpinch.scene.walls import AT_A_WALL, SKEW
+from .crossings import glints
+from .faces import SIDE, Contents, Faces, Vector, along, coincident_m, dot, hair_m, minus, mirrored, unit_and_length
+from .march import Course, Mirror, march
+from .slab import Slab
 
 WORD = 32
 

@@ -5,20 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.engine import checks, loops
-from jaxpinch.placement.discrete.model import (
-    DiscreteMethod,
-    assign,
-    chosen_gains,
-    discrete_solution,
-    gains_at,
-    merits,
-    swapped,
-    user_sinr,
-)
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .model import DiscreteMethod, assign, chosen_gains, discrete_solution, gains_at, merits, swapped, user_sinr
 
 
 class RandomRandom(DiscreteMethod):

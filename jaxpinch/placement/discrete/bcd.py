@@ -22,7 +22,9 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.rates import sum_rate_of_sinr
 from jaxpinch.objectives.shortfall import attainment
-from jaxpinch.placement.discrete.model import (
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from .model import (
     Choice,
     DiscreteMethod,
     Table,
@@ -34,8 +36,6 @@ from jaxpinch.placement.discrete.model import (
     signal_and_disturbance,
     sinr_if_moved,
 )
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Solution
 
 DRAWS = 256
 DESCENTS = 8

@@ -10,20 +10,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.engine import loops
 from jaxpinch.engine.loops import Best
 from jaxpinch.errors import InputError
-from jaxpinch.placement.discrete.model import (
-    Choice,
-    DiscreteMethod,
-    chosen_gains,
-    discrete_solution,
-    merits,
-    moved,
-    sinr_if_moved,
-    with_reach,
-)
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
+from .model import Choice, DiscreteMethod, chosen_gains, discrete_solution, merits, moved, sinr_if_moved, with_reach
 
 MAX_COMBINATIONS = 200_000_000
 MAX_ASSIGNMENTS = 50_000

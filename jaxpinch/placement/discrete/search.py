@@ -12,7 +12,11 @@ from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
 from jaxpinch.engine.loops import Best
 from jaxpinch.objectives.shortfall import by_user, marked_down
-from jaxpinch.placement.discrete.model import (
+from jaxpinch.placement.problem import Problem
+from jaxpinch.placement.solution import Placement, Solution
+from jaxpinch.scene.drops import Drops
+from jaxpinch.scene.system import System
+from .model import (
     Choice,
     DiscreteMethod,
     Table,
@@ -24,10 +28,6 @@ from jaxpinch.placement.discrete.model import (
     swapped,
     with_reach,
 )
-from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
 
 CHAINS = 16
 ROUNDS = 60

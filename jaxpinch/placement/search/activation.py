@@ -26,18 +26,10 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.patterns import (
-    AT_A_TIME,
-    Pattern,
-    Patterns,
-    anneal,
-    climb_by_estimates,
-    merits_of,
-    screened,
-)
 from jaxpinch.placement.solution import Placement, Solution, with_placement
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System, error_sources
+from .patterns import AT_A_TIME, Pattern, Patterns, anneal, climb_by_estimates, merits_of, screened
 
 MAX_CANDIDATES = 4096
 EVALUATIONS = 2**13

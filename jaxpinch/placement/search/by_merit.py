@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.engine import loops
 from jaxpinch.engine.loops import Best
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.moves import Stage, sample_near, sweep
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import nearest_positions
+from .moves import Stage, sample_near, sweep
 
 CANDIDATES = 15
 FIRST_MERGE = 7

@@ -21,10 +21,10 @@ from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import near_argmax, power_of, short_sum
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.moves import Stage, move, sample_near
-from jaxpinch.placement.search.rankings import Uplink, ranking_for
-from jaxpinch.placement.search.update import errors_without, sinr_with_each, with_row
 from jaxpinch.scene.system import System
+from .moves import Stage, move, sample_near
+from .rankings import Uplink, ranking_for
+from .update import errors_without, sinr_with_each, with_row
 
 ZF_SNR = 1e4
 """The SNR from which MMSE beams are as good as zero forcing."""

@@ -16,11 +16,11 @@ from jaxpinch.objectives.shortfall import soft_shortfall
 from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.method import Method, as_method, as_placement
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.by_update import is_crowded
 from jaxpinch.placement.solution import Placement
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import make_legal
 from jaxpinch.scene.system import System, error_sources
+from .by_update import is_crowded
 
 SHORTFALL_WEIGHT = 5.0
 SHORTFALL_TEMPERATURE = 0.1

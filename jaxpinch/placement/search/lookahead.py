@@ -9,7 +9,7 @@ from jaxpinch.engine.loops import Best
 from jaxpinch.placement.baselines.simple import now_and_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.moves import Stage, sweep
+from .moves import Stage, sweep
 
 LEAST_PROGRESS = 0.5
 """The share of a step's reach that must go towards a goal which is farther off."""

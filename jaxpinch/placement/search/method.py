@@ -11,18 +11,17 @@ from jaxpinch.channels.chance import air_of
 from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import inverse
-from jaxpinch.engine.loops import Best
 from jaxpinch.placement.baselines.grid import Grid
 from jaxpinch.placement.baselines.simple import Closest
-from jaxpinch.placement.method import Method
+from jaxpinch.placement.method import Method, best_scored
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.by_merit import run_chains, starts_near_receivers
-from jaxpinch.placement.search.moves import Stage, sketched
-from jaxpinch.placement.search.routes import by_update, on_sketch, polished, sketch_is_rough, update_is_exact
 from jaxpinch.placement.solution import Placement, Shortlist, Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System, error_sources
+from .by_merit import run_chains, starts_near_receivers
+from .moves import Stage, sketched
+from .routes import by_update, on_sketch, polished, sketch_is_rough, update_is_exact
 
 STARTS = 16
 PLAIN_CHAINS = 4
@@ -141,6 +140,4 @@ class Search(Method):
 
 
 def _best_of(problem: Problem, shortlist: Shortlist) -> Solution:
-    scored = jax.vmap(problem.evaluate)(shortlist.options)
-    best = Best(jax.tree.map(lambda leaf: leaf[0], scored)).among(scored, jax.vmap(problem.merit_of)(scored)).option
-    return best.replace_unchecked(placement_iterations=jnp.asarray(shortlist.iterations, jnp.int32))
+    return best_scored(problem, jax.vmap(problem.evaluate)(shortlist.options), shortlist.iterations)

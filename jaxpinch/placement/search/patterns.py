@@ -20,7 +20,7 @@ from jaxpinch.engine.loops import Best
 from jaxpinch.objectives.goal import Goal, merits_of_sinr
 from jaxpinch.objectives.shortfall import all_reach
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.update import errors_without, sinr_with_each
+from .update import errors_without, sinr_with_each
 
 AT_A_TIME = 64
 CHAINS = 8

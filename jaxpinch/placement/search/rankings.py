@@ -12,7 +12,7 @@ from jaxpinch.channels.rates import USABLE_SNR, is_usable, rate, required_sinr
 from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, select, short_reduce, short_sum
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.update import Errors, coupling, uplink_sinr
+from .update import Errors, coupling, uplink_sinr
 
 Vector = Float[Array, " M"]
 Options = Float[Array, "M C"]

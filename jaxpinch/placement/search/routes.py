@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.engine.loops import Best
 from jaxpinch.placement.problem import Problem
-from jaxpinch.placement.search.by_merit import run_chains, starts_near_receivers
-from jaxpinch.placement.search.by_update import Plan, explore, is_crowded, suits_rank_one
-from jaxpinch.placement.search.moves import Stage, sample_near, sweep
 from jaxpinch.placement.solution import Placement, Shortlist
 from jaxpinch.scene.system import error_sources
+from .by_merit import run_chains, starts_near_receivers
+from .by_update import Plan, explore, is_crowded, suits_rank_one
+from .moves import Stage, sample_near, sweep
 
 Starts = Float[Array, "starts K ..."]
 Baseline = Callable[[], Float[Array, "rivals K ..."]]

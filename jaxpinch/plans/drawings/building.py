@@ -7,25 +7,16 @@ import shapely
 
 from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
-from jaxpinch.plans.buildings import (
-    THICKEST_WALL_M,
-    NotABuilding,
-    Piece,
-    Stuff,
-    Survey,
-    survey,
-    window_of,
-    within,
-)
-from jaxpinch.plans.drawings.doubts import Scale, refuse_fused_rooms, refuse_several_plans
+from jaxpinch.plans.buildings import THICKEST_WALL_M, NotABuilding, Piece, Stuff, Survey, survey, window_of, within
 from jaxpinch.plans.naming import Match, match, overrulings, role_of, warn_of_guesses
 from jaxpinch.scene.enclosure import USUAL_OPENING_M, enclosed_by, grown
+from .doubts import Scale, refuse_fused_rooms, refuse_several_plans
 
 with missing_extra("dxf"):
-    from jaxpinch.plans.drawings.dxf import no_units, open_drawing
-    from jaxpinch.plans.drawings.items import Item, count_by_layer, items_of, read_items
-    from jaxpinch.plans.drawings.layers import Layers
-    from jaxpinch.plans.drawings.solids import WIDEST_PIER_M, hollowed, with_solids
+    from .dxf import no_units, open_drawing
+    from .items import Item, count_by_layer, items_of, read_items
+    from .layers import Layers
+    from .solids import WIDEST_PIER_M, hollowed, with_solids
 
 LOWEST_CEILING_M = 2.2
 MOST_LISTED = 30

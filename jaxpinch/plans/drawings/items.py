@@ -20,10 +20,10 @@ from ezdxf.math import Matrix44
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files import limits
 from jaxpinch.plans.buildings import empty_window
-from jaxpinch.plans.drawings.dxf import model_space
-from jaxpinch.plans.drawings.layers import Layers, LayerSettings, name_of
-from jaxpinch.plans.drawings.shapes import DECIMALS, Shape, is_readable, levels_of, shapes_of_entity
 from jaxpinch.scene.layouts import MAX_OBSTACLES
+from .dxf import model_space
+from .layers import Layers, LayerSettings, name_of
+from .shapes import DECIMALS, Shape, is_readable, levels_of, shapes_of_entity
 
 
 class Contents(NamedTuple):

@@ -11,8 +11,8 @@ from ezdxf.lldxf.encoding import decode_dxf_unicode, decode_mif_to_unicode
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.files.validation import Strict, as_plain, explain
-from jaxpinch.plans.drawings.shapes import HATCHES
 from jaxpinch.plans.rows import MaterialSetting, Size
+from .shapes import HATCHES
 
 
 class LayerSettings(Strict):

@@ -8,17 +8,17 @@ import shapely
 
 from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
-from jaxpinch.plans.drawings.doubts import Scale
 from jaxpinch.plans.naming import role_of
 from jaxpinch.plans.rows import ObstacleRow, rows_of
 from jaxpinch.scene.layouts import MAX_OBSTACLES
+from .doubts import Scale
 
 with missing_extra("dxf"):
-    from jaxpinch.plans.drawings.dxf import no_units, open_drawing
-    from jaxpinch.plans.drawings.items import Item, read_items
-    from jaxpinch.plans.drawings.layers import Layers, LayerSettings
-    from jaxpinch.plans.drawings.shapes import Shape
-    from jaxpinch.plans.drawings.solids import hollowed, is_enclosed, with_solids
+    from .dxf import no_units, open_drawing
+    from .items import Item, read_items
+    from .layers import Layers, LayerSettings
+    from .shapes import Shape
+    from .solids import hollowed, is_enclosed, with_solids
 
 USUAL_SIZES_M = (0.2, 5000.0)
 FEWEST_LINES_OF_A_BUILDING = 6

@@ -8,10 +8,10 @@ import numpy as np
 import shapely
 
 from jaxpinch.errors import InputError
-from jaxpinch.plans.drawings.items import Item
-from jaxpinch.plans.drawings.shapes import Shape
 from jaxpinch.plans.naming import role_of
 from jaxpinch.scene.enclosure import at_least_wide, filled, grown, polygons_of, width_m
+from .items import Item
+from .shapes import Shape
 
 NARROWEST_ROOM_M = 3.0
 WIDEST_PIER_M = 1.2

@@ -19,7 +19,7 @@ with missing_extra("ifc"):
     from ifcopenshell.util.element import get_decomposition
     from ifcopenshell.util.unit import calculate_unit_scale
 
-    from jaxpinch.plans.models.elements import (
+    from .elements import (
         chosen_storey,
         is_outdoors,
         is_pane,
@@ -29,8 +29,8 @@ with missing_extra("ifc"):
         storeys_of,
         with_parts,
     )
-    from jaxpinch.plans.models.opening import open_model
-    from jaxpinch.plans.models.sections import Mesher, as_sheet, from_above, section, steps_of, volume_m3
+    from .opening import open_model
+    from .sections import Mesher, as_sheet, from_above, section, steps_of, volume_m3
 
 CUT_M = 1.2
 LOWEST_OBSTACLE_M = 0.5
