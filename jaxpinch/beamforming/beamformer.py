@@ -1,11 +1,12 @@
 """What a beamformer is, and what it returns."""
 
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels.rates import sinr
+from jaxpinch.engine.arithmetic import Target
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 
@@ -30,7 +31,7 @@ class Beamformer(Protocol):
     """
 
     def __call__(
-        self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray, /
+        self, channel: Complex[Array, "K M"], target_rate: Target, key: PRNGKeyArray, /
     ) -> Complex[Array, "K M"] | Beamforming: ...
 
 
@@ -57,7 +58,7 @@ def traits_of(beamformer: Beamformer) -> Traits:
 
 
 def beamform(
-    beamformer: Beamformer, channel: Complex[Array, "K M"], target_rate: Any, key: PRNGKeyArray
+    beamformer: Beamformer, channel: Complex[Array, "K M"], target_rate: Target, key: PRNGKeyArray
 ) -> Beamforming:
     """Call any beamformer, and bring its answer to one form."""
     result = beamformer(channel, target_rate, key)

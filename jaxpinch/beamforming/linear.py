@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from jaxpinch.channels.rates import is_usable, sinr
-from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.arithmetic import Target, power_of, reciprocal, root
 from .beamformer import KnownBeamformer, Traits
 from .kernels.beams import beam_matrix
 from .kernels.linear_algebra import pseudo_inverse
@@ -38,7 +38,7 @@ def receivers_and_errors(channel: Matrix, precoder: Matrix) -> tuple[Complex[Arr
 class MRC(KnownBeamformer):
     """Each beam is the conjugate of its user's channel. Reachable users get equal power."""
 
-    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+    def __call__(self, channel: Matrix, target_rate: Target, key: PRNGKeyArray) -> Matrix:
         return _equal_powers(channel.conj(), channel)
 
 
@@ -47,7 +47,7 @@ class ZF(KnownBeamformer):
 
     traits = Traits("null", holds_target=False)
 
-    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+    def __call__(self, channel: Matrix, target_rate: Target, key: PRNGKeyArray) -> Matrix:
         # The inverse of a link that is all but blocked would take all of a beam's power.
         return _equal_powers(pseudo_inverse(jnp.where(is_usable(power_of(channel)), channel, 0).T), channel)
 
@@ -57,12 +57,12 @@ class RZF(KnownBeamformer):
 
     traits = Traits("regularised", holds_target=False)
 
-    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+    def __call__(self, channel: Matrix, target_rate: Target, key: PRNGKeyArray) -> Matrix:
         return regularised_zf(channel)
 
 
 class RandomBeams(KnownBeamformer):
     """Isotropic random beams of equal power, blind to the channel."""
 
-    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+    def __call__(self, channel: Matrix, target_rate: Target, key: PRNGKeyArray) -> Matrix:
         return with_powers(jax.random.normal(key, channel.shape, channel.dtype), jnp.ones(channel.shape[1]))

@@ -5,7 +5,7 @@ powers make the Lagrangian stationary. Differentiating that condition costs a fe
 iterations it took to get there. Rates are in nats, and the unknowns are the logarithms of the powers.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def _rates_and_slopes(errors: Square, uplink: Vector) -> tuple[Vector, Float[Arr
     return -jnp.log(mse), slopes - short_sum(slopes, 1)[:, None] * uplink
 
 
-def _stationarity(parameters: Any, growth: Vector) -> Vector:
+def _stationarity(parameters: tuple[Square, Vector, _Point], growth: Vector) -> Vector:
     """Held users keep their rates, and no other power has a slope.
 
     The last terms fix the powers' scale, and idle users' logarithms.

@@ -1,7 +1,5 @@
 """Precoders for any batch of channels."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 from jaxpinch.channels.beliefs import Knowledge
 from jaxpinch.channels.gains import Channel
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import Target
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.keys import Stream
 from jaxpinch.errors import InputError, warn
@@ -29,7 +28,7 @@ def precode(
     power_w: float = 1.0,
     noise_w: float = 1e-15,
     beamformer: str | Beamformer = "wmmse",
-    target_rate: float = 0.0,
+    target_rate: Target = 0.0,
     *,
     key: PRNGKeyArray | None = None,
     objective: ObjectiveLike = None,
@@ -76,7 +75,9 @@ def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
     return Stream.BEAMFORMER.of(jax.random.fold_in(key, index))
 
 
-def _precode(shared: Any, row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]) -> Complex[Array, "K M"]:
+def _precode(
+    shared: tuple[Beamformer, Goal, float, PRNGKeyArray], row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]
+) -> Complex[Array, "K M"]:
     beamformer, goal, noise_w, key = shared
     channel, index = row
     scheme, scaled = scheme_for(beamformer, goal.stated), Channel(channel[None] * jnp.sqrt(goal.budget_w / noise_w))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels.rates import rate
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine.arithmetic import Target, power_of, reciprocal, root
 from jaxpinch.engine.records import Record, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import Objective, Rates, Scalar
@@ -90,7 +90,7 @@ class Scheme(Record):
         """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""
         return self.design(known, goal, key).delivered(channel, goal)
 
-    def __call__(self, channel: Matrix, target_rate: Float[Array, ""], key: PRNGKeyArray) -> Matrix:
+    def __call__(self, channel: Matrix, target_rate: Target, key: PRNGKeyArray) -> Matrix:
         return self.serve(channel, channel, Goal(None, target_rate, 1.0), key).precoder
 
 

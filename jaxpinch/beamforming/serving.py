@@ -1,7 +1,7 @@
 """Ways of serving users by name, and their checks."""
 
 import functools
-from typing import Any
+from typing import cast
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import as_pytree, resolve
@@ -35,11 +35,11 @@ BEAMFORMERS = {
 _WITH_DEFAULTS = {name: functools.cache(kind) for name, kind in BEAMFORMERS.items()}
 
 
-def resolve_beamformer(beamformer: str | Beamformer) -> Any:
+def resolve_beamformer(beamformer: str | Beamformer) -> Beamformer:
     return as_pytree(resolve("beamformer", beamformer, _WITH_DEFAULTS))
 
 
-def check_serving(beamformer: Any, goal: Goal, num_waveguides: int, num_users: int) -> None:
+def check_serving(beamformer: Beamformer, goal: Goal, num_waveguides: int, num_users: int) -> None:
     """Refuse a combination that makes no sense, before any work."""
     goal.check(num_users)
     scheme = scheme_for(beamformer, goal.stated)
@@ -48,10 +48,12 @@ def check_serving(beamformer: Any, goal: Goal, num_waveguides: int, num_users: i
         if not traits.holds_target and goal.objective.power_rule == "least":
             raise InputError("'min-power' is the least power for the target, so it cannot go with WMMSE(qos=False)")
         for name in ("tolerance", "max_iterations"):
-            checks.warn_if_set(beamformer, name, "here, as it belongs to the iteration for the plain sum rate")
+            checks.warn_if_set(
+                cast(WMMSE, beamformer), name, "here, as it belongs to the iteration for the plain sum rate"
+            )
 
 
-def check_unused(beamformer: Any, sender: str) -> None:
+def check_unused(beamformer: Beamformer, sender: str) -> None:
     """For a method that does its own transmission. Only the default beamformer shows that none was chosen."""
     if not scheme_for(beamformer, None).wraps_beamformer:
         raise InputError(f"{sender} does its own transmission, so it cannot go with {beamformer!r}")

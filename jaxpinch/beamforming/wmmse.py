@@ -1,14 +1,14 @@
 """WMMSE beamforming: the paper's Algorithm 3, exact or with its printed gradient steps on λ and ν."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels.rates import attainable, meets_target, of_usable_users, rate, required_sinr, sinr
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root, select, short_sum
+from jaxpinch.engine.arithmetic import Target, inverse, negligible, power_of, reciprocal, root, select, short_sum
 from jaxpinch.engine.loops import iterate
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.objectives.shortfall import sum_rate_merit
@@ -84,10 +84,10 @@ class WMMSE(KnownBeamformer):
     def traits(self) -> Traits:  # type: ignore[override]
         return Traits("select", self.iterations is None and self.rule == "exact", self.qos)
 
-    def __call__(self, channel: Complex[Array, "K M"], target_rate: Float[Array, ""], key: PRNGKeyArray) -> Beamforming:
+    def __call__(self, channel: Complex[Array, "K M"], target_rate: Target, key: PRNGKeyArray) -> Beamforming:
         return self._with_rates(channel, target_rate)[0]
 
-    def _with_rates(self, channel: Complex[Array, "K M"], target_rate: Any) -> tuple[Beamforming, Array | None]:
+    def _with_rates(self, channel: Complex[Array, "K M"], target_rate: Target) -> tuple[Beamforming, Array | None]:
         limit = self.max_iterations if self.iterations is None else self.iterations
         channel, stops_early = of_usable_users(channel), self.iterations is None
         target_sinr = attainable(required_sinr(target_rate), short_sum(power_of(channel)))
@@ -96,11 +96,11 @@ class WMMSE(KnownBeamformer):
         tuned = TunedWMMSE(limit, stops_early, self.max_iterations if self.qos else None)
         iterations = self.iterations
 
-        def fast(*arguments: Array) -> Any:
+        def fast(*arguments: Array) -> tuple[tuple[Array, Array], Outcome]:
             (precoder, delivered), outcome = tuned(*arguments)
             return (precoder, rate(delivered)), outcome
 
-        def plain(outcome: Outcome, channel: Array, target_sinr: Array, _: Array) -> Any:
+        def plain(outcome: Outcome, channel: Array, target_sinr: Array, _: Array) -> tuple[Array, Array]:
             """A fixed count is differentiated step by step, and what has converged where it ended."""
             optimum = functools.partial(at_optimum, channel, target_sinr, outcome.best, outcome.is_bound)
             if iterations is None:
@@ -113,7 +113,7 @@ class WMMSE(KnownBeamformer):
         return Beamforming(precoder, outcome.iterations, outcome.converged, required_sinr(rates)), rates
 
 
-def starting_rates(channel: Complex[Array, "K M"], target_rate: Any) -> Float[Array, " M"]:
+def starting_rates(channel: Complex[Array, "K M"], target_rate: Target) -> Float[Array, " M"]:
     """Those of the start that the default tries first. They are smoother in the channel than its result."""
     channel = of_usable_users(channel)
     uplink = most_promising(channel, required_sinr(target_rate))

@@ -3,12 +3,10 @@
 Antennas that are fixed in place and switched on or off are a system with C on each waveguide, and a mask.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
@@ -67,7 +65,9 @@ def channel(
     )
 
 
-def placed_rows(system: System, drops: Drops, positions: Any, key: Any = None) -> tuple[Drops, Float[Array, "..."]]:
+def placed_rows(
+    system: System, drops: Drops, positions: ArrayLike, key: PRNGKeyArray | None = None
+) -> tuple[Drops, Float[Array, "..."]]:
     """Check the three arguments against each other, and give every leaf a leading axis."""
     rows = checked_rows(system, drops, key)
     positions = checks.array("positions", positions)
@@ -131,7 +131,7 @@ def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> 
     return jnp.moveaxis(is_clear(system, drop, placed(system, actual_positions(system, drop, positions))), 0, -1)
 
 
-def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Any]) -> Complex[Array, "*band K M"]:
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Array | None]) -> Complex[Array, "*band K M"]:
     drop, positions, active = row
     radiators = radiators_at(system, actual_positions(system, drop, positions), active)
     return as_users_see(system, drop_channel(system, drop, radiators).gains)
@@ -154,7 +154,9 @@ def with_candidates(system: System, candidates_m: Float[Array, "... C"]) -> tupl
     return system.replace_unchecked(antennas_per_waveguide=count), candidates_m
 
 
-def with_switches(system: System, drops: Drops, positions: Any, active: Any) -> tuple[System, Any, Any]:
+def with_switches(
+    system: System, drops: Drops, positions: ArrayLike, active: ArrayLike | None
+) -> tuple[System, PyTree, PyTree]:
     """A caller's `positions` and `active` as a system with all the candidates takes them; the mask gets a drop axis."""
     if active is None:
         return system, positions, None

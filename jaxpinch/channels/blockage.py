@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import from_db
 from jaxpinch.engine.loops import in_every_drop
-from jaxpinch.scene.obstacles import Obstacles, Sides, fold_obstacles, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, Shapes, Sides, fold_obstacles, shapes_of
 from jaxpinch.scene.walls import nudged, parts
 from .links import Links
 
@@ -24,12 +24,12 @@ def crossings(obstacle: Obstacles, links: Links, nudge: int) -> Array:
     return obstacle.crossings(*links.below(obstacle.heights), nudge) * links.get_down_to(obstacle.heights)
 
 
-def unobstructed(obstacles: object, links: Links) -> Bool[Array, "..."]:
+def unobstructed(obstacles: Shapes, links: Links) -> Bool[Array, "..."]:
     """The paper's α."""
     return fold_obstacles(lambda clear, one: clear & ~hits(one, links), jnp.ones(links.shape, bool), obstacles)
 
 
-def share_let_through(obstacles: object, seams: Sides | None, links: Links) -> Float[Array, "..."]:
+def share_let_through(obstacles: Shapes, seams: Sides | None, links: Links) -> Float[Array, "..."]:
     """Of each link's amplitude."""
     opaque = [group for group in shapes_of(obstacles) if group.loss_db is None]
     lossy = [group for group in shapes_of(obstacles) if group.loss_db is not None]
@@ -60,7 +60,7 @@ def _less_seams(losses_db: Losses, seams: Sides, links: Links) -> Losses:
     return jax.lax.cond(has_none, lambda: losses_db, lambda: loops.scan(refund, losses_db, seams)[0])
 
 
-def smooth_share_let_through(obstacles: object, links: Links, sharpness_per_m: float) -> Float[Array, "..."]:
+def smooth_share_let_through(obstacles: Shapes, links: Links, sharpness_per_m: float) -> Float[Array, "..."]:
     def attenuate(amplitude: Array, one: Obstacles) -> Array:
         clearance_m, through = one.clearance_m(*links.below(one.heights)), jnp.zeros(())
         if one.heights is not None:

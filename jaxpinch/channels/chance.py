@@ -1,13 +1,13 @@
 """Fading and stochastic blockage, on top of any model."""
 
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from jaxpinch.engine.arithmetic import Pair, power_of, stored
+from jaxpinch.engine.arithmetic import Number, Pair, power_of, stored
 from jaxpinch.engine.keys import Stream
 from jaxpinch.scene.effects import Rician, StochasticBlockage
 from jaxpinch.scene.system import System
@@ -21,13 +21,13 @@ class WithChance(Propagation):
     fading: Rician | None
     blockage: StochasticBlockage | None
 
-    def prepare(self, site: Site) -> Any:
+    def prepare(self, site: Site) -> PyTree:
         return self.inner.prepare(site)
 
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         return self.fed_gains(links, 1.0, jnp.zeros(()))
 
-    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+    def fed_gains(self, links: Links, amplitude: Number, turns: Number) -> Complex[Array, "M ..."]:
         links, is_spared = self._passed_on(links), self._is_spared(links)
         if self.fading is None:
             return self.inner.fed_gains(links, amplitude * is_spared, turns)

@@ -1,10 +1,10 @@
 """What a lone user would get at each point of the floor."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.arithmetic import power_of
@@ -29,7 +29,7 @@ class Coverage(NamedTuple):
     visible: Int[Array, "rows columns"]
 
 
-def coverage(system: System, drops: Drops, positions: Any = None, *, resolution: int = 200) -> Coverage:
+def coverage(system: System, drops: Drops, positions: ArrayLike | None = None, *, resolution: int = 200) -> Coverage:
     """Map the room of `drops[0]`, with all the power aimed at one user and no errors.
 
     Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides. With `Multipath`,
@@ -61,7 +61,9 @@ def _cell_centres(side_m: float, pitch_m: float) -> Float[np.ndarray, " cells"]:
     return (np.arange(cells) + 0.5) * side_m / cells
 
 
-def _at_point(shared: Any, user: Float[Array, "1 2"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
+def _at_point(
+    shared: tuple[System, Drops, Array | None], user: Float[Array, "1 2"]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
     system, drop, positions = shared
     drop = drop.replace_unchecked(users=user, user_heights=None if drop.user_heights is None else drop.user_heights[:1])
     ripples = air_of(system).smoothed is not None

@@ -1,13 +1,13 @@
 """The waveguide's part of a gain: where antennas are, and the phase and the power that reach them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.arithmetic import Index, from_db
 from jaxpinch.scene.system import System, has_random_draws, locate
 
 
@@ -40,7 +40,7 @@ class Antennas(NamedTuple):
     blockage_index: Int[Array, "..."]
 
 
-def on_waveguide(system: System, waveguide: Any, along_m: Float[Array, "..."], slot: Any = 0) -> Antennas:
+def on_waveguide(system: System, waveguide: Index, along_m: Float[Array, "..."], slot: Index = 0) -> Antennas:
     """Antenna number `slot` of `waveguide`, this far from its feed. All three broadcast."""
     index = jnp.asarray(waveguide * system.antennas_per_waveguide + slot)
     return Antennas(*locate(system, waveguide, along_m), along_m, index, index)

@@ -1,12 +1,10 @@
 """The paper's model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import phasor
+from jaxpinch.engine.arithmetic import Number, phasor
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.obstacles import Cylinders, Sides, shapes_of
 from jaxpinch.scene.polygons import Polygons
@@ -30,7 +28,7 @@ class LineOfSight(Propagation):
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         return LineOfSight.fed_gains(self, links, 1.0, 0.0)
 
-    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+    def fed_gains(self, links: Links, amplitude: Number, turns: Number) -> Complex[Array, "M ..."]:
         length_m = links.length_m
         wave = self._at_one_metre(links) * amplitude * phasor(turns - length_m / links.wavelength_m)
         # Dividing both parts last, by one value, makes XLA store the result.
@@ -40,7 +38,7 @@ class LineOfSight(Propagation):
         return self._at_one_metre(links) ** 2 / links.squared_length_m2
 
     def scattering_amplitudes(self, links: Links, gains: Complex[Array, "M ..."]) -> Float[Array, "M ..."]:
-        return free_space_amplitude(links.wavelength_m, links.length_m)
+        return free_space_amplitude(links.wavelength_m) / links.length_m
 
     def paths(self, links: Links, most: int) -> Paths:
         amplitude = self._at_one_metre(links) / links.length_m

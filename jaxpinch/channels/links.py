@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpinch.engine.arithmetic import reciprocal
 from jaxpinch.engine.keys import Stream, key_from
 from jaxpinch.engine.precision import in_callers_precision
 from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.obstacles import Point
+from jaxpinch.scene.obstacles import Point, Shapes
 from jaxpinch.scene.system import System
 
 
@@ -47,7 +47,7 @@ class Links(NamedTuple):
     antenna_z_m: float
     user: Point
     user_z_m: float | Float[Array, "..."]
-    wavelength_m: Any = None
+    wavelength_m: float = math.nan
     site: Any = None
     model: Any = None
     guided_m: Any = None
@@ -55,16 +55,16 @@ class Links(NamedTuple):
     blockage_index: Any = None
 
     @property
-    def obstacles(self) -> Any:
+    def obstacles(self) -> Shapes:
         """Those of the drop."""
         return self.site.drop.obstacles
 
     @property
-    def prepared(self) -> Any:
+    def prepared(self) -> PyTree:
         """What the model's `prepare` gave for this drop."""
         return self.prepared_by(self.model)
 
-    def prepared_by(self, model: Any) -> Any:
+    def prepared_by(self, model: Any) -> PyTree:
         # One model may build on another, which must then prepare for itself.
         is_kept = model is self.model and self.site.drop.prepared is not None
         return self.site.drop.prepared if is_kept else model.prepare(self.site)

@@ -2,13 +2,13 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from jaxpinch.engine.arithmetic import Pair, power_of, root, stored
+from jaxpinch.engine.arithmetic import Number, Pair, power_of, root, stored
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.drops import Drops
@@ -65,11 +65,11 @@ class Propagation(Record, abc.ABC):
     def check(self, system: System, drops: Drops) -> None:
         """Raise an `InputError` for a scene that the model cannot serve, before any work."""
 
-    def prepare(self, site: Site) -> Any:
+    def prepare(self, site: Site) -> PyTree:
         """Arrays that depend on `site.system` and `site.drop` alone. A search keeps them, as `links.prepared`."""
         return None
 
-    def fed_gains(self, links: Links, amplitude: Any, turns: Any) -> Complex[Array, "M ..."]:
+    def fed_gains(self, links: Links, amplitude: Number, turns: Number) -> Complex[Array, "M ..."]:
         """`gains` times the waveguide's part, amplitude·exp(2πj·turns). Override it if the two phases can be joined."""
         air = checked(self.gains(links), links)
         wave = Pair(air.real, air.imag).times(stored(Pair.of_turns(turns).scaled(amplitude)))
@@ -140,5 +140,5 @@ def not_covered(what: str) -> InputError:
     return InputError(f"the proof of upper_bound does not cover {what}")
 
 
-def free_space_amplitude(wavelength_m: Any, length_m: Any = 1.0) -> Any:
+def free_space_amplitude(wavelength_m: float, length_m: Number = 1.0) -> Number:
     return wavelength_m / (4 * math.pi) / length_m

@@ -14,12 +14,12 @@ from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.materials import ITU_MATERIALS, VACUUM_PERMITTIVITY_F_PER_M, Material, as_material
-from jaxpinch.scene.obstacles import Obstacles, Surfaces, count_parts, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, Shapes, Surfaces, count_parts, shapes_of
 from jaxpinch.scene.system import System
 from .line_of_sight import LineOfSight
 from .links import Links, Site
 from .model import Paths, Propagation
-from .rays.faces import ENDLESS_M, ROOM, Contents, Faces, faces_of, joined, level, minus, upright
+from .rays.faces import ENDLESS_M, ROOM, Contents, Ends, Faces, faces_of, joined, level, minus, upright
 from .rays.slab import Slab
 from .rays.sums import coherent_sum, paths_of, power_sum
 from .rays.tracer import Scene, Waves
@@ -101,7 +101,7 @@ class Multipath(Propagation):
         system, groups = site.system, _with_faces(site.drop.obstacles)
         origin_m, materials = jnp.array(system.origin_m), self._materials(groups)
 
-        def number(material: Any) -> int:
+        def number(material: Material | str | None) -> int:
             return next((index for index, known in enumerate(materials) if known is material), -1)
 
         flat, pillars, owners = list[Faces](), list[Faces](), 0
@@ -169,7 +169,7 @@ class Multipath(Propagation):
         found: list[Any] = [one for one in (self.floor, self.ceiling, self.walls, *named) if one is not None]
         return found or [Material(permittivity=1, thickness_m=0)]
 
-    def _to_trace(self, links: Links) -> tuple[Scene, Waves, Any]:
+    def _to_trace(self, links: Links) -> tuple[Scene, Waves, Ends]:
         system = links.site.system
         slabs = []
         for material in self._materials(_with_faces(links.obstacles)):
@@ -184,7 +184,7 @@ class Multipath(Propagation):
         return links.prepared_by(self), waves, tuple(ends)
 
 
-def _with_faces(obstacles: Any) -> list[Surfaces]:
+def _with_faces(obstacles: Shapes) -> list[Surfaces]:
     return [group for group in shapes_of(obstacles) if isinstance(group, Surfaces) and group.count]
 
 
@@ -193,7 +193,7 @@ def _further_faces(group: Surfaces) -> int:
     return group.count * (3 * isinstance(group, Boxes) + (group.has_inside and group.heights is not None))
 
 
-def _signature(material: Material) -> Any:
+def _signature(material: Material) -> float:
     """A positive number that two materials share only if they are the same."""
     if material.name is not None:
         return 1 + list(ITU_MATERIALS).index(material.name) + material.thickness_m / math.pi

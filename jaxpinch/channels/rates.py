@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import power_of, short_sum
+from jaxpinch.engine.arithmetic import Target, power_of, short_sum
 
 USABLE_SNR = 1e-6
 """−60 dB, which is worth about a millionth of a bit/s/Hz."""
@@ -43,15 +44,15 @@ def required_sinr(target_rate: float | Float[Array, "*shape"]) -> Float[Array, "
     return jnp.expm1(target_rate * jnp.log(2.0))
 
 
-def attainable(target_sinr: Any, lone_snr: Float[Array, " M"]) -> Float[Array, " M"]:
+def attainable(target_sinr: Target, lone_snr: Float[Array, " M"]) -> Float[Array, " M"]:
     """Each user's target, or 0 for one who would miss it even alone. That user must not cost the others theirs."""
     return jnp.where(is_usable(lone_snr) & (lone_snr >= target_sinr), target_sinr, 0)
 
 
-def in_outage(rates: Any, outage_rate: Any) -> Any:
+def in_outage(rates: Any, outage_rate: Target | np.ndarray) -> Any:
     """Whether each rate is below the threshold. A user who gets nothing is, even at a threshold of zero."""
     return ~((rates >= outage_rate) & (rates >= USABLE_SNR))
 
 
-def meets_target(rates: Float[Array, "*batch M"], target_rate: Any) -> Bool[Array, "*batch"]:
+def meets_target(rates: Float[Array, "*batch M"], target_rate: Target) -> Bool[Array, "*batch"]:
     return (rates >= target_rate).all(axis=-1)

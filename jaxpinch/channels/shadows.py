@@ -4,14 +4,12 @@ Seen from a user, a straight side shades one interval of the waveguide. A sweep 
 losses as `blockage.py` does, so it does not matter in how many pieces a wall is drawn.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxpinch.engine.arithmetic import from_db, root
-from jaxpinch.scene.obstacles import Obstacles, Sides, fold_obstacles, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, Shapes, Sides, fold_obstacles, shapes_of
 from jaxpinch.scene.seams import seams_of, sides_of
 from jaxpinch.scene.walls import AT_A_WALL, nudged, side_of, tolerance_m
 from .blockage import NUDGES, crossings, hits
@@ -21,7 +19,7 @@ OPAQUE_DB = 4096.0
 """Its power rounds to zero."""
 
 
-def most_let_through(obstacles: Any, first: Links, last: Links) -> Float[Array, "M K cells"]:
+def most_let_through(obstacles: Shapes, first: Links, last: Links) -> Float[Array, "M K cells"]:
     """A share of the power. Each waveguide's cells are end to end, from the antennas of `first` to those of `last`."""
     obstacles, first, last = jax.lax.stop_gradient((obstacles, first, last))
     round_ones = [group for group in shapes_of(obstacles) if group.sides() is None]

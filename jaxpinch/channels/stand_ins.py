@@ -4,8 +4,6 @@ Within a short cell, a path keeps its amplitude, and its length is that from a f
 at δ from the middle, where c is its slope there. So the phases stay exact, and only shadows are rounded to cells.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -14,7 +12,7 @@ from jaxpinch.engine.arithmetic import Pair, power_of, root, stored
 from jaxpinch.scene.system import ends_of_waveguides, error_sources
 from .links import Links
 from .model import Propagation
-from .rays.faces import dot
+from .rays.faces import Ends, dot
 from .rays.sums import listed
 from .rays.tracer import Scene, Tile, Waves
 
@@ -28,7 +26,7 @@ class Sketch(Propagation):
 
     columns: tuple[Float[Array, "M K cells paths"], ...]
     users: Float[Array, "M 2"]
-    wavelength_m: Any
+    wavelength_m: float
 
     def gains(self, links: Links) -> Complex[Array, "M ..."]:
         system, drop = links.site
@@ -55,7 +53,7 @@ class Sketch(Propagation):
         return root(power_of(gains))
 
 
-def sketch_of(scene: Scene, waves: Waves, ends: Any, middles: Links) -> Sketch:
+def sketch_of(scene: Scene, waves: Waves, ends: Ends, middles: Links) -> Sketch:
     system, drop = middles.site
 
     def describe(tile: Tile) -> list[Array]:

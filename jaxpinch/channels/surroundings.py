@@ -1,13 +1,13 @@
 """The gains of the receivers that are not users."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.arithmetic import Number, from_db
 from jaxpinch.engine.keys import key_from
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.others import group_key
@@ -31,12 +31,12 @@ class Surroundings(NamedTuple):
     drop: Drops
     channel_of: Callable[[Drops], Channel]
 
-    def channel(self, group: str, shift_m: Any = 0.0) -> Complex[Array, "*band K R"]:
+    def channel(self, group: str, shift_m: Number = 0.0) -> Complex[Array, "*band K R"]:
         """The gains from the waveguides' feeds to a group, if it is moved by this x and y."""
         gains = self.channel_of(self._moved(group, shift_m)).gains
         return as_users_see(self.system, gains / jnp.sqrt(self.system.transmit_snr))
 
-    def gains_to(self, points_m: Float[Array, "P 2"], group: str, shift_m: Any = 0.0) -> Complex[Array, "P R"]:
+    def gains_to(self, points_m: Float[Array, "P 2"], group: str, shift_m: Number = 0.0) -> Complex[Array, "P R"]:
         """Those of the air between a group and antennas of their own, at the waveguides' height."""
         moved, indices = self._moved(group, shift_m), jnp.arange(len(points_m))
         key = None if moved.key is None else jax.random.key_data(group_key(key_from(moved.key), ECHO))
@@ -51,6 +51,6 @@ class Surroundings(NamedTuple):
         band = () if self.system.band is None else (self.system.band.subcarriers,)
         return jnp.broadcast_to(from_db(noise_dbm - 30), (*band, len(self.drop.others[group])))
 
-    def _moved(self, group: str, shift_m: Any) -> Drops:
+    def _moved(self, group: str, shift_m: Number) -> Drops:
         own = self.drop.of_group(group)
         return own.replace_unchecked(users=own.users + shift_m)

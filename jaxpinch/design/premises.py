@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import shapely
 from jaxtyping import Float
+from shapely import Geometry
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record
@@ -74,10 +75,10 @@ class Premises:
     """Only obstacles that all drops share, and that reach the waveguides, count. Geometries are shapely's."""
 
     rules: DesignRules
-    open_floor: Any
+    open_floor: Geometry
     """Indoors, less the columns and their clearance."""
-    walls: Any
-    feed_walls: Any
+    walls: Geometry
+    feed_walls: Geometry
     """The walls or, in a room that is not a building, its rectangle too."""
     lengths_m: tuple[float, float]
 
@@ -165,18 +166,25 @@ class Premises:
         end_m = min(end_m, reached[-1, 1])
         return (start_m, end_m) if end_m - start_m >= self.lengths_m[0] else None
 
-    def _stretches(self, point_m: Any, direction: Any, low_m: float, high_m: float, others: list[Line]) -> np.ndarray:
+    def _stretches(
+        self,
+        point_m: Float[np.ndarray, "2"],
+        direction: Float[np.ndarray, "2"],
+        low_m: float,
+        high_m: float,
+        others: list[Line],
+    ) -> np.ndarray:
         free = self.open_floor
         if others:
             free = free.difference(grown(shapely.multilinestrings(others), self.rules.clearance_m + SPARE_M))
         return _spans(free, point_m, direction, low_m, high_m)
 
 
-def _is_round(solid: Any) -> bool:
+def _is_round(solid: Geometry) -> bool:
     return solid.area > 0.98 * math.pi * shapely.minimum_bounding_radius(solid) ** 2
 
 
-def _indoors(rules: DesignRules, shapes: list[Any], users_m: np.ndarray, room: Any) -> Any:
+def _indoors(rules: DesignRules, shapes: list[Geometry], users_m: np.ndarray, room: Geometry) -> Geometry:
     if rules.indoors is not None:
         return filled(bridged(rules.indoors.geometry, DEEPEST_DOORWAY_M), SMALLEST_ROOM_M2)
     return enclosure_around(shapes, users_m) or room
@@ -187,7 +195,9 @@ def _heading(line: Line) -> tuple[Float[np.ndarray, "2"], float]:
     return (line[1] - line[0]) / (length_m or 1), length_m
 
 
-def _spans(area: Any, point_m: Any, direction: Any, low_m: float, high_m: float) -> Float[np.ndarray, "spans 2"]:
+def _spans(
+    area: Geometry, point_m: Float[np.ndarray, "2"], direction: Float[np.ndarray, "2"], low_m: float, high_m: float
+) -> Float[np.ndarray, "spans 2"]:
     """Where a line is inside an area, in order, as distances along it."""
     cut = area.intersection(shapely.LineString(point_m + np.outer([low_m, high_m], direction)))
     lines = shapely.MultiLineString([part for part in shapely.get_parts(cut) if part.length])

@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +27,7 @@ class Proposer:
     users: Float[np.ndarray, "users 2"]
     rng: np.random.Generator
 
-    def made_buildable(self, lines: Any) -> Layout:
+    def made_buildable(self, lines: Sequence[Line] | Layout) -> Layout:
         """Each in turn, clear of those before it. A new line replaces one that cannot be built."""
         for _ in range(TRIES):
             built: list[Line] = []

@@ -21,7 +21,7 @@ from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.search.method import Search
 from jaxpinch.placement.search.moves import Stage
 from jaxpinch.placement.solution import Solution
-from jaxpinch.placement.solve import Job, place, prepare, problem_and_key
+from jaxpinch.placement.solve import Job, Row, place, prepare, problem_and_key
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
@@ -168,7 +168,7 @@ def describe_waveguides(system: System, drops: Drops) -> list[dict[str, Any]]:
     ]
 
 
-def _score(job: Job, row_and_layout: tuple[Any, Float[Array, "K 2 2"]]) -> Float[Array, "2"]:
+def _score(job: Job, row_and_layout: tuple[Row, Float[Array, "K 2 2"]]) -> Float[Array, "2"]:
     row, layout = row_and_layout
     waveguides = Waveguides.unchecked(feeds_m=layout[:, 0], ends_m=layout[:, 1])
     system = job.system.replace_unchecked(waveguides=waveguides, waveguide_y_m=None)

@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Num
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Num, PyTree
 
 from .devices import on_cpu
+
+Number = Float[Array, "..."] | float
+Index = Int[Array, "..."] | int
+Flag = Bool[Array, ""] | bool
+Target = Float[Array, "*M"] | float
+"""One for all users, or one for each."""
 
 TAYLOR_TERMS = 9
 SHORT_AXIS = 8
@@ -65,12 +71,12 @@ def cos_and_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], 
     return cos, sin
 
 
-def stored(tree: Any) -> Any:
+def stored(tree: PyTree) -> PyTree:
     """The same finite reals, worked out once. On a CPU, XLA repeats all but quotients for each reader."""
     return jax.tree.map(lambda values: storing(values)(values), tree)
 
 
-def storing(like: Float[Array, "..."]) -> Callable[[Any], Any]:
+def storing(like: Float[Array, "..."]) -> Callable[[PyTree], PyTree]:
     """`stored` for many values of this shape, in less code."""
     if not on_cpu():
         return lambda tree: tree
@@ -94,7 +100,7 @@ def lowest(values: Float[Array, "... N"]) -> Float[Array, "..."]:
     return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
 
 
-def select(condition: Bool[Array, "..."], if_true: Any, if_false: Any) -> Any:
+def select(condition: Bool[Array, "..."] | bool, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -129,7 +135,7 @@ class Pair(NamedTuple):
     re: Any
     im: Any
 
-    def pick(self, index: Any) -> "Pair":
+    def pick(self, index: object) -> "Pair":
         return Pair(self.re[index], self.im[index])
 
     def plus(self, other: "Pair") -> "Pair":
@@ -154,7 +160,7 @@ class Pair(NamedTuple):
         power = other.power()
         return other.conj_times(self).over(power + negligible(power))
 
-    def power(self) -> Any:
+    def power(self) -> Array:
         return self.re * self.re + self.im * self.im
 
     def square_root(self) -> "Pair":
@@ -163,8 +169,8 @@ class Pair(NamedTuple):
         return Pair(real, self.im / (2 * real + negligible(real)))
 
     @staticmethod
-    def of_turns(turns: Any) -> "Pair":
-        return Pair(*cos_and_sin(turns))
+    def of_turns(turns: Number) -> "Pair":
+        return Pair(*cos_and_sin(jnp.asarray(turns)))
 
 
 ONE = Pair(1.0, 0.0)

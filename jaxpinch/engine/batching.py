@@ -8,14 +8,15 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxpinch.errors import InputError
 from . import checks
+from .arithmetic import Index
 from .devices import chunk_drops, on_cpu
 from .jax_internals import is_debugging, is_transformed
 from .meshes import Spread, on_mesh, spread_of
@@ -32,13 +33,13 @@ FEWEST_FULL_CHUNKS = 4
 
 def map_drops(
     one_drop: OneDrop,
-    shared: Any,
-    per_drop: Any,
+    shared: PyTree,
+    per_drop: PyTree,
     *,
     bytes_per_drop: int,
     chunk_size: int | None = None,
-    inspect: Callable[[Any], None] = lambda _: None,
-) -> Any:
+    inspect: Callable[[PyTree], None] = lambda _: None,
+) -> PyTree:
     """Stack `one_drop(shared, row)` over the rows of `per_drop`, where JAX would run a `jit` of these arguments.
 
     Args:
@@ -87,7 +88,9 @@ def _chunk_on_device(size: int, most: int) -> int:
     return min(1 << (size - 1).bit_length(), most)
 
 
-def _run_on_device(program: Program, rows: list[Any], size: int, chunk: int, inspect: Callable[[Any], None]) -> Any:
+def _run_on_device(
+    program: Program, rows: list[PyTree], size: int, chunk: int, inspect: Callable[[PyTree], None]
+) -> PyTree:
     """Nothing here waits for the device, or fetches from it."""
     pieces = []
     for start in range(0, size, chunk):
@@ -101,26 +104,26 @@ def _run_on_device(program: Program, rows: list[Any], size: int, chunk: int, ins
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _cut_all(leaves: list[Any], start: Any, count: int) -> list[Any]:
+def _cut_all(leaves: list[PyTree], start: Index, count: int) -> list[PyTree]:
     return [cut(leaf, start, count) for leaf in leaves]
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _joined(pieces: list[list[Any]], size: int) -> list[Any]:
+def _joined(pieces: list[list[PyTree]], size: int) -> list[PyTree]:
     return [jnp.concatenate(parts)[:size] for parts in zip(*pieces, strict=True)]
 
 
 @functools.partial(fresh_jit, static_argnames=("one_drop", "size", "chunk", "spread"))
 def _map_in_one_program(
-    shared: Any, per_drop: Any, *, one_drop: OneDrop, size: int, chunk: int, spread: Spread | None
-) -> Any:
+    shared: PyTree, per_drop: PyTree, *, one_drop: OneDrop, size: int, chunk: int, spread: Spread | None
+) -> PyTree:
     """Under a caller's transformation or on a mesh, the loop over chunks is part of the program."""
 
-    def in_chunks(shared: Any, rows: Any, size: int) -> Any:
+    def in_chunks(shared: PyTree, rows: PyTree, size: int) -> PyTree:
         count = -(-size // chunk)
         even = -(-size // count)  # Even chunks waste nothing.
 
-        def run(start: Any) -> Any:
+        def run(start: Index) -> PyTree:
             return over_chunk(one_drop, shared, jax.tree.map(lambda leaf: cut(leaf, start, even), rows), even)
 
         if count == 1:
@@ -131,7 +134,7 @@ def _map_in_one_program(
     return in_chunks(shared, per_drop, size) if spread is None else on_mesh(in_chunks, spread, shared, per_drop, size)
 
 
-def _map_singly(one_drop: OneDrop, shared: Any, per_drop: Any, size: int) -> Any:
+def _map_singly(one_drop: OneDrop, shared: PyTree, per_drop: PyTree, size: int) -> PyTree:
     """For debugging: one drop at a time through a plain `jit`, which JAX's switches act on."""
     run, shared = fresh_jit(one_drop), jax.tree.map(jnp.asarray, shared)
     rows = (jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i % len(leaf)]), per_drop) for i in range(size))
@@ -148,7 +151,9 @@ def chunk_on_cores(size: int, most: int) -> int:
     return min(chunk, most)
 
 
-def run_on_cores(program: Program, rows: list[Any], size: int, chunk: int, inspect: Callable[[Any], None]) -> list[Any]:
+def run_on_cores(
+    program: Program, rows: list[PyTree], size: int, chunk: int, inspect: Callable[[PyTree], None]
+) -> list[PyTree]:
     rows, x64 = list(map(np.asarray, rows)), setting("jax_enable_x64")
     if size == chunk:
         inspect(whole := jax.block_until_ready(program.run([cut(leaf, 0, chunk) for leaf in rows])))

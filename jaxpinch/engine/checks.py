@@ -8,12 +8,13 @@ import functools
 import numbers
 import weakref
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.errors import InputError, unknown_name, warn
 from .devices import on_cpu
@@ -30,11 +31,11 @@ class HasArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = None) -> int:
+def count(name: str, value: object, *, at_least: int = 1, at_most: int | None = None) -> int:
     """`value` as a Python int, since sums of NumPy's narrow integers overflow."""
     whole = _scalar(value)
     if isinstance(whole, bool) or not isinstance(whole, numbers.Integral):
@@ -46,7 +47,7 @@ def count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = Non
     return int(whole)
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: Any) -> object:
     """The Python value of a NumPy scalar or of a concrete array with no axes."""
     return value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
 
@@ -57,7 +58,7 @@ def choice(name: str, value: object, among: Iterable[str]) -> object:
     return value
 
 
-def require(name: str, values: Any, holds: Callable[[Any], Any], demand: str) -> None:
+def require(name: str, values: object, holds: Callable[[Any], Any], demand: str) -> None:
     """Raise, naming the first entry of `values` for which `holds` is false. It must take NumPy and JAX arrays."""
     if is_traced(values):
         return
@@ -100,7 +101,7 @@ def _passes_remotely(value: Any, kinds: str, **bounds: Any) -> bool:
     return True
 
 
-def points(name: str, value: Any) -> Float[Array, "points 2"]:
+def points(name: str, value: object) -> Float[Array, "points 2"]:
     """`value` as one or more rows of x and y."""
     rows = array(name, value)
     if rows.ndim != 2 or rows.shape[1] != 2 or not len(rows):
@@ -108,7 +109,7 @@ def points(name: str, value: Any) -> Float[Array, "points 2"]:
     return rows
 
 
-def number(name: str, value: Any, **bounds: Any) -> Any:
+def number(name: str, value: object, **bounds: Any) -> Any:
     """`value` as a Python float, or as a scalar tracer if it is being traced."""
     values = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)
     if values.ndim:
@@ -118,7 +119,7 @@ def number(name: str, value: Any, **bounds: Any) -> Any:
 
 def _concrete(
     name: str,
-    value: Any,
+    value: object,
     kinds: str,
     *,
     above: float | None = None,
@@ -147,12 +148,12 @@ def _concrete(
     return values
 
 
-def pair(name: str, value: object, **bounds: float) -> tuple[float, ...]:
+def pair(name: str, value: Any, **bounds: Any) -> tuple[object, ...]:
     """An x and a y."""
-    values = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)  # type: ignore[arg-type]
+    values = array(name, value) if is_traced(value) else _concrete(name, value, "iuf", **bounds)
     if values.shape != (2,):
         raise InputError(f"{name} must be two numbers, for x and y, got shape {values.shape}")
-    return tuple(values if is_traced(values) else map(float, values))  # type: ignore[arg-type]
+    return tuple(values if is_traced(values) else map(float, values))
 
 
 def flag(name: str, value: object) -> bool:
@@ -211,7 +212,7 @@ def is_remote(array: Any) -> bool:
     return is_large and (not on_cpu() or len(array.sharding.device_set) > 1)
 
 
-def library_for(*arrays: Any) -> Any:
+def library_for(*arrays: object) -> ModuleType:
     """The one that computes where they are. Under a caller's `jit`, use it inside `jax.ensure_compile_time_eval`."""
     return jnp if any(map(is_remote, arrays)) else np
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 CPU_OPTIONS: dict[str, Any] = {
     # XLA leaves half of an AVX-512 register unused unless asked.
@@ -23,7 +23,7 @@ VECTORISES_SHORT_LOOPS = jax.__version_info__ >= (0, 11)
 """JAX 0.10 unrolls a loop over 16 drops or fewer instead. A wrong guess costs speed alone."""
 
 
-def _trace_state() -> Any:
+def _trace_state() -> object:
     try:
         from jax.extend.core import get_opaque_trace_state
     except ImportError:
@@ -35,7 +35,7 @@ with getattr(jax.core, "eval_context", contextlib.nullcontext)():
     _NOT_TRANSFORMED = _trace_state()
 
 
-def is_transformed(arguments: Any = ()) -> bool:
+def is_transformed(arguments: PyTree = ()) -> bool:
     """Whether a caller's `jit`, `vmap` or `grad` is at work, so that threads cannot share the work.
 
     The fallback looks for tracers among the `arguments`, and in a new value, which is one under `jit`.
@@ -72,7 +72,7 @@ def in_single_kernel(output: Array) -> Array:
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
 
-def compile_for_cpu(lowered: Any, on_one_core: bool = False) -> Any:
+def compile_for_cpu(lowered: jax.stages.Lowered, on_one_core: bool = False) -> jax.stages.Compiled:
     """With those of the CPU's options that this JAX knows and the user has not set in `XLA_FLAGS`."""
     wanted = CPU_OPTIONS | (ON_ONE_CORE if on_one_core else {})
     options = {
@@ -87,7 +87,7 @@ def compile_for_cpu(lowered: Any, on_one_core: bool = False) -> Any:
     return compile_for_cpu(lowered, on_one_core)
 
 
-def varying_axes(tree: Any) -> frozenset[str]:
+def varying_axes(tree: PyTree) -> frozenset[str]:
     """The axes of a caller's `shard_map` along which any of these arrays or types differs between devices.
 
     JAX has moved this attribute before. If it is gone, none are found, and the caller needs `check_vma=False`.

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .arithmetic import select
+from .arithmetic import Index, select
 from .devices import on_cpu
 from .jax_internals import in_single_kernel, varying_axes
 from .own_code import fresh_jit
@@ -30,22 +30,22 @@ TILES_A_BATCH = 8
 """A batch's slowest drops run on alone for long, and a narrower tile wastes less on its idle lanes."""
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, Any], Any], start: Any) -> Any:
+def fori_loop(lower: Index, upper: Index, body: Callable[[PyTree, PyTree], PyTree], start: PyTree) -> PyTree:
     return jax.lax.fori_loop(lower, upper, body, _typed(start, lambda: (upper, body(jnp.asarray(lower), start))))
 
 
-def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], start: Any) -> Any:
+def while_loop(goes_on: Callable[[PyTree], PyTree], body: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
     return jax.lax.while_loop(goes_on, body, _typed(start, lambda: (goes_on(start), body(start))))
 
 
-def scan(body: Callable[[Any, Any], Any], start: Any, inputs: Any = None, **options: Any) -> Any:
-    def first_step() -> Any:
+def scan(body: Callable[[PyTree, PyTree], PyTree], start: PyTree, inputs: PyTree = None, **options: PyTree) -> PyTree:
+    def first_step() -> PyTree:
         return body(start, jax.tree.map(lambda leaf: leaf[0] if len(leaf) else leaf.sum(axis=0), inputs))[0]
 
     return jax.lax.scan(body, _typed(start, first_step), inputs, **options)
 
 
-def _typed(start: Any, first_step: Callable[[], Any]) -> Any:
+def _typed(start: PyTree, first_step: Callable[[], PyTree]) -> PyTree:
     if not (manual := jax.sharding.get_abstract_mesh().manual_axes):
         return start
     axes = varying_axes(start)
@@ -59,8 +59,8 @@ def _typed(start: Any, first_step: Callable[[], Any]) -> Any:
 
 
 def iterate(
-    advance: Callable[[Any, State], State],
-    constants: Any,
+    advance: Callable[[PyTree, State], State],
+    constants: PyTree,
     state: State,
     *,
     max_rounds: int,
@@ -76,28 +76,28 @@ def iterate(
     advance_tile = _one_kernel(advance) if as_one_kernel and on_cpu() else jax.jit(jax.vmap(advance))
 
     @merge_batch_axes
-    def drain_all(constants: Any, states: Any) -> Any:
+    def drain_all(constants: PyTree, states: PyTree) -> PyTree:
         if max_rounds == 1 and not on_cpu():
             return jax.vmap(select)(states.done, states, advance_tile(constants, states))
         return drain(advance_tile, min(cpu_tile, len(states.done)), constants, states)
 
     @jax.custom_jvp
-    def run(constants: Any, state: State) -> State:
+    def run(constants: PyTree, state: State) -> State:
         batch_of_one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (constants, state))
         return jax.tree.map(lambda leaf: leaf[0], drain_all(*batch_of_one))
 
     @run.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
         return jax.jvp(functools.partial(_replay, advance, max_rounds), primals, tangents)
 
     return run(constants, state)
 
 
 @functools.lru_cache(maxsize=32)
-def _one_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
+def _one_kernel(advance: Callable[..., PyTree]) -> Callable[..., PyTree]:
     advance_tile = fresh_jit(jax.vmap(advance))
 
-    def hinted(constants: Any, states: Any) -> Any:
+    def hinted(constants: PyTree, states: PyTree) -> PyTree:
         states = advance_tile(constants, states)
         # Tagging one output tags the call that made it.
         return states._replace(done=in_single_kernel(states.done))
@@ -105,12 +105,12 @@ def _one_kernel(advance: Callable[..., Any]) -> Callable[..., Any]:
     return hinted
 
 
-def merge_batch_axes(batched: Callable[..., Any]) -> Callable[..., Any]:
+def merge_batch_axes(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Make `vmap` lengthen the function's one batch axis instead of adding another."""
     merged = custom_vmap(batched)
 
     @merged.def_vmap
-    def _(size: int, is_mapped: Any, *operands: Any) -> Any:
+    def _(size: int, is_mapped: PyTree, *operands: PyTree) -> PyTree:
         def merge(leaf: Array, mapped: bool) -> Array:
             return jax.lax.collapse(leaf if mapped else jax.lax.broadcast(leaf, (size,)), 0, 2)
 
@@ -127,7 +127,7 @@ class _Queue(NamedTuple):
     length: Int[Array, ""]
 
 
-def drain(advance_tile: Callable[..., Any], cpu_tile: int, constants: Any, states: Any) -> Any:
+def drain(advance_tile: Callable[..., PyTree], cpu_tile: int, constants: PyTree, states: PyTree) -> PyTree:
     """Keep the unfinished rows in a circular queue: pop a tile, advance it, push back the rest.
 
     If there are more states than rows of constants, those repeat.
@@ -145,7 +145,7 @@ def drain(advance_tile: Callable[..., Any], cpu_tile: int, constants: Any, state
             mode="promise_in_bounds", wrap_negative_indices=False
         )
 
-    def one_tile(carry: tuple[_Queue, Any]) -> tuple[_Queue, Any]:
+    def one_tile(carry: tuple[_Queue, PyTree]) -> tuple[_Queue, Any]:
         queue, states = carry
         # Spare lanes point out of range, so they are read as some other row and never written.
         rows = jnp.where(lanes < queue.length, queue.rows[(queue.head + lanes) % size], size)
@@ -164,12 +164,12 @@ def _accelerator_tile(size: int) -> int:
     return min(size, max(ACCELERATOR_TILES[0], size // TILES_A_BATCH), ACCELERATOR_TILES[1])
 
 
-def _replay(advance: Callable[..., Any], max_rounds: int, constants: Any, state: Any) -> Any:
+def _replay(advance: Callable[..., PyTree], max_rounds: int, constants: PyTree, state: PyTree) -> PyTree:
     """The same rounds as a `scan`, which JAX can differentiate."""
 
     @jax.checkpoint
-    def one_round(state: Any, _: None) -> tuple[Any, None]:
-        def work() -> Any:
+    def one_round(state: PyTree, _: None) -> tuple[PyTree, None]:
+        def work() -> PyTree:
             return select(state.done, state, advance(constants, state))
 
         return jax.lax.cond(in_every_drop(state.done), lambda: state, work), None
@@ -198,10 +198,10 @@ most_in_any_drop.def_vmap(lambda _size, _is_mapped, count: (most_in_any_drop(cou
 class Best(NamedTuple):
     """Until it has seen a merit, `option` only stands in."""
 
-    option: Any
-    merit: Any = -jnp.inf
+    option: PyTree
+    merit: PyTree = -jnp.inf
 
-    def among(self, options: Any, merits: Float[Array, " options"]) -> "Best":
+    def among(self, options: PyTree, merits: Float[Array, " options"]) -> "Best":
         """The best of itself and `options`, which lie along a first axis. Ties go to the first; NaN never wins."""
         merits = jnp.where(jnp.isnan(merits), -jnp.inf, merits)
         winner = jax.tree.map(lambda leaf: leaf[merits.argmax()], options)

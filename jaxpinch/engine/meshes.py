@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from .programs import cut
 
@@ -22,7 +23,7 @@ class Spread(NamedTuple):
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
 
-def spread_of(shared: list[Any], rows: list[Any]) -> Spread | None:
+def spread_of(shared: list[PyTree], rows: list[PyTree]) -> Spread | None:
     """As the rows lie, or else over all of the mesh that is set or that an argument is on. None for one device."""
     present = jax.sharding.get_abstract_mesh()
     if present.manual_axes:  # The caller's `shard_map` has spread them already.
@@ -34,19 +35,21 @@ def spread_of(shared: list[Any], rows: list[Any]) -> Spread | None:
     return None if meshes[0].empty else Spread(meshes[0], meshes[0].axis_names, came_sharded=False)
 
 
-def _placing(leaf: Any) -> NamedSharding | None:
+def _placing(leaf: Array) -> NamedSharding | None:
     if not isinstance(leaf, jax.Array):
         return None
     placing = jax.typeof(leaf).sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
     return placing if isinstance(placing, NamedSharding) and not placing.mesh.empty else None
 
 
-def on_mesh(run: Callable[[Any, Any, int], Any], spread: Spread, shared: Any, rows: Any, size: int) -> Any:
+def on_mesh(
+    run: Callable[[PyTree, PyTree, int], PyTree], spread: Spread, shared: PyTree, rows: PyTree, size: int
+) -> PyTree:
     """`run(shared, rows, count)` on each device's share."""
     share, by_drop, whole = -(-size // spread.num_devices), PartitionSpec(spread.axes), PartitionSpec()
     mesh = spread.mesh if isinstance(spread.mesh, AbstractMesh) else spread.mesh.abstract_mesh
 
-    def placed(leaf: Any, spec: PartitionSpec) -> Any:
+    def placed(leaf: Array, spec: PartitionSpec) -> Array:
         """An explicit axis is part of an array's type, so JAX will not move along it unasked."""
         if not mesh.explicit_axes:
             return leaf

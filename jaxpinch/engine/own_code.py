@@ -13,6 +13,8 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from .devices import on_cpu
 from .settings import jax_settings, setting
@@ -32,12 +34,12 @@ class _Use(NamedTuple):
 
     name: str
     is_call: bool
-    structure: Any
-    leaves: tuple[Any, ...]
+    structure: PyTreeDef
+    leaves: tuple[PyTree, ...]
     x64: bool
 
-    def outcome(self, checked: Any) -> Any:
-        def use(part: Any, arguments: Any, options: Any) -> Any:
+    def outcome(self, checked: object) -> object:
+        def use(part: object, arguments: PyTree, options: PyTree) -> PyTree:
             member = getattr(checked if part is None else part, self.name, AttributeError)
             return member(*arguments, **options) if self.is_call else getattr(member, "__func__", member)
 
@@ -53,10 +55,12 @@ class _Use(NamedTuple):
 class Conduct:
     """What users' code did while some programs were traced. They are stored under this object."""
 
-    def __init__(self, checked: Any = None) -> None:
+    def __init__(self, checked: object = None) -> None:
         self.checked, self.outcomes, self.is_void = checked, dict[_Use, Any](), False
 
-    def note(self, name: str, used: tuple[Any, Any, Any], *, is_call: bool = False, checked: Any = None) -> None:
+    def note(
+        self, name: str, used: tuple[PyTree, PyTree, PyTree], *, is_call: bool = False, checked: object = None
+    ) -> None:
         """`used` is the part, and the call's arguments and options."""
         leaves, structure = jax.tree.flatten(used)
         if (slots := with_slots(leaves)) is None:
@@ -68,7 +72,7 @@ class Conduct:
             self.is_void |= self.outcomes.setdefault(use, outcome) != outcome
 
 
-def conduct_for(key: Hashable, checked: Any = None) -> Conduct:
+def conduct_for(key: Hashable, checked: object = None) -> Conduct:
     """One that was noted under this key and still holds, or else a new one."""
     known, outcome = _conducts(key, jax_settings(), on_cpu()), functools.cache(lambda use: use.outcome(checked))
     for conduct in list(known):
@@ -89,15 +93,15 @@ _watcher = contextvars.ContextVar[Conduct | None]("watcher", default=None)
 _traced_under = jax.make_user_context()
 
 
-def has_own_code(tree: Any) -> bool:
-    def is_users(node: Any) -> bool:
+def has_own_code(tree: PyTree) -> bool:
+    def is_users(node: object) -> bool:
         return hasattr(type(node), "_is_watched")
 
     return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 @contextlib.contextmanager
-def watching(conduct: Conduct | None, arguments: Any = ()) -> Iterator[None]:
+def watching(conduct: Conduct | None, arguments: PyTree = ()) -> Iterator[None]:
     """Around the tracing of a program. With a user's part among its `arguments`, JAX reuses no earlier inner trace."""
     token = _watcher.set(conduct)
     try:
@@ -107,17 +111,17 @@ def watching(conduct: Conduct | None, arguments: Any = ()) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def fresh_jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
+def fresh_jit(function: Callable[..., PyTree], static_argnames: tuple[str, ...] = ()) -> Callable[..., PyTree]:
     """`jax.jit` that compiles anew when a user's part computes something new. Static arguments go by name."""
 
-    def watched(conduct: Conduct, structure: Any, leaves: list[Any], **settings: Any) -> Any:
+    def watched(conduct: Conduct, structure: PyTreeDef, leaves: list[PyTree], **settings: PyTree) -> PyTree:
         with watching(conduct, arguments := structure.unflatten(leaves)):
             return function(*arguments, **settings)
 
     watched.__name__ = function.__name__
     jitted = jax.jit(watched, static_argnums=(0, 1), static_argnames=static_argnames)
 
-    def call(*arguments: Any, **settings: Any) -> Any:
+    def call(*arguments: PyTree, **settings: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         conduct = conduct_for((function, structure, *settings.items()))
         result = jitted(conduct, structure, leaves, **settings)
@@ -129,7 +133,7 @@ def fresh_jit(function: Callable[..., Any], static_argnames: tuple[str, ...] = (
     return call
 
 
-def member_of(part: Any, name: str, conduct: Conduct | None = None) -> Any:
+def member_of(part: object, name: str, conduct: Conduct | None = None) -> Any:
     """`getattr`, noted with any call of the result: in `conduct` if the part is no pytree, or else by the watcher."""
     noted, checked = (part, None) if conduct is None else (None, part)
     if (conduct := conduct or _watcher.get()) is None:
@@ -141,7 +145,7 @@ def member_of(part: Any, name: str, conduct: Conduct | None = None) -> Any:
         with watching(None):
             return getattr(part, name)
 
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: PyTree, **options: PyTree) -> PyTree:
         arguments, options = with_spies((arguments, options))
         with watching(None):  # This use covers all that it leads to.
             result = member(*arguments, **options)
@@ -151,7 +155,7 @@ def member_of(part: Any, name: str, conduct: Conduct | None = None) -> Any:
     return call
 
 
-def is_own(thing: Any) -> bool:
+def is_own(thing: object) -> bool:
     return str(getattr(thing, "__module__", None)).partition(".")[0] != "jaxpinch"
 
 
@@ -162,7 +166,7 @@ def watch(kind: Any) -> None:
         return
 
     @functools.wraps(own_call)
-    def call(record: Any, *arguments: Any, **options: Any) -> Any:
+    def call(record: object, *arguments: PyTree, **options: PyTree) -> PyTree:
         if _watcher.get() is None:
             return own_call(record, *arguments, **options)
         return member_of(record, "__call__")(*arguments, **options)
@@ -171,7 +175,7 @@ def watch(kind: Any) -> None:
     kind.__call__ = call
 
 
-def _watched_attribute(record: Any, name: str) -> Any:
+def _watched_attribute(record: object, name: str) -> Any:
     if (conduct := _watcher.get()) is not None and not name.startswith("__") and name not in vars(record):
         conduct.note(name, (type(record), (), {}))
         member = getattr(type(record), name, None)

@@ -4,12 +4,12 @@ import contextlib
 import contextvars
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Complex
+from jax.typing import DTypeLike
+from jaxtyping import Array, Complex, PyTree
 
 from .arithmetic import power_of, reciprocal, root
 from .settings import setting
@@ -21,12 +21,12 @@ def is_float64() -> bool:
     return bool(setting("jax_enable_x64"))
 
 
-def in_callers_precision() -> contextlib.AbstractContextManager[Any]:
+def in_callers_precision() -> contextlib.AbstractContextManager[object]:
     """Around random draws. They must be those of the rest of the program, and JAX cannot make 64 bits in this one."""
     return jax.enable_x64(False) if _is_widened.get() else contextlib.nullcontext()
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` on widened arguments, with its results rounded again. It must never be vmapped or differentiated."""
     if is_float64():
         return function(*arguments)
@@ -38,12 +38,12 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         _is_widened.reset(token)
 
 
-def _mappable(function: Callable[..., Any]) -> Callable[..., Any]:
+def _mappable(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`in_float64` that does any `vmap` itself, with float64 on. `function` must not close over traced values."""
     widened = custom_vmap(lambda *arguments: in_float64(function, *arguments))
 
     @widened.def_vmap
-    def _(size: int, is_mapped: Any, *arguments: Any) -> Any:
+    def _(size: int, is_mapped: PyTree, *arguments: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         in_axes = [0 if mapped else None for mapped in jax.tree.leaves(is_mapped)]
         batched = jax.vmap(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), in_axes, axis_size=size)
@@ -53,7 +53,7 @@ def _mappable(function: Callable[..., Any]) -> Callable[..., Any]:
     return widened
 
 
-def can_widen(function: Callable[..., Any], *arguments: Any) -> bool:
+def can_widen(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
     """JAX cannot lower a 64-bit `argmax` or random draw into a float32 program, and a user's code may have one."""
     specs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype), arguments)
     with warnings.catch_warnings(), contextlib.suppress(Exception):
@@ -63,8 +63,8 @@ def can_widen(function: Callable[..., Any], *arguments: Any) -> bool:
     return False
 
 
-def _cast(tree: Any, real: Any, complex_: Any) -> Any:
-    def one(leaf: Any) -> Any:
+def _cast(tree: PyTree, real: DTypeLike, complex_: DTypeLike) -> PyTree:
+    def one(leaf: Array) -> PyTree:
         kinds = ((jnp.floating, real), (jnp.complexfloating, complex_))
         return next((leaf.astype(to) for kind, to in kinds if jnp.issubdtype(leaf.dtype, kind)), leaf)
 
@@ -78,7 +78,7 @@ def with_exact_phases(
     waves = jax.custom_jvp(_mappable(exact))
 
     @waves.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> PyTree:
         values, (near, changes) = waves(*primals), jax.jvp(rough, primals, tangents)
         # Turned to the exact phase. Otherwise a phase's steep slope would leak into the amplitude's gentle one.
         turn = jax.lax.stop_gradient(_of_unit_size(values) * _of_unit_size(near).conj())

@@ -13,7 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
+from .arithmetic import Index
 from .devices import count_cores, on_cpu, present_device
 from .jax_internals import calls_batched_lapack, compile_for_cpu
 from .own_code import Conduct, conduct_for, watching
@@ -34,13 +37,13 @@ def stays_single(leaf: Any) -> bool:
     return leaf.shape[0] == 1 and math.prod(leaf.shape) > MOST_COPIED_NUMBERS
 
 
-def over_chunk(one_drop: OneDrop, shared: Any, rows: Any, size: int) -> Any:
+def over_chunk(one_drop: OneDrop, shared: PyTree, rows: PyTree, size: int) -> PyTree:
     axes = jax.tree.map(lambda leaf: None if stays_single(leaf) else 0, rows)
     rows = jax.tree.map(lambda leaf: leaf[0] if stays_single(leaf) else leaf, rows)
     return jax.vmap(one_drop, in_axes=(None, axes), axis_size=size)(shared, rows)
 
 
-def cut(leaf: Any, start: Any, count: int) -> Any:
+def cut(leaf: Any, start: Index, count: int) -> Any:
     """These rows of a NumPy or JAX array. Past its end they begin again, so that spare lanes do ordinary work."""
     if stays_single(leaf) or (isinstance(start, int) and start == 0 and count == len(leaf)):
         return leaf
@@ -58,11 +61,13 @@ class Program(NamedTuple):
 
     run: Callable[..., list[jax.Array]]
     outputs: list[jax.ShapeDtypeStruct]
-    structure: Any
+    structure: PyTreeDef
     lanes: int
 
 
-def program_for(one_drop: OneDrop, structure: Any, shared: list[Any], rows: list[Any], chunk: int) -> Program:
+def program_for(
+    one_drop: OneDrop, structure: PyTreeDef, shared: list[PyTree], rows: list[PyTree], chunk: int
+) -> Program:
     """For the leaves of a pair of what is shared and the rows. It runs on the present device.
 
     Each argument costs tens of microseconds a call, so plain numbers travel in one array.
@@ -81,10 +86,12 @@ def program_for(one_drop: OneDrop, structure: Any, shared: list[Any], rows: list
 
 # A program takes hundreds of memory maps, and XLA crashes once Linux has given a process its 65,530.
 @functools.lru_cache(maxsize=128)
-def _compiled(one_drop: OneDrop, structure: Any, kinds: Any, chunk: int, conduct: Conduct, *_also: Any) -> Program:
+def _compiled(
+    one_drop: OneDrop, structure: PyTreeDef, kinds: Any, chunk: int, conduct: Conduct, *_also: object
+) -> Program:
     structures = []
 
-    def program(packed: list[Any], rows: list[Any]) -> list[Any]:
+    def program(packed: list[PyTree], rows: list[PyTree]) -> list[PyTree]:
         numbers, arrays = iter(packed[0]), iter(packed[1:])
         leaves = [next(numbers if is_number else arrays) for is_number in kinds[0]]
         shared, per_drop = structure.unflatten(leaves + rows)

@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxpinch.errors import InputError, unknown_name
 from .jax_internals import is_transformed
 from .own_code import Conduct, conduct_for, is_own, member_of, watch
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: object = dataclasses.MISSING) -> Any:
     """A field that is compiled in: a count or a choice, as in `steps: int = static(default=5)`. Others are traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -47,13 +48,13 @@ class Record:
         if is_users := is_own(cls):
             watch(cls)
 
-        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(record: Record) -> PyTree:
             if is_users:
                 watch(cls)  # Its `__call__` may have been replaced since.
             children = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
             return children, tuple(getattr(record, name) for name in fixed)
 
-        def unflatten(settings: tuple[Any, ...], children: Any) -> Record:
+        def unflatten(settings: tuple[object, ...], children: PyTree) -> Record:
             return cls.unchecked(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -71,22 +72,22 @@ class Record:
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     @classmethod
-    def unchecked(cls, **values: Any) -> Self:
+    def unchecked(cls, **values: object) -> Self:
         """A record of these fields, for shapes that only exist inside a batch."""
         record = object.__new__(cls)
         record.set_checked(**values)
         return record
 
-    def replace_unchecked(self, **changes: Any) -> Self:
+    def replace_unchecked(self, **changes: object) -> Self:
         """`replace`, for such shapes and for values that have been checked."""
         return self.unchecked(**vars(self) | changes)
 
-    def set_checked(self, **values: Any) -> None:
+    def set_checked(self, **values: object) -> None:
         """For `__post_init__` alone: keep fields in the form that their checks gave them."""
         vars(self).update(values)
 
@@ -96,10 +97,10 @@ class Wrapped:
 
     _is_watched = True
 
-    def __init__(self, target: Any, conduct: Conduct | None = None) -> None:
+    def __init__(self, target: object, conduct: Conduct | None = None) -> None:
         self.target, self._conduct = target, conduct
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> PyTree:
         return self._member("__call__")(*arguments)
 
     def __getattr__(self, name: str) -> Any:
@@ -118,11 +119,11 @@ class Wrapped:
 class Transparent(Wrapped):
     """One that is a pytree of arrays, which are traced."""
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[object], None]:
         return (self.target,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Transparent":
+    def tree_unflatten(cls, _: None, children: PyTree) -> "Transparent":
         return cls(*children)
 
 
@@ -146,11 +147,11 @@ class Opaque(Wrapped):
         return (), _Compiled(self._conduct or conduct_for(_code_of(self.target), self.target), self.target)
 
     @classmethod
-    def tree_unflatten(cls, compiled: _Compiled, _: Any) -> "Opaque":
+    def tree_unflatten(cls, compiled: _Compiled, _: object) -> "Opaque":
         return cls(compiled.target, compiled.conduct if is_transformed() else None)
 
 
-def _code_of(target: Any) -> Any:
+def _code_of(target: Any) -> object:
     """Objects with the same code may share programs, as a lambda does that a loop makes anew."""
     target = inspect.unwrap(getattr(target, "func", target))
     return getattr(target, "__code__", type(target))
@@ -186,5 +187,5 @@ def unwrapped(plugin: Any) -> Any:
     return plugin.target if isinstance(plugin, Wrapped) else plugin
 
 
-def _is_opaque(node: Any) -> bool:
+def _is_opaque(node: object) -> bool:
     return isinstance(node, Opaque)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .devices import on_cpu
 
@@ -30,7 +30,7 @@ def rowwise(function: Function) -> Function:
     """
     call = jax.custom_jvp(_batched(function))
 
-    def with_tangents(primals: Any, tangents: Any) -> Any:
+    def with_tangents(primals: PyTree, tangents: PyTree) -> PyTree:
         leaves = jax.tree.leaves(tangents)
         moving = [index for index, leaf in enumerate(leaves) if not isinstance(leaf, SymbolicZero)]
         first_row = len(jax.tree.leaves(primals[:2]))
@@ -52,12 +52,12 @@ def rowwise(function: Function) -> Function:
     return call
 
 
-def _jacobians(function: Function, shapes: dict[int, tuple[int, ...]], *arguments: Any) -> Any:
+def _jacobians(function: Function, shapes: dict[int, tuple[int, ...]], *arguments: PyTree) -> PyTree:
     """For each result, its slopes in each leaf of `shapes`, along last axes. All entries of a row move together."""
     leaves, structure = jax.tree.flatten(arguments)
     zero, unravel = ravel_pytree({index: jnp.zeros(shape) for index, shape in shapes.items()})
 
-    def moved(step: Array) -> Any:
+    def moved(step: Array) -> PyTree:
         steps = unravel(step)
         return function(
             *jax.tree.unflatten(structure, [x + steps[i] if i in steps else x for i, x in enumerate(leaves)])
@@ -71,7 +71,7 @@ def _jacobians(function: Function, shapes: dict[int, tuple[int, ...]], *argument
     return jax.tree.map(by_leaf, slopes)
 
 
-def side_by_side(function: Callable[[Any], Any], items: Any, most: int) -> Any:
+def side_by_side(function: Callable[[PyTree], PyTree], items: PyTree, most: int) -> PyTree:
     """Map over a first axis: one at a time on a CPU, and up to `most` at once elsewhere."""
     if on_cpu():
         return jax.lax.map(function, items)
@@ -87,12 +87,12 @@ def _batched(function: Function) -> Function:
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def _(size: int, is_mapped: Any, scene: Any, settings: Any, rows: Any) -> Any:
+    def _(size: int, is_mapped: PyTree, scene: PyTree, settings: PyTree, rows: PyTree) -> PyTree:
         by_scene, by_settings, by_rows = (any(jax.tree.leaves(flags)) for flags in is_mapped)
         arguments, flags = (scene, settings, rows), tuple(is_mapped)
         if by_scene or (by_settings and by_rows):
 
-            def one(index: Array) -> Any:
+            def one(index: Array) -> PyTree:
                 picked = jax.tree.map(lambda leaf, mapped: leaf[index] if mapped else leaf, arguments, flags)
                 return (wrapped if on_cpu() else function)(*picked)
 

@@ -6,36 +6,38 @@ Vector units work along the last axis, and the axes of one drop are too short fo
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .arithmetic import Flag
 from .devices import on_cpu
 from .jax_internals import in_single_kernel
 from .loops import drain, merge_batch_axes
 
 State = TypeVar("State")
-Flag = bool | Bool[Array, ""]
-"""One for all drops."""
+Layout = tuple[PyTreeDef, tuple[tuple[tuple[int, ...], jnp.dtype], ...]]
+"""Of one drop's arrays in a packed row."""
 
 
-def drops_last(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def drops_last(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A function of one drop, with no derivative, from a kernel of many. Every `vmap` of it adds to their number."""
 
     @merge_batch_axes
-    def batched(*rows: Any) -> Any:
+    def batched(*rows: PyTree) -> PyTree:
         results = kernel(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 
-    def of_one_drop(*arguments: Any) -> Any:
+    def of_one_drop(*arguments: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[0], batched(*jax.tree.map(lambda x: jnp.asarray(x)[None], arguments)))
 
     return of_one_drop
 
 
-def map_tiles(kernel: Callable[..., Any], *arguments: Any, tile: int, fuse: bool) -> Any:
+def map_tiles(kernel: Callable[..., PyTree], *arguments: PyTree, tile: int, fuse: bool) -> PyTree:
     """`kernel(*arguments)`, on a CPU one tile at a time. It must be hashable, and `fuse` is as in `in_tiles`."""
     if not on_cpu():
         return kernel(*arguments)
@@ -45,7 +47,7 @@ def map_tiles(kernel: Callable[..., Any], *arguments: Any, tile: int, fuse: bool
         padded = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, -size % tile)])
         return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], -1, tile), -2, 0)
 
-    def one_tile(arguments: Any) -> Any:
+    def one_tile(arguments: PyTree) -> PyTree:
         (first, *others), structure = jax.tree.flatten(_call(kernel, *arguments))
         return jax.tree.unflatten(structure, [in_single_kernel(first) if fuse else first, *others])
 
@@ -54,7 +56,7 @@ def map_tiles(kernel: Callable[..., Any], *arguments: Any, tile: int, fuse: bool
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _call(kernel: Callable[..., Any], *arguments: Any) -> Any:
+def _call(kernel: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return kernel(*arguments)
 
 
@@ -66,7 +68,7 @@ class _Rows(NamedTuple):
 def in_tiles(
     advance: Callable[..., State],
     flag: Flag,
-    constants: Any,
+    constants: PyTree,
     state: State,
     *,
     tile: int,
@@ -95,27 +97,29 @@ def in_tiles(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _advance_packed(advance: Any, layout: Any, known: bool | None, packed: Float[Array, "width T"]) -> Any:
+def _advance_packed(
+    advance: Callable[..., PyTree], layout: Layout, known: bool | None, packed: Float[Array, "width T"]
+) -> PyTree:
     flag, constants, state = _unpack(layout, packed)
     state = advance(flag[0] if known is None else known, constants, state)
     return _pack(state), state.done
 
 
-def _layout(tree: Any) -> Any:
+def _layout(tree: PyTree) -> Layout:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape[:-1], leaf.dtype) for leaf in leaves)
 
 
-def _pack(tree: Any) -> Float[Array, "width n"]:
+def _pack(tree: PyTree) -> Float[Array, "width n"]:
     return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in jax.tree.leaves(tree)])
 
 
-def _as_rows(tree: Any) -> Float[Array, "n width"]:
+def _as_rows(tree: PyTree) -> Float[Array, "n width"]:
     """`_pack(tree).T`, which XLA would copy once more, and inside any loop around it."""
     return jnp.hstack([leaf.reshape(-1, leaf.shape[-1]).astype(float).T for leaf in jax.tree.leaves(tree)])
 
 
-def _unpack(layout: Any, packed: Float[Array, "width n"]) -> Any:
+def _unpack(layout: Layout, packed: Float[Array, "width n"]) -> PyTree:
     structure, kinds = layout
     parts = jax.lax.split(packed, [math.prod(shape) for shape, _ in kinds])
     return structure.unflatten(

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 ARRAYS = (jax.Array, np.ndarray)
 _PLACEMENTS = (jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh)
@@ -23,20 +25,20 @@ class Slot(NamedTuple):
 class _Spy:
     """Stands for a function in a call, which may hold traced values. It learns the shapes of the function's replies."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self.function, self.replies = function, list[Any]()
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **options: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(reply := self.function(*arguments, **options))
         self.replies.append((structure, tuple(map(_spec, leaves))))
         return reply
 
 
 class _Replies(tuple[Any, ...]):
-    def stand_in(self) -> Callable[..., Any]:
+    def stand_in(self) -> Callable[..., PyTree]:
         replies = iter(self)
 
-        def reply(*arguments: Any, **options: Any) -> Any:
+        def reply(*arguments: PyTree, **options: PyTree) -> PyTree:
             structure, specs = next(replies)
             mark = sum(jnp.real(leaf).sum() for leaf in jax.tree.leaves((arguments, options)))
             return structure.unflatten(jnp.full(spec.shape, mark).astype(spec.dtype) for spec in specs)
@@ -44,14 +46,14 @@ class _Replies(tuple[Any, ...]):
         return reply
 
 
-def with_spies(arguments: Any) -> Any:
+def with_spies(arguments: PyTree) -> PyTree:
     """For a real call, before `with_slots`. Without a function among them, they are the very same objects."""
     if not any(map(callable, jax.tree.leaves(arguments))):
         return arguments
     return jax.tree.map(lambda leaf: _Spy(leaf) if callable(leaf) else leaf, arguments)
 
 
-def with_slots(leaves: list[Any]) -> tuple[Any, ...] | None:
+def with_slots(leaves: list[PyTree]) -> tuple[PyTree, ...] | None:
     """What is needed to repeat a call with these leaves, or None if one may hide a traced value."""
     numbers, kept = dict[int, int](), list[Any]()
     for leaf in leaves:
@@ -71,11 +73,11 @@ def _spec(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def outline(function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...]) -> Any:
+def outline(function: Callable[..., PyTree], structure: PyTreeDef, leaves: tuple[PyTree, ...]) -> object:
     """Of `function(*structure.unflatten(leaves))`. Two are equal only if they compute the same from the slots."""
     rest = []
 
-    def of_arrays(arrays: dict[int, Any]) -> list[Any]:
+    def of_arrays(arrays: dict[int, PyTree]) -> list[PyTree]:
         given = (arrays[leaf.number] if isinstance(leaf, Slot) else leaf for leaf in leaves)
         result = function(
             *structure.unflatten(leaf.stand_in() if isinstance(leaf, _Replies) else leaf for leaf in given)
@@ -88,7 +90,7 @@ def outline(function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...
     return _comparable(jax.make_jaxpr(of_arrays)(specs)), rest
 
 
-def outline_of_value(value: Any) -> Any:
+def outline_of_value(value: object) -> object:
     leaves, structure = jax.tree.flatten(value)
     return structure, _comparable(leaves)
 
@@ -109,7 +111,7 @@ def bytes_of(array: Any) -> bytes:
         return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 
 
-def _comparable(value: Any) -> Any:
+def _comparable(value: PyTree) -> object:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         return _operations(getattr(value, "jaxpr", value)), _comparable(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
@@ -123,10 +125,10 @@ def _comparable(value: Any) -> Any:
     return None if isinstance(value, _PLACEMENTS) else value
 
 
-def _operations(jaxpr: Any) -> Any:
+def _operations(jaxpr: Any) -> object:
     numbers = {variable: number for number, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
-    def read(atoms: Any) -> list[Any]:
+    def read(atoms: Any) -> list[PyTree]:
         return [
             (atom.aval.str_short(), _comparable(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
             for atom in atoms

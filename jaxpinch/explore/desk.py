@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from jaxpinch.errors import InputError
 from .scene import Scene
@@ -17,15 +16,15 @@ class Desk:
 
     def __init__(self, scene: Scene) -> None:
         self.scene, self.message, self.shown_map = scene, "", 0
-        self.watchers: list[Callable[[], Any]] = []
-        self._waiting: list[tuple[Any, Change]] = []
+        self.watchers: list[Callable[[], object]] = []
+        self._waiting: list[tuple[object, Change]] = []
         self._lock, self._worker, self._unfinished = threading.Lock(), ThreadPoolExecutor(1), 0
 
     @property
     def is_busy(self) -> bool:
         return self._unfinished > 0
 
-    def ask(self, change: Change, drag: Any = None) -> None:
+    def ask(self, change: Change, drag: object = None) -> None:
         """Of the moves of one `drag` that wait, only the last is made."""
         with self._lock:
             if drag is not None and self._waiting and self._waiting[-1][0] == drag:

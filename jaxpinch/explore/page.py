@@ -70,7 +70,7 @@ class Page:
         panel.styles = {"overflow-y": "auto"}
         document.add_root(row(plot, panel, sizing_mode="stretch_both"))
 
-    def _ask(self, change: Change, drag: Any = None) -> None:
+    def _ask(self, change: Change, drag: Handle | None = None) -> None:
         if not self._is_showing:  # Showing a scene sets the controls too.
             self._desk.ask(change, drag)
             self._tell_if_slow()

@@ -21,6 +21,7 @@ from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
 from jaxpinch.scene.footprints import footprints
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.room import corners_m
 from .scene import SHOWN_RAYS_DB, Scene
 
@@ -64,7 +65,7 @@ class Picture:
         self._bar = ColorBar(color_mapper=self._colours, height=10, padding=4, bar_line_color="black", name="scale")
         self._shades = interp_palette(SHADES, system.num_waveguides + 1)
         self._tickers = BasicTicker(), FixedTicker(ticks=list(range(system.num_waveguides + 1)))
-        self._drawn: tuple[Any, ...] | None = None
+        self._drawn: tuple[object, ...] | None = None
         self.show(scene, MAPS[0])
 
         floor = {"x": low_m[0], "y": low_m[1], "dw": system.length_m, "dh": system.width_m}
@@ -161,7 +162,7 @@ class Picture:
             self._drawn, self.sources["movable"].data = movable, _outlines(scene, movable)
 
 
-def _outlines(scene: Scene, groups: Any) -> dict[str, Any]:
+def _outlines(scene: Scene, groups: Shapes) -> dict[str, Any]:
     shapes = list(footprints(groups))
     return {
         "xs": [shape.corners[:, 0].tolist() for shape in shapes],

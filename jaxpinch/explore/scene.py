@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.channels.batch import line_of_sight
 from jaxpinch.channels.chance import air_of
 from jaxpinch.channels.coverage import Coverage, coverage
@@ -18,6 +20,7 @@ from jaxpinch.channels.paths import paths
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.bound import upper_bound
+from jaxpinch.placement.method import Method
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.scoring import evaluate
 from jaxpinch.placement.solution import Solution
@@ -28,7 +31,7 @@ from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops, as_rows, one_drop, users_in_obstacles
 from jaxpinch.scene.enclosure import wall_or_polygon
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import Cylinders, count_parts, shapes_of
+from jaxpinch.scene.obstacles import Cylinders, Obstacles, count_parts, shapes_of
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.spacing import is_legal, make_legal
 from jaxpinch.scene.system import ends_of_waveguides, nearest_positions
@@ -95,7 +98,7 @@ class Scene:
         ]
         drops = setup.drops(0, 1)
         drops = drops.replace_unchecked(obstacles=shapes_of(jax.device_get(one_drop(drops).obstacles)))
-        first: Any = own[0].method if own and not own[0].method.follows_waveguides else "closest"
+        first: Method | str = own[0].method if own and not own[0].method.follows_waveguides else "closest"
         positions = np.asarray(solve(setup.system, drops, first, "mrc").positions[0])
         scene = cls(setup, {entry.label: entry for entry in own + offered}, drops, positions)
         if scene.has_multipath:
@@ -109,7 +112,7 @@ class Scene:
     def has_multipath(self) -> bool:
         return air_of(self.setup.system).smoothed is not None
 
-    def with_system(self, **settings: Any) -> Self:
+    def with_system(self, **settings: object) -> Self:
         """With these keys of the scenario's `[system]` changed, so that they are saved too. None removes one."""
         system = {name: value for name, value in (self.setup.point.system | settings).items() if value is not None}
         setup = self.setup.with_system(system)
@@ -117,7 +120,7 @@ class Scene:
         return dataclasses.replace(self, setup=setup)
 
     @property
-    def beamformer(self) -> Any:
+    def beamformer(self) -> Beamformer:
         return next(iter(self.methods.values())).beamformer
 
     @property
@@ -125,7 +128,7 @@ class Scene:
         return tuple(group for group in self.drops.obstacles if isinstance(group, Cylinders | Boxes))
 
     @property
-    def fixed(self) -> tuple[Any, ...]:
+    def fixed(self) -> tuple[Obstacles, ...]:
         return tuple(group for group in self.drops.obstacles if not isinstance(group, Cylinders | Boxes))
 
     @property
@@ -258,7 +261,7 @@ class Scene:
         save_scenario(point.model_copy(update=changes), free)
         return free
 
-    def _rows(self) -> Any:
+    def _rows(self) -> Iterator[ObstacleRow]:
         centers, given = iter(self.handles["obstacle"].tolist()), self.setup.point.obstacles
         if given is None:
             radii = [radius for group in self.drops.obstacles for radius in group.radii.tolist()]

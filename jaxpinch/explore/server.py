@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+
+from bokeh.document import Document
 
 from jaxpinch.errors import InputError, missing_extra
 from jaxpinch.study.scenario import Scenario
@@ -40,7 +41,7 @@ def serve(scenario: Scenario, title: str, out: Path, port: int, announce: Callab
 
     desk = Desk(scene)
 
-    def open_page(document: Any) -> None:
+    def open_page(document: Document) -> None:
         Page(document, desk, title, out)
 
     # Pages from anywhere else may not connect, and Bokeh's scripts come from this server.

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxpinch.errors import InputError
 from .safe_writes import atomic_path
@@ -45,13 +46,13 @@ def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], d
     return header, arrays
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: PyTree) -> dict[str, Any]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def fill_like(template: Any, arrays: Mapping[str, np.ndarray], source: Path) -> Any:
+def fill_like(template: PyTree, arrays: Mapping[str, np.ndarray], source: Path) -> PyTree:
     """The pytree `template` with stored arrays for leaves, which must match it in name and shape."""
     expected = named_leaves(template)
     for name in sorted(expected.keys() | arrays.keys()):

@@ -12,6 +12,9 @@ from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name
 from . import limits
 
+Settings = dict[str, Any]
+"""A table as a TOML file gives it, before the record that it describes has checked it."""
+
 
 class Strict(pydantic.BaseModel):
     """No unknown keys, no NaN, and no text taken for a number."""
@@ -55,7 +58,7 @@ def explain(error: pydantic.ValidationError, model: type[pydantic.BaseModel]) ->
     return f"{where}: {fault['msg'][0].lower()}{fault['msg'][1:]}, got {fault['input']!r:.60}"
 
 
-def _inner_model(annotation: Any) -> type[pydantic.BaseModel] | None:
+def _inner_model(annotation: object) -> type[pydantic.BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, pydantic.BaseModel):
         return annotation
     return next(filter(None, map(_inner_model, typing.get_args(annotation))), None)

@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxpinch.channels.surroundings import Surroundings
-from jaxpinch.engine.arithmetic import negligible
+from jaxpinch.engine.arithmetic import Target, negligible
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.system import System
@@ -58,7 +58,7 @@ class Objective(Record):
         """A rank: the score if feasible. Everything else is below that, and ranks by its total shortfall in rate."""
         return feasible_first(self.score(value), feasible, shortfall)
 
-    def check(self, num_users: int, target_rate: Any) -> None:
+    def check(self, num_users: int, target_rate: Target) -> None:
         """Refuse a problem that the objective does not suit."""
 
     def slacks(self, delivery: Delivery) -> Float[Array, " limits"]:
@@ -73,7 +73,7 @@ class Objective(Record):
         """What to report in `Solution.metrics`."""
         return {self.metric_name: self.of_delivery(delivery)}
 
-    def measure(self, scene: Surroundings) -> Any:
+    def measure(self, scene: Surroundings) -> PyTree:
         """Arrays beyond the channels that it needs of a placement. They come back as `delivery.others.measured`."""
         return ()
 
@@ -145,14 +145,14 @@ class DeliveryObjective(Objective):
 
 
 class OwnObjective(Objective):
-    function: Any
+    function: Callable[..., Scalar]
 
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return self.function(rates, power_w)
 
 
 class OwnDeliveryObjective(DeliveryObjective):
-    function: Any
+    function: Callable[..., Scalar]
 
     def of_delivery(self, delivery: Delivery) -> Scalar:
         return self.function(delivery)

@@ -1,10 +1,10 @@
 """All that one drop's transmission brings about, for objectives that need more than rates and power."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.errors import InputError
@@ -22,7 +22,7 @@ class Others(NamedTuple):
 
     channels: Mapping[str, Complex[Array, "*band K R"]]
     noise_w: Mapping[str, Float[Array, "*band R"]]
-    measured: Any = ()
+    measured: PyTree = ()
 
 
 class Delivery(NamedTuple):

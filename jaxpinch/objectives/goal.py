@@ -1,14 +1,15 @@
 """An objective by name, and together with the target and the budget."""
 
 import inspect
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpinch.channels.rates import meets_target, rate, required_sinr
-from jaxpinch.engine.arithmetic import negligible, reciprocal
+from jaxpinch.engine.arithmetic import Number, negligible, reciprocal
 from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.solvers.smoothing import Outcome
@@ -40,7 +41,7 @@ def resolve_objective(objective: ObjectiveLike) -> Objective | None:
     return OwnObjective(found) if _takes_two(unwrapped(found)) else OwnDeliveryObjective(found)
 
 
-def _takes_two(function: Any) -> bool:
+def _takes_two(function: Callable[..., object]) -> bool:
     try:
         inspect.signature(function).bind("rates", "power_w")
     except TypeError:
@@ -129,7 +130,7 @@ class Goal(Record):
         """What to maximise, apart from the target."""
         return self.objective.score(self.value(rates, power))
 
-    def merit(self, value: Scalar, rates: Rates, feasible: Bool[Array, ""], excess: Any = 0.0) -> Scalar:
+    def merit(self, value: Scalar, rates: Rates, feasible: Bool[Array, ""], excess: Number = 0.0) -> Scalar:
         """A rank that puts everything feasible above everything else. `excess` is how far limits are missed."""
         return self.objective.merit(value, feasible, jnp.maximum(self.target_rate - rates, 0).sum() + excess)
 
@@ -151,7 +152,7 @@ class Verdict(NamedTuple):
     metrics: dict[str, Scalar]
 
 
-def one_number(value: Any) -> Scalar:
+def one_number(value: ArrayLike) -> Scalar:
     if (value := jnp.asarray(value, float)).shape:
         raise InputError(f"the objective must return one number for a drop, got shape {value.shape}")
     return value

@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import lowest
+from jaxpinch.engine.arithmetic import Target, lowest
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError
 from jaxpinch.scene.system import System
@@ -132,13 +132,13 @@ class SubjectTo(DeliveryObjective):
                 found[f"{name}_{index + 1}" if name in found else name] = value
         return found
 
-    def measure(self, scene: Surroundings) -> tuple[Any, ...]:
+    def measure(self, scene: Surroundings) -> tuple[PyTree, ...]:
         return tuple(part.measure(scene) for part in self.parts)
 
     def count_extra_streams(self, group_sizes: Mapping[str, int]) -> int:
         return sum(part.count_extra_streams(group_sizes) for part in self.parts)
 
-    def check(self, num_users: int, target_rate: Any) -> None:
+    def check(self, num_users: int, target_rate: Target) -> None:
         # With a limit to keep, the least power needs no target.
         for part in self.parts:
             if part.power_rule != "least":

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpinch.channels.rates import rate, required_sinr
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse, log2_product, lowest, short_sum
+from jaxpinch.engine.arithmetic import Target, inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
 from .base import Objective, Rates, Scalar
 from .delivery import Delivery
@@ -46,7 +46,7 @@ class SumRate(_OfSumRate):
         """The value if feasible, and otherwise a negative number that rises with it."""
         return sum_rate_merit(value, feasible)
 
-    def check(self, num_users: int, target_rate: Any) -> None:
+    def check(self, num_users: int, target_rate: Target) -> None:
         """Refuse weights for another number of users."""
         if self.weights is not None and self.weights.shape != (num_users,):
             raise InputError(f"weights must have shape ({num_users},), one for each user, got {self.weights.shape}")
@@ -108,7 +108,7 @@ class MinPower(Objective):
     def __call__(self, rates: Rates, power_w: Scalar) -> Scalar:
         return power_w
 
-    def check(self, num_users: int, target_rate: Any) -> None:
+    def check(self, num_users: int, target_rate: Target) -> None:
         """Refuse a target of zero."""
         if not checks.is_traced(target_rate) and not np.asarray(target_rate).any():
             raise InputError("'min-power' needs a target_rate above 0, or the answer is to send nothing")

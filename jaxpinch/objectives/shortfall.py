@@ -3,14 +3,10 @@
 Results rank feasible first. Solvers that must find their way back to the target use a slope instead.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine.arithmetic import short_reduce
-
-Number = Float[Array, ""] | float
+from jaxpinch.engine.arithmetic import Number, Target, short_reduce
 
 INFEASIBLE_MERIT = -1e30
 
@@ -26,29 +22,29 @@ def sum_rate_merit(value: Float[Array, "*shape"], feasible: Bool[Array, "*shape"
 
 
 def soft_shortfall(
-    rates: Float[Array, "*shape"], target_rate: Any, temperature: float | Float[Array, ""]
+    rates: Float[Array, "*shape"], target_rate: Target, temperature: float | Float[Array, ""]
 ) -> Float[Array, "*shape"]:
     """The paper's violation score, τ·log(1 + exp((R_t − R)/τ)), in a form that cannot overflow."""
     return temperature * jnp.logaddexp(0, (target_rate - rates) / temperature)
 
 
-def by_user(target: Any, like: Float[Array, "M ..."]) -> Any:
+def by_user(target: Target, like: Float[Array, "M ..."]) -> Target:
     """A target for all, or one for each user, shaped to broadcast."""
     return jnp.reshape(target, (-1,) + (1,) * (like.ndim - 1)) if jnp.ndim(target) == 1 else target
 
 
 def marked_down(
-    sinr: Float[Array, "M ..."], target_sinr: Any, discount: Float[Array, "M ..."]
+    sinr: Float[Array, "M ..."], target_sinr: Target, discount: Float[Array, "M ..."]
 ) -> Float[Array, "M ..."]:
     """1 + SINR, times a discount where it is below the target. Their product ranks as a penalised sum rate does."""
     return (1 + sinr) * jnp.where(sinr < target_sinr, discount, 1)
 
 
-def attainment(sinr: Float[Array, "M ..."], target_sinr: Any) -> Float[Array, "..."]:
+def attainment(sinr: Float[Array, "M ..."], target_sinr: Target) -> Float[Array, "..."]:
     """2^−shortfall, where the shortfall is Σ max(0, target rate − rate). It is 1 if feasible."""
     target_sinr = by_user(target_sinr, sinr)
     return short_reduce(jnp.multiply, jnp.where(sinr < target_sinr, (1 + sinr) * (1 / (1 + target_sinr)), 1))
 
 
-def all_reach(sinr: Float[Array, "M ..."], target_sinr: Any) -> Bool[Array, "..."]:
+def all_reach(sinr: Float[Array, "M ..."], target_sinr: Target) -> Bool[Array, "..."]:
     return short_reduce(jnp.minimum, sinr - by_user(target_sinr, sinr)) >= 0

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -48,7 +48,7 @@ class Curves:
         self.points = results[self.axis].values.tolist()
         self._sum_rate, self._bcd = counted(results, "sum_rate", infeasible).load(), bcd
 
-    def at(self, method: str, point: Any) -> np.ndarray:
+    def at(self, method: str, point: object) -> np.ndarray:
         return self._sum_rate.sel({METHOD: self._bcd if method == BCD else method, self.axis: point}).values
 
     def trend(self, method: str, sign: int = 1, over: str | None = None) -> Difference:

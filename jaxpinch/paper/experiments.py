@@ -6,13 +6,14 @@ Each scenario file says what in the text supports it.
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxpinch.errors import warn
 from jaxpinch.files.safe_writes import atomic_path
+from jaxpinch.files.validation import Settings
 from jaxpinch.study.results import METHOD, SEED
 from jaxpinch.study.scenario import Scenario
 from jaxpinch.study.scenario_files import load_scenario
@@ -52,7 +53,7 @@ TRAINING = "training"
 TRAINING_SEEDS = 3
 
 QUICK_DROPS = 8
-QUICK_SETTINGS: dict[str, dict[str, Any]] = {
+QUICK_SETTINGS: dict[str, Settings] = {
     "ddpg": {"steps": 20, "hidden": [16]},
     "ddpg-solver": {"steps": 4, "hidden": [16]},
     "random-search": {"evaluations": 256},
@@ -60,7 +61,7 @@ QUICK_SETTINGS: dict[str, dict[str, Any]] = {
     "discrete-search": {"effort": 0.1},
 }
 # Every new count compiles anew, and compiling is most of a quick run.
-QUICK_SWEEPS: dict[str, dict[str, Any]] = {
+QUICK_SWEEPS: dict[str, Settings] = {
     "radius": {"sweep.layout.radius_m": [0.5, 2.5]},
     "users": {"sweep.num_users": [2, 6]},
     "obstacles": {"sweep.layout.count": [4]},
@@ -81,7 +82,7 @@ def paper_scenario(name: str, folder: Path, quick: bool) -> Scenario:
     if not quick or name in LAYOUTS:
         return scenario
     methods = [table | QUICK_SETTINGS.get(table["name"], {}) for table in scenario.methods]
-    changes: dict[str, Any] = {"drops": QUICK_DROPS, "methods": methods}
+    changes: Settings = {"drops": QUICK_DROPS, "methods": methods}
     return load_scenario(scenario, changes | QUICK_SWEEPS.get(name.partition("-")[0], {}))
 
 

@@ -1,10 +1,8 @@
 """A sum rate that no placement and no precoder can pass. `docs/model.md` has the proof."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpinch.channels.batch import placement_bytes
 from jaxpinch.channels.rates import rate
@@ -64,7 +62,7 @@ def _by_waveguides(gains: Float[Array, "M K cells"]) -> Float[Array, ""]:
         for_powers = jnp.maximum(-jnp.cumsum(jnp.sort(log_scales)) - counts * jnp.log(counts), 0).max()
         return rate(short_sum(jnp.exp(log_scales)[:, None] * rows)).sum() + for_powers / jnp.log(2)
 
-    def descend(state: Any, step: Float[Array, ""]) -> tuple[Any, Float[Array, ""]]:
+    def descend(state: PyTree, step: Float[Array, ""]) -> tuple[PyTree, Float[Array, ""]]:
         log_scales, momentum, spread = state
         best_cells = short_sum(jnp.exp(log_scales)[:, None, None] * gains).argmax(axis=1)
         value, slope = jax.value_and_grad(bound)(log_scales, gains[:, jnp.arange(gains.shape[1]), best_cells])

@@ -1,8 +1,7 @@
 """Try a user's own parts on small, awkward problems."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -56,13 +55,15 @@ def check_parts(
         if resolve_objective(objective) is not None:
             system = system.replace(target_rate=0.1)
         drops = sample_drops(jax.random.key(0), system, 8, num_users, layout or RandomLayout(8, 2.0), region=region)
-        faults: Any = [] if propagation is None else _faults_of_propagation(system, drops)
+        faults: Iterable[str] = [] if propagation is None else _faults_of_propagation(system, drops)
         faults = itertools.chain(faults, _faults_of_results(system, drops, method, beamformer, objective))
         if fault := next(faults, None):
             raise InputError(f"with K = {num_waveguides} and M = {num_users}, {fault}")
 
 
-def _faults_of_results(system: System, drops: Drops, method: Method, beamformer: Any, objective: Any) -> Iterator[str]:
+def _faults_of_results(
+    system: System, drops: Drops, method: Method, beamformer: str | Beamformer, objective: ObjectiveLike
+) -> Iterator[str]:
     job = prepare(system, drops, method, beamformer, objective, None, 0)[0]
     found, singly = (solve(system, drops, job.method, beamformer, objective=objective, chunk_size=n) for n in (8, 1))
     for name in ("positions", "precoder", "rates", "value"):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.channels.batch import placement_bytes
 from jaxpinch.engine.loops import Best
 from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
@@ -65,7 +66,14 @@ class Method(Record, abc.ABC):
     def check_objective(self, objective: Objective) -> None:
         """The same for an objective."""
 
-    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> "Method":
+    def fit(
+        self,
+        system: System,
+        drops: Drops,
+        beamformer: Beamformer,
+        key: PRNGKeyArray,
+        objective: Objective | None = None,
+    ) -> "Method":
         """The method to run, once it has seen all the drops. One that learns from them does so here."""
         return self
 

@@ -3,9 +3,11 @@
 import pkgutil
 from typing import Any
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from .baselines.conventional import ConventionalArray
@@ -63,7 +65,9 @@ def resolve_method(method: MethodLike) -> Method:
     return as_method(method_type(method)())
 
 
-def check_method(system: System, drops: Drops, method: Method, beamformer: Any, objective: Any) -> None:
+def check_method(
+    system: System, drops: Drops, method: Method, beamformer: Beamformer, objective: Objective | None
+) -> None:
     """Refuse a combination that makes no sense, before any work. Every entry point calls it."""
     goal = goal_of(system, objective)
     if method.uses_beamformer:

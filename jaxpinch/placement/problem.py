@@ -1,6 +1,6 @@
 """The one statement of the problem: where antennas can be, how users are served, what is good and what is known."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
@@ -11,6 +11,7 @@ from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels.beliefs import ChannelAt, Knowledge, believed_drop
 from jaxpinch.channels.feeds import radiators_at
 from jaxpinch.channels.gains import Channel, as_users_see, drop_channel, prepared_drop
+from jaxpinch.engine.arithmetic import Target
 from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record
 from jaxpinch.objectives.base import Objective
@@ -98,7 +99,7 @@ class Problem(Record):
         merit = self.goal.merit(solution.value, solution.rates, solution.feasible)
         return self.favouring_the_rest(merit, solution.rates, self.system.target_rate)
 
-    def favouring_the_rest(self, merits: Array, reached: Float[Array, "M ..."], target: Any) -> Float[Array, "..."]:
+    def favouring_the_rest(self, merits: Array, reached: Float[Array, "M ..."], target: Target) -> Float[Array, "..."]:
         # Where a user is past help, it must not pay to give up on the others too. Rates or SINRs will do.
         if self.in_reach is None:
             return merits
@@ -142,10 +143,10 @@ class Problem(Record):
         return as_imagined(sender, self.drop, self.imagination)
 
 
-def goal_of(system: System, objective: Any) -> Goal:
+def goal_of(system: System, objective: Objective | None) -> Goal:
     """For checks, which need no budget."""
     return Goal(objective, system.target_rate, 1.0)
 
 
-def check_scene(system: System, drops: Drops, objective: Any) -> None:
+def check_scene(system: System, drops: Drops, objective: Objective | None) -> None:
     goal_of(system, objective).objective.check_scene(system, drops.others or ())

@@ -1,16 +1,17 @@
 """Placement over time, as users walk and antennas follow at a limited speed."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.channels.rates import in_outage
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.arithmetic import Target, select
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import Record, Unstated, static
@@ -25,7 +26,7 @@ from .discrete.model import discrete_solution, users_of
 from .method import MethodLike
 from .problem import Problem
 from .solution import Placement, Solution, with_placement
-from .solve import are_distances, place, prepare, problem_and_key
+from .solve import Job, Row, are_distances, place, prepare, problem_and_key
 
 MAX_STEPS = 100_000
 _USUAL_STEPS = Unstated(50)
@@ -91,7 +92,7 @@ def rollout(
     key: PRNGKeyArray | None = None,
     first_drop: int = 0,
     objective: ObjectiveLike = None,
-    outage_rate: Any = None,
+    outage_rate: Target | Sequence[float] | None = None,
 ) -> Rollout:
     """Follow each drop through time. Arguments are those of `solve`, with a `Motion`.
 
@@ -118,7 +119,7 @@ def rollout(
         )
     outage_rate = system.target_rate if outage_rate is None else checked_target(outage_rate, "outage_rate")
     if jnp.shape(outage_rate) not in ((), (drops.num_users,)):
-        raise InputError(f"outage_rate has {len(outage_rate)} entries, but there are {drops.num_users} users")
+        raise InputError(f"outage_rate has {jnp.size(outage_rate)} entries, but there are {drops.num_users} users")
     tracks = None
     if isinstance(motion.mobility, Track) and motion.mobility.users.ndim == 4:
         tracks, motion = motion.mobility, motion.replace_unchecked(mobility=None)
@@ -129,14 +130,14 @@ def rollout(
     return map_drops(_follow, shared, (rows, tracks), bytes_per_drop=bytes_per_drop + kept_bytes)
 
 
-def _follow(shared: Any, row_and_track: Any) -> Rollout:
+def _follow(shared: tuple[Job, Motion, PyTree, Target], row_and_track: tuple[Row, Track | None]) -> Rollout:
     (job, motion, reach_m, outage_rate), (row, track) = shared, row_and_track
     problem, key = problem_and_key(job, row)
     system, drop, method = problem.system, problem.drop, job.method
     mobility = motion.mobility if track is None else track
     walk_key = Stream.WALK.of(key)
 
-    def with_users(users: Float[Array, "M 2"], **travel: Any) -> Problem:
+    def with_users(users: Float[Array, "M 2"], **travel: PyTree) -> Problem:
         return problem.replace(drop=drop.replace_unchecked(users=users), **travel)
 
     def plan_for(now: Problem) -> Placement | Solution:
@@ -146,7 +147,7 @@ def _follow(shared: Any, row_and_track: Any) -> Rollout:
             plan.replace_unchecked(history=None) if isinstance(plan, Solution) and plan.assignment is not None else plan
         )
 
-    def one_step(state: Any, step: Int[Array, ""]) -> Any:
+    def one_step(state: PyTree, step: Int[Array, ""]) -> PyTree:
         before, old_plan, positions = state
         walkers = mobility.advance(system, drop, before, step, motion.step_s, jax.random.fold_in(walk_key, step))
         limits = {"now": positions, "reach_m": reach_m} if travels else {}

@@ -1,10 +1,9 @@
 """Score given antenna positions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.precode import beamformer_key
@@ -14,7 +13,7 @@ from jaxpinch.channels.batch import check_junctions, placed_rows, placement_byte
 from jaxpinch.channels.chance import air_of
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
-from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.base import Objective, ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.sampling import drop_indices
@@ -92,16 +91,16 @@ def batch_sumrate(
 
 
 def _score(
-    one_drop: Callable[[Any, Any], Any],
+    one_drop: Callable[[PyTree, PyTree], PyTree],
     system: System,
     drops: Drops,
     positions: ArrayLike,
-    beamformer: Any,
+    beamformer: str | Beamformer,
     key: PRNGKeyArray | None,
     chunk_size: int | None,
-    objective: Any,
-    active: Any,
-) -> Any:
+    objective: ObjectiveLike,
+    active: ArrayLike | None,
+) -> PyTree:
     system, positions, active = with_switches(system, drops, positions, active)
     rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), active)
     check_junctions(system, rows[1])
@@ -113,7 +112,7 @@ def _score(
     return map_drops(one_drop, shared, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
 
 
-def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
+def scoring_bytes(system: System, drops: Drops, beamformer: Beamformer, objective: Objective | None) -> int:
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
     is_plain = scheme_for(beamformer, objective).keeps_own_powers
     at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
@@ -121,14 +120,16 @@ def scoring_bytes(system: System, drops: Drops, beamformer: Any, objective: Any)
     return usual + optimiser_bytes(system, drops, beamformer, objective)
 
 
-def optimiser_bytes(system: System, drops: Drops, beamformer: Any, objective: Any) -> int:
+def optimiser_bytes(system: System, drops: Drops, beamformer: Beamformer, objective: Objective | None) -> int:
     """Rough memory for the Hessians of one run of the optimiser, if there is one."""
     scheme = scheme_for(beamformer, objective)
     is_run = scheme.uses_optimiser(system.num_waveguides, goal_of(system, objective))
     return is_run * 64 * (2 * system.num_waveguides * (drops.num_users + 2)) ** 2
 
 
-def score_indexed(shared: Any, row: Any) -> Solution:
+def score_indexed(
+    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Array | None]
+) -> Solution:
     system, beamformer, objective, key = shared
     drop, positions, index, active = row
     problem = Problem(system, drop, beamformer, beamformer_key(key, index), objective=objective, active=active)
@@ -137,5 +138,7 @@ def score_indexed(shared: Any, row: Any) -> Solution:
     return only_if(legal, problem.transmit(problem.channel_in, positions)[0])
 
 
-def _sum_rate(shared: Any, row: Any) -> Float[Array, ""]:
+def _sum_rate(
+    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Array | None]
+) -> Float[Array, ""]:
     return score_indexed(shared, row).sum_rate

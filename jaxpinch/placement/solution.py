@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxpinch.beamforming.streams import Transmission
 from jaxpinch.engine.records import Record
@@ -70,7 +70,7 @@ class Solution(Record):
     excess: Float[Array, "..."] | None = None
 
 
-def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: Any) -> Solution:
+def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: PyTree) -> Solution:
     """One drop's solution."""
     fields: dict[str, Any] = {"history": None, "assignment": sent.assignment}
     verdict = sent.verdict or Verdict(goal.value(sent.rates, sent.power), sum_rate(sent.rates), jnp.zeros(()), {})

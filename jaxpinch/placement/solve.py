@@ -1,12 +1,12 @@
 """Run a placement method on a batch of drops."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, UInt32
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.precode import beamformer_key
@@ -20,7 +20,7 @@ from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.jax_internals import is_transformed
 from jaxpinch.engine.keys import Stream
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.base import Objective, ObjectiveLike
 from jaxpinch.objectives.goal import resolve_objective
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.sampling import drop_indices
@@ -33,14 +33,17 @@ from .robust import IMAGINED_DRAWS
 from .scoring import optimiser_bytes, score_indexed, scoring_bytes
 from .solution import Placement, Shortlist, Solution, only_if, with_placement
 
+Row = tuple[Drops, UInt32[Array, "..."]]
+"""A drop, and its index."""
+
 
 class Job(NamedTuple):
     """What all drops share."""
 
     system: System
     method: Method
-    beamformer: Any
-    objective: Any
+    beamformer: Beamformer
+    objective: Objective | None
     key: PRNGKeyArray
 
 
@@ -76,11 +79,11 @@ def solve(
     """
     job, rows, bytes_per_drop = prepare(system, drops, method, beamformer, objective, key, first_drop)
 
-    def mapped(step: Callable[[Job, Any], Any], rows: Any) -> Any:
+    def mapped(step: Callable[[Job, PyTree], PyTree], rows: PyTree) -> PyTree:
         return map_drops(step, job, rows, bytes_per_drop=bytes_per_drop, chunk_size=chunk_size)
 
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
-    def score(positions: Any) -> Solution:
+    def score(positions: ArrayLike) -> Solution:
         shared, placed = (system, job.beamformer, job.objective, job.key), (rows[0], positions, rows[1], None)
         needed = scoring_bytes(system, drops, job.beamformer, job.objective)
         return map_drops(score_indexed, shared, placed, bytes_per_drop=needed, chunk_size=chunk_size)
@@ -106,13 +109,13 @@ def solve(
     return with_placement(score(result.positions), result)
 
 
-def _best_indexed(job: Job, row: tuple[Any, Shortlist, list[Solution]]) -> tuple[Solution, Bool[Array, ""]]:
+def _best_indexed(job: Job, row: tuple[Row, Shortlist, list[Solution]]) -> tuple[Solution, Bool[Array, ""]]:
     problem = _for_search(problem_and_key(job, row[0])[0], job.method)
     best = best_scored(problem, jax.tree.map(lambda *leaves: jnp.stack(leaves), *row[2]), row[1].iterations)
     return best, job.method.doubts(problem, best)
 
 
-def _reconsider_indexed(job: Job, row: tuple[Any, Solution]) -> Placement:
+def _reconsider_indexed(job: Job, row: tuple[Row, Solution]) -> Placement:
     problem, key = problem_and_key(job, row[0])
     return as_placement(job.system, job.method.reconsider(_for_search(problem, job.method), row[1], key))
 
@@ -125,11 +128,17 @@ def _for_search(problem: Problem, method: Method) -> Problem:
 
 
 def prepare(
-    system: System, drops: Drops, method: Any, beamformer: Any, objective: Any, key: Any, first_drop: int
-) -> tuple[Job, Any, int]:
+    system: System,
+    drops: Drops,
+    method: MethodLike,
+    beamformer: str | Beamformer,
+    objective: ObjectiveLike,
+    key: PRNGKeyArray | None,
+    first_drop: int,
+) -> tuple[Job, Row, int]:
     """Check and resolve the arguments: what all drops share, each drop's row, and its bytes."""
     key = checks.random_key(key)
-    rows = (checked_rows(system, drops, key, first_drop), drop_indices(first_drop, len(drops)))
+    rows = (checked_rows(system, drops, key, first_drop), cast(Array, drop_indices(first_drop, len(drops))))
     method, beamformer, objective = resolve_method(method), resolve_beamformer(beamformer), resolve_objective(objective)
     check_method(system, drops, method, beamformer, objective)
     method = as_method(method.fit(system, drops.replace_unchecked(key=rows[0].key), beamformer, key, objective))
@@ -166,7 +175,7 @@ def are_distances(system: System, method: Method, shape: tuple[int, ...]) -> boo
     return method.positions_mean == "distances" and shape == system.position_shape
 
 
-def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
+def problem_and_key(job: Job, row: Row) -> tuple[Problem, PRNGKeyArray]:
     drop, index = row
     # A stream of its own, so that reusing the key that drew the drops correlates nothing.
     method_key = Stream.METHOD.of(jax.random.fold_in(job.key, index))
@@ -174,12 +183,12 @@ def problem_and_key(job: Job, row: Any) -> tuple[Problem, PRNGKeyArray]:
     return problem, method_key
 
 
-def _place_indexed(job: Job, row: Any) -> Placement | Solution:
+def _place_indexed(job: Job, row: Row) -> Placement | Solution:
     problem, key = problem_and_key(job, row)
     return place(problem, job.method, key)
 
 
-def _propose_indexed(job: Job, row: Any) -> Placement | Shortlist | Solution:
+def _propose_indexed(job: Job, row: Row) -> Placement | Shortlist | Solution:
     problem, key = problem_and_key(job, row)
     if error_sources(job.system) or (shortlist := job.method.propose(_for_search(problem, job.method), key)) is None:
         return place(problem, job.method, key)

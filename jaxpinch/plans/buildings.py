@@ -5,11 +5,13 @@ The reader of each kind of file needs an extra, so it is found by name.
 
 import math
 import pkgutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from shapely import Geometry
 
 from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.enclosure import at_least_wide, bridged, filled, grown, polygons_of
@@ -44,7 +46,7 @@ class Stuff(NamedTuple):
 class Piece(NamedTuple):
     """A shapely line or polygon in metres. A round column has its centre and radius too."""
 
-    geometry: Any
+    geometry: Geometry
     stuff: Stuff
     circle: tuple[float, float, float] | None = None
 
@@ -53,14 +55,14 @@ class Survey(NamedTuple):
     """`floor` is where users stand, as a shapely geometry."""
 
     rows: list[ObstacleRow]
-    floor: Any
+    floor: Geometry
     extent_m: Box
     ceiling_m: float | None
     unit_m: float
     materials: dict[str, Match]
 
 
-def window_of(window: Any, unit_m: float) -> Any:
+def window_of(window: Geometry, unit_m: float) -> Geometry:
     """As a shapely box in metres, or None."""
     if window is None:
         return None
@@ -73,7 +75,7 @@ def window_of(window: Any, unit_m: float) -> Any:
     return shapely.box(*corners.min(axis=0), *corners.max(axis=0))
 
 
-def within(window: Any, pieces: list[Piece]) -> list[Piece]:
+def within(window: Geometry, pieces: list[Piece]) -> list[Piece]:
     if window is None:
         return pieces
     cut = [
@@ -93,7 +95,7 @@ def survey(
     path: Path,
     pieces: list[Piece],
     materials: dict[str, Match],
-    outline: Any,
+    outline: Geometry,
     *,
     unit_m: float,
     ceiling_m: float | None,
@@ -106,7 +108,7 @@ def survey(
     if strays := sum(not near.intersects(piece.geometry) for piece in pieces):
         warn(f"{path}: left out {strays:,} shapes that are far from the building")
 
-    groups: dict[tuple[Any, ...], list[Piece]] = {}
+    groups: dict[tuple[float | None, float | None, str], list[Piece]] = {}
     for piece in filter(lambda piece: near.intersects(piece.geometry), pieces):
         name, height_m, loss_db = piece.stuff
         is_low = height_m is not None and (ceiling_m is None or height_m < ceiling_m - FULL_HEIGHT_GAP_M)
@@ -133,7 +135,7 @@ def survey(
     return Survey(rows, _tidy(floor), extent_m, ceiling_m, unit_m, materials)
 
 
-def _merged(pieces: list[Piece], joins_lines: bool, taken: Any) -> tuple[Any, Any, list[Any]]:
+def _merged(pieces: list[Piece], joins_lines: bool, taken: Geometry) -> tuple[Geometry, Geometry, list[Geometry]]:
     """Solids that touch as one, the lines that are in no solid, and round columns. None is on what is `taken`."""
     shapes = shapely.GeometryCollection([piece.geometry for piece in pieces if piece.circle is None])
     parts = shapely.get_parts(shapely.get_parts(shapes))
@@ -155,7 +157,7 @@ def _merged(pieces: list[Piece], joins_lines: bool, taken: Any) -> tuple[Any, An
     return solid, loose.simplify(STRAIGHT_M), sorted(circles)
 
 
-def _tidy(polygons: Any) -> Any:
+def _tidy(polygons: Geometry) -> Geometry:
     simple = shapely.union_all(polygons_of(polygons)).simplify(STRAIGHT_M)
     snapped = shapely.MultiPolygon(polygons_of(shapely.set_precision(shapely.make_valid(simple), PRECISION_M)))
     return shapely.set_precision(snapped, 0)
@@ -163,11 +165,11 @@ def _tidy(polygons: Any) -> Any:
 
 def survey_file(
     path: Path,
-    storey: Any = None,
-    layers: Any = None,
+    storey: str | None = None,
+    layers: object = None,
     units: str | None = None,
-    window: Any = None,
-    materials: Any = None,
+    window: Geometry = None,
+    materials: object = None,
 ) -> Survey:
     if _is_model(path):
         if layers is not None or units is not None:
@@ -178,7 +180,7 @@ def survey_file(
     return _found("drawings.building:survey_drawing")(path, layers, units, window, materials)
 
 
-def describe_file(path: Path) -> tuple[list[str], list[list[Any]]]:
+def describe_file(path: Path) -> tuple[list[str], list[list[object]]]:
     """A table of its layers or storeys, with its header."""
     return _found("models.building:describe_model" if _is_model(path) else "drawings.building:describe_drawing")(path)
 
@@ -189,5 +191,5 @@ def _is_model(path: Path) -> bool:
     return is_model(path)
 
 
-def _found(name: str) -> Any:
+def _found(name: str) -> Callable[..., Any]:
     return pkgutil.resolve_name(f"jaxpinch.plans.{name}")

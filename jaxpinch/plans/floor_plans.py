@@ -16,6 +16,7 @@ from jaxpinch.files.validation import explain
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.others import by_name
 from jaxpinch.scene.sampling import MAX_USERS
 from .cells import ANGLE, LENGTH, LEVEL, Column
@@ -83,7 +84,7 @@ class Plan(NamedTuple):
     outside: Sequence[ObstacleRow] = ()
 
 
-def read_plan(path: Path, layers: Any = None, units: str | None = None, sheet: str | None = None) -> Plan:
+def read_plan(path: Path, layers: object = None, units: str | None = None, sheet: str | None = None) -> Plan:
     if is_model(path):
         raise InputError(f"{path} is an IFC model. Read it with load_plan or, in a scenario, as plan")
     if is_drawing(path):
@@ -131,7 +132,7 @@ def _table(path: Path, sheet: str | None, *, of_obstacles: bool) -> Table:
 
 def _obstacle_rows(source: str, table: list[Row]) -> list[ObstacleRow]:
     """Rows with one label under `polygon`, and no size, are the vertices of one outline."""
-    shapes: dict[Any, Row] = {}
+    shapes: dict[object, Row] = {}
     for line, values in table:
         if "material" in values:
             values["material"] = _material(f"{source} {line}", values["material"])
@@ -178,7 +179,7 @@ def read_user_list(path: Path, sheet: str | None = None) -> UserList:
     if not table:
         raise InputError(f"{path} has no users under its header")
     needed = ["x", "y", *(name for name in ("height", "drop") if any(name in row.values for row in table))]
-    by_drop: dict[str, list[Any]] = {}
+    by_drop: dict[str, list[Row]] = {}
     for row in table:
         if missing := [name for name in needed if name not in row.values]:
             raise InputError(f"{source} {row.line}: {missing[0]} is empty")
@@ -207,7 +208,7 @@ def load_obstacles(
     *,
     units: str | None = None,
     sheet: str | None = None,
-) -> Any:
+) -> Shapes:
     """Read a floor plan from a CSV file, an Excel workbook or a DXF drawing, as a `layout` for `sample_drops`.
 
     A table has pillars (x, y, radius), boxes (x, y, length, width, angle) and polygons (polygon, x, y), each perhaps
@@ -227,7 +228,7 @@ def load_obstacles(
 
 def load_drops(
     path: str | os.PathLike[str],
-    obstacles: Any = None,
+    obstacles: Shapes = None,
     *,
     sheet: str | None = None,
     others: Mapping[str, Any] | None = None,

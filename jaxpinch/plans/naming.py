@@ -96,7 +96,7 @@ class Match(NamedTuple):
         return f"{self.setting.get('name', 'your own')}, {100 * self.setting.get('thickness_m', math.nan):.3g} cm"
 
 
-def match(name: str, role: str, thickness_m: float | None, given: Any = None) -> Match:
+def match(name: str, role: str, thickness_m: float | None, given: object = None) -> Match:
     """By the user's word, else by the name, and else by what the thing is and how thick."""
     if given is not None and not isinstance(given, str):
         return Match(given, "given")
@@ -112,7 +112,7 @@ def match(name: str, role: str, thickness_m: float | None, given: Any = None) ->
     return Match(material, source)
 
 
-def overrulings(materials: Any, names: Iterable[str]) -> dict[str, Any]:
+def overrulings(materials: object, names: Iterable[str]) -> dict[str, Any]:
     """The user's materials by the file's own spelling of each name, as plain settings."""
     if materials is None:
         return {}

@@ -9,6 +9,7 @@ import numpy as np
 import pydantic
 import shapely
 from jaxtyping import Float
+from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Strict
@@ -16,7 +17,7 @@ from jaxpinch.scene.boxes import Boxes
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.enclosure import wall_or_polygon
 from jaxpinch.scene.materials import as_material
-from jaxpinch.scene.obstacles import Cylinders
+from jaxpinch.scene.obstacles import Cylinders, Obstacles, Shapes
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.walls import Walls
 
@@ -93,7 +94,7 @@ class UserList(Strict):
         return f"{source}: the user at ({x:g}, {y:g})"
 
 
-def build_obstacles(rows: Sequence[ObstacleRow]) -> Any:
+def build_obstacles(rows: Sequence[ObstacleRow]) -> Shapes:
     """One group, or a tuple with one for each kind and material."""
     groups = tuple(_groups(rows))
     return groups if len(groups) > 1 else next(iter(groups), None) or Cylinders([], [])
@@ -106,7 +107,7 @@ def grouped(rows: Sequence[ObstacleRow]) -> list[list[ObstacleRow]]:
     return list(groups.values())
 
 
-def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Any]:
+def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Obstacles]:
     for rows in grouped(all_rows):
         kind, centers, vertices = rows[0].kind, [(row.x, row.y) for row in rows], [row.vertices for row in rows]
         fields: dict[str, Any] = {"material": rows[0].material}
@@ -124,7 +125,9 @@ def _groups(all_rows: Sequence[ObstacleRow]) -> Iterator[Any]:
             yield Walls(*np.swapaxes(np.array(vertices), 0, 1), **fields)
 
 
-def build_drops(users: Float[np.ndarray, "n M columns"], obstacles: Any, user_height_m: float | None = None) -> Drops:
+def build_drops(
+    users: Float[np.ndarray, "n M columns"], obstacles: Shapes, user_height_m: float | None = None
+) -> Drops:
     return Drops(users[..., :2], obstacles, users[..., 2] if users.shape[-1] == 3 else user_height_m)
 
 
@@ -139,7 +142,7 @@ def with_others(drops: Drops, name: str, rows: Float[np.ndarray, "n R columns"])
     )
 
 
-def rows_of(geometry: Any, **fields: Any) -> Iterator[ObstacleRow]:
+def rows_of(geometry: Geometry, **fields: Any) -> Iterator[ObstacleRow]:
     """A polygon for each solid part, and a wall for each piece of a line."""
     for part in without_holes(geometry):
         points = [point for point, _ in itertools.groupby(shapely.get_coordinates(part).tolist())]
@@ -149,14 +152,14 @@ def rows_of(geometry: Any, **fields: Any) -> Iterator[ObstacleRow]:
             yield from (ObstacleRow(vertices=sorted(ends), **fields) for ends in itertools.pairwise(points))
 
 
-def geometry_of(row: ObstacleRow) -> Any:
+def geometry_of(row: ObstacleRow) -> Geometry:
     """Of a pillar, a wall or a polygon."""
     if row.vertices is None:
         return shapely.Point(row.x, row.y).buffer(row.radius)
     return wall_or_polygon(row.vertices)
 
 
-def without_holes(geometry: Any) -> list[Any]:
+def without_holes(geometry: Geometry) -> list[Geometry]:
     """Its lines and polygons, each polygon cut through its holes."""
     parts = []
     for part in shapely.get_parts(geometry):

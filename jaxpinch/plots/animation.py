@@ -2,11 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import ArrayLike, PyTree, UInt8
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -17,6 +16,7 @@ from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
+from jaxpinch.rl.environment import Env
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
 from . import floor
@@ -54,7 +54,7 @@ def steady_axes(system: System) -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def episode_frame(env: Any, state: Any, action: Any) -> UInt8[np.ndarray, "height width 3"]:
+def episode_frame(env: Env, state: PyTree, action: ArrayLike) -> UInt8[np.ndarray, "height width 3"]:
     figure, ax = steady_axes(env.system)
     # Video codecs need even sides.
     figure.set(dpi=DPI, size_inches=2 * np.round(figure.get_size_inches() * DPI / 2) / DPI + 1e-9)
@@ -65,7 +65,7 @@ def episode_frame(env: Any, state: Any, action: Any) -> UInt8[np.ndarray, "heigh
 
 
 @fresh_jit
-def _scene(env: Any, state: Any, action: Any) -> Any:
+def _scene(env: Env, state: PyTree, action: ArrayLike) -> PyTree:
     problem = env.problem(state, jax.random.key(0))
     solution = env.serve(problem, action if problem.now is None else problem.now)
     return jax.tree.map(lambda leaf: leaf[None], (problem.drop, solution))

@@ -1,7 +1,7 @@
 """Curves from results and from training."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -201,7 +201,7 @@ def _interval(name: str, values: np.ndarray, baseline: str | None) -> tuple[floa
     return mean, mean - half, mean + half
 
 
-def _band(ax: Axes, along: Any, intervals: np.ndarray, label: str, index: int) -> Line2D:
+def _band(ax: Axes, along: Sequence[str] | np.ndarray, intervals: np.ndarray, label: str, index: int) -> Line2D:
     mean, low, high = intervals.T
     (line,) = ax.plot(along, mean, label=plain_text(label), markevery=max(1, len(mean) // 10), **line_style(index))
     ax.fill_between(along, low, high, color=COLOURS[index % len(COLOURS)], alpha=0.18, linewidth=0)

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from jaxpinch.scene.footprints import footprints
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.room import corners_m
 from jaxpinch.scene.system import System, ends_of_waveguides, locate
 from .style import legend_text
@@ -25,7 +26,7 @@ def room_size_in(system: System) -> tuple[float, float]:
     return 7.0, float(np.clip(6.0 * system.width_m / system.length_m, 1.5, 7)) + 1.1
 
 
-def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False) -> None:
+def draw_floor(ax: Axes, system: System, obstacles: Shapes, over_map: bool = False) -> None:
     waveguide_colour, full_shade, full_hatch = ("#D55E00", "white", "xxxx") if over_map else ("0.35", "0.3", None)
     ends_m = np.asarray(ends_of_waveguides(system))
     ax.add_collection(LineCollection(list(ends_m), color=waveguide_colour, linewidth=1.6, zorder=3, label="Waveguide"))
@@ -52,7 +53,7 @@ def draw_floor(ax: Axes, system: System, obstacles: Any, over_map: bool = False)
     ax.set(xlim=x_limits, ylim=y_limits, xlabel="x (m)", ylabel="y (m)", aspect="equal")
 
 
-def draw_shadows(ax: Axes, system: System, obstacles: Any, antennas: Float[np.ndarray, "A 2"]) -> None:
+def draw_shadows(ax: Axes, system: System, obstacles: Shapes, antennas: Float[np.ndarray, "A 2"]) -> None:
     """The floor that each antenna cannot see. It is darker where several cannot."""
     if not (shapes := list(footprints(obstacles))):
         return
@@ -89,7 +90,7 @@ def draw_others(ax: Axes, others: Mapping[str, Any] | None) -> None:
         ax.plot(*np.asarray(points).T, marker, zorder=7, label=legend_text(name), **style)
 
 
-def antenna_points(system: System, positions: Any) -> Float[np.ndarray, "A 2"]:
+def antenna_points(system: System, positions: ArrayLike) -> Float[np.ndarray, "A 2"]:
     """For any number of antennas on each waveguide."""
     along_m = jnp.reshape(jnp.asarray(positions), (system.num_waveguides, -1))
     return np.stack(np.broadcast_arrays(*locate(system, jnp.arange(len(along_m))[:, None], along_m)), -1).reshape(-1, 2)

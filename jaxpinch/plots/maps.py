@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -21,7 +22,9 @@ from .style import figure_and_axes
 RESOLUTION, COSTLY_RESOLUTION, SHADOW_RESOLUTION = 200, 120, 400
 
 
-def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
+def plot_coverage(
+    system: System, drops: Drops, positions: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Figure:
     """The rate of a lone user at each point, white where there is none. Arguments are `coverage`'s."""
     is_costly = air_of(system).smoothed is not None
     found = coverage(system, drops, positions, resolution=COSTLY_RESOLUTION if is_costly else RESOLUTION)
@@ -31,7 +34,9 @@ def plot_coverage(system: System, drops: Drops, positions: Any = None, *, ax: Ax
     return _draw_map(ax, system, drops, positions, rates, "Rate of a lone user (bit/s/Hz)", cmap="viridis")
 
 
-def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Axes | None = None) -> Figure:
+def plot_blockage(
+    system: System, drops: Drops, positions: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Figure:
     """How many waveguides have line of sight to each point. Arguments are `coverage`'s."""
     direct = system.replace_unchecked(propagation=air_of(system).smoothed or system.propagation)
     visible = np.asarray(coverage(direct, drops, positions, resolution=SHADOW_RESOLUTION).visible)
@@ -43,7 +48,13 @@ def plot_blockage(system: System, drops: Drops, positions: Any = None, *, ax: Ax
 
 
 def _draw_map(
-    ax: Axes | None, system: System, drops: Drops, positions: Any, values: np.ndarray, label: str, **colours: Any
+    ax: Axes | None,
+    system: System,
+    drops: Drops,
+    positions: ArrayLike | None,
+    values: np.ndarray,
+    label: str,
+    **colours: Any,
 ) -> Figure:
     figure, ax = figure_and_axes(ax, floor.room_size_in(system))
     image = ax.imshow(

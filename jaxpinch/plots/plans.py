@@ -1,7 +1,5 @@
 """What was read of a building, and its waveguides before and after a design."""
 
-from typing import Any
-
 import numpy as np
 import shapely
 from matplotlib.collections import PolyCollection
@@ -37,7 +35,7 @@ def plot_survey(found: Survey, title: str) -> Figure:
     rings = [Path([*ring, ring[0]], closed=True) for ring in rings_of(shapely.orient_polygons(found.floor))]
     ax.add_patch(PathPatch(Path.make_compound_path(*rings), facecolor=FLOOR_COLOUR, linewidth=0))
     handles = [Patch(color=FLOOR_COLOUR, label=f"Where users stand, {found.floor.area:,.0f} m²")]
-    by_material: dict[str, list[Any]] = {}
+    by_material: dict[str, list[np.ndarray | list[list[float]]]] = {}
     for row in found.rows:
         name = (
             row.material.get("name", "own material") if isinstance(row.material, dict) else row.material or "given loss"

@@ -73,13 +73,13 @@ def plot_delay_profile(
 
 
 def _of_link(
-    system: System, drops: Drops, positions: Any, antenna: int, user: int
+    system: System, drops: Drops, positions: ArrayLike, antenna: int, user: int
 ) -> tuple[Any, tuple[np.ndarray, ...]]:
     """The drop's positions, and each path's length, gain in dB and points."""
     antenna = checks.count("antenna", antenna, at_least=0, at_most=math.prod(system.position_shape) - 1)
     user = checks.count("user", user, at_least=0, at_most=drops.num_users - 1)
     if np.ndim(positions) > len(system.position_shape):
-        positions = positions[0]
+        positions = np.asarray(positions)[0]
     link: Any = (0, *np.unravel_index(antenna, system.position_shape), user)
     *fields, count = (np.asarray(field)[link] for field in paths(system, drops[0], positions))
     length_m, amplitude, points_m = (field[:count] for field in fields)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -22,7 +23,9 @@ _BLOCKED = {"color": "#D55E00", "linewidth": 0.8, "linestyle": (0, (2, 3))}
 _RATE_LABEL: dict[str, Any] = {"fontsize": 8, "ha": "center", "va": "center", "zorder": 5}
 
 
-def plot_drop(system: System, drops: Drops, placement: Any, index: int = 0, *, ax: Axes | None = None) -> Figure:
+def plot_drop(
+    system: System, drops: Drops, placement: Solution | ArrayLike, index: int = 0, *, ax: Axes | None = None
+) -> Figure:
     """Waveguides, antennas, users, other receivers, obstacles, shadows, and clear and blocked links.
 
     Args:

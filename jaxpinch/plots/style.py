@@ -50,7 +50,7 @@ def axis_label(name: str) -> str:
     return plain_text(f"{words} ({_UNITS[suffix]})" if suffix else words)
 
 
-def plain_text(label: Any) -> str:
+def plain_text(label: object) -> str:
     """Keep Matplotlib from reading a user's label as maths."""
     return str(label).replace("$", r"\$")
 

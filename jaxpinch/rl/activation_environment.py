@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxpinch.channels.batch import check_junctions, check_positions, with_candidates
 from jaxpinch.engine import checks
@@ -31,10 +32,10 @@ class ActivationEnv(Env):
             check(*with_candidates(self.system, self.candidates_m), "candidates_m")
 
     @property
-    def highest_action(self) -> Any:
+    def highest_action(self) -> Float[np.ndarray, "K ..."]:
         return np.ones((self.system.num_waveguides, self.candidates_m.shape[-1]))
 
-    def serve(self, problem: Problem, action: Any) -> Solution:
+    def serve(self, problem: Problem, action: ArrayLike) -> Solution:
         system, positions = with_candidates(self.system, self.candidates_m)
         active = self._checked(jnp.asarray(action, float)) > 0.5
         return problem.replace_unchecked(system=system, active=active).evaluate(positions)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxpinch.engine.arithmetic import near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.obstacles import Obstacles, bare_shapes, shapes_of
+from jaxpinch.scene.obstacles import Obstacles, Shapes, bare_shapes, shapes_of
 from jaxpinch.scene.polygons import Polygons
 from jaxpinch.scene.spacing import cluster_at
 from jaxpinch.scene.system import System
@@ -43,7 +42,7 @@ class DenseActor:
     def features(self, system: System, drop: Drops) -> Float[Array, " features"]:
         """The state, with the room scaled to [−1, 1]²."""
 
-        def scaled(path: Any, leaf: Array) -> Array:
+        def scaled(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
             if is_a_place(path):
                 return 2 * (leaf - jnp.array(system.origin_m)) / system.size_m - 1
             return leaf / {"angles_deg": 180, "loss_db": 100}.get(path[-1].name, system.width_m)
@@ -116,7 +115,7 @@ class SightlineActor:
             _require_counts(self.position_shape, self.num_users, system, drops)
 
 
-def describe_obstacles(obstacles: Any) -> str:
+def describe_obstacles(obstacles: Shapes) -> str:
     """What the numbers of an observation stand for, such as "4 Cylinders (centers, radii)"."""
 
     def describe(group: Obstacles) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
@@ -62,6 +62,6 @@ def _obstacles(env: Env, index: int, room: Range | None) -> Range:
     return (values.min(initial=0), values.max(initial=1)) if room is None else _widened(room, values)
 
 
-def _widened(room: Range, points: Any) -> Range:
+def _widened(room: Range, points: ArrayLike) -> Range:
     points = np.vstack([np.reshape(points, (-1, 2)), room])
     return points.min(axis=0), points.max(axis=0)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.own_code import has_own_code
@@ -89,7 +89,7 @@ def _require_same_run(path: Path, stored: dict[str, Any], header: dict[str, Any]
         warn(f"{path} is from other software, so your own code cannot be compared with it; if that changed, {remedy}")
 
 
-def _own_code(env: Env, agent: Agent, state: Any, key: PRNGKeyArray) -> dict[str, str] | None:
+def _own_code(env: Env, agent: Agent, state: PyTree, key: PRNGKeyArray) -> dict[str, str] | None:
     """If a step runs code of the user's, a digest of the step's program, which holds all that this code reads."""
     if not has_own_code((env, as_pytree(agent))):
         return None

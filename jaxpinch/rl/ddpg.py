@@ -2,19 +2,21 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.channels.batch import placement_bytes
 from jaxpinch.channels.beliefs import believed_drop
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.loops import Best
 from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
+from jaxpinch.objectives.base import Objective
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
@@ -80,7 +82,14 @@ class DDPG(Method):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> NoReturn:
         raise InputError("DDPG must be trained first: pass it to solve, or pass the policy from train")
 
-    def fit(self, system: System, drops: Drops, beamformer: Any, key: PRNGKeyArray, objective: Any = None) -> Policy:
+    def fit(
+        self,
+        system: System,
+        drops: Drops,
+        beamformer: Beamformer,
+        key: PRNGKeyArray,
+        objective: Objective | None = None,
+    ) -> Policy:
         """Train on these drops alone. `solve` calls this."""
         return train(Env(system, beamformer=beamformer, drops=drops, objective=objective), self, key).policy
 
@@ -218,7 +227,7 @@ class DDPGSolver(Method):
         features = actor.features(system, drop)
         init_key, run_key = jax.random.split(key)
 
-        def one_step(carry: Any, step: Int[Array, ""]) -> Any:
+        def one_step(carry: PyTree, step: Int[Array, ""]) -> PyTree:
             state, best = carry
             noise_key, replay_key = jax.random.split(jax.random.fold_in(run_key, step))
             noise_keys = jax.random.split(noise_key, self.envs)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
@@ -16,7 +16,7 @@ from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, as_pytree, resolve
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.objectives.goal import Goal, resolve_objective
 from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
@@ -24,7 +24,7 @@ from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import place
 from jaxpinch.scene.drops import Drops, checked_rows, one_drop
 from jaxpinch.scene.layouts import Layout, RandomLayout
-from jaxpinch.scene.obstacles import Obstacles
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.regions import Region
 from jaxpinch.scene.sampling import Recipe, draw_drop
 from jaxpinch.scene.spacing import make_legal
@@ -39,7 +39,7 @@ class Step(NamedTuple):
     """What `Env.step` returns."""
 
     observation: Float[Array, " features"]
-    state: Any
+    state: PyTree
     reward: Float[Array, ""]
     done: Bool[Array, ""]
     info: dict[str, Array]
@@ -77,7 +77,7 @@ class Env(Record):
 
     system: System = checks.field(checks.instance, System(), kind=System)
     num_users: int = checks.field(checks.count, 4)
-    layout: Layout | Obstacles | Sequence[Obstacles] | None = RandomLayout()
+    layout: Layout | Shapes = RandomLayout()
     beamformer: str | Beamformer = "wmmse"
     reward: Reward = PenalizedSumRate()
     drops: Drops | None = None
@@ -103,9 +103,9 @@ class Env(Record):
         self.set_checked(reward=as_pytree(resolve("reward", self.reward, {})))
         if self.system.propagation is not None:
             self.system.propagation.check(self.system, self._sample())
-        check_serving(self.beamformer, goal_of(self.system, self.objective), self.system.num_waveguides, self.num_users)
+        check_serving(resolve_beamformer(self.beamformer), self._goal, self.system.num_waveguides, self.num_users)
         groups = self.others if self.drops is None else self.drops.others
-        goal_of(self.system, self.objective).objective.check_scene(self.system, groups or ())
+        self._goal.objective.check_scene(self.system, groups or ())
 
     @property
     def recipe(self) -> Recipe:
@@ -117,19 +117,19 @@ class Env(Record):
         return jax.eval_shape(lambda env: env.reset(jax.random.key(0)), self)[0].size
 
     @property
-    def highest_action(self) -> Any:
+    def highest_action(self) -> Float[Array | np.ndarray, "K ..."]:
         """An action's entries run from 0 to these, which have its shape."""
         return self.system.far_ends_m * np.ones(self.system.position_shape)
 
-    def problem(self, state: Any, key: PRNGKeyArray) -> Problem:
+    def problem(self, state: PyTree, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
         return Problem(self.system, state, self.beamformer, key, objective=self.objective)  # type: ignore[arg-type]
 
-    def act(self, method: MethodLike, state: Any, key: PRNGKeyArray) -> Float[Array, "K ..."]:
+    def act(self, method: MethodLike, state: PyTree, key: PRNGKeyArray) -> Float[Array, "K ..."]:
         """The action that a method or a policy takes in this state."""
         method, problem = resolve_method(method), self.problem(state, key)
         drops = jax.tree.map(lambda leaf: leaf[None], problem.drop.replace_unchecked(prepared=None))
-        check_method(self.system, drops, method, self.beamformer, self.objective)
+        check_method(self.system, drops, method, problem.beamformer, problem.objective)
         if method.positions_mean != self.action_means:
             raise InputError(
                 f"{method.type_name} gives {method.positions_mean}, but an action of {type(self).__name__} is made of "
@@ -143,12 +143,12 @@ class Env(Record):
             )
         return action
 
-    def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], Any]:
+    def reset(self, key: PRNGKeyArray) -> tuple[Float[Array, " features"], PyTree]:
         """The first observation and the state of a new episode."""
         drop = self._draw(key)
         return self._seen(drop), drop
 
-    def step(self, key: PRNGKeyArray, state: Any, action: Float[Array, "K ..."]) -> Step:
+    def step(self, key: PRNGKeyArray, state: PyTree, action: Float[Array, "K ..."]) -> Step:
         """Put the antennas at `action`, in metres. It does not reset when the episode is done.
 
         Returns `observation`, `state`, `reward`, `done` and `info`, which has `sum_rate`, `rates`, `feasible`,
@@ -156,6 +156,10 @@ class Env(Record):
         """
         reward, info = self._score(self.serve(self.problem(state, key), action))
         return Step(self._seen(state), state, reward, jnp.array(True), info)
+
+    @property
+    def _goal(self) -> Goal:
+        return goal_of(self.system, resolve_objective(self.objective))
 
     def _sample(self) -> Drops:
         """A drop with no values, for checks that need only its shapes."""
@@ -171,16 +175,15 @@ class Env(Record):
             return one_drop(self.drops, jax.random.randint(key, (), 0, len(self.drops)))
         return draw_drop(self.system, self.recipe, key)[0]
 
-    def _checked(self, action: Any) -> Float[Array, "K ..."]:
+    def _checked(self, action: ArrayLike) -> Float[Array, "K ..."]:
         action = checks.array("action", action)
         if action.shape != self.highest_action.shape:
             raise InputError(f"action must have shape {self.highest_action.shape}, got {action.shape}")
         return action
 
-    def serve(self, problem: Problem, action: Any) -> Solution:
+    def serve(self, problem: Problem, action: ArrayLike) -> Solution:
         return problem.evaluate(make_legal(self.system, self._checked(action)))
 
     def _score(self, solution: Solution) -> tuple[Array, dict[str, Array]]:
         info = solution.metrics | {name: getattr(solution, name) for name in INFO}
-        goal = goal_of(self.system, self.objective)
-        return reward_of(self.reward, goal, solution.rates, solution.value, solution.excess), info
+        return reward_of(self.reward, self._goal, solution.rates, solution.value, solution.excess), info

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.jax_internals import lost_its_threads
@@ -30,17 +30,17 @@ _METADATA = {"render_modes": ["rgb_array"], "render_fps": 5}
 
 
 @fresh_jit
-def _reset(env: Env, seeds: Any) -> Any:
+def _reset(env: Env, seeds: ArrayLike) -> PyTree:
     return jax.vmap(lambda seed: env.reset(key_from(seed)))(seeds)
 
 
 @fresh_jit
-def _step(env: Env, seeds: Any, states: Any, actions: Any) -> Any:
+def _step(env: Env, seeds: ArrayLike, states: PyTree, actions: ArrayLike) -> PyTree:
     return jax.vmap(lambda seed, *rest: env.step(key_from(seed), *rest))(seeds, states, actions)
 
 
 @jax.jit
-def _merge(mask: Mask, new: Any, old: Any) -> Any:
+def _merge(mask: Mask, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
 
 
@@ -48,7 +48,7 @@ class Episodes:
     def __init__(self, env: Env | None, count: int) -> None:
         self.env, self.count = Env() if env is None else env, count
         checks.instance("env", self.env, Env)
-        self.states: Any = None
+        self.states: PyTree = None
         self.observations = np.zeros(0)
         self.actions = np.broadcast_to(self.env.highest_action / 2, (count, *self.env.highest_action.shape))
 
@@ -66,7 +66,7 @@ class Episodes:
         self.observations, self.states = np.array(fresh[0]), fresh[1]
         return self.observations.copy()
 
-    def step(self, generator: np.random.Generator, actions: Any) -> tuple[Any, ...]:
+    def step(self, generator: np.random.Generator, actions: ArrayLike) -> tuple[Any, ...]:
         """Observations, rewards, whether terminated, whether truncated, and info."""
         actions = checks.array("action", actions)
         if actions.shape[:1] != (self.count,):
@@ -103,7 +103,7 @@ class GymnasiumEnv(gymnasium.Env):
         super().reset(seed=_checked_seed(seed, options))
         return self._episodes.reset(self.np_random)[0], {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Act once."""
         *batch, info = _started(self._episodes).step(self.np_random, np.asarray(action)[None])
         observation, reward, terminated, truncated = (values[0] for values in batch)
@@ -128,7 +128,7 @@ class GymnasiumVectorEnv(VectorEnv):
         env: Env | None = None,
         num_envs: int = 64,
         render_mode: str | None = None,
-        autoreset_mode: Any = AutoresetMode.NEXT_STEP,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         self.num_envs = num_envs = checks.count("num_envs", num_envs)
         self._episodes, self.render_mode = Episodes(env, num_envs), _checked_mode(render_mode)
@@ -155,7 +155,7 @@ class GymnasiumVectorEnv(VectorEnv):
         self._ended &= ~mask
         return (self._episodes if mask.all() else _started(self._episodes)).reset(self.np_random, mask), {}
 
-    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Act once in each."""
         episodes, restarts = _started(self._episodes), self._ended
         if restarts.any() and self.autoreset_mode == AutoresetMode.DISABLED:
@@ -180,7 +180,7 @@ def _with_masks(info: dict[str, Any], mask: Mask) -> dict[str, Any]:
     return info | {f"_{name}": mask.copy() for name in info} if mask.any() else {}
 
 
-def _spaces(env: Env) -> tuple[Any, Any]:
+def _spaces(env: Env) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
     highest = np.asarray(env.highest_action, np.float32)
     return gymnasium.spaces.Box(*observation_bounds(env)), gymnasium.spaces.Box(np.zeros_like(highest), highest)
 
@@ -214,7 +214,7 @@ def make_vec(
     task: str,
     num_envs: int,
     render_mode: str | None = None,
-    autoreset_mode: Any = AutoresetMode.NEXT_STEP,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **settings: Any,
 ) -> GymnasiumVectorEnv:
     env = _limited(task, settings.pop("max_episode_steps", None), settings)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks
 from jaxpinch.errors import missing_extra
@@ -18,7 +18,7 @@ with missing_extra("gymnax"):
 
 @struct.dataclass
 class GymnaxState(environment.EnvState):
-    episode: Any
+    episode: PyTree
     observation: Float[Array, " features"]
 
 
@@ -49,7 +49,9 @@ class GymnaxEnv(environment.Environment):
         observation, episode = params.env.reset(key)
         return observation, GymnaxState(time=jnp.int32(0), episode=episode, observation=observation)
 
-    def step_env(self, key: PRNGKeyArray, state: GymnaxState, action: Any, params: GymnaxParams) -> tuple[Any, ...]:
+    def step_env(
+        self, key: PRNGKeyArray, state: GymnaxState, action: ArrayLike, params: GymnaxParams
+    ) -> tuple[PyTree, ...]:
         step = params.env.step(key, state.episode, action)
         state = GymnaxState(time=state.time + 1, episode=step.state, observation=step.observation)
         return step.observation, state, step.reward.astype(jnp.float32), self.is_terminated(state, params), step.info
@@ -63,7 +65,7 @@ class GymnaxEnv(environment.Environment):
         is_changed = params.max_steps_in_episode != _steps(self._env)
         return state.time >= jnp.where(is_changed, params.max_steps_in_episode, _steps(params.env))
 
-    def get_obs(self, state: GymnaxState, params: Any = None, key: Any = None) -> Array:
+    def get_obs(self, state: GymnaxState, params: GymnaxParams | None = None, key: PRNGKeyArray | None = None) -> Array:
         return state.observation
 
     def action_space(self, params: GymnaxParams | None = None) -> spaces.Box:

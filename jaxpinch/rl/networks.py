@@ -1,17 +1,17 @@
 """The networks, and how any is run from plain arrays. They are float32."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import short_sum
+from jaxpinch.engine.arithmetic import Number, short_sum
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import named_leaves
 
@@ -62,14 +62,14 @@ class Learner(NamedTuple):
     """A network's weights with Adam's moments."""
 
     weights: Weights
-    moments: Any
+    moments: PyTree
 
     @classmethod
     def create(cls, build: Builder, key: PRNGKeyArray) -> "Learner":
         weights = initial_weights(build, key)
         return cls(weights, _ADAM.init(weights))
 
-    def descend(self, gradient: Weights, learning_rate: Any) -> "Learner":
+    def descend(self, gradient: Weights, learning_rate: Number) -> "Learner":
         direction, moments = _ADAM.update(gradient, self.moments)
         rate = jnp.asarray(learning_rate, jnp.float32)
         return Learner(jax.tree.map(lambda weight, step: weight - rate * step, self.weights, direction), moments)
@@ -85,7 +85,7 @@ def clipped(gradient: Weights) -> Weights:
     return _CLIP.update(gradient, _CLIP.init(gradient))[0]  # type: ignore[return-value]
 
 
-def layer_sizes(hidden: Any) -> tuple[int, ...]:
+def layer_sizes(hidden: Iterable[int]) -> tuple[int, ...]:
     if not isinstance(hidden, tuple | list | range) and getattr(hidden, "ndim", None) != 1:
         raise InputError(f"hidden must be a list of layer sizes, such as (256, 256), got {hidden!r}")
     return tuple(checks.count("hidden", size, at_most=2**14) for size in hidden)

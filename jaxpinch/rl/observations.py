@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import Number
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.obstacles import bare_shapes
 from jaxpinch.scene.system import System
@@ -20,7 +21,7 @@ FAR_M = 1e3
 """Past this, float32 would round places by a noticeable share of a wavelength."""
 
 
-def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
+def observe(drop: Drops, zero_m: Number = 0.0) -> Float[Array, " features"]:
     """The paper's state, in metres: the users, the obstacles' centres and their sizes. Other receivers follow."""
     parts = [
         leaf - zero_m if is_a_place(path) else leaf
@@ -32,7 +33,7 @@ def observe(drop: Drops, zero_m: Any = 0.0) -> Float[Array, " features"]:
     return jnp.nan_to_num(features, posinf=HIGHEST_OBSERVED)
 
 
-def is_a_place(path: Any) -> bool:
+def is_a_place(path: jax.tree_util.KeyPath) -> bool:
     return getattr(path[-1], "name", "") in POINT_FIELDS or getattr(path[0], "name", "") == "others"
 
 

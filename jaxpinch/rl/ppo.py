@@ -1,11 +1,11 @@
 """Proximal policy optimisation, for episodes of any length."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.records import Record, static
@@ -108,7 +108,7 @@ class PPO(Record):
         samples = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
         learning_rate = self.learning_rate * warm_up_and_cosine(self.steps)(step)
 
-        def improve(learners: tuple[Learner, Learner], rows: Int[Array, " batch"]) -> Any:
+        def improve(learners: tuple[Learner, Learner], rows: Int[Array, " batch"]) -> PyTree:
             (actor, critic), batch = learners, jax.tree.map(lambda leaf: leaf[rows], samples)
             actor_loss, actor_slope = jax.value_and_grad(self._actor_loss)(actor.weights, batch)
             critic_loss, critic_slope = jax.value_and_grad(
@@ -129,7 +129,7 @@ class PPO(Record):
         return Policy(state.actor.weights, self._actor)
 
     def _play(self, env: Env, weights: Weights, key: PRNGKeyArray) -> tuple[Decision, Float[Array, " T"]]:
-        def one_step(episode: Any, key: PRNGKeyArray) -> Any:
+        def one_step(episode: PyTree, key: PRNGKeyArray) -> PyTree:
             choice_key, step_key = jax.random.split(key)
 
             def sample(waveguide: Array, features: Array) -> Array:

@@ -1,12 +1,13 @@
 """What an agent is paid."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import Number, Target
 from jaxpinch.engine.records import Record
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.objectives.rates import sum_rate
@@ -16,7 +17,7 @@ from jaxpinch.objectives.shortfall import soft_shortfall
 class Reward(Protocol):
     """Any callable `(rates, target_rate) -> reward` of one drop."""
 
-    def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""], /) -> Float[Array, ""]: ...
+    def __call__(self, rates: Float[Array, " M"], target_rate: Target, /) -> Float[Array, ""]: ...
 
 
 class PenalizedSumRate(Record):
@@ -32,15 +33,15 @@ class PenalizedSumRate(Record):
     weight: float = checks.field(checks.number, 10.0, at_least=0)
     temperature: float = checks.field(checks.number, 0.01, above=0)
 
-    def __call__(self, rates: Float[Array, " M"], target_rate: Float[Array, ""]) -> Float[Array, ""]:
+    def __call__(self, rates: Float[Array, " M"], target_rate: Target) -> Float[Array, ""]:
         return sum_rate(rates) - self.penalty(rates, target_rate)
 
-    def penalty(self, rates: Float[Array, " M"], target_rate: Any) -> Float[Array, ""]:
+    def penalty(self, rates: Float[Array, " M"], target_rate: Target) -> Float[Array, ""]:
         return self.weight * soft_shortfall(rates, target_rate, self.temperature).sum()
 
 
 def reward_of(
-    reward: Any, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""], excess: Any = None
+    reward: Reward, goal: Goal, rates: Float[Array, " M"], value: Float[Array, ""], excess: Number | None = None
 ) -> Float[Array, ""]:
     if type(reward) is PenalizedSumRate:
         for_limits = 0 if excess is None else reward.weight * excess

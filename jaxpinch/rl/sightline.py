@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import traits_of
 from jaxpinch.beamforming.serving import resolve_beamformer
@@ -21,7 +21,7 @@ from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.system import error_sources
 from .actors import SightlineActor
 from .environment import Env
-from .networks import Learner, Weights, clipped, warm_up_and_cosine, with_weights
+from .networks import Learner, SightlineNetwork, Weights, clipped, warm_up_and_cosine, with_weights
 from .policy import Policy
 from .rewards import rewards_at_full_power
 
@@ -86,10 +86,12 @@ class Sightline(Record):
         learning_rate = self.learning_rate * warm_up_and_cosine(self.steps)(step)
         return state.descend(clipped(gradient), learning_rate), {"reward": reward, "actor_loss": actor_loss}
 
-    def _play(self, env: Env, key: PRNGKeyArray, loss: Callable[[Env, PRNGKeyArray], Any]) -> Any:
+    def _play(self, env: Env, key: PRNGKeyArray, loss: Callable[[Env, PRNGKeyArray], PyTree]) -> PyTree:
         return jax.vmap(lambda key: loss(env, key))(jax.random.split(key, self.envs))
 
-    def _loss(self, network: Any, entropy_weight: Array, env: Env, key: PRNGKeyArray) -> tuple[Array, Array]:
+    def _loss(
+        self, network: SightlineNetwork, entropy_weight: Array, env: Env, key: PRNGKeyArray
+    ) -> tuple[Array, Array]:
         """In one drop, and the reward of the sampled points."""
         actor, system, waveguides = self._actor(env), env.system, jnp.arange(env.system.num_waveguides)
         reset_key, choice_key = jax.random.split(key)
@@ -141,8 +143,8 @@ class Generalist(Sightline):
         if not isinstance(env.layout, RandomLayout) or any(part is not None for part in fixed):
             raise InputError("Generalist resizes the room, so it needs a RandomLayout and default waveguides and users")
 
-    def _play(self, env: Env, key: PRNGKeyArray, loss: Callable[[Env, PRNGKeyArray], Any]) -> Any:
-        def play(size: tuple[int, int], key: PRNGKeyArray) -> Any:
+    def _play(self, env: Env, key: PRNGKeyArray, loss: Callable[[Env, PRNGKeyArray], PyTree]) -> PyTree:
+        def play(size: tuple[int, int], key: PRNGKeyArray) -> PyTree:
             scale_key, drop_key = jax.random.split(key)
             spreads = jnp.array([ROOM_SPREAD] * 3 + [PILLAR_SPREAD])
             length, width, height, radius = spreads ** jax.random.uniform(scale_key, (4,), minval=-1)

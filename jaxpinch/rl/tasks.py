@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.files.validation import Settings
 from jaxpinch.placement.rollout import Motion
 from jaxpinch.scene.layouts import RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint
@@ -13,7 +14,7 @@ from .mobile_environment import MobileEnv
 from .rewards import PenalizedSumRate
 
 _SYSTEM_V0 = System(4, 30.0, 20.0, 2.5, 28e9, 1.4, power_dbm=30.0, noise_dbm=-120.0, target_rate=0.5)
-_ENV_V0: dict[str, Any] = {
+_ENV_V0: Settings = {
     "num_users": 4,
     "layout": RandomLayout(4, 1.0),
     "beamformer": "wmmse",
@@ -21,7 +22,7 @@ _ENV_V0: dict[str, Any] = {
 }
 _MOTION_V0 = Motion(RandomWaypoint(1.0), steps=50, step_s=0.2, antenna_speed_m_per_s=2.0)
 
-TASKS: dict[str, tuple[type[Env], dict[str, Any]]] = {
+TASKS: dict[str, tuple[type[Env], Settings]] = {
     "jaxpinch/Placement-v0": (Env, _ENV_V0 | {"system": _SYSTEM_V0}),
     "jaxpinch/Mobile-v0": (MobileEnv, _ENV_V0 | {"system": _SYSTEM_V0, "motion": _MOTION_V0}),
 }
@@ -44,5 +45,5 @@ def make_task(name: str, **settings: Any) -> Env:
     return kind(**fields)
 
 
-def _names(kind: Any) -> list[str]:
+def _names(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]

@@ -1,11 +1,11 @@
 """The training loop that all agents share."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.own_code import fresh_jit
@@ -24,13 +24,15 @@ class Agent(Protocol):
     def steps(self) -> int:
         """How many updates to make."""
 
-    def init(self, env: Env, key: PRNGKeyArray) -> Any:
+    def init(self, env: Env, key: PRNGKeyArray) -> PyTree:
         """The first state, a pytree."""
 
-    def update(self, env: Env, state: Any, step: Int[Array, ""], key: PRNGKeyArray) -> tuple[Any, dict[str, Array]]:
+    def update(
+        self, env: Env, state: PyTree, step: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[PyTree, dict[str, Array]]:
         """The next state, and metrics that include "reward"."""
 
-    def policy(self, env: Env, state: Any) -> Policy:
+    def policy(self, env: Env, state: PyTree) -> Policy:
         """What has been learnt."""
 
 
@@ -51,7 +53,7 @@ def train(env: Env, agent: Agent, key: PRNGKeyArray) -> Training:
     return Training(agent.policy(env, state), metrics)
 
 
-def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]:
+def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[PyTree, PRNGKeyArray]:
     """The agent's first state, and the key for `advance`."""
     if type(env) not in (kinds := getattr(agent, "environments", (Env,))):
         raise InputError(
@@ -66,19 +68,21 @@ def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[Any, PRNGKeyArray]
 
 
 @fresh_jit
-def _init(env: Env, agent: Agent, key: PRNGKeyArray) -> Any:
+def _init(env: Env, agent: Agent, key: PRNGKeyArray) -> PyTree:
     return agent.init(env, key)
 
 
-def advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
+def advance(env: Env, agent: Agent, state: PyTree, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> PyTree:
     """Each step's key comes from its number, so a run may be cut anywhere and go on the same."""
     with compiling():
         return _advance(env, as_pytree(agent), state, key, first_step, steps=steps)
 
 
 @functools.partial(fresh_jit, static_argnames=("steps",))
-def _advance(env: Env, agent: Agent, state: Any, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int) -> Any:
-    def one_step(state: Any, step: Int[Array, ""]) -> Any:
+def _advance(
+    env: Env, agent: Agent, state: PyTree, key: PRNGKeyArray, first_step: Int[Array, ""], steps: int
+) -> PyTree:
+    def one_step(state: PyTree, step: Int[Array, ""]) -> PyTree:
         return agent.update(env, state, step, jax.random.fold_in(key, step))
 
     return loops.scan(one_step, state, first_step + jnp.arange(steps, dtype=jnp.int32))

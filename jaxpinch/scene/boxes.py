@@ -1,6 +1,6 @@
 """Rectangular obstacles."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +20,8 @@ class Boxes(Surfaces):
         angles_deg: Counter-clockwise turn, (B,) or (n, B).
     """
 
-    pair_fields: ClassVar[tuple[str, ...]] = ("centers", "sizes")
-    bounds: ClassVar[dict[str, dict[str, Any]]] = Obstacles.bounds | {"sizes": {"at_least": 0}}
+    pair_fields = ("centers", "sizes")
+    bounds = Obstacles.bounds | {"sizes": {"at_least": 0}}
 
     sizes: Any
     angles_deg: Any = 0.0

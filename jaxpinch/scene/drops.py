@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
@@ -16,7 +16,7 @@ from jaxpinch.engine.keys import key_from
 from jaxpinch.engine.records import Record
 from jaxpinch.errors import InputError, warn
 from .boxes import Boxes
-from .obstacles import Cylinders, Obstacles, is_occupied, own_numbers, shapes_of
+from .obstacles import Cylinders, Obstacles, Shapes, is_occupied, own_numbers, shapes_of
 from .others import checked_points, for_each_receiver, group_key
 from .polygons import Polygons
 from .room import warn_of_points_outside
@@ -55,10 +55,10 @@ class Drops(Record):
     other_heights: Any = None
     group: str | None = dataclasses.field(default=None, init=False, repr=False, metadata={"static": True})
     """In a drop whose `users` stand for other receivers, the name of their group."""
-    prepared: Any = dataclasses.field(default=None, init=False, repr=False)
+    prepared: PyTree = dataclasses.field(default=None, init=False, repr=False)
     """In one drop of a `Problem`, what its propagation has worked out for these users and obstacles."""
 
-    def replace_unchecked(self, **changes: Any) -> Self:
+    def replace_unchecked(self, **changes: object) -> Self:
         return super().replace_unchecked(**{"prepared": None} | changes)
 
     def __post_init__(self) -> None:
@@ -196,7 +196,7 @@ def one_drop(drops: Drops, index: Any = 0) -> Drops:
     return jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], as_rows(drops))
 
 
-def warn_of_obstacles_outside(system: System, obstacles: Any) -> None:
+def warn_of_obstacles_outside(system: System, obstacles: Shapes) -> None:
     """Such an obstacle blocks nothing. How far a shape of the user's own reaches is not known."""
     for group in shapes_of(obstacles):
         if isinstance(group, Cylinders):
@@ -221,7 +221,7 @@ def _extents_m(group: Walls | Polygons) -> tuple[Float[Array | np.ndarray, "... 
     return xp.minimum.reduceat(vertices, firsts, axis=-2), xp.maximum.reduceat(vertices, firsts, axis=-2)
 
 
-def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any, name: str = "users") -> None:
+def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Shapes, name: str = "users") -> None:
     if not is_transformed((users, obstacle_rows)) and (inside := users_in_obstacles(users, obstacle_rows)).any():
         inside = np.asarray(inside)
         drop, user = np.argwhere(inside)[0]
@@ -232,7 +232,7 @@ def warn_of_users_in_obstacles(users: Float[Array, "n M 2"], obstacle_rows: Any,
         )
 
 
-def users_in_obstacles(users: Any, obstacle_rows: Any) -> Bool[Array | np.ndarray, "n M"]:
+def users_in_obstacles(users: Any, obstacle_rows: Shapes) -> Bool[Array | np.ndarray, "n M"]:
     """`obstacle_rows` has a leading axis of n or of 1 on every leaf."""
     if not any(group.count for group in shapes_of(obstacle_rows)):
         return np.zeros(users.shape[:2], bool)
@@ -241,5 +241,5 @@ def users_in_obstacles(users: Any, obstacle_rows: Any) -> Bool[Array | np.ndarra
     return library_for(inside).asarray(inside)
 
 
-def _inside(_: Any, row: tuple[Any, Float[Array, "M 2"]]) -> Bool[Array, " M"]:
+def _inside(_: object, row: tuple[Shapes, Float[Array, "M 2"]]) -> Bool[Array, " M"]:
     return is_occupied(*row)

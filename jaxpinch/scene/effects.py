@@ -4,7 +4,6 @@ Each link's draw comes from the drop's key and stays as antennas move.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +103,6 @@ class Band(Record):
         if not checks.is_traced(self.width_hz) and 0 < self.width_hz < 1e4:
             warn(f"width_hz = {self.width_hz:g} looks like megahertz. Give hertz: 400 MHz is 400e6")
 
-    def frequencies_hz(self, carrier_hz: Any) -> Float[Array | np.ndarray, " F"]:
+    def frequencies_hz(self, carrier_hz: float) -> Float[Array | np.ndarray, " F"]:
         """Those of the subcarriers."""
         return carrier_hz + self.width_hz * ((np.arange(self.subcarriers) + 0.5) / self.subcarriers - 0.5)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from shapely import Geometry
 
 DOOR_M, USUAL_OPENING_M, WIDE_OPENING_M = 1.2, 2.6, 5.0
 DEEPEST_DOORWAY_M = 0.7
@@ -19,7 +20,7 @@ MOST_OUTDOORS = 0.02
 _SQUARE: dict[str, Any] = {"cap_style": "square", "join_style": "mitre", "mitre_limit": 3.0}
 
 
-def grown(geometry: Any, by_m: float) -> Any:
+def grown(geometry: Geometry, by_m: float) -> Geometry:
     """With square corners, so that growing and shrinking give a wall back."""
     with np.errstate(invalid="ignore"):  # GEOS raises this flag at some corners, and still gets them right.
         parts = shapely.buffer(shapely.get_parts(geometry), by_m, **_SQUARE)
@@ -27,25 +28,25 @@ def grown(geometry: Any, by_m: float) -> Any:
     return shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
 
 
-def bridged(geometry: Any, gap_m: float) -> Any:
+def bridged(geometry: Geometry, gap_m: float) -> Geometry:
     """With the gaps filled that are narrower than this."""
     return grown(grown(geometry, gap_m / 2), -gap_m / 2)
 
 
-def at_least_wide(geometry: Any, width_m: float) -> Any:
+def at_least_wide(geometry: Geometry, width_m: float) -> Geometry:
     return grown(grown(geometry, -width_m / 2), width_m / 2).intersection(geometry)
 
 
-def wall_or_polygon(corners: Any) -> Any:
+def wall_or_polygon(corners: np.ndarray | list[list[float]]) -> Geometry:
     return shapely.LineString(corners) if len(corners) == 2 else shapely.make_valid(shapely.Polygon(corners))
 
 
-def polygons_of(geometry: Any) -> list[Any]:
+def polygons_of(geometry: Geometry) -> list[Geometry]:
     parts = shapely.get_parts(shapely.get_parts(geometry))
     return [part for part in parts if part.geom_type == "Polygon" and part.area > 0]
 
 
-def filled(geometry: Any, up_to_m2: float = math.inf) -> Any:
+def filled(geometry: Geometry, up_to_m2: float = math.inf) -> Geometry:
     """Its polygons, without the holes that are no larger than this."""
     return shapely.union_all(
         [
@@ -55,7 +56,7 @@ def filled(geometry: Any, up_to_m2: float = math.inf) -> Any:
     )
 
 
-def enclosed_by(walls: Any) -> Any:
+def enclosed_by(walls: Geometry) -> Geometry:
     """The outline of each building, with its walls. It is empty if they enclose nothing."""
     inside = enclosed_across(walls, WIDE_OPENING_M)
     if inside.area < ENCLOSED_SHARE * shapely.convex_hull(walls).area:
@@ -75,24 +76,24 @@ def enclosed_by(walls: Any) -> Any:
     return _rooms_of(inside.difference(grown(shapely.GeometryCollection(nooks), 1e-3)))
 
 
-def enclosure_around(shapes: list[Any], users_m: np.ndarray) -> Any:
+def enclosure_around(shapes: list[Geometry], users_m: np.ndarray) -> Geometry:
     """What these shapes enclose, or None if that is nothing or the users are not in there."""
     enclosed = enclosed_by(shapely.GeometryCollection(shapes)) if shapes else shapely.Polygon()
     is_outside = ~shapely.intersects_xy(enclosed, *users_m.reshape(-1, 2).T)
     return None if enclosed.is_empty or is_outside.sum() > MOST_OUTDOORS * is_outside.size else enclosed
 
 
-def enclosed_across(walls: Any, opening_m: float) -> Any:
+def enclosed_across(walls: Geometry, opening_m: float) -> Geometry:
     """What they enclose if openings up to this width are closed."""
     return _rooms_of(grown(filled(grown(walls, opening_m / 2)), -opening_m / 2))
 
 
-def _rooms_of(geometry: Any) -> Any:
+def _rooms_of(geometry: Geometry) -> Geometry:
     parts = polygons_of(at_least_wide(geometry, NARROWEST_FLOOR_M))
     return shapely.MultiPolygon([part for part in parts if part.area >= SMALLEST_ROOM_M2])
 
 
-def width_m(polygon: Any) -> float:
+def width_m(polygon: Geometry) -> float:
     """Of a rectangle with the same area and perimeter, or of a square if there is none."""
     quarter_m = polygon.length / 4
     return quarter_m - max(quarter_m**2 - polygon.area, 0) ** 0.5

@@ -11,7 +11,7 @@ from jaxpinch.engine import checks
 from .boxes import Boxes
 from .drops import Drops
 from .enclosure import enclosure_around, wall_or_polygon
-from .obstacles import Cylinders, shapes_of
+from .obstacles import Cylinders, Shapes, shapes_of
 from .polygons import Polygons
 from .regions import Area
 from .system import System
@@ -28,7 +28,7 @@ class Footprint(NamedTuple):
     height_m: float
 
 
-def footprints(obstacles: Any) -> Iterator[Footprint]:
+def footprints(obstacles: Shapes) -> Iterator[Footprint]:
     """One drop's obstacles as polygons."""
     around = np.exp(2j * np.pi * np.arange(OUTLINE_POINTS) / OUTLINE_POINTS)
     for group in jax.device_get(shapes_of(obstacles)):

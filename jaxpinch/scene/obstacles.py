@@ -1,7 +1,7 @@
 """Obstacles: what every shape has in common, and the paper's pillars."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -52,7 +52,7 @@ class Obstacles(Record):
     point_fields: ClassVar[tuple[str, ...]] = ("centers",)
     """Those that are places in the room. The first gives the count."""
     has_inside: ClassVar[bool] = True
-    bounds: ClassVar[dict[str, dict[str, Any]]] = {
+    bounds: ClassVar[dict[str, Any]] = {
         "heights": {"at_least": 0},
         "loss_db": {"at_least": 0, "finite": False},
     }
@@ -140,6 +140,10 @@ class Obstacles(Record):
         return self.replace_unchecked(**{name: x[None] for name, x in self._arrays().items() if name not in per_drop})
 
 
+Shapes = Obstacles | Sequence[Obstacles] | None
+"""One group, several, or none."""
+
+
 class Surfaces(Obstacles):
     """Shapes that `Multipath` can reflect off. One material serves the whole group."""
 
@@ -176,7 +180,7 @@ class Cylinders(Surfaces):
         radii: Metres, (B,) or (n, B).
     """
 
-    bounds: ClassVar[dict[str, dict[str, Any]]] = Obstacles.bounds | {"radii": {"at_least": 0}}
+    bounds = Obstacles.bounds | {"radii": {"at_least": 0}}
 
     radii: Any
 
@@ -197,19 +201,19 @@ def squared_distance_m2(start: Point, end: Point, point: Point) -> Float[Array, 
     return (wx - t * vx) ** 2 + (wy - t * vy) ** 2
 
 
-def count_parts(obstacles: Any) -> int:
+def count_parts(obstacles: Shapes) -> int:
     """What a link is tested against: each side of a polygon, and each other obstacle."""
     return sum(sum(getattr(group, "counts", [group.count])) for group in shapes_of(obstacles))
 
 
-def own_numbers(obstacles: Any) -> int:
+def own_numbers(obstacles: Shapes) -> int:
     """How many numbers each drop has of obstacles that it does not share."""
     return sum(
         x.size // len(x) for group in shapes_of(obstacles) for x in group.per_drop_fields().values() if len(x) > 1
     )
 
 
-def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:
+def shapes_of(obstacles: Shapes) -> tuple[Obstacles, ...]:
     """The groups in `obstacles`, which is None, one group or a sequence of groups."""
     if obstacles is None:
         return ()
@@ -220,12 +224,12 @@ def shapes_of(obstacles: Any) -> tuple[Obstacles, ...]:
     return groups
 
 
-def bare_shapes(obstacles: Any) -> Any:
+def bare_shapes(obstacles: Shapes) -> Shapes:
     """The same groups without their materials."""
     return jax.tree.map(lambda group: group.bare(), obstacles, is_leaf=lambda node: isinstance(node, Obstacles))
 
 
-def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, obstacles: Any) -> Total:
+def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, obstacles: Shapes) -> Total:
     """Fold `combine` over one drop's obstacles, one at a time."""
     for group in shapes_of(obstacles):
         for rows, fused in group.uniform_groups() if group.count else ():
@@ -233,7 +237,7 @@ def fold_obstacles(combine: Callable[[Total, Obstacles], Total], total: Total, o
     return total
 
 
-def is_occupied(obstacles: Any, points: Float[Array, "*shape 2"]) -> Bool[Array, "*shape"]:
+def is_occupied(obstacles: Shapes, points: Float[Array, "*shape 2"]) -> Bool[Array, "*shape"]:
     """Whether each point of the floor lies in one of a drop's obstacles."""
     point = (points[..., 0], points[..., 1])
     nowhere = jnp.zeros(points.shape[:-1], bool)

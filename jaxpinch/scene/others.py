@@ -48,7 +48,7 @@ class Receivers(Record):
         self.set_checked(count=count, region=resolve_region(self.region, count))
 
 
-def resolve_others(others: Any) -> dict[str, Receivers]:
+def resolve_others(others: object) -> dict[str, Receivers]:
     """Each group is given as a `Receivers`, a count, a region with one receiver, or fixed points."""
 
     def resolved(given: Any) -> Receivers:
@@ -61,7 +61,7 @@ def resolve_others(others: Any) -> dict[str, Receivers]:
     return {name: resolved(given) for name, given in by_name("others", others).items()}
 
 
-def by_name(field: str, groups: Any) -> dict[str, Any]:
+def by_name(field: str, groups: object) -> dict[str, Any]:
     if groups is None:
         return {}
     if not isinstance(groups, Mapping) or not all(isinstance(name, str) and name for name in groups):
@@ -71,7 +71,7 @@ def by_name(field: str, groups: Any) -> dict[str, Any]:
     return dict(groups)
 
 
-def checked_points(others: Any, num_drops: int) -> dict[str, Float[Array, "n R 2"]]:
+def checked_points(others: object, num_drops: int) -> dict[str, Float[Array, "n R 2"]]:
     found = {}
     for name, given in by_name("others", others).items():
         points = checks.array(f"others[{name!r}]", given)

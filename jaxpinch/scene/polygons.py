@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.arithmetic import reciprocal, root
@@ -49,7 +49,7 @@ class Polygons(Surfaces):
         self.set_checked(material=as_material("material", self.material))
         self.check_fields(self._arrays().keys() - {"vertices"})
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed. New outlines bring their own counts."""
         vertices = changes.get("vertices", self.vertices)
         return super().replace(
@@ -175,8 +175,10 @@ class Outline(Obstacles):
         depth_m = jnp.maximum(depth_m, found.ends_inside * root(found.end_gap_m2))
         return jnp.where((found.gap_m > 0) & ~found.ends_inside, found.gap_m, -depth_m)
 
-    def _over_edges(self, visit: Callable[[Any, Segment], Any], start: Any, fused: int = FUSED_EDGES) -> Any:
-        def one_edge(state: Any, ends: Float[Array, "2 2"]) -> tuple[Any, None]:
+    def _over_edges(
+        self, visit: Callable[[PyTree, Segment], PyTree], start: PyTree, fused: int = FUSED_EDGES
+    ) -> PyTree:
+        def one_edge(state: PyTree, ends: Float[Array, "2 2"]) -> tuple[PyTree, None]:
             return visit(state, ((ends[0, 0], ends[0, 1]), (ends[1, 0], ends[1, 1]))), None
 
         edges = jnp.stack([self.vertices, jnp.roll(self.vertices, -1, axis=0)], axis=1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import shapely
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from shapely import Geometry
 
 from jaxpinch.engine import checks
 from jaxpinch.engine.records import Record, as_pytree, resolve
@@ -44,7 +45,7 @@ class Area(Record):
         self.set_checked(triangles_m=triangles_m, cumulative_m2=np.cumsum(shapely.area(triangles)))
 
     @property
-    def geometry(self) -> Any:
+    def geometry(self) -> Geometry:
         """As a shapely geometry."""
         rings = np.split(np.asarray(self.outlines.vertices, float), np.cumsum(self.outlines.counts)[:-1])
         solids = (shapely.union_all(polygons_of(shapely.make_valid(shapely.Polygon(ring)))) for ring in rings)
@@ -67,12 +68,12 @@ class Area(Record):
         return a + jnp.sqrt(reach) * (b - a + across * (c - b))
 
 
-def rings_of(geometry: Any) -> list[list[list[float]]]:
+def rings_of(geometry: Geometry) -> list[list[list[float]]]:
     rings = (ring for part in polygons_of(geometry) for ring in (part.exterior, *part.interiors))
     return [shapely.get_coordinates(ring)[:-1].tolist() for ring in rings]
 
 
-def is_an_outline(given: Any) -> bool:
+def is_an_outline(given: object) -> bool:
     """Whether it is something that an `Area` takes, rather than a region or a list of regions."""
     if isinstance(given, list | tuple):
         return bool(given) and isinstance(given[0], list | tuple | np.ndarray | jax.Array)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.batching import map_drops
@@ -16,7 +16,7 @@ from jaxpinch.engine.records import StaticInt, as_pytree, resolve
 from jaxpinch.errors import InputError
 from .drops import Drops, warn_of_obstacles_outside
 from .layouts import Layout, RandomLayout
-from .obstacles import Obstacles, is_occupied, shapes_of
+from .obstacles import Shapes, is_occupied, shapes_of
 from .others import group_key, resolve_others
 from .regions import Region, points_in, resolve_region
 from .room import at_fractions, is_inside
@@ -34,7 +34,7 @@ def sample_drops(
     system: System,
     num_drops: int,
     num_users: int,
-    layout: Layout | Obstacles | Sequence[Obstacles] | None = None,
+    layout: Layout | Shapes = None,
     *,
     user_height_m: float | None = None,
     first_drop: int = 0,
@@ -66,7 +66,7 @@ def sample_drops(
     recipe = Recipe(num_users, layout, user_height_m, region, others).checked(system)
     key = checks.random_key(key)
 
-    def draw(indices: Any, max_tries: int, chunk_size: int | None = None) -> Drops:
+    def draw(indices: Array | np.ndarray, max_tries: int, chunk_size: int | None = None) -> Drops:
         return map_drops(
             _draw_indexed,
             (system, recipe, key, max_tries),
@@ -100,7 +100,7 @@ class Recipe(NamedTuple):
     """How to draw a drop. `sample_drops` and `Env` take the same names."""
 
     num_users: int
-    layout: Layout | Obstacles | Sequence[Obstacles] | None = None
+    layout: Layout | Shapes = None
     user_height_m: float | None = None
     region: Region | Sequence[Region] | None = None
     others: Mapping[str, Any] | None = None
@@ -121,7 +121,7 @@ class Recipe(NamedTuple):
         return Recipe(num_users, _checked_layout(system, self.layout), height_m, region, others)
 
 
-def _checked_layout(system: System, layout: Any) -> Layout | Obstacles | Sequence[Obstacles] | None:
+def _checked_layout(system: System, layout: Any) -> Layout | Shapes:
     if callable(layout):
         if hasattr(layout := resolve("layout", layout, {}), "check"):
             layout.check(system)
@@ -159,7 +159,7 @@ def draw_drop(
 
 
 def _draw_free_points(
-    system: System, obstacles: Any, region: Any, count: int, key: PRNGKeyArray, max_tries: int
+    system: System, obstacles: Shapes, region: PyTree, count: int, key: PRNGKeyArray, max_tries: int
 ) -> tuple[Float[Array, "count 2"], Bool[Array, ""]]:
     """Points on the region's free floor, by rejection, and whether all were found."""
 

@@ -1,13 +1,11 @@
 """Where two solids of equal loss abut, they are one: a link that goes from one into the other pays once."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine.arithmetic import reciprocal, root
-from .obstacles import Sides, shapes_of
+from .obstacles import Shapes, Sides, shapes_of
 from .walls import SKEW, side_of, tolerance_m
 
 SAME_LINE = 100
@@ -16,13 +14,13 @@ RADIAN_M, DECIBEL_M = 17.32, 0.618
 """They fold a line's direction and loss into its offset, to give one number to sort by."""
 
 
-def sides_of(groups: Any) -> Sides | None:
+def sides_of(groups: Shapes) -> Sides | None:
     """Those of all straight groups, end to end."""
     found = [sides for group in shapes_of(groups) if group.count and (sides := group.sides()) is not None]
     return jax.tree.map(lambda *fields: jnp.concatenate(fields), *found) if found else None
 
 
-def seams_of(obstacles: Any) -> Sides | None:
+def seams_of(obstacles: Shapes) -> Sides | None:
     """For each side of a lossy solid, the stretch that it shares with an earlier one. With none, its loss is 0."""
     sides = sides_of([group for group in shapes_of(obstacles) if group.loss_db is not None and group.has_inside])
     if sides is None:

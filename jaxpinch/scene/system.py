@@ -1,15 +1,16 @@
 """The room, its waveguides and the radio settings."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import from_db
+from jaxpinch.engine.arithmetic import Index, Target, from_db
 from jaxpinch.engine.records import Record, Unstated, as_pytree, static, unwrapped
 from jaxpinch.errors import InputError, warn
 from .effects import Band, Rician, StochasticBlockage, Uncertainty
@@ -145,7 +146,7 @@ class System(Record):
         self._warn_of_wrong_units()
         self.set_checked(_rounding={name: jax.tree.map(_dropped, getattr(self, name)) for name in PHASE_NUMBERS})
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A checked copy with some fields changed. New `waveguides` bring their own count."""
         implied = {} if changes.get("waveguides") is None else {"num_waveguides": _PAPERS_COUNT}
         changed = super().replace(**implied | changes)
@@ -257,7 +258,7 @@ def unrounded(system: System) -> System:
     return system.replace_unchecked(**jax.tree.map(jnp.add, numbers, system._rounding))
 
 
-def checked_target(target_rate: Any, name: str = "target_rate") -> Any:
+def checked_target(target_rate: Target | Sequence[float], name: str = "target_rate") -> Target:
     """One number, or an array with one for each user."""
     if not isinstance(target_rate, list | tuple) and np.ndim(target_rate) == 0:
         return checks.number(name, target_rate, at_least=0, at_most=100)
@@ -277,7 +278,7 @@ def error_sources(system: System) -> tuple[str, ...]:
     return () if system.uncertainty is None else system.uncertainty.sources
 
 
-def locate(system: System, waveguide: Int[Array, "..."], along_m: Float[Array, "..."]) -> Point:
+def locate(system: System, waveguide: Index, along_m: Float[Array, "..."]) -> Point:
     """The point at this distance from a waveguide's feed. The arguments broadcast, and so do x and y."""
     if system.waveguides is None:
         return system.origin_m[0] + along_m, system.y_m[waveguide]

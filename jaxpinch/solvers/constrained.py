@@ -5,13 +5,13 @@ most negative curvature is tracked too, which leads off saddle points.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import finite, lowest, negligible, select
@@ -131,7 +131,7 @@ def _is_optimum(relaxation: Relaxation, gain: Float[Array, ""], soft: Outcome, e
     return (gain < tolerance / 4) & (gap + spare < 5 * tolerance) & (is_met | is_hopeless)
 
 
-def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def _one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """LAPACK's batches can deadlock on a CPU."""
     return lambda *arguments: (sequential_vmap(function) if on_cpu() else function)(*arguments)
 

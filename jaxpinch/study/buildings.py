@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxpinch.channels.multipath import CEILING_GAP_M, Multipath
+from jaxpinch.files.validation import Settings
 from jaxpinch.plans.buildings import Survey, survey_file
 from jaxpinch.plans.naming import Match
 from jaxpinch.plans.rows import build_obstacles
-from jaxpinch.scene.obstacles import count_parts
+from jaxpinch.scene.obstacles import Shapes, count_parts
 from jaxpinch.scene.regions import Area
 from jaxpinch.scene.system import System
 
@@ -33,7 +34,7 @@ class Building:
             "given", "matched" by its name, or "guessed".
     """
 
-    obstacles: Any
+    obstacles: Shapes
     indoors: Area
     origin_m: tuple[float, float]
     size_m: tuple[float, float]
@@ -54,9 +55,9 @@ class Building:
         return System(**own | settings)
 
 
-def room_settings(origin_m: Any, size_m: Any, ceiling_m: float | None, faces: int) -> dict[str, Any]:
+def room_settings(origin_m: Sequence[float], size_m: Sequence[float], ceiling_m: float | None, faces: int) -> Settings:
     """As a scenario's `[system]` has them. The building has its own outer walls, so the room's four are left out."""
-    propagation: dict[str, Any] = {"reflections": 2 if faces <= MOST_FACES_FOR_TWO_REFLECTIONS else 1, "walls": "none"}
+    propagation: Settings = {"reflections": 2 if faces <= MOST_FACES_FOR_TWO_REFLECTIONS else 1, "walls": "none"}
     settings = {"origin_m": list(origin_m), "length_m": size_m[0], "width_m": size_m[1], "propagation": propagation}
     if ceiling_m is not None:
         settings["height_m"], propagation["ceiling_m"] = round(ceiling_m - CEILING_GAP_M, 4), ceiling_m

@@ -6,12 +6,13 @@ import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpinch.channels.rates import in_outage
+from jaxpinch.engine.arithmetic import Target
 from jaxpinch.engine.programs import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
@@ -59,7 +60,7 @@ def blocks_of(scenario: Scenario, bytes_per_drop: int, may_be_large: bool = Fals
     return ((first, min(size, total - first)) for first in range(0, total, size))
 
 
-def arrays_of(solution: Solution, outage_rate: Any) -> Arrays:
+def arrays_of(solution: Solution, outage_rate: Target) -> Arrays:
     """What is kept of a solution."""
     names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active")
     arrays = {name: np.asarray(values) for name in names if (values := getattr(solution, name)) is not None}

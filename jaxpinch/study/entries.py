@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import BEAMFORMERS, DEFAULT_BEAMFORMER, resolve_beamformer
 from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels.reach import check_has_ceilings
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.validation import build, explain
+from jaxpinch.files.validation import Settings, build, explain
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import OBJECTIVES
 from jaxpinch.objectives.harvest import LogisticHarvester
@@ -43,16 +44,16 @@ class Entry(NamedTuple):
 
     label: str
     method: Method
-    beamformer: Any
+    beamformer: Beamformer
     seed: int | None = None
 
 
-def split_name(table: Any, default_name: str) -> tuple[str, dict[str, Any]]:
+def split_name(table: object, default_name: str) -> tuple[str, Settings]:
     settings = dict(table) if isinstance(table, Mapping) else {"name": table}
     return str(settings.pop("name", default_name)), settings
 
 
-def build_named(section: str, table: Any, kinds: Mapping[str, type]) -> Any:
+def build_named(section: str, table: object, kinds: Mapping[str, type]) -> Any:
     name, settings = split_name(table, NAMED_TABLES[section])
     if name not in kinds:
         raise unknown_name(section, name, kinds)
@@ -83,7 +84,7 @@ def _entry(table: Mapping[str, Any], default_beamformer: Mapping[str, Any], indo
     return Entry(label, method, beamformer, seed)
 
 
-def _method(name: str, settings: dict[str, Any]) -> Any:
+def _method(name: str, settings: Settings) -> Any:
     if name == "policy":
         if unknown := settings.keys() - {POLICY_FILE, POLICY_CONTENTS}:
             raise unknown_name("key of a policy", min(unknown), (POLICY_FILE, "label", "beamformer"))
@@ -98,7 +99,7 @@ def _method(name: str, settings: dict[str, Any]) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _policy(name: str, contents_base64: str | None) -> Any:
+def _policy(name: str, contents_base64: str | None) -> Method:
     load_policy = pkgutil.resolve_name("jaxpinch.rl.policy:load_policy")  # Flax is slow to import.
     if contents_base64 is None:
         return load_policy(name)
@@ -130,7 +131,7 @@ def objective_of(point: Scenario) -> Objective | None:
     return SubjectTo(objective or "sum-rate", *limits) if limits else objective
 
 
-def _objective(table: dict[str, Any]) -> Objective:
+def _objective(table: Settings) -> Objective:
     if "logistic" in table:
         table = table | {"logistic": build(LogisticHarvester, table["logistic"], "logistic")}
     return build_named("objective", table, KINDS)
@@ -154,7 +155,7 @@ def receivers_of(point: Scenario) -> tuple[dict[str, Receivers], dict[str, np.nd
     return resolve_others(groups), tables
 
 
-def _rows(name: str, table: Any, num_drops: int) -> np.ndarray:
+def _rows(name: str, table: object, num_drops: int) -> np.ndarray:
     try:
         rows = np.array(UserList.model_validate(table).drops)
     except pydantic.ValidationError as error:

@@ -57,7 +57,7 @@ def write_csv(path: Path, summary: pd.DataFrame, fingerprint: str) -> None:
     table.to_csv(path, index=False, encoding="utf-8-sig")
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """An apostrophe stops a spreadsheet from reading a label as a formula, a number or a date."""
     is_safe = not isinstance(value, str) or (
         (value[:1].isalpha() or value[:1] == "_") and not NOT_TEXT.fullmatch(value)

@@ -1,6 +1,5 @@
 """Train an agent in a scenario's room, and compare the policy with baselines on unseen drops."""
 
-import dataclasses
 import functools
 import json
 from collections.abc import Callable, Mapping
@@ -9,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.engine.keys import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.validation import build
+from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
@@ -20,7 +20,7 @@ from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.ppo import PPO
 from jaxpinch.rl.sightline import Generalist, Sightline
-from jaxpinch.rl.training import Training
+from jaxpinch.rl.training import Agent, Training
 from .chunks import blocks_of, solve_block
 from .entries import Entry
 from .scenario import Scenario
@@ -32,7 +32,7 @@ AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PP
 BASELINES = ("random", "closest")
 
 
-def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> Any:
+def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> Agent:
     """The named agent. A scenario's `ddpg` method gives the settings that `settings` leaves out."""
     if name not in AGENTS:
         raise unknown_name("agent", name, AGENTS)
@@ -43,7 +43,7 @@ def make_agent(scenario: Scenario, name: str, settings: Mapping[str, Any]) -> An
 
 def train_in(
     scenario: Scenario,
-    agent: Any,
+    agent: Agent,
     checkpoint: Path,
     every: int,
     progress: Callable[[int, int], None],
@@ -75,7 +75,7 @@ def train_in(
     )
     provenance = {
         "agent": type(agent).__name__,
-        "settings": dataclasses.asdict(agent),
+        "settings": vars(agent),
         "scenario": json.loads(scenario.to_json()),
     }
     return Training(policy.replace(provenance=json.dumps(provenance)), metrics)
@@ -84,7 +84,7 @@ def train_in(
 def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     """The policy beside `random` and `closest`, on the scenario's drops."""
     setup = first_setup(scenario)
-    methods: dict[str, Any] = {"policy": policy} | dict(zip(BASELINES, BASELINES, strict=True))
+    methods: Settings = {"policy": policy} | dict(zip(BASELINES, BASELINES, strict=True))
     tallies = {label: Tally() for label in methods}
     for first, count in blocks_of(scenario, setup.bytes_per_drop):
         drops = setup.drops(first, count)
@@ -94,6 +94,6 @@ def compare(scenario: Scenario, policy: Policy) -> pd.DataFrame:
     return pd.DataFrame({"method": label} | tally.row(setup.objective is not None) for label, tally in tallies.items())
 
 
-def _beamformer(setup: Setup) -> Any:
+def _beamformer(setup: Setup) -> Beamformer:
     """That of the scenario's `ddpg` method, or else of the first method that uses one."""
     return min(setup.entries, key=lambda e: (e.method.type_name != "DDPG", not e.method.uses_beamformer)).beamformer

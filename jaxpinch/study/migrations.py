@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxpinch.files.validation import Settings
+
 LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s")
 """Their defaults are not spelled out, so that scenarios from before them keep their fingerprints."""
 
@@ -20,14 +22,14 @@ def results_from_format_1(results: xr.Dataset) -> xr.Dataset:
     return results
 
 
-def name_the_floor(settings: dict[str, Any]) -> None:
+def name_the_floor(settings: Settings) -> None:
     """Scenarios that 0.3.0 saved hold a plan's floor as their users' region alone."""
     region = settings.get("region")
     if "plan_unit_m" in settings and "indoors" not in settings and isinstance(region, dict) and "outlines" in region:
         settings["indoors"] = settings.pop("region")["outlines"]
 
 
-def served_steps(walk: Mapping[str, Any]) -> Any:
+def served_steps(walk: xr.Dataset | Mapping[str, np.ndarray]) -> Any:
     """Whether each step meets the target and any limits. Files up to 0.3.0 show that by their outage."""
     if "feasible_over_time" in walk:
         return walk["feasible_over_time"] == 1

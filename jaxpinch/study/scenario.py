@@ -13,7 +13,7 @@ import numpy as np
 import pydantic
 
 from jaxpinch.errors import InputError
-from jaxpinch.files.validation import Strict, as_plain, explain
+from jaxpinch.files.validation import Settings, Strict, as_plain, explain
 from jaxpinch.plans.rows import ObstacleRow, UserList
 from jaxpinch.scene.layouts import MAX_OBSTACLES
 from jaxpinch.scene.system import System
@@ -35,15 +35,15 @@ SHIPPED_POLICIES = ("default", "general", "mobile")
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 
-def _as_table(value: Any) -> Any:
+def _as_table(value: object) -> object:
     """A bare name is short for a table with only that name."""
     return {"name": value} if isinstance(value, str) else value
 
 
-Named = Annotated[dict[str, Any], pydantic.BeforeValidator(_as_table)]
+Named = Annotated[Settings, pydantic.BeforeValidator(_as_table)]
 
 
-Group = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: {"count": x} if isinstance(x, int) else x)]
+Group = Annotated[Settings, pydantic.BeforeValidator(lambda x: {"count": x} if isinstance(x, int) else x)]
 
 
 class MotionSettings(Strict):
@@ -64,14 +64,14 @@ class Scenario(Strict):
     chunk_drops: int | None = pydantic.Field(None, ge=1, le=2**20)
     num_users: int | None = pydantic.Field(None, ge=1, le=MAX_USERS)
     user_height_m: float | None = pydantic.Field(None, ge=0)
-    system: dict[str, Any] = pydantic.Field({}, validate_default=True)
+    system: Settings = pydantic.Field({}, validate_default=True)
     layout: Named | None = None
     obstacles: list[ObstacleRow] | None = pydantic.Field(None, max_length=MAX_OBSTACLES)
     users: UserList | None = None
     beamformer: Named = pydantic.Field({"name": "wmmse"})
     methods: list[Named] = pydantic.Field([{"name": "search"}], min_length=1, max_length=MAX_METHODS)
     motion: MotionSettings | None = None
-    sweep: dict[str, Any] = pydantic.Field({})
+    sweep: Settings = pydantic.Field({})
     infeasible: Literal["real", "zero", "omit"] | None = None
     objective: Named | None = None
     region: Named | None = None
@@ -79,14 +79,14 @@ class Scenario(Strict):
     bound: bool | None = None
     plan_unit_m: float | None = pydantic.Field(None, gt=0)
     others: dict[str, Group] | None = None
-    limits: dict[str, dict[str, Any]] | None = None
+    limits: dict[str, Settings] | None = None
     outage_rate: float | None = pydantic.Field(None, ge=0, le=100)
     ci_of: Literal["value", "outage", "relative-outage"] | None = None
     indoors: list[list[list[float]]] | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _as_a_file_would_give(cls, settings: Any) -> Any:
+    def _as_a_file_would_give(cls, settings: object) -> object:
         return as_plain(settings)
 
     @pydantic.field_validator("format_version")
@@ -98,7 +98,7 @@ class Scenario(Strict):
 
     @pydantic.field_validator("system")
     @classmethod
-    def _with_defaults(cls, given: dict[str, Any]) -> dict[str, Any]:
+    def _with_defaults(cls, given: Settings) -> Settings:
         """Spelled out, so that a saved result says what it was run with."""
         fields = dataclasses.fields(System)  # type: ignore[arg-type]
         left_out = (*LATER_SYSTEM_FIELDS, "num_waveguides") if "waveguides" in given else LATER_SYSTEM_FIELDS

@@ -17,7 +17,7 @@ from jaxpinch.channels.multipath import Multipath
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
-from jaxpinch.files.validation import as_plain
+from jaxpinch.files.validation import Settings, as_plain
 from jaxpinch.plans.buildings import NotABuilding, survey_file
 from jaxpinch.plans.floor_plans import Plan, is_model, read_plan, read_user_list
 from jaxpinch.plans.rows import build_obstacles
@@ -99,7 +99,7 @@ def load_scenario(source: Source | None = None, overrides: Mapping[str, Any] | N
     return scenario
 
 
-def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def _with_full_sweep_keys(settings: Settings, changes: Settings) -> Settings:
     """A short name's meaning depends on the scenario's parts, as the changes leave them."""
     if "sweep" not in settings and not any(key.startswith("sweep.") for key in changes):
         return changes
@@ -110,7 +110,7 @@ def _with_full_sweep_keys(settings: dict[str, Any], changes: dict[str, Any]) -> 
         if key.partition(".")[0] not in ("sweep", *FILE_OPTIONS):
             set_path(parts, key, copy.deepcopy(value))
 
-    def renamed(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    def renamed(table: Mapping[str, Any], prefix: str) -> Settings:
         found = {}
         for key, value in table.items():
             is_swept = isinstance(value, list) and str(key).startswith(prefix)
@@ -131,7 +131,7 @@ def with_policies_inlined(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update=settings)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> Settings:
     if path.suffix.lower() == ".nc":
         with open_results(path) as results:
             return json.loads(results.attrs["scenario"])
@@ -146,7 +146,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> None:
+def _drop_overridden(settings: Settings, changes: Mapping[str, Any]) -> None:
     """Remove what the source says about anything that `changes` replaces."""
     replaced = list(changes)
     for key in changes:
@@ -170,13 +170,13 @@ def _drop_overridden(settings: dict[str, Any], changes: Mapping[str, Any]) -> No
         settings["sweep"] = without_swept(settings["sweep"], replaced)
 
 
-def _resolve(folder: Path, name: Any) -> Path:
+def _resolve(folder: Path, name: object) -> Path:
     if not isinstance(name, str | os.PathLike):
         raise InputError(f"path must name a file, got {name!r:.60}")
     return folder / Path(re.sub(r"\\", "/", os.fspath(name))).expanduser()
 
 
-def _find_files(settings: dict[str, Any], folder: Path) -> None:
+def _find_files(settings: Settings, folder: Path) -> None:
     """Tables are read later, since overrides may say how."""
     for key in FILE_OPTIONS:
         given = {"path": settings[key]} if isinstance(settings.get(key), str | os.PathLike) else settings.get(key)
@@ -187,7 +187,7 @@ def _find_files(settings: dict[str, Any], folder: Path) -> None:
     _inline_policies(settings, folder)
 
 
-def _groups_in_files(settings: dict[str, Any]) -> list[dict[str, Any]]:
+def _groups_in_files(settings: Settings) -> list[Settings]:
     """The tables of other receivers that name a file. A bare name becomes such a table."""
     if not isinstance(others := settings.get("others"), dict):
         return []
@@ -195,7 +195,7 @@ def _groups_in_files(settings: dict[str, Any]) -> list[dict[str, Any]]:
     return [group for group in others.values() if isinstance(group, dict) and "path" in group]
 
 
-def _inline_tables(settings: dict[str, Any]) -> None:
+def _inline_tables(settings: Settings) -> None:
     """Replace file names by contents, so that the scenario stands alone."""
     if isinstance(settings.get("users"), int):
         raise InputError(f"users names a CSV file; for a count, write num_users = {settings['users']}")
@@ -221,7 +221,7 @@ def _inline_tables(settings: dict[str, Any]) -> None:
             _furnish(settings, read_plan(path, **options))
 
 
-def _move_in(settings: dict[str, Any], path: Path, options: dict[str, Any]) -> None:
+def _move_in(settings: Settings, path: Path, options: Settings) -> None:
     """The building gives the obstacles, the users' region and the room. What the scenario says itself stays."""
     del settings["plan"]
     if settings.keys() & {"obstacles", "layout"}:
@@ -253,7 +253,7 @@ def _move_in(settings: dict[str, Any], path: Path, options: dict[str, Any]) -> N
                 others[name] = group | {"region": {"name": "area", "outlines": rings_of(found.floor)}}
 
 
-def _furnish(settings: dict[str, Any], plan: Plan) -> None:
+def _furnish(settings: Settings, plan: Plan) -> None:
     """Unless the scenario places its room, a drawing that has outer walls or reaches past the paper's room does."""
     settings["obstacles"], system = plan.rows, settings.get("system", {})
     if plan.extent_m is None or not isinstance(system, dict) or system.keys() & {"origin_m", "length_m", "width_m"}:
@@ -274,7 +274,7 @@ def save_scenario(scenario: Scenario, path: Path) -> None:
         )
 
 
-def _inline_policies(settings: dict[str, Any], folder: Path) -> None:
+def _inline_policies(settings: Settings, folder: Path) -> None:
     methods = settings.get("methods")
     tables = [entry for entry in methods if isinstance(entry, dict)] if isinstance(methods, list) else []
     for table in tables + [table["start"] for table in tables if isinstance(table.get("start"), dict)]:

@@ -14,8 +14,9 @@ from jaxpinch.channels.line_of_sight import LineOfSight
 from jaxpinch.channels.model import Propagation
 from jaxpinch.channels.multipath import Multipath
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import Target
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.files.validation import build
+from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import check_method
 from jaxpinch.placement.rollout import Motion, Rollout, rollout
 from jaxpinch.placement.solution import Solution
@@ -24,6 +25,7 @@ from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_oth
 from jaxpinch.scene.drops import Drops, users_in_obstacles
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.mobility import RandomWaypoint
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.regions import REGIONS, Area
 from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import Recipe, sample_drops
@@ -72,7 +74,7 @@ class Setup:
         """The one key for drops and methods, so that `sample_drops` and `solve` can repeat a study."""
         return jax.random.key(self.point.seed)
 
-    def with_system(self, settings: dict[str, Any]) -> "Setup":
+    def with_system(self, settings: Settings) -> "Setup":
         """With another `[system]`, and all else as it was built."""
         changed = copy.copy(self)
         changed.point, changed.system = (
@@ -86,7 +88,7 @@ class Setup:
         return Recipe(self.num_users, self.layout, self.point.user_height_m, self.region, self.others)
 
     @property
-    def outage_rate(self) -> Any:
+    def outage_rate(self) -> Target:
         return self.system.target_rate if self.point.outage_rate is None else self.point.outage_rate
 
     @property
@@ -145,11 +147,11 @@ class Setup:
         return solve(self.system, drops, entry.method, entry.beamformer, **self._options(entry, first_drop))
 
     def rollout(self, entry: Entry, drops: Drops, first_drop: int = 0) -> Rollout:
-        options = self._options(entry, first_drop) | {"motion": self.motion, "outage_rate": self.outage_rate}
+        options = self._options(entry, first_drop, motion=self.motion, outage_rate=self.outage_rate)
         return rollout(self.system, drops, entry.method, entry.beamformer, **options)
 
-    def _options(self, entry: Entry, first_drop: int) -> dict[str, Any]:
-        return {"key": self.key_for(entry), "first_drop": first_drop, "objective": self.objective}
+    def _options(self, entry: Entry, first_drop: int, **more: object) -> Settings:
+        return {"key": self.key_for(entry), "first_drop": first_drop, "objective": self.objective} | more
 
     def _users_and_drawn_others(self, first: int, count: int) -> Drops:
         if self.point.users is None:
@@ -178,7 +180,7 @@ class Setup:
                 raise InputError("the bound is for users who stand still, so it cannot go with [motion]")
             check_bound(self.system, sample, self.entries)
 
-    def _fixed_obstacles(self) -> Any:
+    def _fixed_obstacles(self) -> Shapes:
         if isinstance(self.layout, RandomLayout):
             raise InputError("random pillars could land on the given users; give obstacles or a fixed layout")
         return self.layout(self.system, self.key) if callable(self.layout) else self.layout
@@ -214,7 +216,7 @@ def _system(given: Mapping[str, Any], num_users: int) -> System:
     return build(System, settings, "system")
 
 
-def _propagation(table: Any) -> Propagation:
+def _propagation(table: object) -> Propagation:
     name, settings = split_name(table, "multipath")
     checks.choice("propagation", name, PROPAGATIONS)
     settings = {key: None if value == "none" else value for key, value in settings.items()}

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxpinch.beamforming.serving import BEAMFORMERS
 from jaxpinch.errors import InputError
+from jaxpinch.files.validation import Settings
 from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.scene.others import Receivers
 from jaxpinch.scene.regions import REGIONS
@@ -19,7 +20,7 @@ from .scenario import MotionSettings, Scenario
 from .setups import LAYOUTS, PROPAGATIONS
 from .sweeps import NAMED_TABLES, SWEEPABLE, axes_of, full_path
 
-_KINDS: dict[str, Any] = {"layout": LAYOUTS, "beamformer": BEAMFORMERS, "objective": KINDS, "region": REGIONS}
+_KINDS: Settings = {"layout": LAYOUTS, "beamformer": BEAMFORMERS, "objective": KINDS, "region": REGIONS}
 
 
 def dimension_of(results: xr.Dataset, name: str) -> str:
@@ -43,7 +44,7 @@ def key_of(settings: Mapping[str, Any], name: str) -> str:
 
 def _keys(settings: Mapping[str, Any]) -> Iterator[str]:
     """Those of the scenario's parts that can be set."""
-    kinds: dict[str, Any] = {f"system.{name}": kind for name, kind in PARTS.items()}
+    kinds: Settings = {f"system.{name}": kind for name, kind in PARTS.items()}
     for section, default in NAMED_TABLES.items():
         if section in settings or section != "region":
             kinds[section] = _KINDS[section].get(split_name(settings.get(section) or {}, default)[0])

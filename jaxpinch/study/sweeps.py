@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxpinch.errors import InputError, unknown_name
+from jaxpinch.files.validation import Settings
 from jaxpinch.scene.system import System
 from .scenario import MAX_SWEEP_POINTS, POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
@@ -34,7 +35,7 @@ class Axis(NamedTuple):
 
     name: str
     path: str
-    values: list[Any]
+    values: list[str | float]
 
 
 def axes_of(scenario: Scenario) -> list[Axis]:
@@ -65,7 +66,7 @@ def axes_of(scenario: Scenario) -> list[Axis]:
     ]
 
 
-def point_of(scenario: Scenario, values: tuple[Any, ...]) -> Scenario:
+def point_of(scenario: Scenario, values: tuple[str | float, ...]) -> Scenario:
     """The scenario with each axis at one of its values."""
     # Rows of obstacles and users can be many and are never swept, so they pass by reference.
     settings = copy.deepcopy(scenario.model_dump(exclude={"sweep", "obstacles", "users"}, exclude_none=True))
@@ -77,7 +78,7 @@ def point_of(scenario: Scenario, values: tuple[Any, ...]) -> Scenario:
     return make_scenario(settings)
 
 
-def all_values(scenario: Scenario) -> list[tuple[Any, ...]]:
+def all_values(scenario: Scenario) -> list[tuple[str | float, ...]]:
     """Every point's values, the last axis varying fastest."""
     return list(itertools.product(*(axis.values for axis in axes_of(scenario))))
 
@@ -89,7 +90,7 @@ def full_path(path: str) -> str:
     return f"system.{path}" if path.split(".")[0] in _SYSTEM_FIELDS else path
 
 
-def set_path(settings: dict[str, Any], path: str, value: Any) -> None:
+def set_path(settings: Settings, path: str, value: object) -> None:
     """Set a dotted key such as "layout.radius_m", or "methods.search.effort" by the method's label."""
     *parents, last = path.split(".")
     table: Any = settings
@@ -117,7 +118,7 @@ def set_path(settings: dict[str, Any], path: str, value: Any) -> None:
     table[last] = value
 
 
-def without_swept(sweep: Any, paths: list[str]) -> dict[str, Any]:
+def without_swept(sweep: Any, paths: list[str]) -> Settings:
     """`sweep` less the settings in `paths`."""
     return {path: values for path, values in _flatten(sweep) if full_path(path) not in paths}
 

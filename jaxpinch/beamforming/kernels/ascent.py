@@ -1,6 +1,6 @@
 """One iteration of `algorithm_3`, on the powers of the dual uplink."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -34,13 +34,15 @@ class Run(NamedTuple):
     done: Bool[Array, " T"]
 
 
-def reweighted(sinr: Any, inverse_disturbance: Any) -> tuple[Any, Any]:
+def reweighted(sinr: Array, inverse_disturbance: Array) -> tuple[Array, Array]:
     """The step that every tuned form takes: w·|u|², which are the next uplink powers, and the beams' scales |w·u|²."""
     scales = sinr * inverse_disturbance
     return scales / (sinr + 1), scales
 
 
-def through_rates(sinr: Any, quiet: Any, weights_bar: Any, scales_bar: Any, nats_bar: Any) -> tuple[Any, Any]:
+def through_rates(
+    sinr: Array, quiet: Array, weights_bar: Array, scales_bar: Array, nats_bar: Array
+) -> tuple[Array, Array]:
     """The reverse mode of `reweighted` and of the rates: the cotangents of a user's signal and interference."""
     mse = 1 / (sinr + 1)
     scales_bar = scales_bar + weights_bar * mse

@@ -13,7 +13,6 @@ value; it keeps XLA from working one out again for each reader.
 import functools
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,21 +20,21 @@ from jax.lax import optimization_barrier as stored
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import log2_product, negligible, select, short_reduce
+from jaxpinch.engine.arithmetic import Flag, log2_product, negligible, select, short_reduce
 from .planes import Planes, Vector, fold, total
 from .subsets import Starts, Tried, by_halves, close_call, highest, nothing_tried, try_subsets
 
 AT_A_TIME = 4
 
 
-def among_all(has_target: Any, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
+def among_all(has_target: Flag, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
     conjugate, target_sinr = constants
     gains_for = functools.partial(gains_from_minors, gram_minors(*conjugate))
     tried = try_subsets(gains_for, _subsets(conjugate)[..., None], target_sinr, has_target)
     return tried.best(len(equal.uplink)).as_starts(close_call(conjugate, has_target))
 
 
-def among_all_by_ceilings(has_target: Any, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
+def among_all_by_ceilings(has_target: Flag, constants: tuple[Planes, Vector], equal: Starts) -> Starts:
     """The same choice, from far fewer trials.
 
     A ceiling on a subset's sum rate with the others silent is cheap, and serving those adds no more than their target
@@ -94,7 +93,7 @@ def gram_minors(re: Float[Array, "K M ..."], im: Float[Array, "K M ..."]) -> Flo
     return stored(minors)
 
 
-def members_of(subsets: Any, num_users: int) -> Bool[Array | np.ndarray, "M ..."]:
+def members_of(subsets: Array | np.ndarray, num_users: int) -> Bool[Array | np.ndarray, "M ..."]:
     """Who is in the subsets with these numbers."""
     shifts = np.arange(num_users, dtype=np.int32)[::-1].reshape(-1, *[1] * subsets.ndim)
     return subsets >> shifts & 1 == 1

@@ -4,12 +4,12 @@ With A = H* and C = I + A·Q·Aᴴ, the beams are V = C⁻¹·A, and users recei
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, reciprocal
@@ -54,12 +54,12 @@ class _ThereAndBack:
     iterations: int
 
     def __call__(self, conjugate: Planes, bars: Float[Array, "3 M T"]) -> Planes:
-        def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> Any:
+        def forward(powers: tuple[Vector, Vector], index: Int[Array, ""]) -> PyTree:
             step = _step(conjugate, *powers, index == 0)
             weights, scales = reweighted(step.sinr, step.quiet)
             return (weights * inverse(total(weights)), scales), (index, step)
 
-        def backward(later: Any, kept: tuple[Int[Array, ""], _Step]) -> Any:
+        def backward(later: PyTree, kept: tuple[Int[Array, ""], _Step]) -> PyTree:
             (conjugate_bar, uplink_bar, wanted_bar), (index, step) = later, kept
             given = Last(*jnp.where(index == self.iterations, bars, 0))
             beams_bar, received_bar, wanted_bar = _through_powers(step, index == 0, uplink_bar, wanted_bar, given)

@@ -4,14 +4,12 @@ The sum rate has a local optimum for nearly every selection of users, and WMMSE 
 starts at. So it starts from the most promising subsets of the users.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.channels.rates import attainable
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine.arithmetic import Flag, Target, power_of
 from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
 from jaxpinch.engine.tiles import drops_last, in_tiles
 from .beams import NARROW_TILE, TILE, tile_for
@@ -31,7 +29,7 @@ def equal_starts(num_users: int, skip: Bool[Array, " T"], count: int = 1) -> Sta
     return Starts(jnp.full((count, num_users, len(skip)), 1 / num_users), jnp.tile(~skip, (count, 1)), skip)
 
 
-def best_starts(conjugate: Planes, target_sinr: Vector, has_target: Any, skip: Bool[Array, " T"]) -> Starts:
+def best_starts(conjugate: Planes, target_sinr: Vector, has_target: Flag, skip: Bool[Array, " T"]) -> Starts:
     """`has_target` is one flag for all drops. Those that `skip` the choice cost nothing."""
     num_waveguides, num_users, size = conjugate[0].shape
     equal, constants = equal_starts(num_users, skip, 2 + (num_users > num_waveguides)), (conjugate, target_sinr)
@@ -58,7 +56,7 @@ def best_starts(conjugate: Planes, target_sinr: Vector, has_target: Any, skip: B
     return starts._replace(worthwhile=starts.worthwhile & ~skip)
 
 
-def most_promising(channel: Complex[Array, "K M"], target_sinr: Any) -> Float[Array, " M"]:
+def most_promising(channel: Complex[Array, "K M"], target_sinr: Target) -> Float[Array, " M"]:
     """The uplink powers that WMMSE would try first. The target may be zero. The choice has no derivative."""
 
     @drops_last

@@ -3,15 +3,15 @@
 A new power for one user is a rank-one change of the covariance. So one set of beams gives the outcome of every move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, select, stored
+from jaxpinch.engine.arithmetic import Flag, inverse, select, stored
 from .beams import fastest_beams
 from .planes import Planes, Vector, fold, total
 from .subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
@@ -60,7 +60,7 @@ def first_walk(conjugate: Planes, equal: Starts) -> Walk:
     return Walk(members, _shared(members), nobody, jnp.zeros(size, int), nothing_tried(equal), equal.done)
 
 
-def next_step(has_target: Any, constants: tuple[Planes, Vector], walk: Walk) -> Walk:
+def next_step(has_target: Flag, constants: tuple[Planes, Vector], walk: Walk) -> Walk:
     """Score the subset that the walk has come to, and make the best move from it even if that is a loss."""
     conjugate, target_sinr = constants[0], jnp.where(has_target, constants[1], 0)
 
@@ -95,7 +95,7 @@ def _best_move(here: _Subset, is_free: Bool[Array, "M T"], target_sinr: Vector) 
     users, count = np.arange(len(is_free))[:, None], total(1.0 * here.members)
     is_on_smaller_side = here.members == (2 * count <= len(users))
 
-    def try_after(index: Int[Array, ""], state: tuple[_Move, Vector, Bool[Array, "M T"]]) -> Any:
+    def try_after(index: Int[Array, ""], state: tuple[_Move, Vector, Bool[Array, "M T"]]) -> PyTree:
         best, firsts, first = state
         subset = _after_move_of(first, here, target_sinr)
         scores, gains = _after_each_move(subset, count, target_sinr)

@@ -4,7 +4,7 @@ Its users share the power equally, and the others get just enough for the target
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, log2_product, short_sum
+from jaxpinch.engine.arithmetic import Flag, inverse, log2_product, short_sum
 from jaxpinch.objectives.shortfall import marked_down
 from .planes import Planes, Vector
 
@@ -54,7 +54,7 @@ def nothing_tried(like: Starts) -> Tried:
     return Tried(like.uplink.swapaxes(0, 1), jnp.full(like.worthwhile.shape, -jnp.inf))
 
 
-def close_call(conjugate: Planes, has_target: Any) -> Float[Array, ""]:
+def close_call(conjugate: Planes, has_target: Flag) -> Float[Array, ""]:
     return jnp.where(has_target & (conjugate[0].shape[1] > len(conjugate[0])), CROWDED_CLOSE_CALL, CLOSE_CALL)
 
 
@@ -62,7 +62,7 @@ def try_subsets(
     gains_for: Callable[[Array], Array],
     subsets: Bool[Array | np.ndarray, "M C #T"],
     target_sinr: Vector,
-    has_target: Any,
+    has_target: Flag,
 ) -> Tried:
     """`gains_for(uplink)` gives each user's SINR per unit of its own power."""
     shares = jnp.asarray(subsets / subsets.sum(axis=0), float)
@@ -79,7 +79,9 @@ def try_subsets(
     return Tried(uplink, promise(uplink * gains, target_sinr))
 
 
-def held_at_target(members: Any, uplink: Float[Array, "M ..."], gains: Array, target_sinr: Array) -> Array:
+def held_at_target(
+    members: Array | np.ndarray, uplink: Float[Array, "M ..."], gains: Array, target_sinr: Array
+) -> Array:
     """One update of the other users' powers."""
     uplink = jnp.where(members, uplink, jnp.minimum(target_sinr * inverse(gains), 1))
     return uplink / short_sum(uplink)
@@ -103,7 +105,7 @@ def highest(scores: Float[Array, "C T"], count: int) -> tuple[Int[Array, "count 
     return firsts, tops, left
 
 
-def by_halves(extreme: Any, values: Real[Array, "C T"]) -> Real[Array, " T"]:
+def by_halves(extreme: Callable[..., Array], values: Real[Array, "C T"]) -> Real[Array, " T"]:
     """A reduction in elementwise steps, as a single kernel needs. The halves may overlap."""
     while (half := (len(values) + 1) // 2) < len(values):
         values = extreme(values[:half], values[-half:])

@@ -10,15 +10,13 @@ While those least powers exceed the budget, the same update is the classic minim
 iteration, which either reaches a feasible point or proves that there is none.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.channels import rates
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, negligible, power_of, select
+from jaxpinch.engine.arithmetic import Index, inverse, negligible, power_of, select
 from .ascent import Iterate, Run
 from .planes import Beams, Vector, fold, total, totals_of
 from .starts import MAX_ENUMERATED_USERS
@@ -79,7 +77,7 @@ def hold_target(
     # With more users in one run, long steps end at worse optima.
     strides = is_chosen and (updates > 1 or len(uplink) <= MAX_ENUMERATED_USERS)
 
-    def update(index: Any, now: Iterate) -> Iterate:
+    def update(index: Index, now: Iterate) -> Iterate:
         matches_first = is_chosen & (run.iterations * updates + index < MATCHING_STEPS)
         return _updated(beams, now, aim, matches_first, strides)
 
@@ -111,7 +109,7 @@ def _gains(beams: Beams, now: Iterate) -> tuple[Vector, Vector]:
     return uplink_gains(beams, now.uplink), beams.own * beams.inverse_norms / disturbance
 
 
-def _updated(beams: Beams, now: Iterate, aim: Vector, matches_first: Any, strides: bool) -> Iterate:
+def _updated(beams: Beams, now: Iterate, aim: Vector, matches_first: Bool[Array, " T"], strides: bool) -> Iterate:
     """The powers of both directions after one update, with these beams."""
     (uplink, powers, _), (uplink_gain, downlink_gain) = now, _gains(beams, now)
     sinr = downlink_gain * powers
@@ -126,7 +124,7 @@ def _updated(beams: Beams, now: Iterate, aim: Vector, matches_first: Any, stride
 
 def allocate(
     current: Float[Array, "M ..."], least: Float[Array, "M ..."], wish: Float[Array, "M ..."], strides: bool = False
-) -> Any:
+) -> Float[Array, "M ..."]:
     """Move towards max(least, level·wish), with the level at which the powers sum to 1."""
     level = inverse(total(wish))
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, inverse, negligible, select
@@ -36,7 +36,7 @@ MAX_UNROLLED_TERMS = 256
 UNROLLED_TILE_BYTES = 512
 
 
-def added(terms: Iterable[Any]) -> Any:
+def added(terms: Iterable[Any]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
@@ -194,7 +194,7 @@ def unrolled_ascent(conjugate: Planes, iterations: int) -> tuple[Iterate, Vector
     """The last iterate from regularised ZF, and the SINRs of the one before."""
     users = entries_of(conjugate)
 
-    def step(index: Array, state: Any) -> Any:
+    def step(index: Array, state: PyTree) -> PyTree:
         uplink, wanted, last_sinr, _ = state
         powers = Powers.of(Solved.of(users, uplink), wanted, index == 0)
         return *select(index < iterations, powers.following(), (uplink, powers.scales)), powers.sinr, last_sinr

@@ -1,11 +1,12 @@
 """`pull_back` for small systems, spelled out entry by entry. Matrices are lists of their columns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, inverse, storing
@@ -24,7 +25,7 @@ class UnrolledThereAndBack:
     def __call__(self, conjugate: Planes, bars: Float[Array, "3 M T"]) -> Planes:
         users, stored, structures = entries_of(conjugate), storing(conjugate[0][0, 0]), []
 
-        def forward(state: Any, index: Int[Array, ""]) -> Any:
+        def forward(state: PyTree, index: Int[Array, ""]) -> PyTree:
             solved = Solved.of(users, state[0], on_cpu())
             solved = Solved(*solved[:2], *stored(solved[2:]))
             # In one array, which takes one write to keep.
@@ -32,7 +33,7 @@ class UnrolledThereAndBack:
             structures.append(structure)
             return Powers.of(solved, state[1], index == 0).following(), (index, jnp.stack(leaves))
 
-        def backward(later: Any, kept: Any) -> Any:
+        def backward(later: PyTree, kept: PyTree) -> PyTree:
             (users_bar, *later), (index, leaves) = later, kept
             (uplink, wanted), solved = jax.tree.unflatten(structures[-1], leaves)
             given = jax.tree.map(
@@ -60,7 +61,9 @@ class UnrolledThereAndBack:
         return re, im
 
 
-def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Last, later: Any, stored: Any) -> Any:
+def _through_powers(
+    solved: Solved, powers: Powers, is_first: Array, given: Last, later: PyTree, stored: Callable[[PyTree], PyTree]
+) -> Any:
     """To twice the cotangents of the beams' norms, to S = R̄ + R̄ᴴ on and above its diagonal, and to the wanted."""
     (wanted, to_budget, scales, quiet, sinr), (uplink_bar, wanted_bar) = powers, later
     everyone, cross = range(len(sinr)), solved.cross
@@ -86,7 +89,13 @@ def _through_powers(solved: Solved, powers: Powers, is_first: Array, given: Last
     return norms_bar, on, above, wanted_bar
 
 
-def _through_beams(solved: Solved, stored: Any, norms_bar: list[Real], on: list[Real], above: Any) -> tuple[Rows, Rows]:
+def _through_beams(
+    solved: Solved,
+    stored: Callable[[PyTree], PyTree],
+    norms_bar: list[Real],
+    on: list[Real],
+    above: dict[tuple[int, int], Pair],
+) -> tuple[Rows, Rows]:
     """P = V·S + C⁻¹·V̄ and Y = P·R + V̄·Vᴴ·V, from which Ā = P − Y·Q and q̄ = −½·Re diag(Aᴴ·Y).
 
     Forms with I − Q·R in place of the solve are shorter, but lose every digit where the rank is lost.

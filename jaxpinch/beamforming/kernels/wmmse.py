@@ -6,21 +6,21 @@ for itself, since a choice at run time costs a round trip to the host.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select
+from jaxpinch.engine.arithmetic import Flag, select
 from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.tiles import Flag, drops_last, in_tiles, map_tiles
+from jaxpinch.engine.tiles import drops_last, in_tiles, map_tiles
 from jaxpinch.objectives.rates import sum_rate_of_sinr
 from .ascent import Iterate, Run, ascend
 from .beams import NARROW_TILE, fastest_beams, precoder_of, suits_blocks, tile_for
 from .newton import Climb, begun, newton_step
-from .planes import Planes, can_fuse, compressed
+from .planes import Planes, Vector, can_fuse, compressed
 from .starts import best_starts, equal_starts
 from .target_rate import hold_target, is_settled, topped_up
 from .unrolled_beams import UNROLLED_TILE_BYTES, can_unroll, unrolled_ascent
@@ -55,7 +55,9 @@ class TunedWMMSE:
     stops_early: bool
     target_limit: int | None
 
-    def __call__(self, channel: Complex[Array, "K M"], target_sinr: Any, tolerance: Any) -> tuple[Any, Outcome]:
+    def __call__(
+        self, channel: Complex[Array, "K M"], target_sinr: Array, tolerance: Array
+    ) -> tuple[tuple[Array, Vector], Outcome]:
         """The precoder and its SINRs, and how they came about."""
         outcome = drops_last(self._solve)((channel.real, -channel.imag), jnp.exp2(tolerance), target_sinr)
         precoder = precoder_of(channel, outcome.best.uplink, outcome.best.scales)
@@ -105,10 +107,10 @@ class TunedWMMSE:
             return functools.reduce(lambda before, index: stage(index == 1, before), range(first, stages), outcome)
         return loops.fori_loop(first, stages, lambda index, before: stage(index == 1, before), outcome)
 
-    def _unrolled(self, conjugate: Planes) -> Any:
+    def _unrolled(self, conjugate: Planes) -> tuple[Iterate, Vector]:
         return unrolled_ascent(conjugate, self.limit)
 
-    def _burst(self, has_target: Flag, constants: Any, run: Run) -> Run:
+    def _burst(self, has_target: Flag, constants: tuple[Planes, Array, Vector], run: Run) -> Run:
         conjugate, least_gain, target_sinr = constants
         updates = UPDATES_A_SOLVE if self.stops_early and FEW_USERS < len(run.now.uplink) <= len(conjugate[0]) else 1
 

@@ -191,7 +191,7 @@ def estimated(scheme: Any, known: Matrix, goal: Goal) -> Streams:
     def value_at(x: Vector) -> Float[Array, ""]:
         return smoothed(program, x, hint.relaxation)[0]
 
-    def step(_: Any, best: Best) -> Best:
+    def step(_: Array, best: Best) -> Best:
         value, slope = jax.value_and_grad(value_at)(best.option)
         best, slope = best._replace(merit=value), program.variables(finite(slope))
         way = slope._replace(beams=slope.beams - making_heard(arriving(receivers, slope.beams))).vector

@@ -4,7 +4,7 @@ With the receivers fixed, the target and the budget are linear in the powers, so
 receivers after each step only add to the SINRs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ def _scale(network: Network, goal: Goal, gains: Gains, powers: Powers) -> Float[
     return jnp.where(worth > negligible(worth), len(powers) / worth, 1)
 
 
-def _slopes(parameters: Any, growth: Powers) -> Powers:
+def _slopes(parameters: tuple[Task, Climb], growth: Powers) -> Powers:
     """Of the Lagrangian, in the powers' logarithms. Prices follow their constraints as the barrier has them."""
     task, end = parameters
 

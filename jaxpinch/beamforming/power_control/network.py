@@ -1,14 +1,14 @@
 """All that power control needs to know of a way of serving users."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.channels.rates import is_usable, rate, required_sinr
-from jaxpinch.engine.arithmetic import inverse, reciprocal
+from jaxpinch.engine.arithmetic import Target, inverse, reciprocal
 from jaxpinch.objectives.goal import WarmStart
 from jaxpinch.solvers.small_systems import solve_dominant
 
@@ -46,7 +46,7 @@ class Network(NamedTuple):
     def rates(self, gains: Gains, powers: Powers) -> Float[Array, " M"]:
         return self.airtime * rate(sinr_at(gains, powers))
 
-    def sinr_for(self, user_rate: Any) -> Float[Array, ""]:
+    def sinr_for(self, user_rate: Target) -> Float[Array, ""]:
         return jnp.minimum(required_sinr(user_rate / self.airtime), 1e30)
 
     @property

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ def next_crossing(faces: Faces, contents: Contents, leg: Leg, passed: Float[Arra
     count, never = len(faces.kind), 2 * ENDLESS_M
     flat, mask = count - contents.pillars, _index_mask(faces)
 
-    def first_of(rows: slice, find: Callable[..., Any]) -> Float[Array, " T"]:
+    def first_of(rows: slice, find: Callable[..., list[tuple[Array, Array]]]) -> Float[Array, " T"]:
         indices, ranks = np.arange(count)[rows, None], []
         some = jax.tree.map(lambda column: column[rows, None], plain_faces)
         for way, (distance_m, is_met) in enumerate(find(some, indices.astype(float), plain_leg)):

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import from_db, reciprocal, root
+from jaxpinch.engine.arithmetic import Index, Number, from_db, reciprocal, root
 from jaxpinch.scene.walls import AT_A_WALL
 
 Vector = tuple[Any, ...]
+Ends = tuple[Vector, ...]
+"""Those of some links: the antennas, and the users."""
 
 ROOM, SHEET, SIDE, TOP, PILLAR = range(5)
 """Kinds of face. The first two act on both sides, and the others bound a solid."""
@@ -23,7 +25,7 @@ def dot(a: Vector, b: Vector) -> Array:
     return functools.reduce(operator.add, map(operator.mul, a, b))
 
 
-def along(start: Vector, direction: Vector, distance: Any) -> Vector:
+def along(start: Vector, direction: Vector, distance: Number) -> Vector:
     return tuple(x + distance * step for x, step in zip(start, direction, strict=True))
 
 
@@ -36,7 +38,7 @@ def unit_and_length(a: Vector) -> tuple[Vector, Array]:
     return tuple(x / length for x in a), length
 
 
-def mirrored(point: Vector, normal: Vector, offset: Any = 0.0) -> Vector:
+def mirrored(point: Vector, normal: Vector, offset: Number = 0.0) -> Vector:
     """In the plane where normal·p = offset. A normal of zero changes nothing."""
     return along(point, normal, -2 * (dot(normal, point) - offset))
 
@@ -63,7 +65,7 @@ class Faces(NamedTuple):
     end_m: Vector
     radius_m: Float[Array, " F"]
 
-    def pick(self, index: Any) -> "Faces":
+    def pick(self, index: Index) -> "Faces":
         return jax.tree.map(lambda column: column.at[index].get(mode="promise_in_bounds"), self)
 
     def spans(self, point: Vector) -> Bool[Array, "..."]:
@@ -93,7 +95,7 @@ def coincident_m() -> float:
     return hair_m() / 50
 
 
-def _rows(count: int, kind: int, material: int, **columns: Any) -> Faces:
+def _rows(count: int, kind: int, material: int, **columns: object) -> Faces:
     everywhere = {"low_m": (-ENDLESS_M,) * 2, "high_m": (ENDLESS_M,) * 3, "start_m": (0.0,) * 2, "end_m": (0.0,) * 2}
     blank = {
         "normal": (0.0,) * 3,
@@ -108,11 +110,11 @@ def _rows(count: int, kind: int, material: int, **columns: Any) -> Faces:
     return jax.tree.map(lambda column: jnp.broadcast_to(column, (count,)), faces)
 
 
-def level(height_m: Any, material: int) -> Faces:
+def level(height_m: Number, material: int) -> Faces:
     return _rows(1, ROOM, material, normal=(0.0, 0.0, 1.0), offset_m=height_m)
 
 
-def upright(starts_m: Array, ends_m: Array, heights_m: Any, kind: int, material: int, **columns: Any) -> Faces:
+def upright(starts_m: Array, ends_m: Array, heights_m: Number, kind: int, material: int, **columns: object) -> Faces:
     """Their normals point to the right, which is out of a solid."""
     start, end = tuple(starts_m.T), tuple(ends_m.T)
     dx, dy = minus(end, start)

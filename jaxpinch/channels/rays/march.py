@@ -1,7 +1,7 @@
 """Follow rays from face to face, through all that is in their way."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxpinch.channels.links import Links
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, select, stored
 from jaxpinch.engine.loops import in_every_drop
+from jaxpinch.scene.obstacles import Shapes
 from .crossings import Leg, face_of, is_on_top, next_crossing, pillar_normal
 from .faces import PILLAR, SIDE, Contents, Faces, Vector, along, coincident_m, dot, minus, mirrored
 from .slab import Field, Slab, after_face, coefficients
@@ -58,7 +59,7 @@ class Course(NamedTuple):
     faces: Faces
     contents: Contents
     slabs: Slab
-    other_shapes: Any
+    other_shapes: Shapes
     mirrors: list[Mirror]
     user: Vector
 
@@ -154,7 +155,7 @@ def _through_solid(inside: Inside, passes: Array, stuff: Array) -> tuple[Inside,
     return after, is_seam
 
 
-def _through_other_shapes(shapes: Any, start: Vector, end: Vector) -> Float[Array, " T"]:
+def _through_other_shapes(shapes: Shapes, start: Vector, end: Vector) -> Float[Array, " T"]:
     """A user's own shapes have no faces, so they only block."""
     high, low = select(start[2] > end[2], (start, end), (end, start))
     return share_let_through(shapes, None, Links(high[:2], high[2], low[:2], low[2]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxpinch.engine.arithmetic import ONE, Pair, negligible, root, select, stored
+from jaxpinch.engine.arithmetic import ONE, Number, Pair, negligible, root, select, stored
 from .faces import Vector
 
 
@@ -15,9 +15,9 @@ class Slab(NamedTuple):
     If `through` is not negative, the slab only lets that share of the amplitude pass.
     """
 
-    permittivity: Any
-    loss: Any
-    thickness: Any
+    permittivity: Number
+    loss: Number
+    thickness: Number
     through: Any = -1.0
 
 

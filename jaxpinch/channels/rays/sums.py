@@ -1,24 +1,23 @@
 """What is kept of the paths of each link. Each function takes a scene, its waves and the links' two ends."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxpinch.channels.model import Paths, free_space_amplitude
 from jaxpinch.engine.arithmetic import Pair
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.engine.rowwise import rowwise
-from .faces import along, dot, mirrored
+from .faces import Ends, along, dot, mirrored
 from .march import Mirror
 from .tracer import Scene, Tile, Waves, over_links
 
 
 @fresh_jit
 @rowwise
-def coherent_sum(scene: Scene, waves: Waves, ends: Any) -> Pair:
+def coherent_sum(scene: Scene, waves: Waves, ends: Ends) -> Pair:
     def add(total: Pair, tile: Tile) -> Pair:
         waves_here = tile.amplitude.times(Pair.of_turns(-tile.length_m / waves.wavelength_m))
         return jax.tree.map(lambda sums, part: sums.at[tile.link].add(part), total, waves_here)
@@ -28,13 +27,13 @@ def coherent_sum(scene: Scene, waves: Waves, ends: Any) -> Pair:
 
 @fresh_jit
 @rowwise
-def power_sum(scene: Scene, waves: Waves, ends: Any) -> Float[Array, " links"]:
+def power_sum(scene: Scene, waves: Waves, ends: Ends) -> Float[Array, " links"]:
     return over_links(
         scene, waves, ends, jnp.zeros, lambda total, tile: total.at[tile.link].add(tile.amplitude.power())
     )
 
 
-def paths_of(scene: Scene, waves: Waves, ends: Any, most: int) -> Paths:
+def paths_of(scene: Scene, waves: Waves, ends: Ends, most: int) -> Paths:
     def describe(tile: Tile) -> list[Array]:
         point, direction, corners = tile.antenna, tile.departure, [*tile.antenna]
         for _, normal, offset_m in tile.mirrors:
@@ -51,12 +50,12 @@ def paths_of(scene: Scene, waves: Waves, ends: Any, most: int) -> Paths:
 
 
 def listed(
-    scene: Scene, waves: Waves, ends: Any, describe: Callable[[Tile], list[Array]], most: int, faintest: float
+    scene: Scene, waves: Waves, ends: Ends, describe: Callable[[Tile], list[Array]], most: int, faintest: float
 ) -> tuple[Float[Array, "links most columns"], Float[Array, " links"]]:
     """The columns of each link's first paths whose field is above `faintest`, and how many such paths it has."""
 
-    def trace(scene: Scene, waves: Waves, ends: Any) -> Any:
-        def add(kept: Any, tile: Tile) -> Any:
+    def trace(scene: Scene, waves: Waves, ends: Ends) -> PyTree:
+        def add(kept: PyTree, tile: Tile) -> PyTree:
             table, counts = kept
             least = faintest * free_space_amplitude(waves.wavelength_m, tile.length_m)
             is_kept, rows = tile.amplitude.power() > least**2, jnp.stack(describe(tile), axis=1)

@@ -9,23 +9,37 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxpinch.channels.model import free_space_amplitude
 from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Pair, select
+from jaxpinch.engine.arithmetic import Number, Pair, select
 from jaxpinch.engine.devices import on_cpu
 from jaxpinch.engine.loops import most_in_any_drop
 from jaxpinch.engine.records import Record, static
 from jaxpinch.engine.rowwise import ROWS_AT_ONCE, side_by_side
+from jaxpinch.scene.obstacles import Shapes
 from jaxpinch.scene.walls import AT_A_WALL, SKEW
 from .crossings import glints
-from .faces import SIDE, Contents, Faces, Vector, along, coincident_m, dot, hair_m, minus, mirrored, unit_and_length
+from .faces import (
+    SIDE,
+    Contents,
+    Ends,
+    Faces,
+    Vector,
+    along,
+    coincident_m,
+    dot,
+    hair_m,
+    minus,
+    mirrored,
+    unit_and_length,
+)
 from .march import Course, Mirror, march
 from .slab import Slab
 
@@ -94,8 +108,8 @@ class Scene(Record):
     """In metres from the room's corner. `size_m` is infinite where the room has no walls."""
 
     faces: Faces
-    size_m: tuple[Any, Any]
-    other_shapes: Any
+    size_m: tuple[Number, Number]
+    other_shapes: Shapes
     contents: Contents = static()
     reflections: int = static()
 
@@ -103,7 +117,7 @@ class Scene(Record):
 class Waves(NamedTuple):
     """All that depends on the frequency: a slab for each material."""
 
-    wavelength_m: Any
+    wavelength_m: float
     slabs: list[Slab]
 
 
@@ -121,8 +135,8 @@ class Tile(NamedTuple):
 
 
 def over_links(
-    scene: Scene, waves: Waves, ends: Any, start: Callable[[int], Any], visit: Callable[[Any, Tile], Any]
-) -> Any:
+    scene: Scene, waves: Waves, ends: Ends, start: Callable[[int], PyTree], visit: Callable[[PyTree, Tile], PyTree]
+) -> PyTree:
     """Fold `visit` over the tiles, from `start(count)`, whose leaves have a row for each of the links."""
     count = len(ends[0][0])
     blocks = -(-count // (LINKS_AT_A_TIME if on_cpu() else LINKS_FOR_A_TILE))
@@ -134,8 +148,8 @@ def over_links(
 
 
 def _fold(
-    scene: Scene, waves: Waves, ends: tuple[Vector, Vector], total: Any, visit: Callable[[Any, Tile], Any]
-) -> Any:
+    scene: Scene, waves: Waves, ends: tuple[Vector, Vector], total: PyTree, visit: Callable[[PyTree, Tile], PyTree]
+) -> PyTree:
     faces, contents, count = scene.faces, scene.contents, len(ends[0][0])
     flat = len(faces.kind) - contents.pillars
     prefix_shape = (flat,) * max(scene.reflections - 1, 0)
@@ -166,7 +180,7 @@ def _fold(
     def trace(row: Int[Array, " T"], last: Int[Array, " T"], is_idle: Bool[Array, " T"]) -> Tile:
         link, prefix = split(row)
         mirrors = [Mirror(index, *faces.pick(index)[:2]) for index in (*prefix, last)][: scene.reflections]
-        spreading: Any = 1.0
+        spreading: Number = 1.0
         if glinting is not None:
             normal, offset_m, curved, _ = jax.tree.map(lambda x: x[link, jnp.maximum(last - flat, 0)], glinting)
             mirrors[-1] = select(last >= flat, Mirror(last, normal, offset_m), mirrors[-1])
@@ -180,12 +194,12 @@ def _fold(
         amplitude = field.scaled(spreading * free_space_amplitude(waves.wavelength_m, length_m))
         return Tile(link, amplitude, length_m, true[0], true[1], direction, arrival, mirrors)
 
-    def one_block(block: Int[Array, ""], total: Any) -> Any:
+    def one_block(block: Int[Array, ""], total: PyTree) -> PyTree:
         first_row = (block * size).astype(jnp.int32)
         mask = mask_of(first_row + jnp.arange(size, dtype=jnp.int32)[:, None])
         listing = Listing.of(mask)
 
-        def one_tile(tile: Int[Array, ""], total: Any) -> Any:
+        def one_tile(tile: Int[Array, ""], total: PyTree) -> PyTree:
             ranks = tile * TILE + jnp.arange(TILE, dtype=jnp.int32)
             row, last = jnp.divmod(listing.places(jnp.clip(listing.ends[-1] - 1, 0, ranks)), mask.shape[1])
             return visit(total, trace(first_row + row, last, ranks >= listing.ends[-1]))

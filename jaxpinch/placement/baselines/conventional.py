@@ -18,7 +18,7 @@ from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.footprints import indoors_of
-from jaxpinch.scene.obstacles import Obstacles, fold_obstacles
+from jaxpinch.scene.obstacles import Obstacles, Shapes, fold_obstacles
 from jaxpinch.scene.regions import Area
 from jaxpinch.scene.room import at_fractions, corners_m, is_inside
 from jaxpinch.scene.system import System, error_sources
@@ -145,7 +145,7 @@ def _as_believed(problem: Problem) -> Problem:
 
 
 def nearest_mount(
-    system: System, obstacles: object, indoors: Area | None, wanted_m: Point, half_m: Point, is_free: np.ndarray
+    system: System, obstacles: Shapes, indoors: Area | None, wanted_m: Point, half_m: Point, is_free: np.ndarray
 ) -> Point:
     """The shortest way from `wanted_m` to a place for a line that reaches ±`half_m`. With none, it is zero.
 
@@ -168,7 +168,7 @@ def nearest_mount(
     return loops.while_loop(lambda state: ~state[2] & (state[0] < farthest_m), try_ring, start)[1]
 
 
-def _is_clear(obstacles: object, points_m: Float[Array, "P 2"], half_m: Point, margin_m: Array) -> Bool[Array, " P"]:
+def _is_clear(obstacles: Shapes, points_m: Float[Array, "P 2"], half_m: Point, margin_m: Array) -> Bool[Array, " P"]:
     (x_m, y_m), (dx_m, dy_m) = points_m.T, half_m
     start, end = (x_m - dx_m, y_m - dy_m), (x_m + dx_m, y_m + dy_m)
 

@@ -7,7 +7,7 @@ does best. If that user is still short, move each antenna in turn to the candida
 which rates above the target count for nothing, and stop at the first feasible choice. Neither step sees the sum rate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels.rates import is_usable, required_sinr
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import near_argmax, select, short_sum
+from jaxpinch.engine.arithmetic import Index, near_argmax, select, short_sum
 from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.loops import iterate
 from jaxpinch.errors import InputError
@@ -43,7 +43,7 @@ DESCENTS = 8
 SWEEPS = 3
 
 
-def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Any) -> Float[Array, " M"]:
+def surrogate_weights(gains: Float[Array, "M K"], user_of: Int[Array, " K"], waveguide: Index) -> Float[Array, " M"]:
     """The derivative of the sum rate in what each user receives from one antenna: ζ and θ."""
     signal, disturbance = signal_and_disturbance(gains, user_of)
     # θ = 1/T − 1/U, written so that nothing cancels.
@@ -138,7 +138,7 @@ class BCDAO(DiscreteMethod):
         history = jnp.where(jnp.arange(self.max_sweeps + 1) >= sweeps, sum_rate_of_sinr(choice.sinr), progress.history)
         return _Progress(choice, history, progress.record, sweeps, settled, settled | (sweeps >= self.max_sweeps))
 
-    def _move(self, table: Table, target_sinr: Float[Array, ""], choice: Choice, waveguide: Any) -> Choice:
+    def _move(self, table: Table, target_sinr: Float[Array, ""], choice: Choice, waveguide: Index) -> Choice:
         options = table[:, waveguide]
         served = jnp.arange(len(table)) == choice.user_of[waveguide]
         reaches = is_usable(short_sum(jnp.where(served[:, None], options, 0)))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.streams import Transmission
 from jaxpinch.channels.beliefs import actual_positions
@@ -12,7 +12,7 @@ from jaxpinch.channels.feeds import Antennas, on_waveguide, placed, share_radiat
 from jaxpinch.channels.gains import as_users_see, link_powers, on_each_subcarrier
 from jaxpinch.channels.rates import is_usable, rate, required_sinr
 from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import short_reduce, short_sum
+from jaxpinch.engine.arithmetic import Index, short_reduce, short_sum
 from jaxpinch.engine.records import unwrapped
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives.base import Objective
@@ -145,7 +145,7 @@ def user_sinr(gains: Float[Array, "M K"], user_of: Int[Array, " K"]) -> Float[Ar
 
 def sinr_if_moved(
     choice: Choice,
-    waveguide: Any,
+    waveguide: Index,
     options: Float[Array, "M N"],
     heard: Bool[Array, "..."] | bool = True,
 ) -> Float[Array, "M N"]:
@@ -163,7 +163,7 @@ def sinr_if_moved(
     return (kept + useful * options) / (1 + harmful * options)
 
 
-def moved(choice: Choice, waveguide: Any, slot: Int[Array, ""], options: Float[Array, "M N"]) -> Choice:
+def moved(choice: Choice, waveguide: Index, slot: Int[Array, ""], options: Float[Array, "M N"]) -> Choice:
     here = jnp.arange(len(choice.slots)) == waveguide
     gains = jax.lax.dynamic_slice_in_dim(options, slot, 1, axis=1, allow_negative_indices=False)
     return Choice(jnp.where(here, slot, choice.slots), choice.user_of, jnp.where(here, gains, choice.gains))
@@ -196,7 +196,7 @@ def growth(sinr: Float[Array, "M N"], before: Float[Array, " M"]) -> Float[Array
     return short_reduce(jnp.multiply, (1 + sinr) * (1 / (1 + before))[:, None])
 
 
-def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: Any) -> Solution:
+def discrete_solution(problem: Problem, placement: Placement, user_of: Int[Array, " K"], **extras: PyTree) -> Solution:
     # Candidates do not know of the antennas on a waveguide that meets theirs.
     placement = placement._replace(positions=(positions := kept_legal(problem.system, placement.positions)))
     if problem.imagination is None:

@@ -1,15 +1,14 @@
 """Our own discrete method: parallel annealed chains of large moves."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import log2_product, near_argmax, select, short_reduce
+from jaxpinch.engine.arithmetic import Index, log2_product, near_argmax, select, short_reduce
 from jaxpinch.engine.loops import Best
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.problem import Problem
@@ -75,7 +74,7 @@ class DiscreteSearch(DiscreteMethod):
         start_key, draws_key, order_key = jax.random.split(key, 3)
         penalties = jnp.exp2(-STRICTEST_PENALTY * jnp.linspace(0, 1, CHAINS) ** 2)
 
-        def one_round(state: tuple[Choice, Any], inputs: Any) -> Any:
+        def one_round(state: tuple[Choice, Best], inputs: PyTree) -> PyTree:
             (chains, best), (progress, draws, order) = state, inputs
             temperature = FIRST_TEMPERATURE * (1 - progress)
             chains, proposals, values = jax.vmap(_propose, (None, None, None, None, 0, 0, 0))(
@@ -105,7 +104,7 @@ class DiscreteSearch(DiscreteMethod):
         return discrete_solution(problem, Placement(self._along_m(problem, best.slots), self._rounds), best.user_of)
 
 
-def _pick(chains: Choice, index: Any) -> Choice:
+def _pick(chains: Choice, index: Index) -> Choice:
     return jax.tree.map(lambda leaf: leaf[index], chains)
 
 
@@ -144,8 +143,8 @@ def _propose(
 
 
 def _penalised(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "M ..."]:
-    target_sinr = by_user(target_sinr, sinr)
-    return marked_down(sinr, target_sinr, penalty * (0.05 + sinr * (0.75 / target_sinr)) ** 4)
+    wanted = by_user(target_sinr, sinr)
+    return marked_down(sinr, wanted, penalty * (0.05 + sinr * (0.75 / wanted)) ** 4)
 
 
 def _penalised_ranks(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "..."]:

@@ -9,6 +9,7 @@ in turn therefore visits the optimum, in C²·log C steps.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -106,7 +107,7 @@ class Activation(Method):
         placement = Placement(solution.positions, solution.placement_iterations)
         return with_placement(self._evaluate(problem, solution.active), placement)
 
-    def _evaluate(self, problem: Problem, active: Any) -> Solution:
+    def _evaluate(self, problem: Problem, active: Array | None) -> Solution:
         switched, positions = self._switched(problem)
         return switched.replace_unchecked(active=active).evaluate(positions)
 
@@ -115,7 +116,7 @@ class Activation(Method):
         return problem.replace_unchecked(system=system), positions
 
 
-def _enumerate(merits: Any, shape: tuple[int, ...]) -> Pattern:
+def _enumerate(merits: Callable[[Patterns], Array], shape: tuple[int, ...]) -> Pattern:
     count = math.prod(shape)
     size = min(AT_A_TIME, 2**count)
 

@@ -6,12 +6,12 @@ They run through stages that keep ever fewer of them, in a way that compiles the
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxpinch.channels.feeds import on_waveguide, placed, share_radiated_in_all, siblings_matter
 from jaxpinch.channels.gains import link_gains, on_each_subcarrier
@@ -169,7 +169,14 @@ def run_stages(
     return chains
 
 
-def _run_alike(move: Any, merit: Any, chains: Any, stages: list[Any], num_antennas: int, candidates: int) -> Any:
+def _run_alike(
+    move: Callable[..., PyTree],
+    merit: Callable[..., Array],
+    chains: PyTree,
+    stages: list[tuple[tuple[Stage, int, int], float]],
+    num_antennas: int,
+    candidates: int,
+) -> PyTree:
     """A wide stage runs as several rounds of the narrowest one's width, so that all are turns of one loop."""
     width = min(count for (_, count, _), _ in stages)
     rounds, moves = [], list[tuple[float, int, float]]()
@@ -184,11 +191,11 @@ def _run_alike(move: Any, merit: Any, chains: Any, stages: list[Any], num_antenn
     # Successive multiples of the golden ratio cover a span more evenly than random shifts, and compile to nothing.
     shifts = jnp.asarray(np.arange(1, len(moves) * width + 1).reshape(-1, width, 1) * GOLDEN_RATIO % 1)
 
-    def move_block(index: Int[Array, ""], block: Any) -> Any:
+    def move_block(index: Int[Array, ""], block: PyTree) -> PyTree:
         draws = (shifts[index] + jnp.arange(candidates - 1)) / (candidates - 1)
         return jax.vmap(move, (0, None, None, None, 0))(block, *(column[index] for column in columns), draws)
 
-    def one_round(chains: Any, row: Int[Array, " 4"]) -> tuple[Any, None]:
+    def one_round(chains: PyTree, row: Int[Array, " 4"]) -> tuple[PyTree, None]:
         first, begin, end, ranked = row
         block = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, width), chains)
         block = loops.fori_loop(begin, end, move_block, block)

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.wmmse import starting_rates
 from jaxpinch.engine import checks, loops
+from jaxpinch.engine.arithmetic import Number
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.rates import sum_rate
 from jaxpinch.objectives.shortfall import soft_shortfall
@@ -74,7 +75,7 @@ class Gradient(Method):
             shortfall = soft_shortfall(rates, system.target_rate, SHORTFALL_TEMPERATURE).sum()
             return score(value) - SHORTFALL_WEIGHT * (shortfall + excess)
 
-        def ascend(state: Any, fraction: Float[Array, ""]) -> Any:
+        def ascend(state: PyTree, fraction: Float[Array, ""]) -> PyTree:
             positions, moments = state
             sharpness = (
                 self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
@@ -98,7 +99,9 @@ class Gradient(Method):
         return Placement(path[merits.argmax()], self.steps)
 
 
-def _to_climb(problem: Problem, positions: Float[Array, "K ..."]) -> tuple[Float[Array, ""], Float[Array, " M"], Any]:
+def _to_climb(
+    problem: Problem, positions: Float[Array, "K ..."]
+) -> tuple[Float[Array, ""], Float[Array, " M"], Number]:
     """A value, its rates, and how far it misses any limits."""
     if problem.traits.beams == "select" and problem.scheme.keeps_own_powers:
         has_one_channel = problem.system.band is None and not error_sources(problem.system)

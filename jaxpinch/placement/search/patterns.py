@@ -6,12 +6,10 @@ Each step tries every setting of up to ten antennas of one waveguide. That finds
 all users at once, which switching one antenna at a time does not lead to.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.channels.rates import required_sinr
 from jaxpinch.engine import loops
@@ -48,7 +46,7 @@ def anneal(
     """In each round a chain takes the best of a few proposals, by the Metropolis rule."""
     chains = jnp.arange(CHAINS)
 
-    def one_round(index: Int[Array, ""], state: Any) -> Any:
+    def one_round(index: Int[Array, ""], state: PyTree) -> PyTree:
         active, values, best = state
         move_key, accept_key = jax.random.split(jax.random.fold_in(key, index))
         keys = jax.random.split(move_key, (CHAINS, AT_A_TIME // CHAINS))

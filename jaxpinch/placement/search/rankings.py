@@ -1,15 +1,25 @@
 """How chains rank options by the SINRs of a dual uplink, and how they move its powers towards the objective's best."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.channels.rates import USABLE_SNR, is_usable, rate, required_sinr
-from jaxpinch.engine.arithmetic import finite, inverse, log2_product, negligible, select, short_reduce, short_sum
+from jaxpinch.engine.arithmetic import (
+    Flag,
+    Number,
+    finite,
+    inverse,
+    log2_product,
+    negligible,
+    select,
+    short_reduce,
+    short_sum,
+)
 from jaxpinch.objectives.shortfall import by_user, marked_down
 from jaxpinch.placement.problem import Problem
 from .update import Errors, coupling, uplink_sinr
@@ -35,7 +45,7 @@ class Uplink(NamedTuple):
 
 
 class Ranking(abc.ABC):
-    def __init__(self, problem: Problem, boost: Any = 1.0) -> None:
+    def __init__(self, problem: Problem, boost: Number = 1.0) -> None:
         """The SINRs that it is given are `boost` times the true ones."""
         self.problem, self.boost = problem, boost
         self.target_sinr = required_sinr(problem.system.target_rate)
@@ -50,13 +60,13 @@ class Ranking(abc.ABC):
     def of_chain(self, sinr: Vector, powers: Vector) -> Float[Array, ""]:
         """A score to compare chains by."""
 
-    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Number) -> Uplink:
         """One step towards the best powers. Every user should keep `least_sinr`."""
         return uplink
 
     def _worth(self, sinr: Float[Array, "M ..."]) -> Float[Array, "M ..."]:
         sinr, target_sinr = sinr / self.boost, by_user(self.target_sinr, sinr)
-        return marked_down(sinr, target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-2, 1) ** 2)
+        return marked_down(sinr, target_sinr, jnp.minimum(sinr * inverse(jnp.asarray(target_sinr)) + 1e-2, 1) ** 2)
 
 
 class EqualPowers(Ranking):
@@ -70,7 +80,7 @@ class EqualPowers(Ranking):
 
 
 class BestSumRate(EqualPowers):
-    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Number) -> Uplink:
         powers, sinr = uplink.powers, uplink_sinr(errors)
         # A user's power, on a log scale, earns it `share` and costs the others `harm`, in nats.
         share, harm = sinr / (1 + sinr), short_sum(coupling(errors))
@@ -78,7 +88,7 @@ class BestSumRate(EqualPowers):
         wish = powers * share * inverse(price * powers + harm)
         return uplink._replace(powers=allocate(powers, self._least(powers, sinr, least_sinr), wish))
 
-    def _least(self, powers: Vector, sinr: Vector, least_sinr: Any) -> Vector:
+    def _least(self, powers: Vector, sinr: Vector, least_sinr: Number) -> Vector:
         aim = jnp.maximum(self.target_sinr * bool(self.problem.traits.holds_target), least_sinr)
         return powers * jnp.minimum(aim * inverse(sinr), MOST_GROWTH)
 
@@ -104,7 +114,7 @@ class BestScore(BestSumRate):
         per_nat = jax.grad(self.problem.goal.score)(rates, total).mean() / jnp.log(2)
         return self.problem.goal.score(rates, total) + per_nat * self._log_discount(sinr)
 
-    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Number) -> Uplink:
         powers, sinr = uplink.powers, uplink_sinr(errors)
         total, least = short_sum(powers), self._least(powers, sinr, jnp.maximum(least_sinr, FAINTEST_SINR))
         by_rate, by_power = map(finite, jax.grad(self.problem.goal.score, (0, 1))(rate(sinr), total))
@@ -135,7 +145,7 @@ class EqualRates(Ranking):
     def of_chain(self, sinr: Vector, powers: Vector) -> Float[Array, ""]:
         return self._worth_of(sinr, powers, self._multiples(sinr))
 
-    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Number) -> Uplink:
         powers, sinr = uplink.powers, uplink_sinr(errors)
         is_reached, multiples = is_usable(sinr / powers), self._multiples(sinr)
         needs = jnp.where(is_reached, multiples * powers * inverse(sinr), 0)
@@ -157,7 +167,7 @@ class EqualRates(Ranking):
         return jnp.maximum(wanted * inverse(jnp.maximum(sinr.min(), wanted.min())), 1)
 
     def _worth_of(
-        self, sinr: Float[Array, "M ..."], powers: Float[Array, "M ..."], weights: Any
+        self, sinr: Float[Array, "M ..."], powers: Float[Array, "M ..."], weights: Number
     ) -> Float[Array, "..."]:
         """Among options that reach as many users, the least power for those."""
         is_reached = is_usable(sinr / powers)
@@ -172,7 +182,7 @@ def _positive(logarithms: Float[Array, " C"]) -> Float[Array, " C"]:
 class SumRateOr(Ranking):
     """The sum rate's ranking where `is_plain`, and otherwise the objective's, so that one compiled search does both."""
 
-    def __init__(self, own: Ranking, is_plain: Bool[Array, ""]) -> None:
+    def __init__(self, own: Ranking, is_plain: Flag) -> None:
         self.plain, self.own, self.is_plain = BestSumRate(own.problem, own.boost), own, is_plain
 
     def of_options(self, sinr: Options, uplink: Uplink) -> Float[Array, " C"]:
@@ -181,11 +191,11 @@ class SumRateOr(Ranking):
     def of_chain(self, sinr: Vector, powers: Vector) -> Float[Array, ""]:
         return jnp.where(self.is_plain, self.plain.of_chain(sinr, powers), self.own.of_chain(sinr, powers))
 
-    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Any) -> Uplink:
+    def improved(self, errors: Errors, uplink: Uplink, least_sinr: Number) -> Uplink:
         return select(self.is_plain, *(one.improved(errors, uplink, least_sinr) for one in (self.plain, self.own)))
 
 
-def ranking_for(problem: Problem, boost: Any, is_plain: Any) -> Ranking:
+def ranking_for(problem: Problem, boost: Number, is_plain: Flag) -> Ranking:
     if problem.traits.beams != "select":
         return EqualPowers(problem, boost)
     if problem.scheme.keeps_own_powers:

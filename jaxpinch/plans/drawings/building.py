@@ -1,9 +1,10 @@
 """A building from a DXF drawing, as architects draw it."""
 
 from pathlib import Path
-from typing import Any
 
 import shapely
+from ezdxf.document import Drawing
+from shapely import Geometry
 
 from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
@@ -24,7 +25,7 @@ MOST_DOOR_SHAPES = 20_000
 OBSTACLE_ROLES = ("wall", "column", "glass", "fixture", "fill")
 
 
-def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, materials: Any) -> Survey:
+def survey_drawing(path: Path, layers: object, units: str | None, window: Geometry, materials: object) -> Survey:
     drawing, stated_m = open_drawing(path, units)
     with naming_faults(path):
         counts, unit_m = count_by_layer(drawing), stated_m or 1.0
@@ -49,7 +50,7 @@ def survey_drawing(path: Path, layers: Any, units: str | None, window: Any, mate
     return found
 
 
-def describe_drawing(path: Path) -> tuple[list[str], list[list[Any]]]:
+def describe_drawing(path: Path) -> tuple[list[str], list[list[object]]]:
     """A table of its layers, with its header."""
     drawing, _ = open_drawing(path, None)
     with naming_faults(path):
@@ -74,14 +75,14 @@ def _usual_layers(path: Path, counts: dict[str, int]) -> list[str] | None:
     return taken or None
 
 
-def _doors(drawing: Any, counts: dict[str, int], unit_m: float, window: Any) -> list[Any]:
+def _doors(drawing: Drawing, counts: dict[str, int], unit_m: float, window: Geometry) -> list[Geometry]:
     """They block nothing, but the long lines of gates and shop fronts close the outline."""
     names = [name for name, count in counts.items() if role_of(name) == "door" and count < MOST_DOOR_SHAPES]
     items = items_of(drawing, Layers(drawing, names), unit_m, window)[0] if names else ()
     return [item.shape.outline for item in items if window is None or window.covers(item.shape.geometry)]
 
 
-def _may_fuse(items: list[Item], pieces: list[Piece]) -> Any:
+def _may_fuse(items: list[Item], pieces: list[Piece]) -> Geometry:
     """Lines, and the outlines on a layer of walls that were taken for piers."""
     walls = {item.layer for item in items if role_of(item.layer) == "wall" and not item.settings.solid}
     return shapely.GeometryCollection([one for one, stuff, _ in pieces if not one.area or stuff.name in walls])
@@ -93,7 +94,7 @@ def _listed(names: list[str]) -> str:
     )
 
 
-def _checked_scale(path: Path, items: list[Item], unit_m: float | None, is_given: bool, window: Any) -> Scale:
+def _checked_scale(path: Path, items: list[Item], unit_m: float | None, is_given: bool, window: Geometry) -> Scale:
     if all(item.shape.circle for item in items):
         raise NotABuilding("it has only circles, and no walls. Read it with load_obstacles")
     shapes = [piece.geometry for piece in within(window, [Piece(item.shape.outline, Stuff("")) for item in items])]
@@ -137,7 +138,7 @@ def _pieces(items: list[Item]) -> list[Piece]:
     return pieces
 
 
-def _materials(items: list[Item], pieces: list[Piece], materials: Any) -> dict[str, Match]:
+def _materials(items: list[Item], pieces: list[Piece], materials: object) -> dict[str, Match]:
     settings = {item.layer: item.settings for item in items}
     given, matches = overrulings(materials, settings), {}
     for layer in dict.fromkeys(piece.stuff.name for piece in pieces):

@@ -5,11 +5,12 @@ Geometries are shapely's, in metres.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 from jaxtyping import Complex
+from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.plans.buildings import SMALLEST_CLOSET_M2, THICKEST_WALL_M
@@ -47,7 +48,7 @@ class Scale(NamedTuple):
     gap_m: float
 
     @classmethod
-    def of(cls, geometries: Sequence[Any]) -> "Scale":
+    def of(cls, geometries: Sequence[Geometry]) -> "Scale":
         points, owners = shapely.get_coordinates(geometries, return_index=True)
         lines = np.stack([points[:-1], points[1:]], axis=1)[owners[:-1] == owners[1:]] @ [1, 1j]
         lines = lines[lines[:, 0] != lines[:, 1]]
@@ -124,7 +125,7 @@ def _usual_gap(lines: Complex[np.ndarray, "lines 2"]) -> float:
     return float(np.quantile(gaps, 0.5, weights=lengths[sampled], method="inverted_cdf"))
 
 
-def refuse_several_plans(outline: Any, walls: Any, doors: Any, unit_m: float) -> None:
+def refuse_several_plans(outline: Geometry, walls: Geometry, doors: Geometry, unit_m: float) -> None:
     """Parts that are closed in themselves are plans of their own, unless walls or doors run between them."""
     for enclosed in (outline, *(enclosed_across(walls, opening_m) for opening_m in (USUAL_OPENING_M, DOOR_M))):
         parts = sorted(polygons_of(enclosed), key=lambda part: -part.area)
@@ -142,11 +143,11 @@ def refuse_several_plans(outline: Any, walls: Any, doors: Any, unit_m: float) ->
             )
 
 
-def _window(plan: Any, unit_m: float) -> str:
+def _window(plan: Geometry, unit_m: float) -> str:
     return "(({:.9g}, {:.9g}), ({:.9g}, {:.9g}))".format(*np.round(np.array(plan.buffer(1).bounds) / unit_m, 1))
 
 
-def refuse_fused_rooms(outline: Any, walls: Any, advice: str) -> None:
+def refuse_fused_rooms(outline: Geometry, walls: Geometry, advice: str) -> None:
     fused = at_least_wide(filled(bridged(walls, THICKEST_WALL_M), SMALLEST_CLOSET_M2), FUSED_WIDTH_M)
     if fused.area > FUSED_SHARE * (whole_m2 := outline.area or walls.convex_hull.area):
         raise InputError(

@@ -5,13 +5,13 @@ import logging
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import ezdxf
 import numpy as np
 from ezdxf import recover
 from ezdxf.document import Drawing
 from ezdxf.filemanagement import dxf_stream_info
+from ezdxf.layouts import BlockLayout
 from ezdxf.lldxf.tagger import binary_tags_loader
 from jaxtyping import Float
 
@@ -78,7 +78,7 @@ def code_of_unit(unit_m: float) -> int:
     return next((code for code, metres in _METRES_BY_CODE.items() if math.isclose(metres, unit_m)), 0)
 
 
-def model_space(drawing: Drawing) -> Any:
+def model_space(drawing: Drawing) -> BlockLayout:
     """Its block, which is there whatever the layout is called."""
     return drawing.blocks.get("*Model_Space")
 

@@ -15,7 +15,9 @@ import shapely
 from ezdxf import bbox
 from ezdxf.document import Drawing
 from ezdxf.entities import DXFGraphic, Insert
+from ezdxf.layouts import BlockLayout
 from ezdxf.math import Matrix44
+from shapely import Geometry
 
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files import limits
@@ -64,7 +66,7 @@ def contents_of(drawing: Drawing, layers: Layers, most: float = MAX_OBSTACLES) -
             read[name, layer] = gather(block, layer, (*above, name.casefold()))
         return read[name, layer]
 
-    def gather(block: Any, outer_layer: str, above: tuple[str, ...]) -> Contents:
+    def gather(block: BlockLayout, outer_layer: str, above: tuple[str, ...]) -> Contents:
         entities, inserts, skipped, count, depth = [], [], collections.Counter[str](), 0, 0
         for entity in block:
             if not isinstance(entity, DXFGraphic):
@@ -136,7 +138,7 @@ class Item(NamedTuple):
         return self._replace(settings=self.settings.model_copy(update={"height": round(height_m, DECIMALS)}))
 
 
-def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path, window: Any = None) -> list[Item]:
+def read_items(drawing: Drawing, layers: Layers, unit_m: float, path: Path, window: Geometry = None) -> list[Item]:
     """There is at least one, and a warning says what was skipped."""
     items, skipped = items_of(drawing, layers, unit_m, window)
     account = ", ".join(f"{count:,} {what}" for what, count in skipped.most_common())
@@ -151,7 +153,9 @@ def read_items(drawing: Any, layers: Layers, unit_m: float, path: Path, window: 
     return items
 
 
-def items_of(drawing: Any, layers: Layers, unit_m: float, window: Any) -> tuple[list[Item], collections.Counter[str]]:
+def items_of(
+    drawing: Drawing, layers: Layers, unit_m: float, window: Geometry
+) -> tuple[list[Item], collections.Counter[str]]:
     """With a `window` in metres, only those that reach into it."""
     contents = contents_of(drawing, layers, MAX_OBSTACLES if window is None else limits.MAX_SHEET_SHAPES)
     placed, items, vertices = contents.placed(Matrix44.scale(unit_m)), [], 0
@@ -175,7 +179,7 @@ def items_of(drawing: Any, layers: Layers, unit_m: float, window: Any) -> tuple[
     return items, contents.skipped
 
 
-def _reaching(bounds_m: tuple[float, ...], placed: Iterable[tuple[Any, str, Matrix44]]) -> list[Any]:
+def _reaching(bounds_m: tuple[float, ...], placed: Iterable[tuple[DXFGraphic, str, Matrix44]]) -> list[Any]:
     """By their boxes, which cost far less than their shapes."""
     box_of = functools.cache(lambda one: bbox.extents([one], fast=True))
     (left, bottom, right, top), found = bounds_m, []

@@ -3,7 +3,6 @@
 import functools
 import unicodedata
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import pydantic
 from ezdxf.document import Drawing
@@ -30,7 +29,7 @@ def name_of(layer: str) -> str:
 class Layers:
     """Names ignore letter case, as in CAD programs. Layers that are chosen are read even if they are not shown."""
 
-    def __init__(self, drawing: Drawing, chosen: Any, hatches_only: Collection[str] = ()) -> None:
+    def __init__(self, drawing: Drawing, chosen: object, hatches_only: Collection[str] = ()) -> None:
         self._hatches_only = set(map(_key, hatches_only))
         used = {entity.dxf.layer for block in drawing.blocks for entity in block if entity.dxf.is_supported("layer")}
         known = {name_of(name) for name in used | {layer.dxf.name for layer in drawing.layers}}
@@ -66,7 +65,7 @@ def _key(layer: str) -> str:
     return name_of(layer).casefold()
 
 
-def _settings_by_layer(chosen: Any, known: list[str]) -> dict[str, LayerSettings]:
+def _settings_by_layer(chosen: object, known: list[str]) -> dict[str, LayerSettings]:
     chosen = [chosen] if isinstance(chosen, str) else list(chosen) if isinstance(chosen, set | frozenset) else chosen
     if not isinstance(chosen, list | Mapping) or not chosen or not all(isinstance(name, str) for name in chosen):
         raise InputError(f"layers must be a list of names, or a dict of their settings, got {chosen!r:.60}")

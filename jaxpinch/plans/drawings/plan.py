@@ -24,7 +24,7 @@ USUAL_SIZES_M = (0.2, 5000.0)
 FEWEST_LINES_OF_A_BUILDING = 6
 
 
-def read_drawing(path: Path, layers: Any, units: str | None) -> tuple[Any, ...]:
+def read_drawing(path: Path, layers: object, units: str | None) -> tuple[Any, ...]:
     """The fields of a `Plan`."""
     drawing, unit_m = open_drawing(path, units)
     if unit_m is None:

@@ -15,6 +15,7 @@ from ezdxf.explode import virtual_boundary_path_entities
 from ezdxf.math import Matrix44, Vec3
 from jaxtyping import Float
 from scipy.interpolate import BSpline
+from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.scene.enclosure import polygons_of
@@ -37,7 +38,7 @@ MOST_HALVINGS = 16
 class Shape(NamedTuple):
     """A line, or a polygon that `may_be_room`. A true circle has its centre and radius too."""
 
-    geometry: Any
+    geometry: Geometry
     may_be_room: bool = False
     circle: tuple[float, float, float] | None = None
     is_hatch: bool = False
@@ -96,7 +97,7 @@ def shapes_of_entity(entity: Any, matrix: Matrix44) -> Iterator[Shape]:
         yield Shape(shapely.Polygon(flat), entity.dxftype() not in FILLED, _circle(entity, matrix))
 
 
-def _solid(geometry: Any) -> Any:
+def _solid(geometry: Geometry) -> Geometry:
     return shapely.MultiPolygon(polygons_of(geometry))
 
 

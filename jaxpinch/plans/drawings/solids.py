@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import shapely
+from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.plans.naming import role_of
@@ -25,10 +25,10 @@ NARROWEST_CLOSET_M = 1.5
 THINGS = ("column", "fixture")
 
 
-def hollowed(geometries: list[Any], may_be_room: list[bool]) -> dict[int, Any]:
+def hollowed(geometries: list[Geometry], may_be_room: list[bool]) -> dict[int, Geometry]:
     """By index, what is left of each outline that is not solid: a line, or the walls between it and its rooms."""
     areas, tree = shapely.area(geometries), shapely.STRtree(geometries)
-    left: dict[int, Any] = {}
+    left: dict[int, Geometry] = {}
     for index in map(int, np.argsort(-areas)):
         outline = geometries[index]
         if not may_be_room[index] or width_m(outline) < NARROWEST_ROOM_M or not outline.is_valid:
@@ -52,14 +52,14 @@ def hollowed(geometries: list[Any], may_be_room: list[bool]) -> dict[int, Any]:
     return left
 
 
-def _outermost(indices: list[int], geometries: list[Any]) -> list[int]:
+def _outermost(indices: list[int], geometries: list[Geometry]) -> list[int]:
     own = [geometries[i] for i in indices]
     outer, inner = shapely.STRtree(own).query(own, "covers")
     within_another = set(inner[shapely.area(own)[inner] < shapely.area(own)[outer]])
     return [i for place, i in enumerate(indices) if place not in within_another]
 
 
-def is_enclosed(geometries: list[Any]) -> bool:
+def is_enclosed(geometries: list[Geometry]) -> bool:
     """Whether walls run along at least half of the drawing's edge, and leave most of it free."""
     extent = shapely.box(*shapely.total_bounds(geometries))
     rim = extent.exterior.buffer(1e-3)
@@ -70,7 +70,7 @@ def is_enclosed(geometries: list[Any]) -> bool:
 
 def with_solids(items: list[Item]) -> list[Item]:
     has_walls = any(role_of(item.layer) == "wall" for item in items)
-    groups: dict[Any, list[Item]] = {}
+    groups: dict[object, list[Item]] = {}
     for item in items:
         if item.shape.geometry.geom_type == "LineString":
             groups.setdefault((item.layer, item.levels_m), []).append(item)

@@ -1,12 +1,15 @@
 """A building from one storey of an IFC model, cut 1.2 m above its floor."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import ifcopenshell
 import numpy as np
 import shapely
+from ifcopenshell import entity_instance
+from shapely import Geometry
 
 from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
@@ -14,6 +17,7 @@ from jaxpinch.plans.buildings import THICKEST_WALL_M, Piece, Stuff, Survey, surv
 from jaxpinch.plans.naming import is_masonry, match, material_named, overrulings, warn_of_guesses
 from jaxpinch.scene.enclosure import bridged, enclosed_by, grown, polygons_of, width_m
 from jaxpinch.scene.layouts import MAX_OBSTACLES
+from .sections import Triangles
 
 with missing_extra("ifc"):
     from ifcopenshell.util.element import get_decomposition
@@ -44,7 +48,7 @@ COUNTED = {"walls": "IfcWall", "columns": "IfcColumn", "doors": "IfcDoor", "wind
 class Cut(NamedTuple):
     """Of an element, with heights above the floor. A door or a pane is a sheet."""
 
-    geometry: Any
+    geometry: Geometry
     name: str
     role: str
     bottom_m: float
@@ -57,7 +61,7 @@ class Cut(NamedTuple):
         return Piece(self.geometry, Stuff(self.name, None if self.is_sheet else self.top_m))
 
 
-def survey_model(path: Path, storey: str | None, window: Any, materials: Any) -> Survey:
+def survey_model(path: Path, storey: str | None, window: Geometry, materials: object) -> Survey:
     with naming_faults(path):
         model, mesher = open_model(path), Mesher()
         unit_m = calculate_unit_scale(model)
@@ -66,7 +70,7 @@ def survey_model(path: Path, storey: str | None, window: Any, materials: Any) ->
         if (count := len(wanted) + len(model.by_type("IfcSpace"))) > MAX_OBSTACLES:
             raise InputError(f"it has {count:,} elements, and the limit is {MAX_OBSTACLES:,}")
 
-        def mesh(element: Any) -> Any:
+        def mesh(element: entity_instance) -> Triangles:
             return mesher(element) - (0, 0, floor_m)
 
         rooms, outdoors, rooms_height_m = _spaces(model, mesh, box)
@@ -87,7 +91,7 @@ def survey_model(path: Path, storey: str | None, window: Any, materials: Any) ->
     return found
 
 
-def describe_model(path: Path) -> tuple[list[str], list[list[Any]]]:
+def describe_model(path: Path) -> tuple[list[str], list[list[object]]]:
     """A table of its storeys, with its header."""
     with naming_faults(path):
         model = open_model(path)
@@ -99,7 +103,9 @@ def describe_model(path: Path) -> tuple[list[str], list[list[Any]]]:
     return ["storey", "floor (m)", *COUNTED], rows
 
 
-def _spaces(model: Any, mesh: Any, box: Any) -> tuple[Any, Any, float | None]:
+def _spaces(
+    model: ifcopenshell.file, mesh: Callable[[entity_instance], Triangles], box: Geometry
+) -> tuple[Geometry, Geometry, float | None]:
     """The floor indoors and outdoors, and the median height of the rooms."""
     rooms, outdoors, heights_m = list[Any](), list[Any](), []
     for space in model.by_type("IfcSpace"):
@@ -116,13 +122,13 @@ def _spaces(model: Any, mesh: Any, box: Any) -> tuple[Any, Any, float | None]:
     return shapely.union_all(rooms), shapely.union_all(outdoors), height_m if height_m > HEAD_M else None
 
 
-def _outline(pieces: list[Piece], rooms: Any, outdoors: Any) -> Any:
+def _outline(pieces: list[Piece], rooms: Geometry, outdoors: Geometry) -> Geometry:
     enclosed = enclosed_by(shapely.GeometryCollection([piece.geometry for piece in pieces]))
     enclosed = enclosed.difference(outdoors.difference(rooms)) if outdoors.area else enclosed
     return bridged(rooms, THICKEST_WALL_M) if rooms.area > 0.6 * enclosed.area else enclosed
 
 
-def _cuts(element: Any, mesh: Any, storey_m: float) -> Iterator[Cut]:
+def _cuts(element: entity_instance, mesh: Callable[[entity_instance], Triangles], storey_m: float) -> Iterator[Cut]:
     """Of all that an element and its parts put on this floor, whichever storey lists it."""
     meshes = sorted(((mesh(part), part) for part in with_parts(element)), key=lambda one: -volume_m3(one[0]))
     if not len(triangles := np.concatenate([one for one, _ in meshes])):
@@ -157,7 +163,7 @@ def _standing(cuts: list[Cut]) -> list[Cut]:
     return [cut for cut in cuts if cut.geometry.length]
 
 
-def _slab_above_m(model: Any, mesh: Any, cuts: list[Cut]) -> float:
+def _slab_above_m(model: ifcopenshell.file, mesh: Callable[[entity_instance], Triangles], cuts: list[Cut]) -> float:
     """The underside of the lowest slabs that lie over most of the walls."""
     slabs = [one for one in map(mesh, model.by_type("IfcSlab")) if len(one) and one[..., 2].min() > HEAD_M]
     middles = shapely.centroid([cut.geometry for cut in cuts])
@@ -175,7 +181,7 @@ def _ceiling_m(pieces: list[Piece], top_m: float) -> float | None:
     return round(float(ceiling_m), 2) if ceiling_m < math.inf else None
 
 
-def _material_name(element: Any, parts: list[Any]) -> str:
+def _material_name(element: entity_instance, parts: list[entity_instance]) -> str:
     """That of a wall's masonry, or else of its thickest known layer.
 
     A door or a window goes by its kind, as its materials are its frame's.

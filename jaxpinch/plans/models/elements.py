@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import ifcopenshell
+from ifcopenshell import entity_instance
 from ifcopenshell.util import element as elements
 from ifcopenshell.util.placement import get_local_placement
 
@@ -16,20 +18,20 @@ ROLES = {
 }
 
 
-def role_of_element(element: Any) -> str | None:
+def role_of_element(element: entity_instance) -> str | None:
     """None for what is no obstacle on its own. Of a curtain wall's parts, all but the frame are panes."""
     if role := next((role for kind, role in ROLES.items() if element.is_a(kind)), None):
         return role
     return "glass" if is_pane(element) else None
 
 
-def is_pane(element: Any) -> bool:
+def is_pane(element: entity_instance) -> bool:
     whole = elements.get_aggregate(element)
     is_other = any(map(element.is_a, ("IfcMember", "IfcWall", "IfcColumn", "IfcCurtainWall")))
     return whole is not None and whole.is_a("IfcCurtainWall") and not is_other
 
 
-def with_parts(element: Any) -> list[Any]:
+def with_parts(element: entity_instance) -> list[entity_instance]:
     """It and its layers, studs and boards. A part that is an obstacle on its own is left out."""
     found, level = [element], [] if element.is_a("IfcCurtainWall") else [element]
     while level:
@@ -38,12 +40,12 @@ def with_parts(element: Any) -> list[Any]:
     return found
 
 
-def is_outdoors(space: Any) -> bool:
+def is_outdoors(space: entity_instance) -> bool:
     is_marked = elements.get_pset(space, "Pset_SpaceCommon", "IsExternal") is True
     return is_marked or "EXTERNAL" in space.get_info().values()
 
 
-def material_names(element: Any) -> list[str]:
+def material_names(element: entity_instance) -> list[str]:
     """From any kind of definition, the thickest layer or the largest share first. One that lists none gives its own."""
     if (definition := elements.get_material(element, should_skip_usage=True)) is None:
         return []
@@ -54,13 +56,13 @@ def material_names(element: Any) -> list[str]:
     return [name for name in names or (within[0].get("Name"), within[0].get("LayerSetName")) if name]
 
 
-def level_of(storey: Any) -> float:
+def level_of(storey: entity_instance) -> float:
     if storey is None:
         return 0.0
     return float(get_local_placement(storey.ObjectPlacement)[2, 3] if storey.ObjectPlacement else storey.Elevation or 0)
 
 
-def storeys_of(model: Any) -> dict[str, Any]:
+def storeys_of(model: ifcopenshell.file) -> dict[str, Any]:
     """From the lowest up. A name that is missing or taken gets the entity's number."""
     found: dict[str, Any] = {}
     for storey in sorted(model.by_type("IfcBuildingStorey"), key=level_of):
@@ -69,7 +71,7 @@ def storeys_of(model: Any) -> dict[str, Any]:
     return found
 
 
-def chosen_storey(model: Any, name: str | None) -> Any:
+def chosen_storey(model: ifcopenshell.file, name: str | None) -> Any:
     storeys = storeys_of(model)
     if name is None:
         if len(storeys) > 1:

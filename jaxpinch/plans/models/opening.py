@@ -5,7 +5,6 @@ import io
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import ifcopenshell
 import numpy as np
@@ -19,7 +18,7 @@ _ENTITY = re.compile(r"#(\d+)\s*=\s*(\w*)([^;]*);")
 _REFERENCE = re.compile(r"#(\d+)")
 
 
-def open_model(path: Path) -> Any:
+def open_model(path: Path) -> ifcopenshell.file:
     data = read_bytes(path, limits.MAX_DRAWING_BYTES)
     text = decoded(_unzipped(data) if data.startswith(b"PK") else data, "cp1252")
     bare = _TEXT_OR_COMMENT.sub("", text).strip()

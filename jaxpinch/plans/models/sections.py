@@ -6,7 +6,9 @@ from typing import Any
 import ifcopenshell.geom
 import numpy as np
 import shapely
+from ifcopenshell import entity_instance
 from jaxtyping import Float
+from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.files import limits
@@ -29,14 +31,14 @@ class Mesher:
         self._settings, self._vertices, self.failed = ifcopenshell.geom.settings(), 0, 0
         self._settings.set("use-world-coords", True)
 
-    def __call__(self, element: Any) -> Triangles:
+    def __call__(self, element: entity_instance) -> Triangles:
         shapes = element.Representation.Representations if element.Representation else ()
         meshes = [self._mesh(element, shape) for shape in shapes if _is_body(shape)]
         triangles = np.concatenate([np.zeros((0, 3, 3)), *meshes])
         self.failed += bool(meshes) and not len(triangles)
         return triangles
 
-    def _mesh(self, element: Any, shape: Any) -> Triangles:
+    def _mesh(self, element: entity_instance, shape: entity_instance) -> Triangles:
         try:
             built: Any = ifcopenshell.geom.create_shape(self._settings, element, shape)
         except RuntimeError:
@@ -49,7 +51,7 @@ class Mesher:
         return triangles if np.isfinite(triangles).all() else triangles[:0]
 
 
-def _is_body(shape: Any) -> bool:
+def _is_body(shape: entity_instance) -> bool:
     is_flat = (shape.ContextOfItems.ContextType or "").casefold() == "plan"
     return not is_flat and (shape.RepresentationIdentifier or "").casefold() not in SKETCHES
 
@@ -58,12 +60,12 @@ def volume_m3(triangles: Triangles) -> float:
     return abs(np.linalg.det(triangles - triangles[:1, :1]).sum()) / 6
 
 
-def from_above(triangles: Triangles) -> Any:
+def from_above(triangles: Triangles) -> Geometry:
     faces = shapely.polygons(triangles[..., :2])
     return shapely.set_precision(shapely.union_all(faces[shapely.area(faces) > SNAP_M], grid_size=SNAP_M), 0)
 
 
-def steps_of(triangles: Triangles, cut_m: float, lowest_m: float) -> Iterator[tuple[Any, float]]:
+def steps_of(triangles: Triangles, cut_m: float, lowest_m: float) -> Iterator[tuple[Geometry, float]]:
     """The section of each stretch of a wall that has one top, with that top. It is cut as near `cut_m` as it can be."""
     tops_m, bottom_m = np.round(triangles[..., 2].max(axis=1), 2), triangles[..., 2].min()
     stretches = {top_m: from_above(triangles[tops_m == top_m]) for top_m in np.unique(tops_m[tops_m >= lowest_m])[::-1]}
@@ -81,11 +83,11 @@ def steps_of(triangles: Triangles, cut_m: float, lowest_m: float) -> Iterator[tu
         higher = higher.union(stretch)
 
 
-def _one_leaf(cut: Any) -> Any:
+def _one_leaf(cut: Geometry) -> Geometry:
     return bridged(cut, CAVITY_M).union(cut) if len(polygons_of(cut)) > 1 else cut
 
 
-def section(triangles: Triangles, z_m: float) -> Any:
+def section(triangles: Triangles, z_m: float) -> Geometry:
     """What a level plane cuts: polygons where the mesh is closed, and otherwise lines."""
     starts, ends = triangles, np.roll(triangles, -1, axis=1)
     crosses = (starts[..., 2] > z_m) != (ends[..., 2] > z_m)
@@ -101,7 +103,7 @@ def section(triangles: Triangles, z_m: float) -> Any:
     return shapely.set_precision(solid if solid.area else lines, 0)
 
 
-def as_sheet(geometry: Any, beyond_m: float) -> Any:
+def as_sheet(geometry: Geometry, beyond_m: float) -> Geometry:
     """The middle line of a door or a pane, a little longer so that it meets what holds it. A bent one stays whole."""
     corners = shapely.get_coordinates(shapely.oriented_envelope(geometry))
     if len(corners) >= 4:
@@ -117,7 +119,7 @@ def as_sheet(geometry: Any, beyond_m: float) -> Any:
     return grown(geometry, beyond_m) if _is_bent(geometry, shapely.LineString([start, end])) else line
 
 
-def _is_bent(geometry: Any, middle: Any) -> bool:
+def _is_bent(geometry: Geometry, middle: Geometry) -> bool:
     """It is in one piece, and no line along it stays within it. A frame with no pane is not."""
     body = geometry.buffer(STRAIGHT_PANE_M)
     offsets_m = np.linspace(-0.5, 0.5, 21) * shapely.oriented_envelope(geometry).area / middle.length
