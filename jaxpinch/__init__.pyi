@@ -7,8 +7,8 @@ from .beamforming.linear import RZF as RZF
 from .beamforming.linear import ZF as ZF
 from .beamforming.linear import RandomBeams as RandomBeams
 from .beamforming.noma import NOMA as NOMA
-from .beamforming.precode import precode as precode
 from .beamforming.scheme import Scheme as Scheme
+from .beamforming.serving import precode as precode
 from .beamforming.streams import Transmission as Transmission
 from .beamforming.time_sharing import TimeSharing as TimeSharing
 from .beamforming.uplink import UplinkMMSE as UplinkMMSE
@@ -17,13 +17,13 @@ from .beamforming.waveguide_division import WaveguideDivision as WaveguideDivisi
 from .beamforming.wmmse import WMMSE as WMMSE
 from .channels.batch import channel as channel
 from .channels.batch import line_of_sight as line_of_sight
+from .channels.batch import paths as paths
 from .channels.coverage import coverage as coverage
 from .channels.line_of_sight import LineOfSight as LineOfSight
 from .channels.links import Links as Links
 from .channels.model import Paths as Paths
 from .channels.model import Propagation as Propagation
 from .channels.multipath import Multipath as Multipath
-from .channels.paths import paths as paths
 from .design.premises import DesignRules as DesignRules
 from .design.race import describe_waveguides as describe_waveguides
 from .design.race import design_waveguides as design_waveguides

@@ -15,7 +15,7 @@ from jaxpinch.engine.loops import in_every_drop
 from jaxpinch.objectives.base import Objective
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.objectives.rates import MaxMin, SumRate
-from jaxpinch.solvers.smoothing import margin
+from jaxpinch.solvers.constrained import margin
 from .scheme import Scheme
 
 Rates = Float[Array, "F M"]

@@ -15,7 +15,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
 from jaxpinch.scene.system import MAX_WAVEGUIDES
-from jaxpinch.solvers.smoothing import Least
+from jaxpinch.solvers.constrained import Least
 from .optimiser.program import WarmOptimum
 from .optimiser.scheme import FAINT, Optimised, count_extra_streams, mmse_beams, scattered, user_beams, with_extra_beams
 from .scheme import of_unit_length

@@ -12,7 +12,7 @@ from jaxpinch.engine.records import static
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.solvers.smoothing import Least
+from jaxpinch.solvers.constrained import Least
 from .optimiser.scheme import Optimised, scattered, with_extra_beams
 from .power_control.allocate import aim_for, allocate
 from .power_control.network import Allocation, Gains, Network, fixed_gains, is_reachable, least_powers

@@ -1,18 +1,33 @@
-"""Ways of serving users by name, and their checks."""
+"""Ways of serving users by name, their checks, and their precoders for any batch of channels."""
 
 import functools
 from typing import cast
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
+
+from jaxpinch.channels.beliefs import Knowledge
+from jaxpinch.channels.gains import Channel
 from jaxpinch.engine import checks
+from jaxpinch.engine.arithmetic import Target
+from jaxpinch.engine.batching import map_drops
+from jaxpinch.engine.keys import Stream
 from jaxpinch.engine.records import as_pytree, resolve
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives.goal import Goal, resolve_objective
+from jaxpinch.scene.sampling import drop_indices
+from jaxpinch.scene.system import checked_target
 from .beamformer import Beamformer, traits_of
 from .common_stream import Multicast, RateSplitting
 from .linear import MRC, RZF, ZF, RandomBeams
 from .noma import NOMA
+from .scheme import check_rates_suffice
 from .table import scheme_for
 from .time_sharing import TimeSharing
+from .transmit import design
 from .uplink import UplinkMMSE, UplinkSIC
 from .waveguide_division import WaveguideDivision
 from .wmmse import WMMSE
@@ -59,3 +74,67 @@ def check_unused(beamformer: Beamformer, sender: str) -> None:
         raise InputError(f"{sender} does its own transmission, so it cannot go with {beamformer!r}")
     if not checks.is_traced(beamformer) and beamformer != resolve_beamformer(DEFAULT_BEAMFORMER):
         warn(f"{sender} does its own transmission, so it ignores the beamformer {beamformer!r}")
+
+
+def precode(
+    channel: ArrayLike,
+    power_w: float = 1.0,
+    noise_w: float = 1e-15,
+    beamformer: str | Beamformer = "wmmse",
+    target_rate: Target = 0.0,
+    *,
+    key: PRNGKeyArray | None = None,
+    objective: ObjectiveLike = None,
+) -> Complex[Array, "... K M"]:
+    """The precoder, in √W, for channels from any source.
+
+    User m receives Σ_k `channel[k, m] * precoder[k, i]` from stream i, with no conjugate.
+
+    Args:
+        channel: (..., K, M).
+        power_w: The budget for Σ|precoder|².
+        noise_w: Noise power at each user.
+        beamformer: As in `evaluate`.
+        target_rate: The rate that "wmmse" gives every user where it can, in bit/s/Hz.
+        key: For a random beamformer; `jax.random.key(0)` if left out.
+        objective: As in `evaluate`.
+
+    Examples:
+        >>> precoder = jp.precode(jnp.eye(2), power_w=2.0, noise_w=0.1, beamformer="zf")
+        >>> abs(precoder).round(2).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+    """
+    channel = checks.array("channel", channel, dtype=complex)
+    if channel.ndim < 2 or 0 in channel.shape:
+        raise InputError(f"channel must have shape (..., K, M) with no empty axis, got {channel.shape}")
+    beamformer, noise_w = resolve_beamformer(beamformer), checks.number("noise_w", noise_w, above=0)
+    target_rate = checked_target(target_rate)
+    goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
+    check_serving(beamformer, goal, *channel.shape[-2:])
+    check_rates_suffice("precode", goal.objective)
+    traits = traits_of(beamformer)
+    ignores_target = traits.holds_target is False and (traits.beams == "select" or goal.stated is None)
+    if ignores_target and not checks.is_traced(target_rate) and np.asarray(target_rate).any():
+        warn(f"{beamformer!r} ignores target_rate; 'wmmse' enforces it")
+    shared = (beamformer, goal, noise_w, checks.random_key(key))
+    channels = channel.reshape(-1, *channel.shape[-2:])
+    rows = (channels, drop_indices(0, len(channels)))
+    bytes_per_drop = 64 * sum(channel.shape[-2:]) ** 2
+    return map_drops(_precode, shared, rows, bytes_per_drop=bytes_per_drop).reshape(channel.shape)
+
+
+def beamformer_key(key: PRNGKeyArray, index: UInt32[Array, ""]) -> PRNGKeyArray:
+    """The key that the beamformer gets in drop `index`, the same through every entry point."""
+    return Stream.BEAMFORMER.of(jax.random.fold_in(key, index))
+
+
+def _precode(
+    shared: tuple[Beamformer, Goal, float, PRNGKeyArray], row: tuple[Complex[Array, "K M"], UInt32[Array, ""]]
+) -> Complex[Array, "K M"]:
+    beamformer, goal, noise_w, key = shared
+    channel, index = row
+    scheme, scaled = scheme_for(beamformer, goal.stated), Channel(channel[None] * jnp.sqrt(goal.budget_w / noise_w))
+    beams = design(scheme, Knowledge(scaled), goal, beamformer_key(key, index)).beams[0]
+    if beams.shape != channel.shape:
+        raise InputError("this scheme or objective also sends extra streams, which precode cannot return; use evaluate")
+    return beams * jnp.sqrt(goal.budget_w)

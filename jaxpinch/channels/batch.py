@@ -1,7 +1,9 @@
-"""Line of sight and channels for a batch of drops, and the checks of a caller's positions.
+"""Line of sight, channels and their paths for a batch of drops, and the checks of a caller's positions.
 
 Antennas that are fixed in place and switched on or off are a system with C on each waveguide, and a mask.
 """
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray, PyTr
 from jaxpinch.engine import checks
 from jaxpinch.engine.batching import map_drops
 from jaxpinch.engine.checks import extremes, library_for
-from jaxpinch.errors import InputError
+from jaxpinch.engine.records import StaticInt
+from jaxpinch.errors import InputError, warn
 from jaxpinch.scene.drops import Drops, checked_rows
 from jaxpinch.scene.obstacles import count_parts, own_numbers
 from jaxpinch.scene.spacing import END_ROUNDING, gaps_across_m, least_gap_m, may_meet
@@ -19,7 +22,10 @@ from jaxpinch.scene.system import System
 from .beliefs import actual_positions
 from .chance import air_of
 from .feeds import placed, radiators_at
-from .gains import as_users_see, drop_channel, is_clear
+from .gains import as_users_see, drop_channel, is_clear, links_of
+from .model import Paths
+
+USUAL_PATHS = 64
 
 
 def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K ... M"]:
@@ -168,3 +174,41 @@ def with_switches(
         raise InputError(f"active must have shape {shape} or {(len(drops), *shape)}, got {active.shape}")
     checks.require("active", active, lambda flag: (flag == 0) | (flag == 1), "true or false")
     return system, positions, active.astype(bool).reshape(-1, *shape)
+
+
+def paths(system: System, drops: Drops, positions: ArrayLike, *, most: int | None = None) -> Paths:
+    """Every path from each antenna to each user, as `Paths` whose fields start with (n, K, M) or (n, K, N, M).
+
+    They are the air's part of the channel, without the waveguide's phase and loss. Arguments are those of
+    `line_of_sight`. `most` is the room for each link's paths, and by default as much as is needed. Under `jax.jit` that
+    cannot be known, so it is 64, and a link that has more gets amplitudes of NaN.
+    """
+    rows = placed_rows(system, drops, positions)
+    if system.fading is not None or system.blockage is not None:
+        warn("paths leaves out the system's fading and stochastic blockage")
+
+    def trace(room: int) -> Paths:
+        links = math.prod(system.position_shape) * drops.num_users
+        needed = air_of(system).working_bytes(system, drops) + 256 * room * links
+        return map_drops(_paths, (system, StaticInt(room)), rows, bytes_per_drop=needed)
+
+    found = trace(USUAL_PATHS if most is None else checks.count("most", most, at_most=10**6))
+    if checks.is_traced(found):
+        return found
+    needed = max(1, int(found.num_paths.max()))
+    if most is not None:
+        if needed > most:
+            raise InputError(f"a link has {needed} paths, which most = {most} has no room for")
+        return found
+    found = found if needed <= USUAL_PATHS else trace(1 << (needed - 1).bit_length())
+    return Paths(
+        found.length_m[..., :needed], found.amplitude[..., :needed], found.points_m[..., :needed, :, :], found.num_paths
+    )
+
+
+def _paths(shared: tuple[System, StaticInt], row: tuple[Drops, Float[Array, "K ..."]]) -> Paths:
+    (system, room), (drop, positions) = shared, row
+    antennas = placed(system, actual_positions(system, drop, positions))
+    found = air_of(system).paths(links_of(system, drop, antennas), int(room))
+    found = found._replace(amplitude=jnp.where(found.num_paths[..., None] > int(room), jnp.nan, found.amplitude))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, positions.ndim), found)

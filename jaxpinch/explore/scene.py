@@ -13,10 +13,9 @@ import shapely
 from jaxtyping import Bool, Float
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.channels.batch import line_of_sight
+from jaxpinch.channels.batch import line_of_sight, paths
 from jaxpinch.channels.chance import air_of
 from jaxpinch.channels.coverage import Coverage, coverage
-from jaxpinch.channels.paths import paths
 from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.bound import upper_bound

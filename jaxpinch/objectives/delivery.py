@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxpinch.engine.arithmetic import lowest, power_of
 from jaxpinch.errors import InputError
-from jaxpinch.solvers.smoothing import Least
+from jaxpinch.solvers.constrained import Least
 
 
 class Others(NamedTuple):

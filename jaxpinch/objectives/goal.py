@@ -12,7 +12,7 @@ from jaxpinch.channels.rates import meets_target, rate, required_sinr
 from jaxpinch.engine.arithmetic import Number, negligible, reciprocal
 from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
-from jaxpinch.solvers.smoothing import Outcome
+from jaxpinch.solvers.constrained import Outcome
 from .base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar
 from .delivery import Delivery, Others
 from .harvest import Harvest

@@ -6,8 +6,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.beamforming.precode import beamformer_key
-from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
+from jaxpinch.beamforming.serving import beamformer_key, check_serving, resolve_beamformer
 from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels.batch import check_junctions, placed_rows, placement_bytes, with_switches
 from jaxpinch.channels.chance import air_of

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, UInt32
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.beamforming.precode import beamformer_key
-from jaxpinch.beamforming.serving import resolve_beamformer
+from jaxpinch.beamforming.serving import beamformer_key, resolve_beamformer
 from jaxpinch.channels.batch import check_junctions, check_positions
 from jaxpinch.channels.reach import can_reach_target
 from jaxpinch.engine import checks

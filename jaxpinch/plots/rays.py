@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxpinch.channels.paths import paths
+from jaxpinch.channels.batch import paths
 from jaxpinch.engine import checks
 from jaxpinch.scene.drops import Drops, one_drop
 from jaxpinch.scene.system import System

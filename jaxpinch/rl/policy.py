@@ -18,9 +18,8 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.scene.drops import Drops
 from jaxpinch.scene.system import System
-from .actors import DenseActor, SightlineActor
+from .actors import DenseActor, SightlineActor, SteeringActor
 from .networks import Weights, initial_weights
-from .steering import SteeringActor
 
 KIND, FORMAT_VERSION = "jaxpinch policy", 2
 ACTORS = {"dense": DenseActor, "sightline": SightlineActor, "steering": SteeringActor}

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxpinch.engine import checks, loops
 from jaxpinch.engine.records import Record, static
 from jaxpinch.errors import InputError
+from .actors import SUMMARY_FEATURES, Decision, SteeringActor
 from .environment import Env
 from .mobile_environment import MobileEnv
 from .networks import MLP, Learner, Weights, clipped, layer_sizes, warm_up_and_cosine, with_weights
 from .policy import Policy
-from .steering import SUMMARY_FEATURES, Decision, SteeringActor
 
 
 class _State(NamedTuple):

@@ -23,8 +23,7 @@ from jaxpinch.engine.loops import Best
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.delivery import Others, arriving
 from jaxpinch.objectives.goal import Goal, WarmStart
-from jaxpinch.solvers.constrained import Ascent
-from jaxpinch.solvers.smoothing import Least, Multipliers, Outcome, Program, Relaxation, Vector, smoothed
+from jaxpinch.solvers.constrained import Ascent, Least, Multipliers, Outcome, Program, Relaxation, Vector, smoothed
 
 STEPS = 2
 LENGTHS = (0.1, 0.5)

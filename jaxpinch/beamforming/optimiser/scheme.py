@@ -17,8 +17,7 @@ from jaxpinch.engine.arithmetic import inverse, power_of
 from jaxpinch.engine.records import static
 from jaxpinch.objectives.delivery import arriving
 from jaxpinch.objectives.goal import Goal
-from jaxpinch.solvers.constrained import maximise
-from jaxpinch.solvers.smoothing import Least, Vector
+from jaxpinch.solvers.constrained import Least, Vector, maximise
 from .program import StreamProgram, Variables, all_receivers, covariances, estimated, warmed
 
 FIRST_BACK_OFF = 0.2

@@ -1,4 +1,4 @@
-"""Powers for a goal, by the rule that its objective names.
+"""Powers for a goal: by the rule that its objective names or, under limits, by the optimiser.
 
 Most objectives have a local optimum for each selection of users, so a climb starts from several.
 """
@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float
 from jaxpinch.channels.rates import attainable, is_usable
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import inverse, select
+from jaxpinch.objectives.delivery import Delivery
 from jaxpinch.objectives.goal import Goal
+from jaxpinch.solvers.constrained import Least, Outcome, Program, Vector, maximise
 from .balance import Aim, balance, balance_near
 from .barrier import MAX_STEPS, climb, with_derivative
-from .limited import limited
 from .network import (
     Allocation,
     Network,
@@ -42,6 +43,8 @@ INSIDE = 1e-2
 MAX_SUBSETS = 127
 LEVELS = np.geomspace(1, 1e-8, 9)
 """Shares of the spare power to try, as an objective may not want it all."""
+
+ALMOST_OFF = 1e-2
 
 
 def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
@@ -177,3 +180,57 @@ def shared_out(
     fits = exists & (network.loads(least).max() < 1)
     powers = jnp.where(fits, options[scores.argmax()], network.at_limit(jnp.minimum(needed, 1) + surplus))
     return powers, jnp.where(fits, scores.max(), -jnp.inf)
+
+
+class PowerProgram(Program):
+    """The variables are the roots of the powers' shares, and an angle that lowers them all from their limit."""
+
+    network: Network
+    goal: Goal
+
+    def powers(self, x: Vector) -> Powers:
+        if len(self.network.limits) > 1:  # Each has a limit of its own.
+            return jnp.cosh(x[:-1]) ** -2
+        return self.network.at_limit(x[:-1] ** 2) * jnp.cosh(x[-1]) ** -2
+
+    def delivery(self, x: Vector) -> Delivery:
+        powers = self.powers(x)
+        rates = self.network.rates(self.network.gains_at(powers), powers)
+        return self.goal.delivery(rates, powers.sum(), jnp.zeros((0, len(rates)), complex), None)
+
+    def evaluate(self, x: Vector, least: Least) -> Outcome:
+        powers = self.powers(x)
+        gains = self.network.gains_at(powers)
+        heard, most_heard = (gains * powers).sum(axis=1), jnp.diagonal(gains) * powers.sum()
+        return self.goal.outcome(self.delivery(x)._replace(least=least), heard, most_heard)
+
+    def drift(self, x: Vector) -> Float[Array, ""]:
+        return x[-1] if len(self.network.limits) > 1 else jnp.log((x[:-1] ** 2).sum()) / 2
+
+    def metric(self, x: Vector) -> Float[Array, "n n"]:
+        return jnp.eye(len(x))
+
+
+def limited(network: Network, goal: Goal) -> Allocation:
+    """The best of the optima from equal powers and from favouring each user."""
+    possible = goal.within_reach(network.rates(jnp.diag(network.lone_snr), jnp.ones(len(network.lone_snr))))
+    program, num_users = PowerProgram(network, possible.replace_unchecked(near=None)), network.limits.shape[1]
+    favoured = jnp.vstack([jnp.ones(num_users), jnp.eye(num_users)]) > 0
+    starts = (
+        jnp.where(favoured, 0.2, 5.0)
+        if len(network.limits) > 1
+        else jnp.where(favoured, favoured.sum(axis=1, keepdims=True) ** -0.5, ALMOST_OFF)
+    )
+
+    def rank(x: Vector) -> Float[Array, ""]:
+        delivery = program.delivery(x)
+        return possible.rank(goal.judge(delivery), delivery.rates)
+
+    x, end = maximise(program, jnp.pad(starts, ((0, 0), (0, 1)), constant_values=0.2), rank)
+    powers = program.powers(x)
+    powers *= is_reachable(network.gains_at(powers))
+    if goal.objective.wants_least_power:
+        delivery = program.delivery(x)
+        is_met = goal.is_met(goal.judge(delivery), delivery.rates)
+        powers = jnp.where(is_met, powers, network.at_limit(powers + ~powers.any()))
+    return Allocation(powers, end.steps, end.converged)
