@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import power_of, reciprocal, root
+from jaxpinch.engine import loops, power_of, reciprocal, root
 from .kernels.linear_algebra import product
 
 Basis = Complex[Array, "E K"]

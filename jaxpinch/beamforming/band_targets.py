@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.channels.rates import rate, required_sinr
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, power_of, select
-from jaxpinch.engine.loops import in_every_drop
-from jaxpinch.objectives.base import Objective
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.channels import rate, required_sinr
+from jaxpinch.engine import in_every_drop, inverse, loops, power_of, select
+from jaxpinch.objectives import Goal, Objective
 from jaxpinch.objectives.rates import MaxMin, SumRate
 from jaxpinch.solvers.constrained import margin
 from .scheme import Scheme

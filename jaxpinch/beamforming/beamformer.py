@@ -5,9 +5,8 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.rates import sinr
-from jaxpinch.engine.arithmetic import Target
-from jaxpinch.engine.records import Record
+from jaxpinch.channels import sinr
+from jaxpinch.engine import Record, Target
 from jaxpinch.errors import InputError
 
 

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.channels.rates import is_usable, private_sinr, rate
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import lowest, power_of, reciprocal, select
+from jaxpinch.channels import is_usable, private_sinr, rate
+from jaxpinch.engine import checks, lowest, power_of, reciprocal, select
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.delivery import arriving
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives import Goal, arriving
 from jaxpinch.scene.system import MAX_WAVEGUIDES
 from jaxpinch.solvers.constrained import Least
 from .optimiser.program import WarmOptimum

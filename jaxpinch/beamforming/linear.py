@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.channels.rates import is_usable, sinr
-from jaxpinch.engine.arithmetic import Target, power_of, reciprocal, root
+from jaxpinch.channels import is_usable, sinr
+from jaxpinch.engine import Target, power_of, reciprocal, root
 from .beamformer import KnownBeamformer, Traits
 from .kernels.beams import beam_matrix
 from .kernels.linear_algebra import pseudo_inverse

@@ -5,13 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.rates import attainable, rate
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import lowest, power_of
-from jaxpinch.engine.records import static
+from jaxpinch.channels import attainable, rate
+from jaxpinch.engine import checks, lowest, power_of, static
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.delivery import arriving
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives import Goal, arriving
 from jaxpinch.solvers.constrained import Least
 from .optimiser.scheme import Optimised, scattered, with_extra_beams
 from .power_control.allocate import aim_for, allocate

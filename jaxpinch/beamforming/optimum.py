@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import inverse, power_of, root, short_sum
+from jaxpinch.engine import inverse, power_of, root, short_sum
 from jaxpinch.solvers.implicit import as_root
 from jaxpinch.solvers.small_systems import solve_dominant
 from .kernels.ascent import Iterate

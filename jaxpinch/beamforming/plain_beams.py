@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import inverse, power_of
+from jaxpinch.engine import inverse, power_of
 from .kernels.linear_algebra import product, solve_with_noise
 
 

@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.rates import rate
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Target, power_of, reciprocal, root
-from jaxpinch.engine.records import Record, unwrapped
+from jaxpinch.channels import rate
+from jaxpinch.engine import Record, Target, checks, power_of, reciprocal, root, unwrapped
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective, Rates, Scalar
-from jaxpinch.objectives.goal import Goal, Verdict
+from jaxpinch.objectives import Goal, Objective, Rates, Scalar, Verdict
 from .power_control.allocate import allocate
 from .power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
 from .streams import Matrix, Streams, Transmission

@@ -8,18 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
-from jaxpinch.channels.beliefs import Knowledge
-from jaxpinch.channels.gains import Channel
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Target
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.records import as_pytree, resolve
+from jaxpinch.channels import Channel, Knowledge
+from jaxpinch.engine import Stream, Target, as_pytree, checks, map_drops, resolve
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import Goal, resolve_objective
-from jaxpinch.scene.sampling import drop_indices
-from jaxpinch.scene.system import checked_target
+from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
+from jaxpinch.scene import checked_target, drop_indices
 from .beamformer import Beamformer, traits_of
 from .common_stream import Multicast, RateSplitting
 from .linear import MRC, RZF, ZF, RandomBeams

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from jaxpinch.objectives.base import Rates, Scalar
-from jaxpinch.objectives.goal import Goal, Verdict, WarmStart
+from jaxpinch.objectives import Goal, Rates, Scalar, Verdict, WarmStart
 
 Matrix = Complex[Array, "K M"]
 AllBeams = Complex[Array, "K streams"]

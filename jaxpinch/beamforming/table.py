@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxpinch.channels.rates import rate, sinr
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.records import unwrapped
-from jaxpinch.objectives.base import Objective, Rates
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.channels import rate, sinr
+from jaxpinch.engine import power_of, unwrapped
+from jaxpinch.objectives import Goal, Objective, Rates
 from .beamformer import Beamformer, Beamforming, beamform, traits_of
 from .optimiser.scheme import KeptBeams, Optimised
 from .scheme import FixedBeams, Scheme, of_unit_length

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.engine import checks, power_of
+from jaxpinch.objectives import Goal
 from .power_control.allocate import allocate
 from .power_control.network import Allocation, Gains, Network, is_reachable
 from .scheme import Scheme, check_rates_suffice

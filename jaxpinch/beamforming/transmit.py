@@ -8,12 +8,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxpinch.channels.beliefs import Knowledge
+from jaxpinch.channels import Knowledge
 from jaxpinch.channels.gains import Channel, over_subcarriers
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Rates, Scalar
-from jaxpinch.objectives.delivery import Others
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives import Goal, Others, Rates, Scalar
 from .band_targets import targets_over_band
 from .scheme import Scheme
 from .streams import Matrix, Streams, Transmission

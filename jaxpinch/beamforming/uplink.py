@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.records import static
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.engine import power_of, static
+from jaxpinch.objectives import Goal
 from jaxpinch.solvers.small_systems import solve_dominant
 from .kernels.beams import beam_matrix
 from .kernels.linear_algebra import product, solve_with_noise

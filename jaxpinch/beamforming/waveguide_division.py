@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxpinch.channels.rates import is_usable
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.records import static
+from jaxpinch.channels import is_usable
+from jaxpinch.engine import power_of, static
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives import Goal
 from jaxpinch.solvers.matching import cheapest_matching
 from .optimiser.scheme import KeptBeams
 from .scheme import FixedBeams, Scheme, check_order

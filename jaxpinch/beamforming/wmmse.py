@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels.rates import attainable, meets_target, of_usable_users, rate, required_sinr, sinr
-from jaxpinch.engine import checks, loops
+from jaxpinch.engine import checks, iterate, loops
 from jaxpinch.engine.arithmetic import Target, inverse, negligible, power_of, reciprocal, root, select, short_sum
-from jaxpinch.engine.loops import iterate
-from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.objectives import sum_rate
 from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.solvers.implicit import with_derivatives_of, with_pull_back
 from .beamformer import Beamforming, KnownBeamformer, Traits

@@ -10,15 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray, PyTree
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.checks import extremes, library_for
-from jaxpinch.engine.records import StaticInt
+from jaxpinch.engine import StaticInt, checks, extremes, library_for, map_drops
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.drops import Drops, checked_rows
+from jaxpinch.scene import Drops, System, checked_rows
 from jaxpinch.scene.obstacles import count_parts, own_numbers
 from jaxpinch.scene.spacing import END_ROUNDING, gaps_across_m, least_gap_m, may_meet
-from jaxpinch.scene.system import System
 from .beliefs import actual_positions
 from .chance import air_of
 from .feeds import placed, radiators_at

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxpinch.engine.arithmetic import from_db, power_of
-from jaxpinch.engine.keys import Stream, key_from
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.engine import Stream, from_db, key_from, power_of
+from jaxpinch.scene import Drops, System, error_sources
 from .feeds import ranks_from_feed
 from .gains import Channel
 

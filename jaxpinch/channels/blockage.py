@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import from_db, reciprocal, root
-from jaxpinch.engine.loops import in_every_drop
-from jaxpinch.scene.obstacles import Obstacles, Shapes, Sides, fold_obstacles, shapes_of
+from jaxpinch.engine import from_db, in_every_drop, loops, reciprocal, root
+from jaxpinch.scene import Obstacles, Shapes, Sides, fold_obstacles, shapes_of
 from jaxpinch.scene.walls import SKEW, nudged, parts, side_of, tolerance_m
 from .links import Links
 

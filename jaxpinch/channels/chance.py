@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from jaxpinch.engine.arithmetic import Number, Pair, power_of, stored
-from jaxpinch.engine.keys import Stream
+from jaxpinch.engine import Number, Pair, Stream, power_of, stored
+from jaxpinch.scene import System
 from jaxpinch.scene.effects import Rician, StochasticBlockage
-from jaxpinch.scene.system import System
 from .line_of_sight import LineOfSight
 from .links import Links, Site
 from .model import Propagation, not_covered

@@ -6,12 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import System
+from jaxpinch.engine import checks, map_drops, power_of
+from jaxpinch.scene import Drops, System, cluster_at, one_drop
 from .batch import placed_rows
 from .chance import air_of
 from .feeds import placed, radiators_at

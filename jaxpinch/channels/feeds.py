@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Index, from_db
-from jaxpinch.scene.system import System, has_random_draws, locate
+from jaxpinch.engine import Index, from_db, loops
+from jaxpinch.scene import System, has_random_draws, locate
 
 
 class Radiators(NamedTuple):

@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
-from jaxpinch.engine.arithmetic import root, short_sum
-from jaxpinch.engine.own_code import has_own_code
+from jaxpinch.engine import has_own_code, root, short_sum
 from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Drops
 from jaxpinch.scene.system import System, unrounded
 from .chance import air_of, propagation_of
 from .feeds import Antennas, Radiators, feed_gains, feed_powers, placed

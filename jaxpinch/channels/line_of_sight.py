@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.engine.arithmetic import Number, from_db, phasor, root
-from jaxpinch.scene.boxes import Boxes
+from jaxpinch.engine import Number, from_db, phasor, root
+from jaxpinch.scene import AT_A_WALL, Boxes, Polygons, Walls, nudged, side_of, tolerance_m
 from jaxpinch.scene.obstacles import Cylinders, Obstacles, Shapes, Sides, fold_obstacles, shapes_of
-from jaxpinch.scene.polygons import Polygons
-from jaxpinch.scene.walls import AT_A_WALL, Walls, nudged, side_of, tolerance_m
 from .blockage import NUDGES, crossings, hits, seams_of, share_let_through, sides_of, smooth_share_let_through
 from .links import Links, Site
 from .model import Paths, Propagation, free_space_amplitude, not_covered

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxpinch.engine.arithmetic import reciprocal
-from jaxpinch.engine.keys import Stream, key_from
+from jaxpinch.engine import Stream, key_from, reciprocal
 from jaxpinch.engine.precision import in_callers_precision
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Drops, System
 from jaxpinch.scene.obstacles import Point, Shapes
-from jaxpinch.scene.system import System
 
 
 class Site(NamedTuple):

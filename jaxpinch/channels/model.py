@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from jaxpinch.engine.arithmetic import Number, Pair, power_of, root, stored
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Number, Pair, Record, power_of, root, stored
 from jaxpinch.errors import InputError
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.obstacles import Obstacles
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, Obstacles, System
 from .blockage import unobstructed
 from .links import Links, Site
 

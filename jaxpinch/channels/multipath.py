@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of, root
+from jaxpinch.engine import checks, power_of, root
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Boxes, Drops, System
 from jaxpinch.scene.materials import ITU_MATERIALS, VACUUM_PERMITTIVITY_F_PER_M, Material, as_material
 from jaxpinch.scene.obstacles import Obstacles, Shapes, Surfaces, count_parts, shapes_of
-from jaxpinch.scene.system import System
 from .line_of_sight import LineOfSight
 from .links import Links, Site
 from .model import Paths, Propagation

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine.arithmetic import Target, power_of, short_sum
+from jaxpinch.engine import Target, power_of, short_sum
 
 USABLE_SNR = 1e-6
 """−60 dB, which is worth about a millionth of a bit/s/Hz."""

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.system import System, has_random_draws, nearest_positions
+from jaxpinch.scene import Drops, System, has_random_draws, nearest_positions, one_drop
 from .chance import air_of
 from .feeds import Antennas, feed_powers, on_waveguide, radiators_at, share_radiated_in_all
 from .gains import links_of, mean_link_powers

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import Pair, power_of, root, stored
-from jaxpinch.scene.system import ends_of_waveguides, error_sources
+from jaxpinch.engine import Pair, power_of, root, stored
+from jaxpinch.scene import ends_of_waveguides, error_sources
 from .links import Links
 from .model import Propagation
 from .rays.faces import Ends, dot

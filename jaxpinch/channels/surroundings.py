@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.engine.arithmetic import Number, from_db
-from jaxpinch.engine.keys import key_from
-from jaxpinch.scene.drops import Drops
+from jaxpinch.engine import Number, from_db, key_from
+from jaxpinch.scene import Drops, System
 from jaxpinch.scene.others import group_key
-from jaxpinch.scene.system import System
 from .feeds import Antennas, sharing_blockage
 from .gains import Channel, as_users_see, link_gains
 

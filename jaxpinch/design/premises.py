@@ -9,10 +9,9 @@ import shapely
 from jaxtyping import Float
 from shapely import Geometry
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks
 from jaxpinch.errors import InputError
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Area, Drops, System, corners_m, shapes_of
 from jaxpinch.scene.enclosure import (
     DEEPEST_DOORWAY_M,
     SMALLEST_ROOM_M2,
@@ -24,10 +23,6 @@ from jaxpinch.scene.enclosure import (
     wall_or_polygon,
 )
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import shapes_of
-from jaxpinch.scene.regions import Area
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System
 
 Line = Float[np.ndarray, "2 2"]
 """A feed and a far end."""

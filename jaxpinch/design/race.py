@@ -10,22 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.channels.chance import air_of
-from jaxpinch.engine import checks
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.jax_internals import is_transformed
+from jaxpinch.channels import air_of
+from jaxpinch.engine import checks, is_transformed, map_drops
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import ObjectiveLike
+from jaxpinch.objectives import ObjectiveLike
 from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.search.method import Search
 from jaxpinch.placement.search.moves import Stage
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import Job, Row, place, prepare, problem_and_key
-from jaxpinch.scene.drops import Drops, checked_rows
-from jaxpinch.scene.obstacles import count_parts, shapes_of
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System, ends_of_waveguides
+from jaxpinch.scene import Drops, System, checked_rows, corners_m, count_parts, ends_of_waveguides, shapes_of
 from jaxpinch.scene.waveguides import Waveguides
 from .premises import DesignRules, Premises
 from .proposals import Layout, Proposer

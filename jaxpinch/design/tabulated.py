@@ -8,16 +8,10 @@ import shapely
 from jaxtyping import Array, Complex, Float, Int
 from scipy.spatial import KDTree
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import Antennas
-from jaxpinch.channels.gains import mean_link_powers
+from jaxpinch.channels import Antennas, Propagation, air_of, mean_link_powers
 from jaxpinch.channels.links import Links, Site
-from jaxpinch.channels.model import Propagation
-from jaxpinch.engine.arithmetic import phasor
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.obstacles import count_parts
-from jaxpinch.scene.system import System
+from jaxpinch.engine import map_drops, phasor
+from jaxpinch.scene import Drops, System, count_parts, one_drop
 from .premises import Premises
 
 MOST_RECEIVERS = 2048

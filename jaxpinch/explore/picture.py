@@ -20,9 +20,8 @@ from bokeh.models import (
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
+from jaxpinch.scene import Shapes, corners_m
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import Shapes
-from jaxpinch.scene.room import corners_m
 from .scene import SHOWN_RAYS_DB, Scene
 
 SOURCES = ("map", "movable", "waveguides", "rays", "links", "antennas", "users", "others")

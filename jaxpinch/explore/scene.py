@@ -13,10 +13,10 @@ import shapely
 from jaxtyping import Bool, Float
 
 from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.channels import air_of
 from jaxpinch.channels.batch import line_of_sight, paths
-from jaxpinch.channels.chance import air_of
 from jaxpinch.channels.coverage import Coverage, coverage
-from jaxpinch.engine.own_code import fresh_jit
+from jaxpinch.engine import fresh_jit
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.method import Method
@@ -26,13 +26,10 @@ from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
 from jaxpinch.plans.rows import ObstacleRow, UserList, grouped
 from jaxpinch.plots.floor import antenna_points
-from jaxpinch.scene.boxes import Boxes
+from jaxpinch.scene import Boxes, corners_m, is_legal, make_legal, wall_or_polygon
 from jaxpinch.scene.drops import Drops, as_rows, one_drop, users_in_obstacles
-from jaxpinch.scene.enclosure import wall_or_polygon
 from jaxpinch.scene.footprints import footprints
 from jaxpinch.scene.obstacles import Cylinders, Obstacles, count_parts, shapes_of
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.spacing import is_legal, make_legal
 from jaxpinch.scene.system import ends_of_waveguides, nearest_positions
 from jaxpinch.study.buildings import room_settings
 from jaxpinch.study.entries import Entry, check_bound

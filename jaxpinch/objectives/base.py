@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxpinch.channels.surroundings import Surroundings
-from jaxpinch.engine.arithmetic import Target, negligible
-from jaxpinch.engine.records import Record
+from jaxpinch.channels import Surroundings
+from jaxpinch.engine import Record, Target, negligible
 from jaxpinch.errors import InputError
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System
 from .delivery import Delivery, require_group
 from .shortfall import feasible_first
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PyTree
 
-from jaxpinch.engine.arithmetic import lowest, power_of
+from jaxpinch.engine import lowest, power_of
 from jaxpinch.errors import InputError
 from jaxpinch.solvers.constrained import Least
 

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxpinch.channels.rates import meets_target, rate, required_sinr
-from jaxpinch.engine.arithmetic import Number, negligible, reciprocal
-from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
+from jaxpinch.channels import meets_target, rate, required_sinr
+from jaxpinch.engine import Number, Record, as_pytree, negligible, reciprocal, resolve, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.solvers.constrained import Outcome
 from .base import Objective, ObjectiveLike, OwnDeliveryObjective, OwnObjective, Rates, Scalar

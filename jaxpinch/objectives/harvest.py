@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine import Record, checks, static
 from .base import GroupObjective, Scalar
 from .delivery import Delivery
 

@@ -6,12 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxpinch.channels.surroundings import Surroundings
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Target, lowest
-from jaxpinch.engine.records import Record
+from jaxpinch.channels import Surroundings
+from jaxpinch.engine import Record, Target, checks, lowest
 from jaxpinch.errors import InputError
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System
 from .base import DeliveryObjective, Objective, ObjectiveLike, Scalar
 from .delivery import Delivery
 from .goal import resolve_objective

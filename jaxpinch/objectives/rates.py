@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.channels.rates import rate, required_sinr
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Target, inverse, log2_product, lowest, short_sum
+from jaxpinch.channels import rate, required_sinr
+from jaxpinch.engine import Target, checks, inverse, log2_product, lowest, short_sum
 from jaxpinch.errors import InputError
 from .base import Objective, Rates, Scalar
 from .delivery import Delivery

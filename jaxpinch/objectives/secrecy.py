@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxpinch.channels.rates import rate
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.records import static
+from jaxpinch.channels import rate
+from jaxpinch.engine import checks, power_of, static
 from .base import GroupObjective, Rates, Scalar
 from .delivery import Delivery
 

@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxpinch.channels.surroundings import Surroundings
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import from_db, power_of, reciprocal
-from jaxpinch.engine.records import static
+from jaxpinch.channels import Surroundings
+from jaxpinch.engine import checks, from_db, power_of, reciprocal, static
 from jaxpinch.errors import InputError
-from jaxpinch.scene.room import warn_of_points_outside
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System, warn_of_points_outside
 from .base import GroupObjective, Scalar
 from .delivery import Delivery, arriving
 

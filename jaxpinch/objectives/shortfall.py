@@ -6,7 +6,7 @@ Results rank feasible first. Solvers that must find their way back to the target
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine.arithmetic import Number, Target, short_reduce
+from jaxpinch.engine import Number, Target, short_reduce
 
 INFEASIBLE_MERIT = -1e30
 

@@ -4,15 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxpinch.channels.batch import placement_bytes
-from jaxpinch.channels.rates import rate
-from jaxpinch.channels.reach import gain_ceilings
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import inverse, reciprocal, short_sum
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.scene.drops import Drops, checked_rows
-from jaxpinch.scene.obstacles import count_parts
-from jaxpinch.scene.system import System
+from jaxpinch.channels import gain_ceilings, placement_bytes, rate
+from jaxpinch.engine import checks, inverse, loops, map_drops, reciprocal, short_sum
+from jaxpinch.scene import Drops, System, checked_rows, count_parts
 
 STEPS = 300
 FIRST_STEP, LAST_STEP = 1.5, 2e-3

@@ -10,20 +10,12 @@ import numpy as np
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER
 from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels import Propagation, gain_ceilings, link_gains, link_powers, placed
 from jaxpinch.channels.batch import channel
-from jaxpinch.channels.feeds import placed
-from jaxpinch.channels.gains import link_gains, link_powers
-from jaxpinch.channels.model import Propagation
-from jaxpinch.channels.reach import gain_ceilings
-from jaxpinch.engine.arithmetic import power_of
+from jaxpinch.engine import power_of
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.layouts import Layout, RandomLayout
-from jaxpinch.scene.regions import Region
-from jaxpinch.scene.sampling import sample_drops
-from jaxpinch.scene.system import System
+from jaxpinch.objectives import ObjectiveLike, resolve_objective
+from jaxpinch.scene import Drops, Layout, RandomLayout, Region, System, one_drop, sample_drops
 from .method import Method, MethodLike
 from .methods import resolve_method
 from .solve import prepare, solve

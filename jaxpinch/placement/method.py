@@ -9,14 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.channels.batch import placement_bytes
-from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import Record, as_pytree, resolve, unwrapped
+from jaxpinch.channels import placement_bytes
+from jaxpinch.engine import Best, Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
+from jaxpinch.objectives import Objective
+from jaxpinch.scene import Drops, System, make_legal
 from .problem import Problem
 from .solution import Placement, Shortlist, Solution
 

@@ -7,9 +7,8 @@ from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.objectives import Objective
+from jaxpinch.scene import Drops, System
 from .baselines.conventional import ConventionalArray
 from .baselines.grid import Grid
 from .baselines.simple import Closest, Fixed, RandomPositions, RandomSearch

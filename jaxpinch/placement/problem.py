@@ -8,18 +8,12 @@ from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 from jaxpinch.beamforming.beamformer import Beamformer, Traits, traits_of
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels import radiators_at
 from jaxpinch.channels.beliefs import ChannelAt, Knowledge, believed_drop
-from jaxpinch.channels.feeds import radiators_at
 from jaxpinch.channels.gains import Channel, as_users_see, drop_channel, prepared_drop
-from jaxpinch.engine.arithmetic import Target
-from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.records import Record
-from jaxpinch.objectives.base import Objective
-from jaxpinch.objectives.goal import Goal, WarmStart
-from jaxpinch.objectives.shortfall import all_reach
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import kept_legal
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.engine import Record, Stream, Target
+from jaxpinch.objectives import Goal, Objective, WarmStart, all_reach
+from jaxpinch.scene import Drops, System, error_sources, kept_legal
 from .robust import Sender, as_imagined, on_the_truth
 from .solution import Solution
 

@@ -10,19 +10,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.streams import Streams, Transmission
 from jaxpinch.beamforming.transmit import deliver, design
-from jaxpinch.channels import beliefs
-from jaxpinch.channels.beliefs import Knowledge
+from jaxpinch.channels import Knowledge, Surroundings, beliefs, meets_target
 from jaxpinch.channels.gains import Channel, as_users_see, with_first_axis
-from jaxpinch.channels.rates import meets_target
-from jaxpinch.channels.surroundings import Surroundings
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import power_of, reciprocal
-from jaxpinch.engine.keys import Stream
-from jaxpinch.objectives.delivery import Others
-from jaxpinch.objectives.goal import Goal, WarmStart
+from jaxpinch.engine import Stream, loops, power_of, reciprocal
+from jaxpinch.objectives import Goal, Others, WarmStart
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from .solution import Placement, Solution, make_solution, only_if
 
 IMAGINED_DRAWS = 16

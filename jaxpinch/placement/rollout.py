@@ -9,19 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.channels.rates import in_outage
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import Target, select
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.records import Record, Unstated, static
+from jaxpinch.channels import in_outage
+from jaxpinch.engine import Record, Stream, Target, Unstated, checks, loops, map_drops, select, static
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.scene.drops import Drops
+from jaxpinch.objectives import ObjectiveLike
+from jaxpinch.scene import Drops, System, checked_target, travel, warn_of_points_outside
 from jaxpinch.scene.mobility import Mobility, RandomWaypoint, Track, among_walls
-from jaxpinch.scene.room import warn_of_points_outside
-from jaxpinch.scene.spacing import travel
-from jaxpinch.scene.system import System, checked_target
 from .discrete.model import discrete_solution, users_of
 from .method import MethodLike
 from .problem import Problem

@@ -8,16 +8,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import beamformer_key, check_serving, resolve_beamformer
 from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.channels import air_of
 from jaxpinch.channels.batch import check_junctions, placed_rows, placement_bytes, with_switches
-from jaxpinch.channels.chance import air_of
-from jaxpinch.engine import checks
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.objectives.base import Objective, ObjectiveLike
-from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.sampling import drop_indices
-from jaxpinch.scene.spacing import is_legal
-from jaxpinch.scene.system import System
+from jaxpinch.engine import checks, map_drops
+from jaxpinch.objectives import Objective, ObjectiveLike, resolve_objective
+from jaxpinch.scene import Drops, System, drop_indices, is_legal
 from .problem import Problem, check_scene, goal_of
 from .robust import outage_draws
 from .solution import Solution, only_if

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxpinch.beamforming.streams import Transmission
-from jaxpinch.engine.records import Record
-from jaxpinch.objectives.goal import Goal, Verdict
-from jaxpinch.objectives.rates import sum_rate
+from jaxpinch.engine import Record
+from jaxpinch.objectives import Goal, Verdict, sum_rate
 
 
 class Placement(NamedTuple):

@@ -10,21 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, UInt32
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import beamformer_key, resolve_beamformer
-from jaxpinch.channels.batch import check_junctions, check_positions
+from jaxpinch.channels import check_junctions, check_positions
 from jaxpinch.channels.reach import can_reach_target
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.keys import Stream
+from jaxpinch.engine import Stream, checks, is_transformed, map_drops, on_cpu, power_of
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import Objective, ObjectiveLike
-from jaxpinch.objectives.goal import resolve_objective
-from jaxpinch.scene.drops import Drops, checked_rows
-from jaxpinch.scene.sampling import drop_indices
-from jaxpinch.scene.spacing import is_legal
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.objectives import Objective, ObjectiveLike, resolve_objective
+from jaxpinch.scene import Drops, System, checked_rows, drop_indices, error_sources, is_legal
 from .method import Method, MethodLike, as_method, as_placement, best_scored
 from .methods import check_method, resolve_method
 from .problem import Problem

@@ -14,8 +14,7 @@ import shapely
 from shapely import Geometry
 
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene.enclosure import at_least_wide, bridged, filled, grown, polygons_of
-from jaxpinch.scene.layouts import MAX_OBSTACLES
+from jaxpinch.scene import MAX_OBSTACLES, at_least_wide, bridged, filled, grown, polygons_of
 from .floor_plans import is_drawing, is_model
 from .naming import Match
 from .rows import ObstacleRow, geometry_of, rows_of

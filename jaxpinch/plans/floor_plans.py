@@ -13,10 +13,7 @@ import pydantic
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.text import WORKBOOK_SIGNATURES, first_bytes
 from jaxpinch.files.validation import explain
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.layouts import MAX_OBSTACLES
-from jaxpinch.scene.materials import ITU_MATERIALS, plain_name
-from jaxpinch.scene.obstacles import Shapes
+from jaxpinch.scene import ITU_MATERIALS, MAX_OBSTACLES, Drops, Shapes, plain_name
 from jaxpinch.scene.others import by_name
 from jaxpinch.scene.sampling import MAX_USERS
 from .cells import ANGLE, LENGTH, LEVEL, Column

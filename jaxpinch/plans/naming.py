@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from jaxpinch.errors import InputError, unknown_name, warn
-from jaxpinch.scene.materials import as_material, plain_name
+from jaxpinch.scene import as_material, plain_name
 
 Role = Literal["wall", "column", "glass", "fixture", "door", "fill", "other"]
 """A "fill" is the pattern of walls."""

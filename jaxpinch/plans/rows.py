@@ -13,13 +13,7 @@ from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Strict
-from jaxpinch.scene.boxes import Boxes
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.enclosure import wall_or_polygon
-from jaxpinch.scene.materials import as_material
-from jaxpinch.scene.obstacles import Cylinders, Obstacles, Shapes
-from jaxpinch.scene.polygons import Polygons
-from jaxpinch.scene.walls import Walls
+from jaxpinch.scene import Boxes, Cylinders, Drops, Obstacles, Polygons, Shapes, Walls, as_material, wall_or_polygon
 
 FULL_HEIGHT_M = 1e4
 """Stands for a blank height among given ones."""

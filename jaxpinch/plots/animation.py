@@ -11,14 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.own_code import fresh_jit
+from jaxpinch.engine import checks, fresh_jit
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
 from jaxpinch.rl.environment import Env
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from . import floor
 from .room import plot_drop
 from .style import figure_and_axes

@@ -12,10 +12,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
+from jaxpinch.scene import Shapes, System, corners_m, ends_of_waveguides, locate
 from jaxpinch.scene.footprints import footprints
-from jaxpinch.scene.obstacles import Shapes
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System, ends_of_waveguides, locate
 from .style import legend_text
 
 FARTHEST_STRETCH = 1e4

@@ -10,12 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxpinch.channels.chance import air_of
+from jaxpinch.channels import air_of
 from jaxpinch.channels.coverage import coverage
-from jaxpinch.scene.drops import Drops, one_drop
+from jaxpinch.scene import Drops, System, corners_m, one_drop
 from jaxpinch.scene.obstacles import is_occupied
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import System
 from . import floor
 from .style import figure_and_axes
 

@@ -10,8 +10,7 @@ from matplotlib.path import Path
 
 from jaxpinch.plans.buildings import Survey
 from jaxpinch.plans.rows import geometry_of
-from jaxpinch.scene.drops import one_drop
-from jaxpinch.scene.regions import rings_of
+from jaxpinch.scene import one_drop, rings_of
 from jaxpinch.study.designing import Design
 from . import floor
 from .style import legend_text, plain_text

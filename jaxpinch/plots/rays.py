@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxpinch.channels.batch import paths
+from jaxpinch.channels import paths
 from jaxpinch.engine import checks
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System, one_drop
 from . import floor
 from .style import COLOURS, figure_and_axes
 

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from jaxpinch.channels.batch import line_of_sight, with_candidates
 from jaxpinch.errors import InputError, warn
 from jaxpinch.placement.solution import Solution
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System, one_drop
 from . import floor
 from .style import figure_and_axes
 

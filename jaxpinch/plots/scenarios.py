@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxpinch.engine import on_cpu
 from jaxpinch.engine.batching import MOST_TAKEN_SINGLY
-from jaxpinch.engine.devices import on_cpu
 from jaxpinch.errors import InputError
 from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.solve import solve

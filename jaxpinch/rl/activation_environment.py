@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxpinch.channels.batch import check_junctions, check_positions, with_candidates
+from jaxpinch.channels import check_junctions, check_positions, with_candidates
 from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution

@@ -16,21 +16,13 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from jaxpinch.channels.feeds import on_waveguide, placed
-from jaxpinch.channels.gains import mean_link_powers
-from jaxpinch.channels.model import free_space_amplitude
-from jaxpinch.channels.rates import is_usable, rate
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import near_argmax
+from jaxpinch.channels import free_space_amplitude, is_usable, mean_link_powers, on_waveguide, placed, rate
+from jaxpinch.engine import loops, near_argmax
 from jaxpinch.errors import InputError
 from jaxpinch.placement.baselines.simple import Closest, now_and_reach
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.update import equal_power_rows, power_of_a_user, rates_with_each
-from jaxpinch.scene.drops import Drops, one_drop
-from jaxpinch.scene.obstacles import Obstacles, Shapes, bare_shapes, shapes_of
-from jaxpinch.scene.polygons import Polygons
-from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, Obstacles, Polygons, Shapes, System, bare_shapes, cluster_at, one_drop, shapes_of
 from .networks import MLP, SightlineNetwork, Weights, with_weights
 from .observations import is_a_place, observe
 from .rewards import PenalizedSumRate, rewards_at_full_power

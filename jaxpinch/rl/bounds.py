@@ -6,12 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Drops, RandomWaypoint, Track, bare_shapes, corners_m, error_sources
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
-from jaxpinch.scene.mobility import RandomWaypoint, Track
-from jaxpinch.scene.obstacles import bare_shapes
-from jaxpinch.scene.room import corners_m
-from jaxpinch.scene.system import error_sources
 from .environment import Env
 from .mobile_environment import MobileEnv
 from .observations import HIGHEST_OBSERVED, is_a_place, observed_zero_m

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.own_code import has_own_code
+from jaxpinch.engine import checks, has_own_code, numerics
 from jaxpinch.engine.records import Opaque, Transparent, as_pytree
-from jaxpinch.engine.settings import numerics
 from jaxpinch.engine.traces import bytes_of, constants_in
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.archives import fill_like, named_leaves, read_archive, write_archive

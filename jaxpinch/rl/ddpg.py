@@ -10,19 +10,14 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.channels.batch import placement_bytes
-from jaxpinch.channels.beliefs import believed_drop
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
+from jaxpinch.channels import believed_drop, placement_bytes
+from jaxpinch.engine import Best, checks, loops, static
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives import Objective
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System, make_legal
 from .actors import DenseActor, describe_obstacles
 from .environment import Env
 from .networks import MLP, Builder, Learner, Weights, layer_sizes, with_weights

@@ -11,24 +11,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
-from jaxpinch.channels.beliefs import believed_drop
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, as_pytree, resolve
+from jaxpinch.channels import believed_drop
+from jaxpinch.engine import Record, as_pytree, checks, resolve
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import ObjectiveLike
-from jaxpinch.objectives.goal import Goal, resolve_objective
+from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
 from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import place
-from jaxpinch.scene.drops import Drops, checked_rows, one_drop
-from jaxpinch.scene.layouts import Layout, RandomLayout
-from jaxpinch.scene.obstacles import Shapes
-from jaxpinch.scene.regions import Region
+from jaxpinch.scene import Drops, Layout, RandomLayout, Region, Shapes, System, checked_rows, make_legal, one_drop
 from jaxpinch.scene.sampling import Recipe, draw_drop
-from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System
 from .observations import observe, observed_zero_m
 from .rewards import PenalizedSumRate, Reward, reward_of
 

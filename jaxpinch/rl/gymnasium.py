@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, PyTree
 
-from jaxpinch.engine import checks
+from jaxpinch.engine import checks, fresh_jit, key_from
 from jaxpinch.engine.jax_internals import lost_its_threads
-from jaxpinch.engine.keys import key_from
-from jaxpinch.engine.own_code import fresh_jit
 from jaxpinch.errors import InputError, missing_extra, warn
 from .bounds import observation_bounds
 from .environment import Env

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.records import Opaque
+from jaxpinch.engine import Opaque
 from jaxpinch.errors import warn
-from jaxpinch.scene.mobility import RandomWaypoint
+from jaxpinch.scene import RandomWaypoint
 from .environment import Env
 from .mobile_environment import MobileEnv
 

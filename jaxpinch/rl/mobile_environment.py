@@ -10,10 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxpinch.engine import checks
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Area, Drops, cluster_at, make_legal, travel
 from jaxpinch.scene.mobility import Mobility, Walkers, among_walls
-from jaxpinch.scene.regions import Area
-from jaxpinch.scene.spacing import cluster_at, make_legal, travel
 from .environment import Env, Step
 
 

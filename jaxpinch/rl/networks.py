@@ -10,8 +10,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Number, short_sum
+from jaxpinch.engine import Number, checks, short_sum
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import named_leaves
 

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Number
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.obstacles import bare_shapes
-from jaxpinch.scene.system import System
+from jaxpinch.engine import Number, checks
+from jaxpinch.scene import Drops, System, bare_shapes
 
 HIGHEST_OBSERVED = 1e3
 """Stands for an infinite loss."""

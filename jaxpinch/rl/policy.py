@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine.records import static
+from jaxpinch.engine import static
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import fill_like, read_archive, write_archive
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from .actors import DenseActor, SightlineActor, SteeringActor
 from .networks import Weights, initial_weights
 

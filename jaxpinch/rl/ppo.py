@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine import Record, checks, loops, static
 from jaxpinch.errors import InputError
 from .actors import SUMMARY_FEATURES, Decision, SteeringActor
 from .environment import Env

@@ -6,12 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Number, Target
-from jaxpinch.engine.records import Record
-from jaxpinch.objectives.goal import Goal
-from jaxpinch.objectives.rates import sum_rate
-from jaxpinch.objectives.shortfall import soft_shortfall
+from jaxpinch.engine import Number, Record, Target, checks
+from jaxpinch.objectives import Goal, soft_shortfall, sum_rate
 
 
 class Reward(Protocol):

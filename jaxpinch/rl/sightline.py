@@ -10,15 +10,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.beamformer import traits_of
 from jaxpinch.beamforming.serving import resolve_beamformer
-from jaxpinch.channels.beliefs import believed_drop
-from jaxpinch.channels.feeds import on_waveguide
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.channels import believed_drop, on_waveguide
+from jaxpinch.engine import Record, checks, static
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.goal import resolve_objective
+from jaxpinch.objectives import resolve_objective
 from jaxpinch.placement.search.update import equal_power_rows, rates_with_each
-from jaxpinch.scene.layouts import RandomLayout
-from jaxpinch.scene.system import error_sources
+from jaxpinch.scene import RandomLayout, error_sources
 from .actors import SightlineActor
 from .environment import Env
 from .networks import Learner, SightlineNetwork, Weights, clipped, warm_up_and_cosine, with_weights

@@ -6,9 +6,7 @@ from typing import Any
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.files.validation import Settings
 from jaxpinch.placement.rollout import Motion
-from jaxpinch.scene.layouts import RandomLayout
-from jaxpinch.scene.mobility import RandomWaypoint
-from jaxpinch.scene.system import System
+from jaxpinch.scene import RandomLayout, RandomWaypoint, System
 from .environment import Env
 from .mobile_environment import MobileEnv
 from .rewards import PenalizedSumRate

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.own_code import fresh_jit
+from jaxpinch.engine import as_pytree, checks, fresh_jit, loops
 from jaxpinch.engine.programs import compiling
-from jaxpinch.engine.records import as_pytree
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from .environment import Env

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine.arithmetic import phasor, reciprocal, root
+from jaxpinch.engine import phasor, reciprocal, root
 from .obstacles import Obstacles, Point, Sides, Surfaces
 from .walls import nudged, tolerance_m
 

@@ -8,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.checks import library_for
-from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.keys import key_from
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks, is_transformed, key_from, library_for, map_drops
 from jaxpinch.errors import InputError, warn
 from .boxes import Boxes
 from .obstacles import Cylinders, Obstacles, Shapes, is_occupied, own_numbers, shapes_of

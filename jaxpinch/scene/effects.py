@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import from_db
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks, from_db
 from jaxpinch.errors import warn
 
 MAX_SUBCARRIERS = 4096

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks
 from jaxpinch.errors import InputError
 from .obstacles import Cylinders, Obstacles
 from .room import at_fractions

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine import Record, checks, static
 from jaxpinch.errors import InputError
 
 VACUUM_PERMITTIVITY_F_PER_M = 8.8541878188e-12

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import power_of, reciprocal, root
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks, power_of, reciprocal, root
 from jaxpinch.errors import InputError
 from .drops import Drops
 from .enclosure import DEEPEST_DOORWAY_M, bridged, grown

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import inverse, root
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks, inverse, loops, root
 from jaxpinch.errors import InputError
 from .materials import as_material
 

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.records import Record, static
+from jaxpinch.engine import Record, Stream, checks, static
 from jaxpinch.errors import InputError
 from .regions import resolve_region
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import reciprocal, root
+from jaxpinch.engine import checks, loops, reciprocal, root
 from jaxpinch.errors import InputError
 from .materials import as_material
 from .obstacles import Obstacles, Point, Sides, Surfaces, squared_distance_m2

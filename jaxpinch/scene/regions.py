@@ -11,8 +11,7 @@ import shapely
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from shapely import Geometry
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record, as_pytree, resolve
+from jaxpinch.engine import Record, as_pytree, checks, resolve
 from jaxpinch.errors import InputError
 from .enclosure import polygons_of
 from .polygons import Polygons

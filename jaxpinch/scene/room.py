@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.checks import extremes, library_for
+from jaxpinch.engine import checks, extremes, library_for
 from jaxpinch.errors import warn
 
 ROUNDING_SHARE = 1e-6

@@ -8,11 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.batching import map_drops
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.jax_internals import is_transformed
-from jaxpinch.engine.records import StaticInt, as_pytree, resolve
+from jaxpinch.engine import StaticInt, as_pytree, checks, is_transformed, loops, map_drops, on_cpu, resolve
 from jaxpinch.errors import InputError
 from .drops import Drops, warn_of_obstacles_outside
 from .layouts import Layout, RandomLayout

@@ -4,9 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import root
-from jaxpinch.engine.loops import in_every_drop
+from jaxpinch.engine import in_every_drop, loops, root
 from .system import System, ends_of_waveguides, locate
 
 END_ROUNDING = 1 + float(jnp.finfo(jnp.float32).eps)

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Index, Target, from_db
-from jaxpinch.engine.records import Record, Unstated, as_pytree, static, unwrapped
+from jaxpinch.engine import Index, Record, Target, Unstated, as_pytree, checks, from_db, static, unwrapped
 from jaxpinch.errors import InputError, warn
 from .effects import Band, Rician, StochasticBlockage, Uncertainty
 from .obstacles import Point

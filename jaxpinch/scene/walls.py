@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine.arithmetic import root
+from jaxpinch.engine import root
 from .obstacles import Point, Sides, Surfaces, squared_distance_m2
 
 Segment = tuple[Point, Point]

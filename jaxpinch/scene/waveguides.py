@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, checks
 from jaxpinch.errors import InputError
 
 

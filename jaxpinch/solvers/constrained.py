@@ -16,11 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import finite, lowest, negligible, select
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.loops import iterate
-from jaxpinch.engine.records import Record
+from jaxpinch.engine import Record, finite, iterate, loops, lowest, negligible, on_cpu, select
 from .implicit import as_root
 
 Vector = Float[Array, " n"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, PyTree
 
-from jaxpinch.engine.arithmetic import finite
+from jaxpinch.engine import finite
 from .small_systems import invert
 
 Residual = Callable[[Any, Float[Array, " n"]], Float[Array, " n"]]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpinch.engine.arithmetic import near_argmax
+from jaxpinch.engine import near_argmax
 
 MAX_LISTED_MATCHINGS = 720
 """Up to 6 × 6, one matrix product evaluates every matching sooner than the Hungarian loops find the best."""

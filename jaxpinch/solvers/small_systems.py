@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import negligible
+from jaxpinch.engine import loops, negligible
 
 
 def solve_dominant(

@@ -11,9 +11,7 @@ from jaxpinch.files.validation import Settings
 from jaxpinch.plans.buildings import Survey, survey_file
 from jaxpinch.plans.naming import Match
 from jaxpinch.plans.rows import build_obstacles
-from jaxpinch.scene.obstacles import Shapes, count_parts
-from jaxpinch.scene.regions import Area
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Area, Shapes, System, count_parts
 
 MOST_FACES_FOR_TWO_REFLECTIONS = 150
 """The cost of a second reflection grows with the square of the faces."""

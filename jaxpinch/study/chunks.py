@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.channels.rates import in_outage
-from jaxpinch.engine.arithmetic import Target
+from jaxpinch.channels import in_outage
+from jaxpinch.engine import Target
 from jaxpinch.engine.programs import compile_seconds
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import read_archive, write_archive
 from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.rollout import Rollout
 from jaxpinch.placement.solution import Solution
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Drops
 from .entries import Entry
 from .results import METRIC
 from .scenario import MAX_CHUNKS, Scenario

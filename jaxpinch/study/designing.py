@@ -6,17 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.multipath import Multipath
+from jaxpinch.channels import Multipath, air_of
 from jaxpinch.design.premises import DesignRules
 from jaxpinch.design.race import design_waveguides
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files.validation import as_plain
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.obstacles import count_parts
-from jaxpinch.scene.system import System, ends_of_waveguides
+from jaxpinch.scene import Drops, System, count_parts, ends_of_waveguides
 from jaxpinch.scene.waveguides import Waveguides
 from .chunks import BLOCK_DROPS, drops_that_fit
 from .scenario import DEFAULT_DROPS, Scenario

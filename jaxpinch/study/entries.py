@@ -18,7 +18,7 @@ from jaxpinch.channels.reach import check_has_ceilings
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build, explain
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives import Objective
 from jaxpinch.objectives.goal import OBJECTIVES
 from jaxpinch.objectives.harvest import LogisticHarvester
 from jaxpinch.objectives.limits import AtLeast, AtMost, SubjectTo
@@ -26,10 +26,8 @@ from jaxpinch.objectives.sensing import Localisation
 from jaxpinch.placement.method import Method, as_method
 from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.plans.rows import UserList
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import REGIONS, Area, Drops, System
 from jaxpinch.scene.others import Receivers, resolve_others
-from jaxpinch.scene.regions import REGIONS, Area
-from jaxpinch.scene.system import System
 from .scenario import POLICY_CONTENTS, POLICY_FILE, SHIPPED_POLICIES, Scenario
 from .sweeps import NAMED_TABLES
 

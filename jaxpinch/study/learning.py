@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxpinch.beamforming.beamformer import Beamformer
-from jaxpinch.engine.keys import Stream
+from jaxpinch.engine import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import resolve_method

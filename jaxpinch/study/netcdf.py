@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 import jaxpinch
-from jaxpinch.engine.settings import numerics
+from jaxpinch.engine import numerics
 from jaxpinch.files.safe_writes import DeferredErrorFile
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives import Objective
 from .chunks import Chunk, ChunkStore
 from .results import DROP, FORMAT_VERSION, METHOD, METRIC
 from .scenario import Scenario

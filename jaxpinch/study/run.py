@@ -13,12 +13,10 @@ import pandas as pd
 import platformdirs
 import xarray as xr
 
-from jaxpinch.engine import checks
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.settings import numerics
+from jaxpinch.engine import checks, numerics, on_cpu
 from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
-from jaxpinch.objectives.base import Objective
+from jaxpinch.objectives import Objective
 from .chunks import Arrays, Chunk, ChunkStore, Worker, blocks_of
 from .cluster import Compute, dask_compute, leave_the_gpu_to_workers
 from .exports import check_output, write_csv, write_mat

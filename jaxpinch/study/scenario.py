@@ -15,8 +15,7 @@ import pydantic
 from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Settings, Strict, as_plain, explain
 from jaxpinch.plans.rows import ObstacleRow, UserList
-from jaxpinch.scene.layouts import MAX_OBSTACLES
-from jaxpinch.scene.system import System
+from jaxpinch.scene import MAX_OBSTACLES, System
 from .migrations import LATER_SYSTEM_FIELDS
 
 MAX_DROPS = 1_000_000_000

@@ -13,7 +13,7 @@ from typing import Any
 
 import tomlkit
 
-from jaxpinch.channels.multipath import Multipath
+from jaxpinch.channels import Multipath
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.files.text import read_text
@@ -21,9 +21,7 @@ from jaxpinch.files.validation import Settings, as_plain
 from jaxpinch.plans.buildings import NotABuilding, survey_file
 from jaxpinch.plans.floor_plans import Plan, is_model, read_plan, read_user_list
 from jaxpinch.plans.rows import build_obstacles
-from jaxpinch.scene.obstacles import count_parts
-from jaxpinch.scene.regions import rings_of
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System, count_parts, rings_of
 from .buildings import corner_and_size, room_settings
 from .entries import TABLE
 from .migrations import name_the_floor

@@ -9,12 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxpinch.channels.chance import air_of
+from jaxpinch.channels import Multipath, Propagation, air_of
 from jaxpinch.channels.line_of_sight import LineOfSight
-from jaxpinch.channels.model import Propagation
-from jaxpinch.channels.multipath import Multipath
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Target
+from jaxpinch.engine import Target, checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import check_method
@@ -22,14 +19,10 @@ from jaxpinch.placement.rollout import Motion, Rollout, rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.placement.solve import solve
 from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_others
+from jaxpinch.scene import PARTS, REGIONS, Area, RandomWaypoint, Recipe, Shapes, System, sample_drops
 from jaxpinch.scene.drops import Drops, users_in_obstacles
 from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
-from jaxpinch.scene.mobility import RandomWaypoint
-from jaxpinch.scene.obstacles import Shapes
-from jaxpinch.scene.regions import REGIONS, Area
 from jaxpinch.scene.room import corners_m, describe_room
-from jaxpinch.scene.sampling import Recipe, sample_drops
-from jaxpinch.scene.system import PARTS, System
 from .entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
 from .scenario import MAX_USERS, Scenario
 from .summary import NO_ZERO_WATTS

@@ -12,9 +12,7 @@ from jaxpinch.beamforming.serving import BEAMFORMERS
 from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Settings
 from jaxpinch.placement.methods import METHODS, method_type
-from jaxpinch.scene.others import Receivers
-from jaxpinch.scene.regions import REGIONS
-from jaxpinch.scene.system import PARTS
+from jaxpinch.scene import PARTS, REGIONS, Receivers
 from .entries import KINDS, SIDES, split_name
 from .scenario import MotionSettings, Scenario
 from .setups import LAYOUTS, PROPAGATIONS

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxpinch.channels.rates import in_outage
+from jaxpinch.channels import in_outage
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError
 from jaxpinch.objectives.rates import MinPower

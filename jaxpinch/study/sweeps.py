@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxpinch.errors import InputError, unknown_name
 from jaxpinch.files.validation import Settings
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System
 from .scenario import MAX_SWEEP_POINTS, POLICY_CONTENTS, POLICY_FILE, Scenario, make_scenario
 
 _SYSTEM_FIELDS = tuple(field.name for field in dataclasses.fields(System) if field.init)  # type: ignore[arg-type]

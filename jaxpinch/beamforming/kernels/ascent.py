@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import negligible
+from jaxpinch.engine import negligible
 from .planes import Beams, Vector, fold, total
 
 

@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.plain_beams import plain_beams
+from jaxpinch.engine import VECTORISES_SHORT_LOOPS, drops_last, map_tiles, on_cpu
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
 from jaxpinch.engine.precision import in_float64, is_float64
-from jaxpinch.engine.tiles import drops_last, map_tiles
 from .linear_algebra import noise_floor, product
 from .planes import PANEL, Beams, Planes, Vector, beams_in_planes, can_fuse, eliminated, solve_in_planes
 from .unrolled_beams import beams_by_columns, beams_by_entries, can_unroll

@@ -19,8 +19,7 @@ import numpy as np
 from jax.lax import optimization_barrier as stored
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Flag, log2_product, negligible, select, short_reduce
+from jaxpinch.engine import Flag, log2_product, loops, negligible, select, short_reduce
 from .planes import Planes, Vector, fold, total
 from .subsets import Starts, Tried, by_halves, close_call, highest, nothing_tried, try_subsets
 

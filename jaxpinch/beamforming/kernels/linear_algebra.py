@@ -13,8 +13,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine import loops, on_cpu
 
 SMALLEST_PANEL = 4
 MOST_PANELS = 8

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import finite, inverse, select
+from jaxpinch.engine import finite, inverse, loops, select
 from .ascent import Iterate, Run
 from .beams import fastest_beams
 from .planes import Beams, Planes, Vector, fold, solved, total

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import SHORT_AXIS, inverse, negligible, short_reduce
-from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine import SHORT_AXIS, inverse, loops, negligible, on_cpu, short_reduce
 from .linear_algebra import noise_floor
 
 Plane = Float[Array, "K M T"]

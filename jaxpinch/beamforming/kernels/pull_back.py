@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, reciprocal
-from jaxpinch.engine.tiles import drops_last, map_tiles
+from jaxpinch.engine import drops_last, inverse, loops, map_tiles, reciprocal
 from .ascent import Last, reweighted, through_rates
 from .beams import TILE, tile_for
 from .planes import Planes, Vector, by_elimination, can_fuse, inner_products, total

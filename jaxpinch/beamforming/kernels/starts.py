@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxpinch.channels.rates import attainable
-from jaxpinch.engine.arithmetic import Flag, Target, power_of
-from jaxpinch.engine.jax_internals import VECTORISES_SHORT_LOOPS
-from jaxpinch.engine.tiles import drops_last, in_tiles
+from jaxpinch.channels import attainable
+from jaxpinch.engine import VECTORISES_SHORT_LOOPS, Flag, Target, drops_last, in_tiles, power_of
 from .beams import NARROW_TILE, TILE, tile_for
 from .enumeration import among_all, among_all_by_ceilings
 from .planes import Planes, Vector, can_fuse

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxpinch.beamforming.plain_beams import uplink_gains
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Flag, inverse, select, stored
+from jaxpinch.engine import Flag, inverse, loops, select, stored
 from .beams import fastest_beams
 from .planes import Planes, Vector, fold, total
 from .subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Flag, inverse, log2_product, short_sum
-from jaxpinch.objectives.shortfall import marked_down
+from jaxpinch.engine import Flag, inverse, log2_product, loops, short_sum
+from jaxpinch.objectives import marked_down
 from .planes import Planes, Vector
 
 POWER_UPDATES = 3

@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.channels import rates
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Index, inverse, negligible, power_of, select
+from jaxpinch.engine import Index, inverse, loops, negligible, power_of, select
 from .ascent import Iterate, Run
 from .planes import Beams, Vector, fold, total, totals_of
 from .starts import MAX_ENUMERATED_USERS

@@ -19,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Pair, inverse, negligible, select
+from jaxpinch.engine import Pair, inverse, loops, negligible, select
 from .ascent import Iterate, reweighted
 from .linear_algebra import noise_floor
 from .planes import Beams, Planes, Vector, total

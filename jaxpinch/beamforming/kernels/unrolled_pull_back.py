@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxpinch.engine import loops
+from jaxpinch.engine import loops, on_cpu
 from jaxpinch.engine.arithmetic import Pair, inverse, storing
-from jaxpinch.engine.devices import on_cpu
 from .ascent import Last, through_rates
 from .planes import Planes
 from .unrolled_beams import Powers, Real, Rows, Solved, added, complex_sum, entries_of, products_of

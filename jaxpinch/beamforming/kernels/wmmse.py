@@ -12,11 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Flag, select
-from jaxpinch.engine.devices import on_cpu
-from jaxpinch.engine.tiles import drops_last, in_tiles, map_tiles
-from jaxpinch.objectives.rates import sum_rate_of_sinr
+from jaxpinch.engine import Flag, drops_last, in_tiles, loops, map_tiles, on_cpu, select
+from jaxpinch.objectives import sum_rate_of_sinr
 from .ascent import Iterate, Run, ascend
 from .beams import NARROW_TILE, fastest_beams, precoder_of, suits_blocks, tile_for
 from .newton import Climb, begun, newton_step

@@ -17,12 +17,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxpinch.beamforming.kernels.beams import beam_matrix
 from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import finite, lowest, power_of, reciprocal, root
-from jaxpinch.engine.loops import Best
-from jaxpinch.engine.records import static
-from jaxpinch.objectives.delivery import Others, arriving
-from jaxpinch.objectives.goal import Goal, WarmStart
+from jaxpinch.engine import Best, finite, loops, lowest, power_of, reciprocal, root, static
+from jaxpinch.objectives import Goal, Others, WarmStart, arriving
 from jaxpinch.solvers.constrained import Ascent, Least, Multipliers, Outcome, Program, Relaxation, Vector, smoothed
 
 STEPS = 2

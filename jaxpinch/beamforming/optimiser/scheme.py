@@ -12,11 +12,9 @@ from jaxpinch.beamforming.kernels.linear_algebra import solve_with_noise
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.scheme import Scheme, of_unit_length
 from jaxpinch.beamforming.streams import AllBeams, Matrix, Streams
-from jaxpinch.channels.rates import private_sinr, rate, required_sinr
-from jaxpinch.engine.arithmetic import inverse, power_of
-from jaxpinch.engine.records import static
-from jaxpinch.objectives.delivery import arriving
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.channels import private_sinr, rate, required_sinr
+from jaxpinch.engine import inverse, power_of, static
+from jaxpinch.objectives import Goal, arriving
 from jaxpinch.solvers.constrained import Least, Vector, maximise
 from .program import StreamProgram, Variables, all_receivers, covariances, estimated, warmed
 

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpinch.channels.rates import attainable, is_usable
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, select
+from jaxpinch.channels import attainable, is_usable
+from jaxpinch.engine import inverse, loops, select
+from jaxpinch.objectives import Goal
 from jaxpinch.objectives.delivery import Delivery
-from jaxpinch.objectives.goal import Goal
 from jaxpinch.solvers.constrained import Least, Outcome, Program, Vector, maximise
 from .balance import Aim, balance, balance_near
 from .barrier import MAX_STEPS, climb, with_derivative

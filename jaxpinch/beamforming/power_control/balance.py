@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import lowest, negligible
-from jaxpinch.engine.loops import iterate
+from jaxpinch.engine import iterate, loops, lowest, negligible
 from jaxpinch.solvers.implicit import as_root
 from .network import Allocation, Network, Powers, WarmPowers, is_reachable, least_powers, sinr_at
 

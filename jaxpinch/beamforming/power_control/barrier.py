@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import finite, inverse, negligible
-from jaxpinch.engine.loops import iterate
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.engine import finite, inverse, iterate, negligible
+from jaxpinch.objectives import Goal
 from jaxpinch.solvers.implicit import as_root
 from jaxpinch.solvers.small_systems import solve_dominant
 from .network import Gains, Network, Powers, sinr_at, surplus_map

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.channels.rates import is_usable, rate, required_sinr
-from jaxpinch.engine.arithmetic import Target, inverse, reciprocal
-from jaxpinch.objectives.goal import WarmStart
+from jaxpinch.channels import is_usable, rate, required_sinr
+from jaxpinch.engine import Target, inverse, reciprocal
+from jaxpinch.objectives import WarmStart
 from jaxpinch.solvers.small_systems import solve_dominant
 
 Powers = Float[Array, " M"]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpinch.engine import loops
 from jaxpinch.engine.arithmetic import Pair, cos_and_sin, inverse, negligible, reciprocal, root, stored
+from jaxpinch.scene import SKEW
 from jaxpinch.scene.polygons import is_crossed_on_the_right
-from jaxpinch.scene.walls import SKEW
 from .faces import (
     ENDLESS_M,
     SIDE,

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine.arithmetic import Index, Number, from_db, reciprocal, root
-from jaxpinch.scene.walls import AT_A_WALL
+from jaxpinch.engine import Index, Number, from_db, reciprocal, root
+from jaxpinch.scene import AT_A_WALL
 
 Vector = tuple[Any, ...]
 Ends = tuple[Vector, ...]

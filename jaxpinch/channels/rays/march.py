@@ -9,10 +9,8 @@ from jaxtyping import Array, Bool, Float, Num
 
 from jaxpinch.channels.blockage import share_let_through
 from jaxpinch.channels.links import Links
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Pair, select, stored
-from jaxpinch.engine.loops import in_every_drop
-from jaxpinch.scene.obstacles import Shapes
+from jaxpinch.engine import Pair, in_every_drop, loops, select, stored
+from jaxpinch.scene import Shapes
 from .crossings import Leg, face_of, is_on_top, next_crossing, pillar_normal
 from .faces import PILLAR, SIDE, Contents, Faces, Vector, along, coincident_m, dot, minus, mirrored
 from .slab import Field, Slab, after_face, coefficients

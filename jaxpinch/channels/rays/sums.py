@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxpinch.channels.model import Paths, free_space_amplitude
-from jaxpinch.engine.arithmetic import Pair
-from jaxpinch.engine.own_code import fresh_jit
+from jaxpinch.engine import Pair, fresh_jit
 from jaxpinch.engine.rowwise import rowwise
 from .faces import Ends, along, dot, mirrored
 from .march import Mirror

@@ -17,14 +17,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxpinch.channels.model import free_space_amplitude
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import Number, Pair, select
-from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine import Number, Pair, Record, loops, on_cpu, select, static
 from jaxpinch.engine.loops import most_in_any_drop
-from jaxpinch.engine.records import Record, static
 from jaxpinch.engine.rowwise import ROWS_AT_ONCE, side_by_side
-from jaxpinch.scene.obstacles import Shapes
-from jaxpinch.scene.walls import AT_A_WALL, SKEW
+from jaxpinch.scene import AT_A_WALL, SKEW, Shapes
 from .crossings import glints
 from .faces import (
     SIDE,

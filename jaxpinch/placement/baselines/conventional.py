@@ -8,20 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.analog import analog_options, behind
-from jaxpinch.channels.beliefs import believed_drop
+from jaxpinch.channels import believed_drop
 from jaxpinch.channels.feeds import Antennas, sharing_blockage
 from jaxpinch.channels.gains import Channel, link_gains, true_channel
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best, checks, loops
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.scene.drops import Drops
+from jaxpinch.scene import Area, Drops, Obstacles, Shapes, System, error_sources, fold_obstacles
 from jaxpinch.scene.footprints import indoors_of
-from jaxpinch.scene.obstacles import Obstacles, Shapes, fold_obstacles
-from jaxpinch.scene.regions import Area
 from jaxpinch.scene.room import at_fractions, corners_m, is_inside
-from jaxpinch.scene.system import System, error_sources
 
 Point = Float[Array, "2"]
 

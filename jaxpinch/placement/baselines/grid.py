@@ -6,19 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import on_waveguide
-from jaxpinch.channels.gains import links_of
+from jaxpinch.channels import air_of, links_of, on_waveguide
 from jaxpinch.channels.stand_ins import Tabulated
-from jaxpinch.engine import checks
-from jaxpinch.engine.loops import Best, iterate
-from jaxpinch.engine.precision import is_float64
+from jaxpinch.engine import Best, checks, is_float64, iterate
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.moves import sweep
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.scene import System, error_sources, make_legal
 
 CPU_TILE = 16
 

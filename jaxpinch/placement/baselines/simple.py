@@ -6,16 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.batch import check_junctions, check_positions
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.loops import Best
+from jaxpinch.channels import check_junctions, check_positions
+from jaxpinch.engine import Best, checks, loops
 from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import cluster_at, make_legal
-from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.scene import Drops, System, cluster_at, make_legal, nearest_positions
 from jaxpinch.solvers.matching import cheapest_matching
 
 AT_A_TIME = 256

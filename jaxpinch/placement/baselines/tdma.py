@@ -8,18 +8,15 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.beamforming.scheme import check_rates_suffice
 from jaxpinch.beamforming.time_sharing import TimeSharing
-from jaxpinch.channels.feeds import on_waveguide, radiators_at, siblings_matter
+from jaxpinch.channels import on_waveguide, radiators_at, siblings_matter
 from jaxpinch.channels.gains import Channel, drop_channel, link_gains, on_each_subcarrier
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import power_of, short_sum
-from jaxpinch.objectives.base import Objective
+from jaxpinch.engine import checks, loops, power_of, short_sum
+from jaxpinch.objectives import Objective
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.moves import Stage, move, sample_near, sketched
 from jaxpinch.placement.solution import Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import cluster_at, with_antenna_at
-from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.scene import Drops, System, cluster_at, nearest_positions, with_antenna_at
 
 STAGE = Stage(sweeps=6, first_span=1.0, last_span=2e-4)
 

@@ -7,8 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxpinch.engine import checks, loops
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from .model import DiscreteMethod, assign, chosen_gains, discrete_solution, gains_at, merits, swapped, user_sinr
 
 

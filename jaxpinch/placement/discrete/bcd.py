@@ -13,14 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.rates import is_usable, required_sinr
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import Index, near_argmax, select, short_sum
-from jaxpinch.engine.keys import Stream
-from jaxpinch.engine.loops import iterate
+from jaxpinch.channels import is_usable, required_sinr
+from jaxpinch.engine import Index, Stream, checks, iterate, loops, near_argmax, select, short_sum
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.base import Objective
-from jaxpinch.objectives.rates import sum_rate_of_sinr
+from jaxpinch.objectives import Objective, sum_rate_of_sinr
 from jaxpinch.objectives.shortfall import attainment
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best, loops
 from jaxpinch.errors import InputError
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from .model import Choice, DiscreteMethod, chosen_gains, discrete_solution, merits, moved, sinr_if_moved, with_reach
 
 MAX_COMBINATIONS = 200_000_000

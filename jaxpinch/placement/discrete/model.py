@@ -7,23 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.streams import Transmission
+from jaxpinch.channels import as_users_see, is_usable, link_powers, on_each_subcarrier, rate, required_sinr
 from jaxpinch.channels.beliefs import actual_positions
 from jaxpinch.channels.feeds import Antennas, on_waveguide, placed, share_radiated_in_all
-from jaxpinch.channels.gains import as_users_see, link_powers, on_each_subcarrier
-from jaxpinch.channels.rates import is_usable, rate, required_sinr
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import Index, short_reduce, short_sum
-from jaxpinch.engine.records import unwrapped
+from jaxpinch.engine import Index, checks, short_reduce, short_sum, unwrapped
 from jaxpinch.errors import InputError, warn
-from jaxpinch.objectives.base import Objective
-from jaxpinch.objectives.goal import merits_of_sinr
-from jaxpinch.objectives.shortfall import all_reach
+from jaxpinch.objectives import Objective, all_reach, merits_of_sinr
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, make_solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import kept_legal
-from jaxpinch.scene.system import System, nearest_positions
+from jaxpinch.scene import Drops, System, kept_legal, nearest_positions
 from jaxpinch.solvers.matching import cheapest_matching
 
 Table = Float[Array, "M K N"]

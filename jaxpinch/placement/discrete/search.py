@@ -6,15 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.channels.rates import required_sinr
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import Index, log2_product, near_argmax, select, short_reduce
-from jaxpinch.engine.loops import Best
-from jaxpinch.objectives.shortfall import by_user, marked_down
+from jaxpinch.channels import required_sinr
+from jaxpinch.engine import Best, Index, checks, log2_product, loops, near_argmax, select, short_reduce
+from jaxpinch.objectives import by_user, marked_down
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System
+from jaxpinch.scene import Drops, System
 from .model import (
     Choice,
     DiscreteMethod,

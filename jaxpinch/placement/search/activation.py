@@ -16,20 +16,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from jaxpinch.channels.batch import check_junctions, check_positions, with_candidates
-from jaxpinch.channels.feeds import placed
-from jaxpinch.channels.gains import link_gains
-from jaxpinch.channels.rates import required_sinr
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import power_of
-from jaxpinch.engine.loops import Best
+from jaxpinch.channels import check_junctions, check_positions, link_gains, placed, required_sinr, with_candidates
+from jaxpinch.engine import Best, checks, loops, power_of
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.goal import Goal
+from jaxpinch.objectives import Goal
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.scene import Drops, System, error_sources
 from .patterns import AT_A_TIME, Pattern, Patterns, anneal, climb_by_estimates, merits_of, screened
 
 MAX_CANDIDATES = 4096

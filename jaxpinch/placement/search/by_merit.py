@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxpinch.engine import loops
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best, loops
 from jaxpinch.placement.problem import Problem
-from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import nearest_positions
+from jaxpinch.scene import cluster_at, nearest_positions
 from .moves import Stage, sample_near, sweep
 
 CANDIDATES = 15

@@ -13,15 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
+from jaxpinch.channels import free_space_amplitude, is_usable, link_gains, on_each_subcarrier
 from jaxpinch.channels.feeds import on_waveguide, placed, share_radiated_in_all, siblings_matter
-from jaxpinch.channels.gains import link_gains, on_each_subcarrier
-from jaxpinch.channels.model import free_space_amplitude
-from jaxpinch.channels.rates import is_usable
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import near_argmax, power_of, short_sum
-from jaxpinch.engine.devices import on_cpu
+from jaxpinch.engine import loops, near_argmax, on_cpu, power_of, short_sum
 from jaxpinch.placement.problem import Problem
-from jaxpinch.scene.system import System
+from jaxpinch.scene import System
 from .moves import Stage, move, sample_near
 from .rankings import Uplink, ranking_for
 from .update import errors_without, sinr_with_each, with_row

@@ -9,18 +9,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.linear import RZF
 from jaxpinch.beamforming.wmmse import starting_rates
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.arithmetic import Number
+from jaxpinch.engine import Number, checks, loops
 from jaxpinch.errors import InputError
-from jaxpinch.objectives.rates import sum_rate
-from jaxpinch.objectives.shortfall import soft_shortfall
+from jaxpinch.objectives import soft_shortfall, sum_rate
 from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.method import Method, as_method, as_placement
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import make_legal
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.scene import Drops, System, error_sources, make_legal
 from .by_update import is_crowded
 
 SHORTFALL_WEIGHT = 5.0

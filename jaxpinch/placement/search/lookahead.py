@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxpinch.engine import checks, loops
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best, checks, loops
 from jaxpinch.placement.baselines.simple import now_and_reach
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem

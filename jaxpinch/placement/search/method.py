@@ -7,18 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.rates import required_sinr
-from jaxpinch.engine import checks
-from jaxpinch.engine.arithmetic import inverse
+from jaxpinch.channels import air_of, required_sinr
+from jaxpinch.engine import checks, inverse
 from jaxpinch.placement.baselines.grid import Grid
 from jaxpinch.placement.baselines.simple import Closest
 from jaxpinch.placement.method import Method, best_scored
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Shortlist, Solution
-from jaxpinch.scene.drops import Drops
-from jaxpinch.scene.spacing import cluster_at
-from jaxpinch.scene.system import System, error_sources
+from jaxpinch.scene import Drops, System, cluster_at, error_sources
 from .by_merit import run_chains, starts_near_receivers
 from .moves import Stage, sketched
 from .routes import by_update, on_sketch, polished, sketch_is_rough, update_is_exact

@@ -7,17 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.channels.chance import air_of
-from jaxpinch.channels.feeds import on_waveguide
-from jaxpinch.channels.gains import links_of
-from jaxpinch.channels.model import Propagation
+from jaxpinch.channels import Propagation, air_of, links_of, on_waveguide
 from jaxpinch.channels.stand_ins import Sketches
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import select
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best, loops, select
 from jaxpinch.placement.problem import Problem
+from jaxpinch.scene import System
 from jaxpinch.scene.spacing import has_room, with_antenna_at
-from jaxpinch.scene.system import System
 
 CELLS = 32
 RANKED_SUBCARRIERS = 16

@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.channels.rates import required_sinr
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import inverse, near_argmax, reciprocal, root, short_sum
-from jaxpinch.engine.loops import Best
-from jaxpinch.objectives.goal import Goal, merits_of_sinr
-from jaxpinch.objectives.shortfall import all_reach
+from jaxpinch.channels import required_sinr
+from jaxpinch.engine import Best, inverse, loops, near_argmax, reciprocal, root, short_sum
+from jaxpinch.objectives import Goal, all_reach, merits_of_sinr
 from jaxpinch.placement.problem import Problem
 from .update import errors_without, sinr_with_each
 

@@ -9,18 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxpinch.beamforming.kernels.target_rate import allocate
 from jaxpinch.channels.rates import USABLE_SNR, is_usable, rate, required_sinr
-from jaxpinch.engine.arithmetic import (
-    Flag,
-    Number,
-    finite,
-    inverse,
-    log2_product,
-    negligible,
-    select,
-    short_reduce,
-    short_sum,
-)
-from jaxpinch.objectives.shortfall import by_user, marked_down
+from jaxpinch.engine import Flag, Number, finite, inverse, log2_product, negligible, select, short_reduce, short_sum
+from jaxpinch.objectives import by_user, marked_down
 from jaxpinch.placement.problem import Problem
 from .update import Errors, coupling, uplink_sinr
 

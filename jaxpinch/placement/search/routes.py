@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.engine.loops import Best
+from jaxpinch.engine import Best
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Shortlist
-from jaxpinch.scene.system import error_sources
+from jaxpinch.scene import error_sources
 from .by_merit import run_chains, starts_near_receivers
 from .by_update import Plan, explore, is_crowded, suits_rank_one
 from .moves import Stage, sample_near, sweep

@@ -10,12 +10,8 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.channels.feeds import Antennas, share_radiated_in_all
-from jaxpinch.channels.gains import link_gains
-from jaxpinch.channels.rates import rate
-from jaxpinch.engine import loops
-from jaxpinch.engine.arithmetic import SHORT_AXIS, power_of, short_sum
-from jaxpinch.engine.devices import on_cpu
+from jaxpinch.channels import Antennas, link_gains, rate, share_radiated_in_all
+from jaxpinch.engine import SHORT_AXIS, loops, on_cpu, power_of, short_sum
 from jaxpinch.placement.problem import Problem
 
 Errors = Complex[Array, "M M"]

@@ -10,7 +10,7 @@ from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
 from jaxpinch.plans.buildings import THICKEST_WALL_M, NotABuilding, Piece, Stuff, Survey, survey, window_of, within
 from jaxpinch.plans.naming import Match, match, overrulings, role_of, warn_of_guesses
-from jaxpinch.scene.enclosure import USUAL_OPENING_M, enclosed_by, grown
+from jaxpinch.scene import USUAL_OPENING_M, enclosed_by, grown
 from .doubts import Scale, refuse_fused_rooms, refuse_several_plans
 
 with missing_extra("dxf"):

@@ -22,7 +22,7 @@ from shapely import Geometry
 from jaxpinch.errors import InputError, warn
 from jaxpinch.files import limits
 from jaxpinch.plans.buildings import empty_window
-from jaxpinch.scene.layouts import MAX_OBSTACLES
+from jaxpinch.scene import MAX_OBSTACLES
 from .dxf import model_space
 from .layers import Layers, LayerSettings, name_of
 from .shapes import DECIMALS, Shape, is_readable, levels_of, shapes_of_entity

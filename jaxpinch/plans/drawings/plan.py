@@ -10,7 +10,7 @@ from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
 from jaxpinch.plans.naming import role_of
 from jaxpinch.plans.rows import ObstacleRow, rows_of
-from jaxpinch.scene.layouts import MAX_OBSTACLES
+from jaxpinch.scene import MAX_OBSTACLES
 from .doubts import Scale
 
 with missing_extra("dxf"):

@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 from shapely import Geometry
 
 from jaxpinch.errors import InputError
-from jaxpinch.scene.enclosure import polygons_of
+from jaxpinch.scene import polygons_of
 
 DECIMALS = 7
 """Coordinates are rounded to these, so that the same plan in other units gives the same numbers."""

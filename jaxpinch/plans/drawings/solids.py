@@ -9,7 +9,7 @@ from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.plans.naming import role_of
-from jaxpinch.scene.enclosure import at_least_wide, filled, grown, polygons_of, width_m
+from jaxpinch.scene import at_least_wide, filled, grown, polygons_of, width_m
 from .items import Item
 from .shapes import Shape
 

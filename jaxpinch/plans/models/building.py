@@ -15,8 +15,7 @@ from jaxpinch.errors import InputError, missing_extra, warn
 from jaxpinch.files.text import naming_faults
 from jaxpinch.plans.buildings import THICKEST_WALL_M, Piece, Stuff, Survey, survey, window_of, within
 from jaxpinch.plans.naming import is_masonry, match, material_named, overrulings, warn_of_guesses
-from jaxpinch.scene.enclosure import bridged, enclosed_by, grown, polygons_of, width_m
-from jaxpinch.scene.layouts import MAX_OBSTACLES
+from jaxpinch.scene import MAX_OBSTACLES, bridged, enclosed_by, grown, polygons_of, width_m
 from .sections import Triangles
 
 with missing_extra("ifc"):

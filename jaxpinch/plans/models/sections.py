@@ -12,7 +12,7 @@ from shapely import Geometry
 
 from jaxpinch.errors import InputError
 from jaxpinch.files import limits
-from jaxpinch.scene.enclosure import bridged, grown, polygons_of
+from jaxpinch.scene import bridged, grown, polygons_of
 
 Triangles = Float[np.ndarray, "triangles 3 3"]
 SNAP_M = 1e-5
