@@ -7,7 +7,7 @@ import jaxpinch as jp
 from benchmarks.harness import FIGURES, KEY, table
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl import training
-from jaxpinch.rl.tasks import make_task
+from jaxpinch.rl.gymnasium import make_task
 from jaxpinch.study.statistics import mean_and_half_width, with_interval
 
 SEEDS = 3

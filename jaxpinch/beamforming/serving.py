@@ -13,9 +13,8 @@ from jaxpinch.engine import Stream, Target, as_pytree, checks, map_drops, resolv
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
 from jaxpinch.scene import checked_target, drop_indices
-from .beamformer import Beamformer, traits_of
 from .common_stream import Multicast, RateSplitting
-from .linear import MRC, RZF, ZF, RandomBeams
+from .linear import MRC, RZF, ZF, Beamformer, RandomBeams, traits_of
 from .noma import NOMA
 from .scheme import check_rates_suffice
 from .table import scheme_for

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxpinch.channels import rate, sinr
 from jaxpinch.engine import power_of, unwrapped
 from jaxpinch.objectives import Goal, Objective, Rates
-from .beamformer import Beamformer, Beamforming, beamform, traits_of
+from .linear import Beamformer, Beamforming, beamform, traits_of
 from .optimiser.scheme import KeptBeams, Optimised
 from .scheme import FixedBeams, Scheme, of_unit_length
 from .streams import Matrix, Streams, Transmission

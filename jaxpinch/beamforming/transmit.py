@@ -36,11 +36,9 @@ def deliver(scheme: Scheme, streams: Streams, channel: Channel, goal: Goal) -> T
     """Means over the subcarriers, with the objective's verdict. The beams and the hint keep their first axis."""
 
     def on_one(streams: Streams, gains: Matrix, others: Others | None) -> Transmission:
-        sent = streams.delivered(gains, goal)
+        sent, own = streams.delivered(gains, goal), goal.replace_unchecked(others=others)
         needs_verdict = goal.objective.reads_delivery or scheme.copies(len(sent.rates)) > 1
-        return (
-            sent._replace(verdict=scheme.judge(sent, goal.replace_unchecked(others=others))) if needs_verdict else sent
-        )
+        return sent._replace(verdict=scheme.judge(sent, own)) if needs_verdict else sent
 
     sent, count = over_subcarriers(on_one, streams, channel.gains, goal.others), len(channel.gains)
     precoder, extra_streams = jax.tree.map(lambda beams: beams / count**0.5, (sent.precoder, sent.extra_streams))

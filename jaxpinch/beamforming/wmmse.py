@@ -12,12 +12,11 @@ from jaxpinch.engine.arithmetic import Target, inverse, negligible, power_of, re
 from jaxpinch.objectives import sum_rate
 from jaxpinch.objectives.shortfall import sum_rate_merit
 from jaxpinch.solvers.implicit import with_derivatives_of, with_pull_back
-from .beamformer import Beamforming, KnownBeamformer, Traits
 from .kernels.ascent import Last, reweighted
 from .kernels.pull_back import pull_back
 from .kernels.starts import most_promising
 from .kernels.wmmse import Outcome, TunedWMMSE
-from .linear import receivers_and_errors, regularised_zf, with_powers
+from .linear import Beamforming, KnownBeamformer, Traits, receivers_and_errors, regularised_zf, with_powers
 from .optimum import at_optimum
 from .plain_beams import plain_beams, uplink_gains
 

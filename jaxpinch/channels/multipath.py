@@ -112,10 +112,8 @@ class Multipath(Propagation):
         ]
         size_m = (jnp.inf, jnp.inf)
         if self.walls is not None:
-            corners_m, size_m = (
-                system.size_m * np.array([[0, 0], [1, 0], [1, 1], [0, 1]]),
-                (system.length_m, system.width_m),
-            )
+            corners_m = system.size_m * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+            size_m = (system.length_m, system.width_m)
             flat.append(upright(corners_m, jnp.roll(corners_m, -1, axis=0), ENDLESS_M, ROOM, number(self.walls)))
         faces, solids = joined(flat, pillars), [group for group in groups if group.has_inside]
         stuff = jnp.array([_signature(one) for one in materials])

@@ -75,10 +75,8 @@ def reproduce(
 
     scenario, runs = experiments.paper_scenario(experiments.TRAINING, folder, quick), []
     for index in range(experiments.TRAINING_SEEDS):
-        checkpoint, seeded = (
-            folder / f"checkpoint-{index + 1}.npz",
-            scenario.model_copy(update={"seed": scenario.seed + index}),
-        )
+        checkpoint = folder / f"checkpoint-{index + 1}.npz"
+        seeded = scenario.model_copy(update={"seed": scenario.seed + index})
         with progress_bar(f"Training {index + 1}") as progress:
             agent = make_agent(seeded, "ddpg", {})
             runs.append(train_in(seeded, agent, checkpoint, CHECKPOINT_EVERY, progress, overwrite).metrics)

@@ -95,11 +95,8 @@ def run(
 
 
 def _method(name: str) -> Any:
-    return (
-        {"name": "policy", "path": name, "label": Path(name).stem}
-        if name.endswith(".npz") or name in ("general", "mobile")
-        else name
-    )
+    is_policy = name.endswith(".npz") or name in ("general", "mobile")
+    return {"name": "policy", "path": name, "label": Path(name).stem} if is_policy else name
 
 
 def init(

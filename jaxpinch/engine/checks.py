@@ -9,7 +9,7 @@ import numbers
 import weakref
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,6 @@ from .records import Record
 FETCHED_NUMBERS = 64
 ROW = 256
 _known: dict[tuple[int, bool], np.ndarray] = {}
-
-
-@runtime_checkable
-class HasArray(Protocol):
-    def __array__(self) -> np.ndarray: ...
 
 
 def is_traced(tree: PyTree) -> bool:

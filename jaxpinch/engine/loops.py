@@ -51,11 +51,9 @@ def _typed(start: PyTree, first_step: Callable[[], PyTree]) -> PyTree:
     axes = varying_axes(start)
     if len(axes) < len(manual):
         axes |= varying_axes(jax.make_jaxpr(first_step)().out_avals)
-    return (
-        jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), start)
-        if axes
-        else start
-    )
+    if not axes:
+        return start
+    return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), start)
 
 
 def iterate(

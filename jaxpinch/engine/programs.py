@@ -48,9 +48,8 @@ def cut(leaf: Any, start: Index, count: int) -> Any:
     if stays_single(leaf) or (isinstance(start, int) and start == 0 and count == len(leaf)):
         return leaf
     if isinstance(leaf, np.ndarray):
-        return (
-            leaf[start : start + count] if start + count <= len(leaf) else leaf[(start + np.arange(count)) % len(leaf)]
-        )
+        fits = start + count <= len(leaf)
+        return leaf[start : start + count] if fits else leaf[(start + np.arange(count)) % len(leaf)]
     if len(leaf) == 1:
         return jnp.broadcast_to(leaf, (count, *leaf.shape[1:]))
     return leaf.at[(start + jnp.arange(count)) % len(leaf)].get(mode="promise_in_bounds")

@@ -3,20 +3,7 @@
 from typing import Any
 
 import numpy as np
-from bokeh import events
-from bokeh.models import (
-    BasicTicker,
-    ColorBar,
-    ColumnDataSource,
-    CustomJS,
-    FixedTicker,
-    Legend,
-    LegendItem,
-    LinearColorMapper,
-    Range1d,
-    ResetTool,
-    WheelZoomTool,
-)
+from bokeh import events, models
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
@@ -47,23 +34,25 @@ class Picture:
 
     def __init__(self, scene: Scene) -> None:
         system, (low_m, high_m) = scene.setup.system, np.array(corners_m(scene.setup.system))
-        ranges = {f"{axis}_range": Range1d(*ends_m) for axis, *ends_m in zip("xy", low_m, high_m, strict=True)}
-        zoom = WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
-        self.figure = plot = figure(name="room", tools=[zoom, ResetTool()], active_scroll=zoom, **ranges)
+        ranges = {f"{axis}_range": models.Range1d(*ends_m) for axis, *ends_m in zip("xy", low_m, high_m, strict=True)}
+        zoom = models.WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
+        self.figure = plot = figure(name="room", tools=[zoom, models.ResetTool()], active_scroll=zoom, **ranges)
         plot.update(sizing_mode="stretch_both", min_width=300, min_height=240, reset_policy="event_only")
         room = {"size": (MARGIN * (high_m - low_m)).tolist(), "middle": ((low_m + high_m) / 2).tolist()}
-        self.fit = CustomJS(args=room | {"plot": plot}, code=FIT)
+        self.fit = models.CustomJS(args=room | {"plot": plot}, code=FIT)
         plot.js_on_change("inner_width", self.fit)
         plot.js_on_change("inner_height", self.fit)
         plot.js_on_event(events.Reset, self.fit)
         plot.toolbar.logo = None
         self._room_pitch_m = float(max(high_m - low_m)) / 800
         plot.xaxis.axis_label, plot.yaxis.axis_label, plot.grid.visible = "x (m)", "y (m)", False
-        self.sources = {name: ColumnDataSource(name=name) for name in SOURCES}
-        self._colours = LinearColorMapper("Viridis256", nan_color="white")
-        self._bar = ColorBar(color_mapper=self._colours, height=10, padding=4, bar_line_color="black", name="scale")
+        self.sources = {name: models.ColumnDataSource(name=name) for name in SOURCES}
+        self._colours = models.LinearColorMapper("Viridis256", nan_color="white")
+        self._bar = models.ColorBar(
+            color_mapper=self._colours, height=10, padding=4, bar_line_color="black", name="scale"
+        )
         self._shades = interp_palette(SHADES, system.num_waveguides + 1)
-        self._tickers = BasicTicker(), FixedTicker(ticks=list(range(system.num_waveguides + 1)))
+        self._tickers = models.BasicTicker(), models.FixedTicker(ticks=list(range(system.num_waveguides + 1)))
         self._drawn: tuple[object, ...] | None = None
         self.show(scene, MAPS[0])
 
@@ -71,7 +60,7 @@ class Picture:
         plot.image("values", **floor, color_mapper=self._colours, source=self.sources["map"])
         plot.rect(*(low_m + high_m) / 2, system.length_m, system.width_m, fill_color=None, line_color="black")
         fixed = _outlines(scene, scene.fixed)
-        for source in (ColumnDataSource(fixed), self.sources["movable"]):
+        for source in (models.ColumnDataSource(fixed), self.sources["movable"]):
             plot.patches("xs", "ys", fill_color="shade", line_color="black", line_width=1.5, source=source)
         # A white edge keeps each line visible on every colour of the map.
         edge = {"color": "white", "line_width": 4.5}
@@ -97,9 +86,9 @@ class Picture:
         swatches = {
             label: plot.rect(*low_m, 0, 0, fill_color=fill, line_color="black") for label, fill in kinds.items()
         }
-        items = [LegendItem(label=label, renderers=[swatch]) for label, swatch in swatches.items()]
+        items = [models.LegendItem(label=label, renderers=[swatch]) for label, swatch in swatches.items()]
         plot.add_layout(
-            Legend(items=items, orientation="horizontal", padding=0, margin=2, border_line_color=None), "above"
+            models.Legend(items=items, orientation="horizontal", padding=0, margin=2, border_line_color=None), "above"
         )
         plot.add_layout(self._bar, "below")
 

@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.channels import air_of
 from jaxpinch.channels.batch import line_of_sight, paths
 from jaxpinch.channels.coverage import Coverage, coverage

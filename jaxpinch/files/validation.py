@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name
 from . import limits
 
@@ -32,7 +31,7 @@ def as_plain(value: Any) -> Any:
         raise InputError(f"{value!r} is far longer than any setting may be")
     if isinstance(value, list | tuple | range):
         return [as_plain(item) for item in value]
-    if isinstance(value, checks.HasArray):
+    if hasattr(value, "__array__"):
         values = np.asarray(value)
         # `tolist` leaves extended precision as it is.
         return as_plain((values.astype(float) if values.dtype.kind == "f" else values).tolist())

@@ -61,11 +61,8 @@ class Delivery(NamedTuple):
 
     def received_w(self, group: str) -> Float[Array, " R"]:
         """The power of all streams together at each receiver of a group."""
-        return (
-            power_of(self.heard(group)).sum(axis=1)
-            if group not in (known := self.known_received_w or {})
-            else known[group]
-        )
+        known = self.known_received_w or {}
+        return known[group] if group in known else power_of(self.heard(group)).sum(axis=1)
 
 
 def arriving(channel: Complex[Array, "K R"], streams: Complex[Array, "K streams"]) -> Complex[Array, "R streams"]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import DEFAULT_BEAMFORMER
 from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels import Propagation, gain_ceilings, link_gains, link_powers, placed

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.channels import placement_bytes
 from jaxpinch.engine import Best, Record, as_pytree, resolve, unwrapped
 from jaxpinch.errors import InputError

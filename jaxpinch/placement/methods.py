@@ -3,7 +3,7 @@
 import pkgutil
 from typing import Any
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import check_serving, check_unused
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
-from jaxpinch.beamforming.beamformer import Beamformer, Traits, traits_of
+from jaxpinch.beamforming.linear import Beamformer, Traits, traits_of
 from jaxpinch.beamforming.scheme import Scheme
 from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels import radiators_at

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.channels import in_outage
 from jaxpinch.engine import Record, Stream, Target, Unstated, checks, loops, map_drops, select, static
 from jaxpinch.errors import InputError, warn

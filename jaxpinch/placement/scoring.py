@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import beamformer_key, check_serving, resolve_beamformer
 from jaxpinch.beamforming.table import scheme_for
 from jaxpinch.channels import air_of

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, UInt32
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import beamformer_key, resolve_beamformer
 from jaxpinch.channels import check_junctions, check_positions
-from jaxpinch.channels.reach import can_reach_target
+from jaxpinch.channels.coverage import can_reach_target
 from jaxpinch.engine import Stream, checks, is_transformed, map_drops, on_cpu, power_of
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives import Objective, ObjectiveLike, resolve_objective

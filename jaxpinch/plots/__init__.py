@@ -2,9 +2,8 @@
 
 from .animation import save_animation
 from .curves import plot_cdf, plot_curves, plot_over_time, plot_training
-from .maps import plot_blockage, plot_coverage
 from .rays import plot_delay_profile, plot_rays
-from .room import plot_drop
+from .room import plot_blockage, plot_coverage, plot_drop
 from .style import save
 
 __all__ = [

@@ -18,6 +18,7 @@ from .style import legend_text
 
 FARTHEST_STRETCH = 1e4
 OTHERS_MARKS = (("X", "#CC79A7"), ("P", "#009E73"), ("D", "#56B4E9"), ("*", "#F0E442"))
+_MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 9, "clip_on": False}
 
 
 def room_size_in(system: System) -> tuple[float, float]:
@@ -36,17 +37,9 @@ def draw_floor(ax: Axes, system: System, obstacles: Shapes, over_map: bool = Fal
         (True, "Low obstacle", "0.75", "////"),
     ):
         if polygons := [shape.corners for shape in shapes if (shape.height_m < system.height_m) == is_low]:
-            ax.add_collection(
-                PolyCollection(
-                    polygons,
-                    facecolor=shade,
-                    edgecolor="black",
-                    linewidth=[0.6 if len(corners) > 2 else 1.8 for corners in polygons],
-                    hatch=hatch,
-                    zorder=2.5,
-                    label=label,
-                )
-            )
+            widths = [0.6 if len(corners) > 2 else 1.8 for corners in polygons]
+            drawn = PolyCollection(polygons, facecolor=shade, edgecolor="black", linewidth=widths, hatch=hatch)
+            ax.add_collection(drawn).set(zorder=2.5, label=label)
     x_limits, y_limits = zip(*corners_m(system), strict=True)
     ax.set(xlim=x_limits, ylim=y_limits, xlabel="x (m)", ylabel="y (m)", aspect="equal")
 
@@ -69,23 +62,13 @@ def draw_shadows(ax: Axes, system: System, obstacles: Shapes, antennas: Float[np
 
 
 def draw_antennas(ax: Axes, antennas: Float[np.ndarray, "A 2"]) -> None:
-    ax.plot(
-        *antennas.T,
-        "v",
-        color="#E69F00",
-        markeredgecolor="black",
-        markersize=9,
-        zorder=6,
-        clip_on=False,
-        label="Antenna",
-    )
+    ax.plot(*antennas.T, "v", color="#E69F00", zorder=6, label="Antenna", **_MARK)
 
 
 def draw_others(ax: Axes, others: Mapping[str, Any] | None) -> None:
     """One drop's other receivers, with a mark for each group."""
     for (name, points), (marker, colour) in zip(sorted((others or {}).items()), itertools.cycle(OTHERS_MARKS)):
-        style: dict[str, Any] = {"color": colour, "markeredgecolor": "black", "markersize": 9, "clip_on": False}
-        ax.plot(*np.asarray(points).T, marker, zorder=7, label=legend_text(name), **style)
+        ax.plot(*np.asarray(points).T, marker, color=colour, zorder=7, label=legend_text(name), **_MARK)
 
 
 def antenna_points(system: System, positions: ArrayLike) -> Float[np.ndarray, "A 2"]:

@@ -20,8 +20,7 @@ from jaxpinch.study.setups import Setup, first_setup
 from jaxpinch.study.sweeps import axes_of, point_of
 from .animation import save_animation
 from .floor import room_size_in
-from .maps import plot_blockage, plot_coverage
-from .room import plot_drop
+from .room import plot_blockage, plot_coverage, plot_drop
 from .style import figure_and_axes, plain_text
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxpinch.scene import Drops, RandomWaypoint, Track, bare_shapes, corners_m, error_sources
-from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
+from jaxpinch.scene.sampling import DiamondLayout, GridLayout, RandomLayout
 from .environment import Env
 from .mobile_environment import MobileEnv
 from .observations import HIGHEST_OBSERVED, is_a_place, observed_zero_m

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.channels import believed_drop
 from jaxpinch.engine import Record, as_pytree, checks, resolve

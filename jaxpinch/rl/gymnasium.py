@@ -1,5 +1,9 @@
-"""Gymnasium adapters. Importing this module registers the tasks. It needs the `gymnasium` extra."""
+"""Gymnasium adapters. Importing this module registers the tasks. It needs the `gymnasium` extra.
 
+The settings of a task's version are spelled out here and never change; new ones make a new version.
+"""
+
+import dataclasses
 import pkgutil
 import sys
 from typing import Any, ClassVar
@@ -11,20 +15,58 @@ from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxpinch.engine import checks, fresh_jit, key_from
 from jaxpinch.engine.jax_internals import lost_its_threads
-from jaxpinch.errors import InputError, missing_extra, warn
+from jaxpinch.errors import InputError, missing_extra, unknown_name, warn
+from jaxpinch.files.validation import Settings
+from jaxpinch.placement.rollout import Motion
+from jaxpinch.scene import RandomLayout, RandomWaypoint, System
 from .bounds import observation_bounds
 from .environment import Env
 from .mobile_environment import MobileEnv
-from .tasks import TASKS, make_task
+from .rewards import PenalizedSumRate
 
 with missing_extra("gymnasium"):
     import gymnasium
     from gymnasium.vector import AutoresetMode, VectorEnv
     from gymnasium.vector.utils import batch_space
 
+_SYSTEM_V0 = System(4, 30.0, 20.0, 2.5, 28e9, 1.4, power_dbm=30.0, noise_dbm=-120.0, target_rate=0.5)
+_ENV_V0: Settings = {
+    "num_users": 4,
+    "layout": RandomLayout(4, 1.0),
+    "beamformer": "wmmse",
+    "reward": PenalizedSumRate(10.0, 0.01),
+}
+_MOTION_V0 = Motion(RandomWaypoint(1.0), steps=50, step_s=0.2, antenna_speed_m_per_s=2.0)
+
+TASKS: dict[str, tuple[type[Env], Settings]] = {
+    "jaxpinch/Placement-v0": (Env, _ENV_V0 | {"system": _SYSTEM_V0}),
+    "jaxpinch/Mobile-v0": (MobileEnv, _ENV_V0 | {"system": _SYSTEM_V0, "motion": _MOTION_V0}),
+}
+
 Mask = Bool[np.ndarray, " n"]
 
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 5}
+
+
+def make_task(name: str, **settings: Any) -> Env:
+    """A task with some settings changed: those of its environment, or by their bare names its system's and motion's."""
+    kind, fields = TASKS[name]
+    fields = fields | {key: settings.pop(key) for key in _names(kind) if key in settings}
+    known = _names(kind)
+    for part, record in (("system", System), ("motion", Motion)):
+        if part in fields:
+            if not isinstance(fields[part], record):
+                raise InputError(f"{part} must be a jaxpinch.{record.__name__}, got {type(fields[part]).__name__}")
+            known += _names(record)
+            changes = {key: settings.pop(key) for key in _names(record) if key in settings}
+            fields[part] = fields[part].replace(**changes) if changes else fields[part]
+    if settings:
+        raise unknown_name(f"setting of {name}", next(iter(settings)), known)
+    return kind(**fields)
+
+
+def _names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 @fresh_jit

@@ -113,11 +113,9 @@ class PPO(Record):
             critic_loss, critic_slope = jax.value_and_grad(
                 lambda weights: ((self._values(weights, batch.decisions, discount) - batch.returns) ** 2).mean()
             )(critic.weights)
-            learners = (
-                actor.descend(clipped(actor_slope), learning_rate),
-                critic.descend(clipped(critic_slope), learning_rate),
-            )
-            return learners, {"actor_loss": actor_loss, "critic_loss": critic_loss}
+            actor = actor.descend(clipped(actor_slope), learning_rate)
+            critic = critic.descend(clipped(critic_slope), learning_rate)
+            return (actor, critic), {"actor_loss": actor_loss, "critic_loss": critic_loss}
 
         batches = jax.random.randint(batch_key, (self.updates, -(-rewards.size // 4)), 0, rewards.size)
         learners, losses = loops.scan(improve, (state.actor, state.critic), batches)

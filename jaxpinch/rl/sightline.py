@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.beamformer import traits_of
+from jaxpinch.beamforming.linear import traits_of
 from jaxpinch.beamforming.serving import resolve_beamformer
 from jaxpinch.channels import believed_drop, on_waveguide
 from jaxpinch.engine import Record, checks, static

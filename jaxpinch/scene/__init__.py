@@ -13,7 +13,6 @@ from .enclosure import (
     wall_or_polygon,
     width_m,
 )
-from .layouts import MAX_OBSTACLES, Layout, RandomLayout
 from .materials import ITU_MATERIALS, as_material, plain_name
 from .mobility import RandomWaypoint, Track
 from .obstacles import Cylinders, Obstacles, Shapes, Sides, bare_shapes, count_parts, fold_obstacles, shapes_of
@@ -21,7 +20,7 @@ from .others import Receivers
 from .polygons import Polygons
 from .regions import REGIONS, Area, Region, rings_of
 from .room import corners_m, warn_of_points_outside
-from .sampling import Recipe, drop_indices, sample_drops
+from .sampling import MAX_OBSTACLES, Layout, RandomLayout, Recipe, drop_indices, sample_drops
 from .spacing import cluster_at, is_legal, kept_legal, make_legal, travel, with_antenna_at
 from .system import (
     PARTS,

@@ -1,28 +1,76 @@
-"""Draw drops."""
+"""Draw drops: pillars by the rule of a layout, and then users over the free floor."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
-from jaxpinch.engine import StaticInt, as_pytree, checks, is_transformed, loops, map_drops, on_cpu, resolve
+from jaxpinch.engine import Record, StaticInt, as_pytree, checks, is_transformed, loops, map_drops, on_cpu, resolve
 from jaxpinch.errors import InputError
 from .drops import Drops, warn_of_obstacles_outside
-from .layouts import Layout, RandomLayout
-from .obstacles import Shapes, is_occupied, shapes_of
+from .obstacles import Cylinders, Obstacles, Shapes, is_occupied, shapes_of
 from .others import group_key, resolve_others
 from .regions import Region, points_in, resolve_region
 from .room import at_fractions, is_inside
 from .system import System
+
+MAX_OBSTACLES = 100_000
 
 MAX_USERS = 1024
 MAX_DROP_INDEX = 2**32
 USUAL_TRIES = 50
 MAX_TRIES = 5000
 """Draws for one user before the room counts as full; enough for a floor that is 0.5% free."""
+
+
+class Layout(Protocol):
+    """Any callable `(system, key) -> obstacles` that draws one drop's. It may have a `check(system)`."""
+
+    def __call__(self, system: System, key: PRNGKeyArray, /) -> Obstacles | Sequence[Obstacles] | None: ...
+
+
+class _Pattern(Record):
+    room_fractions: ClassVar[tuple[tuple[float, float], ...]]
+
+    radius_m: float = checks.field(checks.number, 2.0, at_least=0)
+
+    def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
+        return Cylinders(at_fractions(system, jnp.array(self.room_fractions)), self.radius_m)
+
+
+class GridLayout(_Pattern):
+    """Six pillars of `radius_m`, at ¼, ½ and ¾ of the length and ⅓ and ⅔ of the width."""
+
+    room_fractions = tuple((x, y) for x in (1 / 4, 1 / 2, 3 / 4) for y in (1 / 3, 2 / 3))
+
+
+class DiamondLayout(_Pattern):
+    """Four pillars of `radius_m`, halfway between the room's centre and each wall."""
+
+    room_fractions = ((1 / 4, 1 / 2), (3 / 4, 1 / 2), (1 / 2, 1 / 4), (1 / 2, 3 / 4))
+
+
+class RandomLayout(Record):
+    """`count` pillars of `radius_m`, uniform and wholly inside the room. They may overlap."""
+
+    count: int = checks.field(checks.count, 4, at_least=0, at_most=MAX_OBSTACLES)
+    radius_m: float = checks.field(checks.number, 1.0, at_least=0)
+
+    def check(self, system: System) -> None:
+        """Refuse a pillar that is wider than the room."""
+        is_known = not checks.is_traced((self, system.length_m, system.width_m))
+        if self.count and is_known and 2 * self.radius_m > min(system.length_m, system.width_m):
+            raise InputError(
+                f"radius_m = {self.radius_m:g} does not fit a room of {system.length_m:g} m × {system.width_m:g} m"
+            )
+
+    def __call__(self, system: System, key: PRNGKeyArray) -> Cylinders:
+        span_m = system.size_m - 2 * self.radius_m
+        offsets_m = self.radius_m + span_m * jax.random.uniform(key, (self.count, 2))
+        return Cylinders(jnp.array(system.origin_m) + offsets_m, self.radius_m)
 
 
 def sample_drops(
@@ -103,12 +151,9 @@ class Recipe(NamedTuple):
 
     def checked(self, system: System) -> "Recipe":
         """In the form that `draw_drop` takes."""
-        num_users, height_m = (
-            StaticInt(checks.count("num_users", self.num_users, at_most=MAX_USERS)),
-            self.user_height_m,
-        )
+        num_users = StaticInt(checks.count("num_users", self.num_users, at_most=MAX_USERS))
         region, others = resolve_region(self.region, num_users), resolve_others(self.others) or None
-        if height_m is not None:
+        if (height_m := self.user_height_m) is not None:
             height_m = checks.number("user_height_m", height_m, at_least=0)
             if not checks.is_traced((height_m, system.height_m)) and height_m >= system.height_m:
                 raise InputError(

@@ -198,10 +198,8 @@ def _step(program: Program, state: Ascent) -> Ascent:
     x, value, (multipliers, soft) = jax.tree.map(lambda leaf: leaf[best], (options, values, details))
 
     gain = jnp.maximum(value - values[0], (slope * newton).sum() / 2) * jnp.maximum(damping, 1)
-    updated, tolerance = (
-        relaxation._replace(multipliers=multipliers),
-        relaxation.softness * (1 + multipliers.constraints.sum()),
-    )
+    updated = relaxation._replace(multipliers=multipliers)
+    tolerance = relaxation.softness * (1 + multipliers.constraints.sum())
     converged = _is_optimum(updated, gain, soft, program.evaluate(x, lowest))
     # After a step that was cut short, x says little about the multipliers.
     is_sound = (lengths[best] >= 1) | (gain < NEARLY_CENTRED * tolerance)

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import BEAMFORMERS, DEFAULT_BEAMFORMER, resolve_beamformer
 from jaxpinch.beamforming.table import scheme_for
-from jaxpinch.channels.reach import check_has_ceilings
+from jaxpinch.channels.coverage import check_has_ceilings
 from jaxpinch.engine import checks
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build, explain

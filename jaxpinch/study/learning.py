@@ -8,19 +8,18 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpinch.beamforming.beamformer import Beamformer
+from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.engine import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import resolve_method
-from jaxpinch.rl.checkpoints import train_with_checkpoints
 from jaxpinch.rl.ddpg import DDPG
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
 from jaxpinch.rl.policy import Policy
 from jaxpinch.rl.ppo import PPO
 from jaxpinch.rl.sightline import Generalist, Sightline
-from jaxpinch.rl.training import Agent, Training
+from jaxpinch.rl.training import Agent, Training, train_with_checkpoints
 from .chunks import blocks_of, solve_block
 from .entries import Entry
 from .scenario import Scenario

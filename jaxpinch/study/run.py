@@ -197,9 +197,8 @@ def _with_outage_interval(results: xr.Dataset, summary: pd.DataFrame) -> xr.Data
 @contextlib.contextmanager
 def _locked_store(scenario: Scenario, paths: list[Path]) -> Iterator[ChunkStore]:
     """Chunks go beside the first output or, without one, in the user's cache."""
-    root = (
-        paths[0].with_name(f"{paths[0].name}.chunks") if paths else platformdirs.user_cache_path("jaxpinch") / "chunks"
-    )
+    cache = platformdirs.user_cache_path("jaxpinch") / "chunks"
+    root = paths[0].with_name(f"{paths[0].name}.chunks") if paths else cache
     folder = root / f"{scenario.fingerprint}-{hashlib.sha256(numerics().encode()).hexdigest()[:8]}"
     folder.mkdir(parents=True, exist_ok=True)
     try:

@@ -21,8 +21,8 @@ from jaxpinch.placement.solve import solve
 from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_others
 from jaxpinch.scene import PARTS, REGIONS, Area, RandomWaypoint, Recipe, Shapes, System, sample_drops
 from jaxpinch.scene.drops import Drops, users_in_obstacles
-from jaxpinch.scene.layouts import DiamondLayout, GridLayout, RandomLayout
 from jaxpinch.scene.room import corners_m, describe_room
+from jaxpinch.scene.sampling import DiamondLayout, GridLayout, RandomLayout
 from .entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
 from .scenario import MAX_USERS, Scenario
 from .summary import NO_ZERO_WATTS
@@ -70,10 +70,8 @@ class Setup:
     def with_system(self, settings: Settings) -> "Setup":
         """With another `[system]`, and all else as it was built."""
         changed = copy.copy(self)
-        changed.point, changed.system = (
-            self.point.model_copy(update={"system": settings}),
-            _system(settings, self.num_users),
-        )
+        changed.point = self.point.model_copy(update={"system": settings})
+        changed.system = _system(settings, self.num_users)
         return changed
 
     @property

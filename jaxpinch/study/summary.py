@@ -91,9 +91,8 @@ def counted_block(block: Mapping[str, np.ndarray], infeasible: str | None, is_co
         if rule == "real" or values.ndim != 1:
             return values
         over_time = block.get(f"{name}_over_time")
-        steps, served = (
-            (values[:, None], block["feasible"][:, None]) if over_time is None else (over_time, served_steps(block))
-        )
+        steps = values[:, None] if over_time is None else over_time
+        served = block["feasible"][:, None] if over_time is None else served_steps(block)
         return (np.where(served, steps, 0) if rule == "zero" else np.ma.array(steps, mask=~served)).mean(axis=1)
 
     return {name: one(name, values) for name, values in block.items()}
@@ -107,9 +106,8 @@ def counted(results: xr.Dataset, name: str, infeasible: str | None) -> xr.DataAr
     if (rule := rule_for(total, infeasible, bool(is_cost.any()))) == "real":
         return results[name]
     has_steps = f"{total}_over_time" in results
-    steps, served = (
-        (results[f"{total}_over_time"], served_steps(results)) if has_steps else (results[name], results["feasible"])
-    )
+    steps = results[f"{total}_over_time" if has_steps else name]
+    served = served_steps(results) if has_steps else results["feasible"]
     if rule_for(total, infeasible, False) == "real":  # A sweep may mix costs with other objectives.
         served = served | ~is_cost
     steps = steps * served if rule == "zero" else steps.where(served)

@@ -54,16 +54,11 @@ def axes_of(scenario: Scenario) -> list[Axis]:
         raise InputError("the sweep names one setting twice")
     short = [path.removesuffix(".name").rpartition(".")[2] for path in paths]
     short = ["num_obstacles" if path == "layout.count" else name for path, name in zip(paths, short, strict=True)]
-    return [
-        Axis(
-            name
-            if short.count(name) == 1 and not path.startswith(("region.", "others."))
-            else re.sub("[./]", "_", path),
-            path,
-            values,
-        )
-        for name, path, (_, values) in zip(short, paths, swept, strict=True)
-    ]
+    axes = []
+    for name, path, (_, values) in zip(short, paths, swept, strict=True):
+        is_clear = short.count(name) == 1 and not path.startswith(("region.", "others."))
+        axes.append(Axis(name if is_clear else re.sub("[./]", "_", path), path, values))
+    return axes
 
 
 def point_of(scenario: Scenario, values: tuple[str | float, ...]) -> Scenario:
@@ -98,10 +93,8 @@ def set_path(settings: Settings, path: str, value: object) -> None:
         part = parents.pop(0)
         if isinstance(table, list):
             table[:] = [{"name": entry} if isinstance(entry, str) else entry for entry in table]
-            labels, rest = (
-                [str(entry.get("label", entry.get("name"))) for entry in table],
-                ".".join([part, *parents, ""]),
-            )
+            labels = [str(entry.get("label", entry.get("name"))) for entry in table]
+            rest = ".".join([part, *parents, ""])
             # A label may have dots of its own.
             if not (fitting := [label for label in labels if rest.startswith(f"{label}.")]):
                 raise unknown_name("method", part, labels)

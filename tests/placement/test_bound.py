@@ -6,7 +6,7 @@ import pytest
 
 import jaxpinch as jp
 from benchmarks.numpy_scoring import WAVELENGTH_M
-from jaxpinch.channels.reach import gain_ceilings
+from jaxpinch.channels.coverage import gain_ceilings
 from jaxpinch.scene.drops import one_drop
 from tests.support import KEY, LONE_STUDY, random_scene
 

@@ -12,8 +12,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector
 
 import jaxpinch as jp
-from jaxpinch.rl.gymnasium import GymnasiumEnv, GymnasiumVectorEnv
-from jaxpinch.rl.tasks import make_task
+from jaxpinch.rl.gymnasium import GymnasiumEnv, GymnasiumVectorEnv, make_task
 from tests.support import KEY, run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|different from the unwrapped)")

@@ -13,7 +13,7 @@ from jaxpinch.engine import VECTORISES_SHORT_LOOPS, drops_last, map_tiles, on_cp
 from jaxpinch.engine.arithmetic import inverse, negligible, power_of, reciprocal, root
 from jaxpinch.engine.precision import in_float64, is_float64
 from .linear_algebra import noise_floor, product
-from .planes import PANEL, Beams, Planes, Vector, beams_in_planes, can_fuse, eliminated, solve_in_planes
+from .planes import PANEL, Beams, Planes, Vector, beams_in_planes, can_fuse, eliminated, on_diagonal, solve_in_planes
 from .unrolled_beams import beams_by_columns, beams_by_entries, can_unroll
 
 TILE = 32
@@ -79,14 +79,12 @@ def fastest_beams(conjugate: Planes, uplink: Vector) -> Beams:
 def _in_blocks(conjugate: Planes, uplink: Vector) -> Beams:
     (re, im), powers = (jnp.moveaxis(plane, -1, 0) for plane in conjugate), uplink.T[:, None]
     adjoint, size = (re.mT, -im.mT), re.shape[1]
-    covariance, floor = (
-        _times((re * powers, im * powers), adjoint),
-        noise_floor((powers * (re**2 + im**2)).sum(2), size),
-    )
+    covariance = _times((re * powers, im * powers), adjoint)
+    floor = noise_floor((powers * (re**2 + im**2)).sum(2), size)
     rows = jnp.dstack([covariance[0] + np.eye(size) * floor[:, None], re]), jnp.dstack([covariance[1], im])
     x, y = _solved(rows, floor)
     a, b = (jnp.moveaxis(plane, 0, -1) for plane in _times(adjoint, (x, y)))
-    received, is_own = a * a + b * b, np.eye(len(uplink), dtype=bool)[:, :, None]
+    received, is_own = a * a + b * b, on_diagonal(len(uplink))
     own, cross = jnp.diagonal(received).T, jnp.where(is_own, 0, received)
     return Beams(inverse((x * x + y * y).sum(axis=1)).T, own, cross, (a, b))
 

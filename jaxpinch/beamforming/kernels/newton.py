@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpinch.engine import finite, inverse, loops, select
 from .ascent import Iterate, Run
 from .beams import fastest_beams
-from .planes import Beams, Planes, Vector, fold, solved, total
+from .planes import Beams, Planes, Vector, fold, on_diagonal, solved, total
 from .target_rate import FLOAT32_MARGIN
 
 Square = Float[Array, "M M T"]
@@ -101,10 +101,6 @@ def _margin(conjugate: Planes) -> Float[Array, " T"] | float:
     return jnp.clip(30 * jnp.finfo(float).eps * strongest, 1e-9, 1e-5)
 
 
-def _identity(size: int) -> Bool[np.ndarray, "M M 1"]:
-    return np.eye(size, dtype=bool)[:, :, None]
-
-
 def _times(left: Square, right: Square) -> Square:
     return total(left[:, :, None] * right, 1)
 
@@ -114,7 +110,7 @@ def _sinr_and_slopes(beams: Beams, uplink: Vector) -> tuple[Vector, Square, Vect
     heard = beams.cross.swapaxes(0, 1) * beams.inverse_norms[:, None] * uplink
     disturbance = 1 + total(heard, 1)
     sinr = beams.own * beams.inverse_norms * uplink / disturbance
-    slopes = jnp.where(_identity(len(sinr)), 1, -heard / disturbance[:, None]) * (sinr / (1 + sinr))[:, None]
+    slopes = jnp.where(on_diagonal(len(sinr)), 1, -heard / disturbance[:, None]) * (sinr / (1 + sinr))[:, None]
     return sinr, slopes, disturbance
 
 
@@ -127,7 +123,7 @@ def _restored(
     """
     beams = fastest_beams(conjugate, trial)
     needed = jnp.where(floor > 0, floor * inverse(beams.own * beams.inverse_norms), 0)
-    matrix = _identity(len(trial)) - (needed * beams.inverse_norms)[:, None] * beams.cross.swapaxes(0, 1)
+    matrix = on_diagonal(len(trial)) - (needed * beams.inverse_norms)[:, None] * beams.cross.swapaxes(0, 1)
     surplus = jnp.where(is_held, 0, jnp.maximum(total(matrix * trial, 1) - needed, 0))
     surplus = jnp.where(is_raising | (total(surplus) == 0), trial * (floor > 0), surplus)
     columns, exists = solved(matrix, jnp.stack([needed, surplus], 1))
@@ -140,7 +136,7 @@ def _proposed(
     beams: Beams, uplink: Vector, sinr: Vector, slopes: Square, aim: Vector, is_held: Flags, damping: Array
 ) -> tuple[Step, Vector]:
     """A step that stops each rate at its target, and what each user's rate costs the best user's."""
-    is_own, users, spare = _identity(len(sinr)), np.arange(len(sinr))[:, None], (1 + sinr) / (1 + aim)
+    is_own, users, spare = on_diagonal(len(sinr)), np.arange(len(sinr))[:, None], (1 + sinr) / (1 + aim)
     is_leader = users == fold(jnp.minimum, jnp.where(spare == fold(jnp.maximum, spare), users, len(users)))
     is_fixed = is_leader | (sinr < SILENT_SINR)
     # Column m is how the powers' logarithms move with user m's rate, or the leader's with the budget.
@@ -169,7 +165,7 @@ def _proposed(
 
 def _curvature(beams: Beams, uplink: Vector, sinr: Vector, slopes: Square, weights: Vector) -> Square:
     """Of the weighted sum rate in the powers' logarithms, from the errors E = (I + √Q·HᴴH·√Q)⁻¹."""
-    is_own, amplitudes, scaled = _identity(len(sinr)), jnp.sqrt(uplink[:, None] * uplink), weights * (1 + sinr)
+    is_own, amplitudes, scaled = on_diagonal(len(sinr)), jnp.sqrt(uplink[:, None] * uplink), weights * (1 + sinr)
     re = jnp.where(is_own, 1 / (1 + sinr), -amplitudes * beams.received[0])
     im = jnp.where(is_own, 0, -amplitudes * beams.received[1])
     x, y = (re * scaled)[:, :, None], (im * scaled)[:, :, None]

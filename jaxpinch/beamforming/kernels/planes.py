@@ -37,6 +37,10 @@ class Beams(NamedTuple):
         return total(self.cross * weights, 1)
 
 
+def on_diagonal(size: int) -> Bool[np.ndarray, "n n 1"]:
+    return np.eye(size, dtype=bool)[:, :, None]
+
+
 def can_fuse(conjugate: Planes) -> bool:
     """Whether every sum is spelled out, as a single kernel needs."""
     return 2 * max(conjugate[0].shape[:2]) <= LONGEST_SPELLED_SUM
@@ -67,7 +71,7 @@ def solve_in_planes(conjugate: Planes, uplink: Vector) -> Planes:
 def beams_in_planes(conjugate: Planes, uplink: Vector) -> Beams:
     matrix = solve_in_planes(conjugate, uplink)
     re, im = inner_products(conjugate, matrix)
-    received, is_own = re * re + im * im, np.eye(len(uplink), dtype=bool)[:, :, None]
+    received, is_own = re * re + im * im, on_diagonal(len(uplink))
     own = total(conjugate[0] * matrix[0] + conjugate[1] * matrix[1]) ** 2
     return Beams(inverse(total(matrix[0] ** 2 + matrix[1] ** 2)), own, jnp.where(is_own, 0, received), (re, im))
 

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from jaxpinch.engine import drops_last, inverse, loops, map_tiles, reciprocal
 from .ascent import Last, reweighted, through_rates
 from .beams import TILE, tile_for
-from .planes import Planes, Vector, by_elimination, can_fuse, inner_products, total
+from .planes import Planes, Vector, by_elimination, can_fuse, inner_products, on_diagonal, total
 from .unrolled_beams import can_unroll
 from .unrolled_pull_back import WIDEST_TILE, UnrolledThereAndBack
 
@@ -75,8 +74,8 @@ def _step(conjugate: Planes, uplink: Vector, wanted: Vector, is_first: Array) ->
     wanted = jnp.where(is_first, reciprocal(norms), wanted)
     to_budget = inverse(total(wanted * norms))
     heard = (received[0] ** 2 + received[1] ** 2) * wanted * to_budget
-    quiet = 1 / (total(jnp.where(_is_own(uplink), 0, heard), 1) + 1)
-    sinr = total(jnp.where(_is_own(uplink), heard, 0), 1) * quiet
+    quiet = 1 / (total(jnp.where(on_diagonal(len(uplink)), 0, heard), 1) + 1)
+    sinr = total(jnp.where(on_diagonal(len(uplink)), heard, 0), 1) * quiet
     return _Step(uplink, beams, received, norms, wanted, to_budget, quiet, sinr)
 
 
@@ -89,7 +88,7 @@ def _through_powers(
     to_shares = inverse(total(weights))
     weights_bar = (uplink_bar - total(uplink_bar * weights) * to_shares) * to_shares
     own_bar, cross_bar = through_rates(sinr, quiet, weights_bar, wanted_bar, given.nats)
-    heard_bar = jnp.where(_is_own(sinr), own_bar[:, None], cross_bar[:, None])
+    heard_bar = jnp.where(on_diagonal(len(sinr)), own_bar[:, None], cross_bar[:, None])
     scales_bar = total(heard_bar * (re * re + im * im)) + given.scales
     price = total(scales_bar * scales)
     wanted_bar = (scales_bar - price * norms) * to_budget
@@ -103,16 +102,10 @@ def _through_beams(conjugate: Planes, step: _Step, beams_bar: Planes, received_b
     uplink, beams, received = step[:3]
     solved = by_elimination(conjugate, uplink, _plus(beams_bar, _times(conjugate, received_bar)))
     x, y = inner_products(conjugate, solved)
-    adjoint = (
-        (received_bar[0] - uplink[:, None] * x).swapaxes(0, 1),
-        (uplink[:, None] * y - received_bar[1]).swapaxes(0, 1),
-    )
+    re, im = received_bar[0] - uplink[:, None] * x, uplink[:, None] * y - received_bar[1]
+    adjoint = re.swapaxes(0, 1), im.swapaxes(0, 1)
     parts = solved, _times(beams, adjoint), _times(solved, received)
     return jax.tree.map(lambda w, v, r: w + v - r * uplink, *parts), -total(x * received[0] + y * received[1], 1)
-
-
-def _is_own(values: Vector) -> np.ndarray:
-    return np.eye(len(values), dtype=bool)[:, :, None]
 
 
 def _times(left: Planes, right: Planes) -> Planes:

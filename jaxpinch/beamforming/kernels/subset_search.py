@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxpinch.beamforming.plain_beams import uplink_gains
 from jaxpinch.engine import Flag, inverse, loops, select, stored
 from .beams import fastest_beams
-from .planes import Planes, Vector, fold, total
+from .planes import Planes, Vector, fold, on_diagonal, total
 from .subsets import Starts, Tried, held_at_target, highest, nothing_tried, promise
 
 LEAST_GAIN = 1e-3
@@ -135,7 +135,7 @@ def _after_each_move(
 ) -> tuple[Vector, Float[Array, "M M T"]]:
     """The score if user j came or went, and user m's gain then in entry (m, j). The powers suit `count` members."""
     (members, uplink, gains, (re, im)), (powers, weights) = subset, _changes(subset, target_sinr)
-    is_mover, new_count = np.eye(len(gains), dtype=bool)[:, :, None], total(1.0 * members) + 1 - 2 * members
+    is_mover, new_count = on_diagonal(len(gains)), total(1.0 * members) + 1 - 2 * members
     after = _gains_after(uplink[:, None], gains[:, None], weights * (re * re + im * im))
     after = jnp.where(is_mover, gains[:, None], after)
     boost = jnp.where(members[:, None] ^ is_mover, count * inverse(new_count), 1)

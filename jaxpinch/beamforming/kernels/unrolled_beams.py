@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxpinch.engine import Pair, inverse, loops, negligible, select
 from .ascent import Iterate, reweighted
 from .linear_algebra import noise_floor
-from .planes import Beams, Planes, Vector, total
+from .planes import Beams, Planes, Vector, on_diagonal, total
 
 GRAM_SCHMIDT_PASSES = 2
 """Where the rank is lost, one leaves more of a row's rounding than of the row, and that would take a beam's power."""
@@ -222,5 +222,5 @@ def beams_by_columns(conjugate: Planes, uplink: Vector) -> Beams:
     norms, own = added(map(Pair.power, factor.backward(rows))), added(map(Pair.power, rows))
     rows, norms, own = jax.lax.optimization_barrier((rows, norms, own))
     received = complex_sum(row.pick(np.s_[:, None]).conj_times(row) for row in rows)
-    cross = jnp.where(np.eye(len(uplink), dtype=bool)[:, :, None], 0, received.power())
+    cross = jnp.where(on_diagonal(len(uplink)), 0, received.power())
     return Beams(inverse(norms), own**2, cross, (received.re, received.im))

@@ -71,11 +71,9 @@ class TunedWMMSE:
 
         def stage(has_target: Flag, before: Outcome) -> Outcome:
             skip = has_target & is_settled(before.best.sinr, target_sinr)
-            starts = (
-                best_starts(conjugate, target_sinr, has_target, skip)
-                if self.stops_early
-                else equal_starts(num_users, skip)
-            )
+            starts = equal_starts(num_users, skip)
+            if self.stops_early:
+                starts = best_starts(conjugate, target_sinr, has_target, skip)
             uplink, idle = jax.lax.collapse(starts.uplink.swapaxes(0, 1), 1), ~starts.worthwhile.ravel()
             first, never = Iterate(uplink, uplink, jnp.zeros_like(uplink)), jnp.zeros_like(idle)
             runs = Run(first, first, never, jnp.zeros(idle.shape, jnp.int32), idle, idle)
@@ -116,11 +114,8 @@ class TunedWMMSE:
             free = functools.partial(ascend, beams, run, least_gain, self.limit, self.stops_early)
             if self.target_limit is None or has_target is False:
                 return select(run.done, run, free()) if self.stops_early else free()
-            limit = (
-                min(self.target_limit, PATIENCE[len(target_sinr) > FEW_USERS])
-                if self.stops_early
-                else self.target_limit
-            )
+            patience = PATIENCE[len(target_sinr) > FEW_USERS]
+            limit = min(self.target_limit, patience) if self.stops_early else self.target_limit
             bound = functools.partial(
                 hold_target, beams, run, least_gain, target_sinr, limit, self.stops_early, updates
             )

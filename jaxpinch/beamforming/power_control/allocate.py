@@ -54,10 +54,10 @@ def allocate(network: Network, goal: Goal, separable: int) -> Allocation:
     if rule == "least":
         return _least(network, goal, near)
     target_sinr = attainable(aim_for(network, goal), network.lone_snr)
+    if near is None and rule == "balance":
+        return _fairest(network, target_sinr)
     if near is None:
-        return (
-            _fairest(network, target_sinr) if rule == "balance" else _best_climb(network, goal, target_sinr, separable)
-        )
+        return _best_climb(network, goal, target_sinr, separable)
     if rule == "balance":  # Equal rates meet the lowest target if anything does.
         held = target_sinr * (goal.target_rate > jnp.min(goal.target_rate))
         return balance_near(network, Aim(jnp.ones_like(held), held=held), near.powers)
@@ -215,11 +215,8 @@ def limited(network: Network, goal: Goal) -> Allocation:
     possible = goal.within_reach(network.rates(jnp.diag(network.lone_snr), jnp.ones(len(network.lone_snr))))
     program, num_users = PowerProgram(network, possible.replace_unchecked(near=None)), network.limits.shape[1]
     favoured = jnp.vstack([jnp.ones(num_users), jnp.eye(num_users)]) > 0
-    starts = (
-        jnp.where(favoured, 0.2, 5.0)
-        if len(network.limits) > 1
-        else jnp.where(favoured, favoured.sum(axis=1, keepdims=True) ** -0.5, ALMOST_OFF)
-    )
+    shared = jnp.where(favoured, favoured.sum(axis=1, keepdims=True) ** -0.5, ALMOST_OFF)
+    starts = jnp.where(favoured, 0.2, 5.0) if len(network.limits) > 1 else shared
 
     def rank(x: Vector) -> Float[Array, ""]:
         delivery = program.delivery(x)

@@ -147,6 +147,5 @@ def _penalised(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) 
 def _penalised_ranks(sinr: Float[Array, "M ..."], target_sinr: Array, penalty: Array) -> Float[Array, "..."]:
     """With no logarithm where a product cannot overflow: in float64, and with few users."""
     factors = _penalised(sinr, target_sinr, penalty)
-    return (
-        short_reduce(jnp.multiply, factors) if len(sinr) <= 8 and sinr.dtype == jnp.float64 else log2_product(factors)
-    )
+    is_safe = len(sinr) <= 8 and sinr.dtype == jnp.float64
+    return short_reduce(jnp.multiply, factors) if is_safe else log2_product(factors)

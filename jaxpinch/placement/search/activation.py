@@ -86,10 +86,8 @@ class Activation(Method):
         if len(alone) == 1 and is_plain and not switched.goal.objective.reads_streams:
             active, tried = alone[0], 1
         elif positions.size < budget.bit_length():
-            active, tried = (
-                _enumerate(functools.partial(merits_of, switched, positions), positions.shape),
-                2**positions.size,
-            )
+            active = _enumerate(functools.partial(merits_of, switched, positions), positions.shape)
+            tried = 2**positions.size
         else:
             start_key, key = jax.random.split(key)
             starts = _starts(switched.goal, gains * jnp.sqrt(system.transmit_snr / len(gains)), alone, start_key)
@@ -115,9 +113,8 @@ def _enumerate(merits: Callable[[Patterns], Array], shape: tuple[int, ...]) -> P
     size = min(AT_A_TIME, 2**count)
 
     def try_block(block: Int[Array, ""], best: Best) -> Best:
-        patterns = (
-            ((block * size + jnp.arange(size))[:, None] >> jnp.arange(count) & 1).astype(bool).reshape(-1, *shape)
-        )
+        bits = (block * size + jnp.arange(size))[:, None] >> jnp.arange(count) & 1
+        patterns = bits.astype(bool).reshape(-1, *shape)
         return best.among(patterns, merits(patterns))
 
     return loops.fori_loop(0, 2**count // size, try_block, Best(jnp.ones(shape, bool))).option

@@ -73,9 +73,8 @@ class Gradient(Method):
 
         def ascend(state: PyTree, fraction: Float[Array, ""]) -> PyTree:
             positions, moments = state
-            sharpness = (
-                self.first_sharpness_per_m * (self.last_sharpness_per_m / self.first_sharpness_per_m) ** fraction
-            )
+            hardening = self.last_sharpness_per_m / self.first_sharpness_per_m
+            sharpness = self.first_sharpness_per_m * hardening**fraction
             direction, moments = adam.update(
                 jnp.nan_to_num(jax.grad(objective)(positions, sharpness), posinf=0, neginf=0), moments
             )

@@ -89,9 +89,8 @@ def _parse(path: Path, data: bytes) -> Drawing:
     # An editor may have saved the text anew, whatever code page the header names.
     if not (text := decoded(data, "latin-1").strip()).endswith("EOF"):
         raise InputError(f"{path} is cut short or is not a DXF drawing: it does not end in EOF")
-    text = (
-        re.sub(r"(?<![ \t])[ \t]+\n", "\n", decoded(data, dxf_stream_info(io.StringIO(text)).encoding).strip()) + "\n"
-    )
+    code_page = dxf_stream_info(io.StringIO(text)).encoding
+    text = re.sub(r"(?<![ \t])[ \t]+\n", "\n", decoded(data, code_page).strip()) + "\n"
     try:
         return ezdxf.read(io.StringIO(text))
     except Exception as fault:  # Repairing fails on some sound drawings, so it comes second.

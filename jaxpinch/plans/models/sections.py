@@ -107,11 +107,8 @@ def as_sheet(geometry: Geometry, beyond_m: float) -> Geometry:
     """The middle line of a door or a pane, a little longer so that it meets what holds it. A bent one stays whole."""
     corners = shapely.get_coordinates(shapely.oriented_envelope(geometry))
     if len(corners) >= 4:
-        corners = (
-            corners[:4]
-            if np.linalg.norm(corners[0] - corners[1]) < np.linalg.norm(corners[1] - corners[2])
-            else corners[1:]
-        )
+        starts_short = np.linalg.norm(corners[0] - corners[1]) < np.linalg.norm(corners[1] - corners[2])
+        corners = corners[:4] if starts_short else corners[1:]
         corners = corners.reshape(2, 2, 2).mean(axis=1)
     start, end = corners[0], corners[-1]
     beyond = (end - start) * beyond_m / np.linalg.norm(end - start)
