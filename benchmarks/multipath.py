@@ -11,7 +11,7 @@ import jaxpinch as jp
 from benchmarks.harness import KEY, race, table
 from benchmarks.ray_tracers import differt_gains, sionna_gains
 from jaxpinch.placement.search.routes import plan_on_sketch
-from tests.propagation.rooms import between, furnished
+from tests.channels.rooms import between, furnished
 
 SEARCH = "A link in `search`, with all else that it does"
 PEER_LINKS, DROPS = 256, 1024

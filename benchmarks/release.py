@@ -62,6 +62,7 @@ COMPILED = {
     "`search`, one drop": ("s = scene(1)", SEARCH, 50),
     "`search`, 256 drops": ("s = scene(256)", SEARCH, 8),
     "`search` for energy efficiency, 128 drops": ("s = scene(128)", EFFICIENCY, 3),
+    "`search` with the targets 0.5, 2 and 4, 32 drops": ("s = scene(32, 3, target_rate=[0.5, 2, 4])", SEARCH, 3),
     "`closest`, 2,048 drops": ("s = scene(2048)", "jp.solve(*s[:2], 'closest').sum_rate", 50),
     "A policy, 2,048 drops": ("s = scene(2048); p = jp.load_policy('default')", "jp.solve(*s[:2], p).sum_rate", 20),
     "`grid`, 256 drops": ("s = scene(256)", "jp.solve(*s[:2], 'grid').sum_rate", 8),

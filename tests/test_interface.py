@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
+from jaxpinch.study.learning import train_in
 from tests.support import DATA, KEY, ROOT
 
 FOLDERS = [
@@ -97,3 +98,11 @@ def test_a_stored_checkpoint_resumes_to_the_stored_policy(tmp_path):
     assert reported == [4] and len(metrics["reward"]) == 4
     for name, weights in jp.load_policy(STORED / "policy.npz").weights.items():
         assert policy.weights[name] == pytest.approx(np.asarray(weights), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_stored_checkpoint_of_a_walk_in_a_plan_resumes(tmp_path):
+    stored, reported = shutil.copytree(DATA / "walk_in_a_plan", tmp_path / "run"), []
+    scenario, agent = jp.load_scenario(stored / "scenario.toml"), jp.PPO(2, 2, 3, (4,), 1)
+    train_in(scenario, agent, stored / "checkpoint.npz", 1, lambda done, _: reported.append(done))
+    assert reported == [0, 2]

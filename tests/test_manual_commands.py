@@ -17,8 +17,8 @@ from typer.testing import CliRunner
 
 from benchmarks.browser import served
 from jaxpinch.cli.main import app
-from tests.files.test_buildings import house
-from tests.files.test_models import two_storeys
+from tests.plans.test_buildings import house
+from tests.plans.test_models import two_storeys
 from tests.support import LONE_STUDY, PAGES, ROOT, blocks, run_command
 
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]

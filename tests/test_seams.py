@@ -103,8 +103,7 @@ def test_every_door_makes_the_same_checks():
         fair.act("ddpg", fair.reset(KEY)[1], KEY)
 
 
-def test_a_duck_typed_method_keeps_its_hooks():
-    @dataclasses.dataclass(frozen=True)
+def test_a_hook_is_used_in_a_method_and_refused_elsewhere():
     class Middle:
         def __call__(self, problem, key):
             return problem.evaluate(POSITIONS)
@@ -114,7 +113,13 @@ def test_a_duck_typed_method_keeps_its_hooks():
 
     shaky = SYSTEM.replace(uncertainty=jp.Uncertainty(antenna_m=0.01))
     expected = jp.evaluate(shaky, DROPS, POSITIONS, "mrc").rates
-    np.testing.assert_allclose(jp.solve(shaky, DROPS, Middle(), "mrc").rates, expected)
+    with pytest.raises(jp.InputError, match=r"Middle has the hook rescore, so it must subclass jaxpinch\.Method"):
+        jp.solve(shaky, DROPS, Middle(), "mrc")
+
+    class Declared(Middle, jp.Method):
+        pass
+
+    np.testing.assert_allclose(jp.solve(shaky, DROPS, Declared(), "mrc").rates, expected)
 
 
 def test_an_objective_may_have_a_text_setting():

@@ -1,5 +1,6 @@
 """How earlier releases described a run in its checkpoint, so that it still resumes."""
 
+import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -10,13 +11,19 @@ from jaxpinch.scene import RandomWaypoint
 from .environment import Env
 from .mobile_environment import MobileEnv
 
+DERIVED_SINCE_0_3 = ("_rounding", "fence", "kept_indoors")
+"""Until then, the fields that a record works out for itself counted as settings."""
+
 
 def identity_as_stored(stored: Mapping[str, object], env: Env, identity: Callable[..., str]) -> str:
     """What the release that wrote this header would have made of the run. Each added a key to it."""
-    if "numerics" not in stored and isinstance(env, MobileEnv) and type(env.motion.mobility) is RandomWaypoint:
-        mobility = env.motion.mobility.replace_unchecked(indoors=None)
+    if "numerics" in stored:
+        return identity(env)
+    if isinstance(env, MobileEnv) and type(env.motion.mobility) is RandomWaypoint:
+        mobility = env.motion.mobility.replace_unchecked(indoors=None, fence=None)
         env = env.replace_unchecked(motion=env.motion.replace_unchecked(mobility=mobility))
-    return identity(env) if "own_code" in stored else identity(env, _as_in_0_1)
+    identity = functools.partial(identity, env, counts=lambda field: field.name not in DERIVED_SINCE_0_3)
+    return identity() if "own_code" in stored else identity(_as_in_0_1)
 
 
 def warn_of_old_rewards(path: Path, stored: Mapping[str, object], env: Env) -> None:

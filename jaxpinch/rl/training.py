@@ -179,7 +179,13 @@ def _stand_in(value: object) -> object:
     return str(getattr(value, "__qualname__", value)) if is_leaf else tuple(jax.tree.leaves(value))
 
 
-def _identity(agent: Agent, key: PRNGKeyArray, env: Env, stand_in: Callable[[object], object] = _stand_in) -> str:
+def _identity(
+    agent: Agent,
+    key: PRNGKeyArray,
+    env: Env,
+    stand_in: Callable[[object], object] = _stand_in,
+    counts: Callable[[dataclasses.Field[object]], bool] = lambda field: field.init,
+) -> str:
     """A digest of the settings that differ from their defaults, so that a setting added later changes nothing."""
     digest = hashlib.sha256(np.asarray(jax.random.key_data(key)).tobytes())
 
@@ -192,7 +198,7 @@ def _identity(agent: Agent, key: PRNGKeyArray, env: Env, stand_in: Callable[[obj
             visit(type(value).__name__)
             for name, field in value.__dataclass_fields__.items():
                 setting = getattr(value, name)
-                if field.init and name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
+                if counts(field) and name in vars(value) and (isinstance(setting, ARRAYS) or setting != field.default):
                     visit((name, setting))
         elif isinstance(value, tuple):
             for item in value:

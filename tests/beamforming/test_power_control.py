@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -15,9 +16,9 @@ def least_power_by_cvxpy(h, sinr):
     import cvxpy as cp
 
     precoder = cp.Variable(h.shape, complex=True)
-    received = h.T @ precoder
+    received, sinr = h.T @ precoder, np.broadcast_to(sinr, h.shape[1])
     constraints = [
-        np.sqrt(1 + 1 / sinr) * cp.real(received[m, m]) >= cp.norm(cp.hstack([received[m], np.ones(1)]))
+        np.sqrt(1 + 1 / sinr[m]) * cp.real(received[m, m]) >= cp.norm(cp.hstack([received[m], np.ones(1)]))
         for m in range(h.shape[1])
     ]
     return cp.Problem(cp.Minimize(cp.norm(precoder, "fro")), constraints).solve(solver="CLARABEL") ** 2
@@ -74,6 +75,45 @@ def test_other_objectives_match_slsqp_from_many_starts(objective, value, shape):
             best = best_by_slsqp(one, value, target_rate)
             assert value(rates, (np.abs(precoder) ** 2).sum()) >= best * (1 - 1e-4)
             assert rates.min() >= target_rate or best == -np.inf
+
+
+@pytest.mark.parametrize("shape", [(3, 3), slow((2, 3)), slow((6, 3))])
+def test_a_target_for_each_user_agrees_with_cvxpy(shape):
+    h, targets = 12 * rayleigh(5, 4, *shape) * np.geomspace(1, 3, 3), np.array([2.5, 0.3, 1])
+    least = np.asarray(jp.precode(h, 1, 1, target_rate=targets, objective="min-power"))
+    fair = delivered_rates(h, np.asarray(jp.precode(h, 1, 1, target_rate=targets, objective="max-min")), 1)
+    assert (delivered_rates(h, least, 1) >= targets).all() and (fair >= targets).all()
+    for one, precoder, best in zip(h, least, fair.min(1), strict=True):
+        assert (np.abs(precoder) ** 2).sum() == pytest.approx(least_power_by_cvxpy(one, 2**targets - 1), rel=1e-5)
+        assert least_power_by_cvxpy(one, 2 ** np.maximum(best * 1.001, targets) - 1) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(3, 3), (2, 3)])
+@pytest.mark.parametrize(
+    ("objective", "value"), [(None, lambda r, _: r.sum()), (jp.SumRate([4, 1, 2]), lambda r, _: r @ [4, 1, 2])]
+)
+def test_a_target_for_each_user_matches_slsqp(objective, value, shape):
+    for snr, targets in ((100, np.array([0.2, 2, 0])), (1e6, np.array([0.5, 2, 1]))):
+        h = snr**0.5 * rayleigh(6, 6, *shape)
+        precoders = np.asarray(jp.precode(h, 1, 1, target_rate=targets, objective=objective))
+        for one, rates in zip(h, delivered_rates(h, precoders, 1), strict=True):
+            best = best_by_slsqp(one, value, targets)
+            assert value(rates, 1) >= best * (1 - 1e-3) and (rates >= targets).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", [None, "max-min", "min-power"])
+def test_the_slope_in_each_users_target_is_that_of_the_optimum(objective):
+    system, drops, positions = random_scene(7, 4, 3, 3, jp.RandomLayout(0), noise_dbm=-62)
+
+    def total(targets):
+        return jp.evaluate(system.replace(target_rate=targets), drops, positions, objective=objective).value.sum()
+
+    targets = np.array([0.3, 1, 2.5])
+    differences = [(total(targets + step) - total(targets - step)) / 2e-3 for step in 1e-3 * np.eye(3)]
+    assert np.abs(differences).max() > 1e-3
+    np.testing.assert_allclose(jax.grad(total)(targets), differences, rtol=0.02, atol=2e-3)
 
 
 @pytest.mark.slow

@@ -328,7 +328,7 @@ def test_chunks_of_other_software_are_not_reused(tmp_path, monkeypatch):
     with monkeypatch.context() as older:
         older.setattr("jaxpinch.engine.settings.source_digest", lambda: "older")
         older.setattr(
-            "jaxpinch.study.chunks.solve", lambda system, drops, *_, **__: jp.evaluate(system, drops, [0], "mrc")
+            "jaxpinch.study.setups.solve", lambda system, drops, *_, **__: jp.evaluate(system, drops, [0], "mrc")
         )
         with pytest.raises(KeyboardInterrupt):
             jp.run_study(LONE_STUDY, tmp_path / "results.nc", progress=stop)

@@ -12,8 +12,8 @@ from jaxpinch.study.designing import design_in
 from jaxpinch.study.learning import make_agent, train_in
 from jaxpinch.study.scenario_files import save_scenario
 from jaxpinch.study.setups import first_setup
-from tests.files.test_buildings import OUTLINE, house
-from tests.files.test_models import two_storeys
+from tests.plans.test_buildings import OUTLINE, house
+from tests.plans.test_models import two_storeys
 from tests.support import KEY
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*materials were guessed:jaxpinch.errors.InputWarning")

@@ -10,7 +10,7 @@ from jaxpinch.channels.surroundings import Surroundings
 from jaxpinch.placement.methods import resolve_method
 from jaxpinch.placement.search.moves import sketched
 from jaxpinch.scene.drops import one_drop
-from tests.propagation.rooms import furnished
+from tests.channels.rooms import furnished
 from tests.support import KEY, LONE_STUDY, SMALL_METHODS, run_command, run_python
 
 pytestmark = pytest.mark.slow

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.support import KEY, delivered_rates, random_scene
+from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.beamforming.transmit import deliver, design
+from jaxpinch.channels import Channel, Knowledge
+from tests.support import KEY, delivered_rates, random_scene, rayleigh
 
 
 def uncertain(system, **errors):
@@ -25,6 +28,17 @@ def test_an_antennas_error_has_its_spread_and_the_beamformer_sees_it():
     system, drops, positions = random_scene(1, 12, 2, 2, uncertainty=jp.Uncertainty(antenna_m=0.01))
     expected = jp.precode(jp.channel(system, drops, positions), beamformer="rzf")
     np.testing.assert_allclose(jp.evaluate(system, drops, positions, "rzf").precoder, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("variance", [None, np.ones((1, 2, 2))])
+def test_a_design_is_delivered_on_another_channel_through_a_jit(variance):
+    known, true = (Channel(jax.numpy.asarray(3 * rayleigh(seed, 1, 2, 2))) for seed in (0, 1))
+    scheme, goal = scheme_for(jp.RZF(), None), jp.Goal(None, 0.0, 1.0)
+    streams = jax.jit(design)(scheme, Knowledge(known, variance), goal, KEY)
+    sent = jax.jit(deliver)(scheme, streams, true, goal)
+    # Exact knowledge is trusted, so its rates are not worked out a second time.
+    expected = delivered_rates((known if variance is None else true).gains, sent.precoder, 1)
+    np.testing.assert_allclose(sent.rates, expected[0])
 
 
 def test_a_channel_error_leaks_its_relative_power_through_a_null():

@@ -10,7 +10,7 @@ import scipy.special
 
 import jaxpinch as jp
 from benchmarks.ray_tracers import differt_gains
-from tests.propagation.rooms import between, build, load
+from tests.channels.rooms import between, build, load
 from tests.support import KEY, slow
 
 WOOD, GLASS = jp.Material("wood"), jp.Material("glass")

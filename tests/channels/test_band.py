@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpinch as jp
-from tests.propagation.rooms import load
+from tests.channels.rooms import load
 from tests.support import KEY, delivered_rates, slow
 
 
