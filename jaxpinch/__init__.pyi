@@ -74,6 +74,7 @@ from .placement.search.activation import Activation as Activation
 from .placement.search.gradient import Gradient as Gradient
 from .placement.search.lookahead import Lookahead as Lookahead
 from .placement.search.method import Search as Search
+from .placement.shares import Shares as Shares
 from .placement.solution import Placement as Placement
 from .placement.solution import Shortlist as Shortlist
 from .placement.solution import Solution as Solution
@@ -90,6 +91,7 @@ from .rl.policy import load_policy as load_policy
 from .rl.ppo import PPO as PPO
 from .rl.rewards import PenalizedSumRate as PenalizedSumRate
 from .rl.rewards import Reward as Reward
+from .rl.shares_environment import SharesEnv as SharesEnv
 from .rl.sightline import Generalist as Generalist
 from .rl.sightline import Sightline as Sightline
 from .rl.training import Agent as Agent
@@ -98,6 +100,7 @@ from .rl.training import train_with_checkpoints as train_with_checkpoints
 from .scene.boxes import Boxes as Boxes
 from .scene.drops import Drops as Drops
 from .scene.effects import Band as Band
+from .scene.effects import Pilots as Pilots
 from .scene.effects import Rician as Rician
 from .scene.effects import StochasticBlockage as StochasticBlockage
 from .scene.effects import Uncertainty as Uncertainty

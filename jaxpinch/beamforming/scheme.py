@@ -6,12 +6,13 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxpinch.channels import rate
 from jaxpinch.engine import Record, Target, checks, power_of, reciprocal, root, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Objective, Rates, Scalar, Verdict
+from jaxpinch.scene import System
 from .power_control.allocate import allocate
 from .power_control.network import Allocation, Gains, Network, Powers, fixed_gains, sinr_at
 from .streams import Matrix, Streams, Transmission
@@ -48,6 +49,9 @@ class Scheme(Record):
     def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
         """Refuse what the scheme cannot serve."""
 
+    def check_system(self, system: System, num_users: int, goal: Goal) -> None:
+        """The same, for what needs more of the system."""
+
     def uses_optimiser(self, num_waveguides: int, goal: Goal) -> bool:
         """If so, a search ranks by its estimates and asks for few exact scores."""
         return goal.objective.reads_delivery and not self.keeps_own_powers
@@ -82,6 +86,10 @@ class Scheme(Record):
             raise InputError(f"the scheme's gains must have shape {(num_users, num_users)}, got {believed.shape}")
         network = Network(fixed_gains(believed), jnp.ones((1, num_users)), self.airtime(num_users))
         return with_allocation(self, known, beams, self.allocate(network, goal))
+
+    def over_band(self, known: Complex[Array, "F K M"], goal: Goal, key: PRNGKeyArray) -> Streams | None:
+        """One design for all subcarriers, along a first axis, or None to have each designed alone."""
+        return None
 
     def serve(self, channel: Matrix, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Transmission:
         """Design on `known` and deliver on `channel`. Override it for a scheme that gains cannot describe."""

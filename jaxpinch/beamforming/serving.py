@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray, UInt32
 
 from jaxpinch.channels import Channel, Knowledge
+from jaxpinch.channels.pilots import airtime_of
 from jaxpinch.engine import Stream, Target, as_pytree, checks, map_drops, resolve
 from jaxpinch.errors import InputError, warn
 from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
-from jaxpinch.scene import checked_target, drop_indices
+from jaxpinch.scene import System, checked_target, drop_indices, is_pooled
 from .common_stream import Multicast, RateSplitting
 from .linear import MRC, RZF, ZF, Beamformer, RandomBeams, traits_of
 from .noma import NOMA
 from .scheme import check_rates_suffice
-from .table import scheme_for
+from .table import scheme_for, scheme_in
 from .time_sharing import TimeSharing
 from .transmit import design
 from .uplink import UplinkMMSE, UplinkSIC
@@ -46,11 +47,14 @@ def resolve_beamformer(beamformer: str | Beamformer) -> Beamformer:
     return as_pytree(resolve("beamformer", beamformer, _WITH_DEFAULTS))
 
 
-def check_serving(beamformer: Beamformer, goal: Goal, num_waveguides: int, num_users: int) -> None:
+def check_serving(system: System, beamformer: Beamformer, goal: Goal, num_users: int) -> None:
     """Refuse a combination that makes no sense, before any work."""
     goal.check(num_users)
-    scheme = scheme_for(beamformer, goal.stated)
-    scheme.check(num_waveguides, num_users, goal)
+    scheme = scheme_in(system, beamformer, goal.stated)
+    scheme.check(system.num_waveguides, num_users, goal)
+    scheme.check_system(system, num_users, goal)
+    if airtime_of(system, num_users) < 1 and goal.objective.reads_delivery:
+        raise InputError("the pilots' airtime cannot be charged under limits or other receivers; leave coherence out")
     if (traits := traits_of(beamformer)).converges and not scheme.keeps_own_powers:
         if not traits.holds_target and goal.objective.power_rule == "least":
             raise InputError("'min-power' is the least power for the target, so it cannot go with WMMSE(qos=False)")
@@ -60,8 +64,11 @@ def check_serving(beamformer: Beamformer, goal: Goal, num_waveguides: int, num_u
             )
 
 
-def check_unused(beamformer: Beamformer, sender: str) -> None:
+def check_unused(system: System, beamformer: Beamformer, sender: str) -> None:
     """For a method that does its own transmission. Only the default beamformer shows that none was chosen."""
+    if system.antennas_per_user > 1 or is_pooled(system):
+        feature = "a pooled band" if is_pooled(system) else "antennas_per_user above 1"
+        raise InputError(f"{sender} does its own transmission, so it cannot go with {feature}")
     if not scheme_for(beamformer, None).wraps_beamformer:
         raise InputError(f"{sender} does its own transmission, so it cannot go with {beamformer!r}")
     if not checks.is_traced(beamformer) and beamformer != resolve_beamformer(DEFAULT_BEAMFORMER):
@@ -102,7 +109,7 @@ def precode(
     beamformer, noise_w = resolve_beamformer(beamformer), checks.number("noise_w", noise_w, above=0)
     target_rate = checked_target(target_rate)
     goal = Goal(resolve_objective(objective), target_rate, checks.number("power_w", power_w, above=0))
-    check_serving(beamformer, goal, *channel.shape[-2:])
+    check_serving(System.unchecked(num_waveguides=channel.shape[-2]), beamformer, goal, channel.shape[-1])
     check_rates_suffice("precode", goal.objective)
     traits = traits_of(beamformer)
     ignores_target = traits.holds_target is False and (traits.beams == "select" or goal.stated is None)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxpinch.objectives import Goal, Rates, Scalar, Verdict, WarmStart
@@ -43,6 +44,8 @@ class Transmission(NamedTuple):
 class Streams(NamedTuple):
     """A design for one subcarrier. Each beam carries the root of its power. User m owns beam m, and nobody the rest.
 
+    A user with several antennas owns as many beams, along a last axis.
+
     `rates` and `estimate` are predictions, for the channel that is known. On any other, `rates_on` and `estimate_on`
     give them. Those are pytrees, and None where the predictions hold.
     """
@@ -69,6 +72,15 @@ class Streams(NamedTuple):
     def as_predicted(self) -> "Streams":
         return self._replace(rates_on=None, estimate_on=None)
 
+    def for_a_share(self, airtime: float) -> "Streams":
+        """If they are sent for only this share of the time."""
+        if airtime == 1:
+            return self
+        return self._replace(
+            rates=airtime * self.rates,
+            rates_on=self.rates_on and Partial(_times, jnp.full_like(self.power, airtime, float), self.rates_on),
+        )
+
     def delivered(self, channel: Matrix, goal: Goal) -> Transmission:
         rates = self.rates
         if self.rates_on is not None:  # A design that has failed stays so.
@@ -84,3 +96,7 @@ class Streams(NamedTuple):
             self.extra_streams if self.extra_streams.size or goal.objective.reads_delivery else None,
             estimate=self.estimate if self.estimate_on is None else self.estimate_on(channel),
         )
+
+
+def _times(airtime: Scalar, rates_on: Callable[[Matrix], Rates], channel: Matrix) -> Rates:
+    return airtime * rates_on(channel)

@@ -9,12 +9,16 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxpinch.channels import rate, sinr
 from jaxpinch.engine import power_of, unwrapped
+from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Objective, Rates
+from jaxpinch.scene import System, is_pooled
 from .linear import Beamformer, Beamforming, beamform, traits_of
 from .optimiser.scheme import KeptBeams, Optimised
+from .pooled import Pooled
 from .scheme import FixedBeams, Scheme, of_unit_length
 from .streams import Matrix, Streams, Transmission
 from .uplink import BestLinear
+from .user_arrays.schemes import for_user_arrays
 from .wmmse import WMMSE
 
 
@@ -93,8 +97,21 @@ SOLVERS: dict[str, tuple[type[Scheme], ...]] = {
 }
 
 
-def scheme_for(beamformer: Beamformer, objective: Objective | None) -> Scheme:
+def scheme_in(system: System, beamformer: Beamformer, objective: Objective | None) -> Scheme:
     """The one door at which a beamformer and an objective become a scheme."""
+    if system.antennas_per_user > 1:
+        if is_pooled(system):
+            raise InputError("a pooled band cannot go with antennas_per_user above 1")
+        return for_user_arrays(beamformer)
+    if not is_pooled(system):
+        return scheme_for(beamformer, objective)
+    if isinstance(unwrapped(beamformer), Scheme):
+        raise InputError(f"a pooled band needs a linear downlink, not {type(unwrapped(beamformer)).__name__}")
+    return Pooled(beamformer)
+
+
+def scheme_for(beamformer: Beamformer, objective: Objective | None) -> Scheme:
+    """For users of one antenna, on one subcarrier."""
     if isinstance(unwrapped(beamformer), Scheme):
         return cast(Scheme, beamformer)
     traits = traits_of(beamformer)

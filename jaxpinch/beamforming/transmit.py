@@ -1,6 +1,6 @@
 """Design on what is known, and deliver on the true channel. Every way of serving users goes through these two.
 
-Each subcarrier has an equal share of the power and of the noise, and so the same SNR.
+Each subcarrier's unit of power is an equal share of the budget. It has that share of the noise too, and so the same SNR.
 """
 
 import jax
@@ -24,12 +24,15 @@ def design(scheme: Scheme, knowledge: Knowledge, goal: Goal, key: PRNGKeyArray) 
 
     def on_one(known: Matrix, own: dict[str, PyTree], key: PRNGKeyArray) -> Streams:
         arguments = known, goal.replace_unchecked(**own), key
-        streams = scheme.design(*arguments) if is_library_code else _by_serving(scheme, *arguments)
-        return streams.as_predicted() if knowledge.variance is None else streams
+        return scheme.design(*arguments) if is_library_code else _by_serving(scheme, *arguments)
 
-    if len(known) > 1 and goal.objective.parts[0].saves_power and goal.near is None:
-        own["target_rate"] = targets_over_band(scheme, known, goal, key)
-    return over_subcarriers(on_one, known, own, jax.random.split(key, len(known)) if len(known) > 1 else key[None])
+    if not is_library_code or (streams := scheme.over_band(known, goal, key)) is None:
+        if len(known) > 1 and goal.objective.parts[0].saves_power and goal.near is None:
+            own["target_rate"] = targets_over_band(scheme, known, goal, key)
+        streams = over_subcarriers(
+            on_one, known, own, jax.random.split(key, len(known)) if len(known) > 1 else key[None]
+        )
+    return streams.as_predicted() if knowledge.variance is None else streams
 
 
 def deliver(scheme: Scheme, streams: Streams, channel: Channel, goal: Goal) -> Transmission:

@@ -99,7 +99,9 @@ class BestLinear(Scheme):
 
     def design(self, known: Matrix, goal: Goal, key: PRNGKeyArray) -> Streams:
         network = mmse_network(known, jnp.ones((1, known.shape[1])))
-        uplink = allocate(network, goal, separable=len(known))
+        return self.streams_for(known, allocate(network, goal, separable=len(known)))
+
+    def streams_for(self, known: Matrix, uplink: Allocation) -> Streams:
         beams = mmse_receivers(known, None, uplink.powers)
         powers = downlink_powers(self.gains(known, known, beams), uplink.powers)
         return with_allocation(self, known, beams, uplink._replace(powers=powers))
@@ -110,4 +112,4 @@ def downlink_powers(gains: Gains, uplink: Powers) -> Powers:
     matrix = jnp.diag(disturbance(gains.T, uplink)) - cross_gains(gains) * uplink
     powers = uplink * solve_dominant(matrix, jnp.ones((len(uplink), 1)))[0][:, 0]
     # Their sums are equal but for rounding, which grows where interference drowns the noise.
-    return powers / jax.lax.stop_gradient(jnp.maximum(powers.sum(), 1))
+    return powers / jax.lax.stop_gradient(jnp.maximum(powers.sum() / jnp.maximum(uplink.sum(), 1), 1))

@@ -12,20 +12,25 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray, PyTr
 
 from jaxpinch.engine import StaticInt, checks, extremes, library_for, map_drops
 from jaxpinch.errors import InputError, warn
-from jaxpinch.scene import Drops, System, checked_rows
+from jaxpinch.scene import Drops, System, checked_rows, error_sources
 from jaxpinch.scene.obstacles import count_parts, own_numbers
 from jaxpinch.scene.spacing import END_ROUNDING, gaps_across_m, least_gap_m, may_meet
-from .beliefs import actual_positions
+from .beliefs import actual_positions, believed_drop, true_and_known, true_errors
 from .chance import air_of
-from .feeds import placed, radiators_at
-from .gains import as_users_see, drop_channel, is_clear, links_of
+from .feeds import SHARES_ROUNDING, placed, radiators_at
+from .gains import Channel, as_users_see, drop_channel, is_clear, links_of
 from .model import Paths
 
 USUAL_PATHS = 64
 
+Radiating = dict[str, Array]
+"""`active` or `shares`, as `radiators_at` takes them, or neither."""
+
 
 def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Array, "n K ... M"]:
     """Whether the link from each antenna to each user is clear: (n, K, M), or (n, K, N, M).
+
+    For a user with several antennas, it is the link to their middle.
 
     Args:
         system: The room and its waveguides.
@@ -43,13 +48,20 @@ def line_of_sight(system: System, drops: Drops, positions: ArrayLike) -> Bool[Ar
 
 
 def channel(
-    system: System, drops: Drops, positions: ArrayLike, *, active: ArrayLike | None = None
-) -> Complex[Array, "n *band K M"]:
+    system: System,
+    drops: Drops,
+    positions: ArrayLike,
+    *,
+    active: ArrayLike | None = None,
+    shares: ArrayLike | None = None,
+    estimated: bool = False,
+) -> Complex[Array, "n ..."]:
     """The true gain from each waveguide's feed to each user: (n, K, M), or (n, F, K, M) over a `Band`.
 
     By default, h = α·(λ/4πr)·exp(−2πj(r + n_eff·s)/λ) for an antenna at s from the feed and a path of length
-    r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` is
-    `evaluate`'s.
+    r, where α is 1 on a clear link and 0 on a blocked one. Arguments are those of `line_of_sight`, and `active` and
+    `shares` are `evaluate`'s. With `estimated`, it is the channel that the beamformer sees under the system's
+    `Uncertainty`. Several antennas for a user add a last axis: (n, K, M, R).
 
     Examples:
         >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
@@ -57,13 +69,11 @@ def channel(
         >>> print(f"{20 * jnp.log10(abs(gain)):.1f} dB")  # free space over 2.5 m
         -69.3 dB
     """
-    system, positions, active = with_switches(system, drops, positions, active)
-    rows = (*placed_rows(system, drops, positions), active)
+    system, positions, radiating = with_radiators(system, drops, positions, active, shares)
+    rows = (*placed_rows(system, drops, positions), radiating)
+    needed = placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
     return map_drops(
-        _channel,
-        system,
-        rows,
-        bytes_per_drop=placement_bytes(system, drops) + air_of(system).working_bytes(system, drops),
+        _estimate if checks.flag("estimated", estimated) else _channel, system, rows, bytes_per_drop=needed
     )
 
 
@@ -121,7 +131,7 @@ def _spare_across_m(system: System, positions: Float[Array, "..."]) -> Float[Arr
 
 def placement_bytes(system: System, drops: Drops) -> int:
     """Rough memory for scoring one placement in one drop."""
-    antennas, users = int(np.prod(system.position_shape)), drops.num_users
+    antennas, users = int(np.prod(system.position_shape)), drops.num_users * system.antennas_per_user
     # The smooth model is there to be differentiated, which keeps something of every obstacle.
     smoothed = 0 if system.sharpness_per_m is None else 3 * count_parts(drops.obstacles)
     subcarriers = 1 if system.band is None else system.band.subcarriers
@@ -133,10 +143,23 @@ def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> 
     return jnp.moveaxis(is_clear(system, drop, placed(system, actual_positions(system, drop, positions))), 0, -1)
 
 
-def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Array | None]) -> Complex[Array, "*band K M"]:
-    drop, positions, active = row
-    radiators = radiators_at(system, actual_positions(system, drop, positions), active)
+def _channel(system: System, row: tuple[Drops, Float[Array, "K ..."], Radiating]) -> Complex[Array, "..."]:
+    drop, positions, radiating = row
+    radiators = radiators_at(system, actual_positions(system, drop, positions), **radiating)
     return as_users_see(system, drop_channel(system, drop, radiators).gains)
+
+
+def _estimate(system: System, row: tuple[Drops, Float[Array, "K ..."], Radiating]) -> Complex[Array, "..."]:
+    if not error_sources(system):
+        return _channel(system, row)
+    drop, positions, radiating = row
+
+    def channel_at(system: System, drop: Drops, positions: Float[Array, "K ..."]) -> Channel:
+        return drop_channel(system, drop, radiators_at(system, positions, **radiating))
+
+    belief, ended = believed_drop(system, drop), actual_positions(system, drop, positions)
+    knowledge = true_and_known(system, channel_at, drop, belief, ended, true_errors(system, drop, ()))[1]
+    return as_users_see(system, knowledge.estimate.gains)
 
 
 def with_candidates(system: System, candidates_m: Float[Array, "... C"]) -> tuple[System, Float[Array, "... K C"]]:
@@ -156,20 +179,39 @@ def with_candidates(system: System, candidates_m: Float[Array, "... C"]) -> tupl
     return system.replace_unchecked(antennas_per_waveguide=count), candidates_m
 
 
-def with_switches(
-    system: System, drops: Drops, positions: ArrayLike, active: ArrayLike | None
-) -> tuple[System, PyTree, PyTree]:
-    """A caller's `positions` and `active` as a system with all the candidates takes them; the mask gets a drop axis."""
-    if active is None:
-        return system, positions, None
+def with_radiators(
+    system: System, drops: Drops, positions: ArrayLike, active: ArrayLike | None, shares: ArrayLike | None
+) -> tuple[System, PyTree, Radiating]:
+    """A caller's `active` or `shares` with a drop axis, and the system and the positions that go with them."""
+    if active is None and shares is None:
+        return system, positions, {}
     checks.instance("system", system, System)
     checks.instance("drops", drops, Drops)
-    system, positions = with_candidates(system, jnp.atleast_1d(checks.array("positions", positions)))
-    active, shape = jnp.asarray(active), system.position_shape
-    if active.shape not in (shape, (len(drops), *shape)):
-        raise InputError(f"active must have shape {shape} or {(len(drops), *shape)}, got {active.shape}")
-    checks.require("active", active, lambda flag: (flag == 0) | (flag == 1), "true or false")
-    return system, positions, active.astype(bool).reshape(-1, *shape)
+    if shares is None:
+        system, positions = with_candidates(system, jnp.atleast_1d(checks.array("positions", positions)))
+        flags = _for_each_drop("active", jnp.asarray(active), system, drops)
+        checks.require("active", jnp.asarray(active), lambda flag: (flag == 0) | (flag == 1), "true or false")
+        return system, positions, {"active": flags.astype(bool)}
+    if active is not None:
+        raise InputError("give active or shares, not both: an antenna with a share of 0 is off")
+    check_shares_are_free(system)
+    shares = checks.array("shares", shares, at_least=0)
+    rows = _for_each_drop("shares", shares, system, drops)
+    with jax.ensure_compile_time_eval():
+        totals = shares if system.antennas_per_waveguide == 1 else shares.sum(axis=-1)
+    checks.require("the sum of shares", totals, lambda total: total <= 1 + SHARES_ROUNDING, "at most 1 on a waveguide")
+    return system, positions, {"shares": rows}
+
+
+def check_shares_are_free(system: System) -> None:
+    if system.coupled_share is not None:
+        raise InputError("coupled_share fixes each antenna's share of the power; leave it out to choose the shares")
+
+
+def _for_each_drop(name: str, values: Array, system: System, drops: Drops) -> Array:
+    if values.shape not in (shape := system.position_shape, (len(drops), *shape)):
+        raise InputError(f"{name} must have shape {shape} or {(len(drops), *shape)}, got {values.shape}")
+    return values.reshape(-1, *shape)
 
 
 def paths(system: System, drops: Drops, positions: ArrayLike, *, most: int | None = None) -> Paths:

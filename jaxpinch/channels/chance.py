@@ -60,7 +60,7 @@ class WithChance(Propagation):
     def _is_spared(self, links: Links) -> Bool[Array, "M ..."] | bool:
         if self.blockage is None:
             return True
-        uniform = links.draw(Stream.BLOCKAGE, links.blockage_index, jax.random.uniform)
+        uniform = links.draw(Stream.BLOCKAGE, links.blockage_index, jax.random.uniform, links.site.drop.points_per_user)
         return self.blockage.is_clear(links.length_m, uniform)
 
 

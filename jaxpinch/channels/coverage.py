@@ -41,7 +41,8 @@ def can_reach_target(system: System, drop: Drops) -> Bool[Array, " M"]:
     """Whether some placement may give each user the target."""
     varies = air_of(system).smoothed is not None or has_random_draws(system)
     gains = best_lone_gains(system.replace_unchecked(fading=None, blockage=None), drop)
-    return gains * system.transmit_snr * (PEAK_OVER_MEAN if varies else 1) >= required_sinr(system.target_rate)
+    on_each_antenna = required_sinr(system.target_rate / system.antennas_per_user)
+    return gains * system.transmit_snr * (PEAK_OVER_MEAN if varies else 1) >= on_each_antenna
 
 
 def check_has_ceilings(system: System, drops: Drops) -> None:
@@ -55,6 +56,8 @@ def gain_ceilings(system: System, ends: Float[Array, " ends"], drop: Drops) -> F
     """
     if system.band is not None:
         raise not_covered("a system with a band; leave it out")
+    if system.antennas_per_user > 1:
+        raise not_covered("users with several antennas; leave antennas_per_user at 1")
     waveguides, ends_m = jnp.arange(system.num_waveguides)[:, None], system.lengths_m[:, None] * ends
     first, last = (on_waveguide(system, waveguides, along_m) for along_m in (ends_m[:, :-1], ends_m[:, 1:]))
     nearest_m = jnp.clip(nearest_positions(system, drop.users)[0].T[..., None], first.guided_m, last.guided_m)
@@ -74,7 +77,7 @@ class Coverage(NamedTuple):
 
 
 def coverage(system: System, drops: Drops, positions: ArrayLike | None = None, *, resolution: int = 200) -> Coverage:
-    """Map the room of `drops[0]`, with all the power aimed at one user and no errors.
+    """Map the room of `drops[0]`, with all the power aimed at one user of one antenna, and no errors.
 
     Returns the grid, `x_m` and `y_m`, and over it the `rate` and the number of `visible` waveguides. With `Multipath`,
     the paths add in power, which is what remains after a centimetre of error.
@@ -92,7 +95,7 @@ def coverage(system: System, drops: Drops, positions: ArrayLike | None = None, *
     x_m = system.origin_m[0] + _cell_centres(system.length_m, pitch_m)
     y_m = system.origin_m[1] + _cell_centres(system.width_m, pitch_m)
     points = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 1, 2)
-    shared = (system, one_drop(drops), None if positions is None else given[0])
+    shared = (system.replace_unchecked(antennas_per_user=1), one_drop(drops), None if positions is None else given[0])
     antennas = system.num_waveguides * (FREE_POSITIONS if positions is None else system.antennas_per_waveguide)
     maps = map_drops(
         _at_point, shared, points, bytes_per_drop=64 * antennas + air_of(system).working_bytes(system, drops[:1, :1])

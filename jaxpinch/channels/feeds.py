@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpinch.engine import Index, from_db, loops
+from jaxpinch.engine import Index, from_db, loops, reciprocal
 from jaxpinch.scene import System, has_random_draws, locate
+
+SHARES_ROUNDING = 1e-5
 
 
 class Radiators(NamedTuple):
@@ -18,15 +20,30 @@ class Radiators(NamedTuple):
 
 
 def radiators_at(
-    system: System, positions: Float[Array, "K ..."], active: Bool[Array, "K ..."] | None = None
+    system: System,
+    positions: Float[Array, "K ..."],
+    active: Bool[Array, "K ..."] | None = None,
+    shares: Float[Array, "K ..."] | None = None,
 ) -> Radiators:
-    """By default all antennas are `active`."""
+    """With the given `shares`, or else by the system's rule among those that are `active`, which by default all are."""
     along_m = positions.reshape(-1, system.antennas_per_waveguide)
+    if shares is not None:
+        return Radiators(along_m, shares.reshape(along_m.shape))
     is_on = np.ones(along_m.shape, bool) if active is None else active.reshape(along_m.shape)
     if system.coupled_share is None:
         return Radiators(along_m, jnp.asarray(is_on / is_on.sum(axis=1, keepdims=True).clip(1), float))
     passed = jnp.where(_is_before(along_m) & is_on[:, None], 1 - system.coupled_share, 1).prod(axis=-1)
     return Radiators(along_m, is_on * system.coupled_share * passed)
+
+
+def couplings_of(positions: Float[Array, "... N"], shares: Float[Array, "... N"]) -> Float[Array, "... N"]:
+    """What each antenna must take of the power that reaches it, for these shares."""
+    left = 1 - (_is_before(positions) * shares[..., None, :]).sum(axis=-1)
+    return shares * reciprocal(jnp.maximum(left, shares))
+
+
+def are_shares(shares: Float[Array | np.ndarray, "... N"]) -> Bool[Array | np.ndarray, "..."]:
+    return (shares >= 0).all(axis=-1) & (shares.sum(axis=-1) <= 1 + SHARES_ROUNDING)
 
 
 class Antennas(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PyTree
 
 from jaxpinch.engine import has_own_code, root, short_sum
 from jaxpinch.engine.precision import can_widen, is_float64, with_exact_phases
-from jaxpinch.scene import Drops
+from jaxpinch.scene import Drops, at_receive_antennas
 from jaxpinch.scene.system import System, unrounded
 from .chance import air_of, propagation_of
 from .feeds import Antennas, Radiators, feed_gains, feed_powers, placed
@@ -25,9 +25,9 @@ Tree = TypeVar("Tree")
 
 
 class Channel(NamedTuple):
-    """The gain from each waveguide's feed to each user, on each subcarrier."""
+    """The gain from each waveguide's feed to each user, on each subcarrier. Several antennas add a last axis."""
 
-    gains: Complex[Array, "F K M"]
+    gains: Complex[Array, "F K M *R"]
 
 
 def over_subcarriers(function: Callable[..., Tree], *by_subcarrier: PyTree) -> Tree:
@@ -77,15 +77,22 @@ def true_channel(at_carrier: Callable[..., Array], system: System, drop: Drops, 
     Paths are thousands of turns long, and a precoder nulls only if each is right to a hundred-thousandth of one.
     """
 
-    def over_band(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M"]:
-        return on_each_subcarrier(system, lambda system: at_carrier(system, drop, *more))
+    def over_band(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M *R"]:
+        points = at_receive_antennas(system, drop)
+        gains = on_each_subcarrier(system, lambda system: at_carrier(system, points, *more))
+        return gains.reshape(*gains.shape[:2], *receivers_shape(system, drop))
 
-    def exact(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M"]:
+    def exact(system: System, drop: Drops, *more: PyTree) -> Complex[Array, "F K M *R"]:
         return over_band(unrounded(system), drop.replace_unchecked(prepared=None), *more)
 
     if is_float64() or (has_own_code((system, drop)) and not can_widen(exact, system, drop, *more)):
         return Channel(over_band(system, drop, *more))
     return Channel(with_exact_phases(over_band, exact)(system, drop, *more))
+
+
+def receivers_shape(system: System, drop: Drops) -> tuple[int, ...]:
+    has_several = system.antennas_per_user > 1 and drop.group is None
+    return (drop.num_users, system.antennas_per_user)[: 1 + has_several]
 
 
 def link_gains(system: System, drop: Drops, antennas: Antennas) -> Complex[Array, "M ..."]:

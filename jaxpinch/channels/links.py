@@ -67,12 +67,13 @@ class Links(NamedTuple):
         is_kept = model is self.model and self.site.drop.prepared is not None
         return self.site.drop.prepared if is_kept else model.prepare(self.site)
 
-    def draw(self, stream: Stream, index: Int[Array, "..."], sampler: Callable[..., Array]) -> Array:
-        # One for each pair of a user and an antenna, which stays as the antenna moves.
+    def draw(self, stream: Stream, index: Int[Array, "..."], sampler: Callable[..., Array], together: int = 1) -> Array:
+        # One for each antenna and each `together` users in a row, which stays as the antenna moves.
         system, drop = self.site
+        shape = (drop.num_users // together, math.prod(system.position_shape))
         with in_callers_precision():
-            draws = sampler(stream.of(key_from(drop.key)), (drop.num_users, math.prod(system.position_shape)))
-        return draws[:, jnp.broadcast_to(index, self.shape[1:])]
+            draws = sampler(stream.of(key_from(drop.key)), shape)
+        return jnp.repeat(draws, together, axis=0)[:, jnp.broadcast_to(index, self.shape[1:])]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -156,7 +156,8 @@ class Multipath(Propagation):
 
     def working_bytes(self, system: System, drops: Drops) -> int:
         # Drops take turns, so this mostly keeps chunks short.
-        return 1024 * math.prod(system.position_shape) * drops.num_users * (32 + count_parts(drops.obstacles))
+        links = math.prod(system.position_shape) * drops.num_users * system.antennas_per_user
+        return 1024 * links * (32 + count_parts(drops.obstacles))
 
     def _materials(self, groups: list[Surfaces]) -> list[Material]:
         """Those in use. There is always one, for faces that have none to point at."""

@@ -42,6 +42,10 @@ class Method(Record, abc.ABC):
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Answer:
         """Positions, a `Placement` that also reports iterations, or a whole `Solution`."""
 
+    def view(self, problem: Problem, key: PRNGKeyArray) -> Problem:
+        """What it may know of the true problem."""
+        return problem.believed(key)
+
     def propose(self, problem: Problem, key: PRNGKeyArray) -> Shortlist | None:
         """Finalists whose best is what `__call__` answers, or None to have that called instead.
 

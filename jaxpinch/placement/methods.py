@@ -35,6 +35,7 @@ METHODS: dict[str, type | str] = {
     # Found by name when asked for: `rl` builds on this folder, and Flax is slow to import.
     "ddpg": "jaxpinch.rl.ddpg:DDPG",
     "ddpg-solver": "jaxpinch.rl.ddpg:DDPGSolver",
+    "shares": "jaxpinch.placement.shares:Shares",  # It takes any of the others.
     "random-search": RandomSearch,
     "tdma": TDMA,
     "conventional-array": ConventionalArray,
@@ -70,10 +71,10 @@ def check_method(
     """Refuse a combination that makes no sense, before any work. Every entry point calls it."""
     goal = goal_of(system, objective)
     if method.uses_beamformer:
-        check_serving(beamformer, goal, system.num_waveguides, drops.num_users)
+        check_serving(system, beamformer, goal, drops.num_users)
     else:
         goal.check(drops.num_users)
-        check_unused(beamformer, method.type_name)
+        check_unused(system, beamformer, method.type_name)
     check_scene(system, drops, objective)
     method.check(system, drops)
     method.check_objective(goal.objective)

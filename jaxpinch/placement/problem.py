@@ -2,18 +2,20 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.linear import Beamformer, Traits, traits_of
 from jaxpinch.beamforming.scheme import Scheme
-from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.beamforming.table import scheme_in
 from jaxpinch.channels import radiators_at
 from jaxpinch.channels.beliefs import ChannelAt, Knowledge, believed_drop
 from jaxpinch.channels.gains import Channel, as_users_see, drop_channel, prepared_drop
+from jaxpinch.channels.pilots import airtime_of, as_estimated
 from jaxpinch.engine import Record, Stream, Target
 from jaxpinch.objectives import Goal, Objective, WarmStart, all_reach
-from jaxpinch.scene import Drops, System, error_sources, kept_legal
+from jaxpinch.scene import Drops, System, at_receive_antennas, error_sources, kept_legal, pilots_of
 from .robust import Sender, as_imagined, on_the_truth
 from .solution import Solution
 
@@ -35,6 +37,7 @@ class Problem(Record):
         start: In a rollout, the previous plan, for a method to start from. Otherwise None.
         objective: An `Objective`, or None for the sum rate.
         active: Which antennas are switched on, or None for all.
+        shares: Each antenna's share of its waveguide's power, or None for the system's rule.
         now: Where the antennas are, if they move at a limited speed. Otherwise None.
         reach_m: How far each then gets in a step.
         in_reach: For a search, whether any placement may give each user the target. Otherwise None.
@@ -53,13 +56,14 @@ class Problem(Record):
     now: Float[Array, "K ..."] | None = None
     reach_m: float | None = None
     in_reach: Bool[Array, " M"] | None = None
+    shares: Float[Array, "K ..."] | None = None
 
     def __post_init__(self) -> None:
         self.set_checked(drop=prepared_drop(self.system, self.drop))
 
     @property
     def scheme(self) -> Scheme:
-        return scheme_for(self.beamformer, self.objective)
+        return scheme_in(self.system, self.beamformer, self.objective)
 
     @property
     def traits(self) -> Traits:
@@ -74,9 +78,9 @@ class Problem(Record):
         """Whether each exact score costs a run of the optimiser."""
         return self.scheme.uses_optimiser(self.system.num_waveguides, self.goal)
 
-    def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "*band K M"]:
+    def channel(self, positions: Float[Array, "K ..."]) -> Complex[Array, "..."]:
         """The channel, with no errors, in units where the noise and the budget are 1. A band adds a first axis."""
-        return as_users_see(self.system, self.channel_in(self.drop, jnp.asarray(positions)).gains)
+        return as_users_see(self.system, self.channel_in(self.system, self.drop, jnp.asarray(positions)).gains)
 
     def evaluate(self, positions: Float[Array, "K ..."]) -> Solution:
         """Serve the users from these positions, once they are on their waveguides and apart, as in `solve`."""
@@ -110,27 +114,49 @@ class Problem(Record):
         if not error_sources(self.system):
             return self
         key = Stream.IMAGINED_ERRORS.of(key)
-        if self.imagination is None and "user" in error_sources(self.system):
-            return self.replace(drop=believed_drop(self.system, self.drop), imagination=key)
-        return self.replace_unchecked(imagination=key)
+        if self.imagination is not None or not {"user", "pilots"} & set(error_sources(self.system)):
+            return self.replace_unchecked(imagination=key)
+        drop = believed_drop(self.system, self.drop)
+        if pilots_of(self.system):  # The true key would give away the fading that the pilots are to find.
+            drop = drop.replace_unchecked(key=jax.random.key_data(key))
+        return self.replace(drop=drop, imagination=key)
+
+    def measured(self) -> Self:
+        """With no errors left: what is known of antennas that stay in place, and so can be sounded, passes for true."""
+        if not error_sources(system := self.system):
+            return self
+        drop = believed_drop(system, self.drop) if self.imagination is None else self.drop
+        if not pilots_of(system):
+            return self.replace(system=system.replace_unchecked(uncertainty=None), drop=drop)
+        gross = system.replace_unchecked(target_rate=system.target_rate / airtime_of(system, drop.num_users))
+        return self.replace_unchecked(system=as_estimated(gross, drop.users - self.drop.users))
 
     def simplified(self) -> Self:
         """The plain sum rate with perfect knowledge, whose fast search gives others a start."""
-        system = self.system.replace_unchecked(uncertainty=None)
-        return self.replace_unchecked(system=system, objective=None, imagination=None, near=None)
+        band = self.system.band and self.system.band.replace_unchecked(pooled=False)
+        system = self.system.replace_unchecked(uncertainty=None, band=band)
+        if pilots_of(self.system):
+            system = system.replace_unchecked(fading=None, blockage=None)
+        plain = self.replace_unchecked(system=system, objective=None, imagination=None, near=None)
+        if system.antennas_per_user == 1:
+            return plain
+        each_alone = system.replace_unchecked(antennas_per_user=1, target_rate=0.0)
+        return plain.replace(system=each_alone, drop=at_receive_antennas(system, self.drop), in_reach=None)
 
     def _serve_from(self, positions: Float[Array, "K ..."]) -> tuple[Solution, WarmStart | None]:
         return self.transmit(self.channel_in, kept_legal(self.system, positions) if self.active is None else positions)
 
-    def channel_in(self, drop: Drops, positions: Float[Array, "K ..."]) -> Channel:
-        gains = drop_channel(self.system, drop, radiators_at(self.system, positions, self.active)).gains
-        return Channel(gains * jnp.sqrt(self.system.transmit_snr))
+    def channel_in(self, system: System, drop: Drops, positions: Float[Array, "K ..."]) -> Channel:
+        gains = drop_channel(system, drop, radiators_at(system, positions, self.active, self.shares)).gains
+        return Channel(gains * jnp.sqrt(system.transmit_snr))
 
     def transmit(self, channel_at: ChannelAt, positions: Float[Array, "..."]) -> tuple[Solution, WarmStart | None]:
         """`evaluate` for any way in which a drop and positions make a channel, with the scheme's warm start."""
-        sender = Sender(self.system, self.scheme, self.goal, self.beamformer_key, channel_at, positions, self.active)
-        if not error_sources(self.system):
-            channel, sender = channel_at(self.drop, positions), sender.among_others(self.drop, positions)
+        system, radiating = self.system, {"active": self.active, "shares": self.shares}
+        airtime = airtime_of(system, self.drop.num_users)
+        sender = Sender(system, self.scheme, self.goal, self.beamformer_key, channel_at, positions, radiating, airtime)
+        if not error_sources(system):
+            channel, sender = channel_at(system, self.drop, positions), sender.among_others(self.drop, positions)
             return sender.solution(sent := sender.deliver(sender.design(Knowledge(channel)), channel)), sent.hint
         if self.imagination is None:
             return on_the_truth(sender, self.drop)

@@ -15,7 +15,7 @@ from jaxpinch.channels.gains import Channel, as_users_see, with_first_axis
 from jaxpinch.engine import Stream, loops, power_of, reciprocal
 from jaxpinch.objectives import Goal, Others, WarmStart
 from jaxpinch.objectives.shortfall import INFEASIBLE_MERIT
-from jaxpinch.scene import Drops, System
+from jaxpinch.scene import Drops, System, pilots_of
 from .solution import Placement, Solution, make_solution, only_if
 
 IMAGINED_DRAWS = 16
@@ -37,13 +37,15 @@ class Sender(NamedTuple):
     key: PRNGKeyArray
     channel_at: beliefs.ChannelAt
     positions: Float[Array, "..."]
-    active: Bool[Array, "K ..."] | None
+    radiating: dict[str, Array | None]
+    airtime: float
 
     def among_others(self, drop: Drops, positions: Float[Array, "..."]) -> "Sender":
         """With the other receivers in its goal, if the objective reads them. The antennas are at `positions`."""
         if not self.goal.objective.reads_streams:
             return self
-        scene, groups = Surroundings(self.system, drop, lambda one: self.channel_at(one, positions)), drop.others or ()
+        scene = Surroundings(self.system, drop, lambda one: self.channel_at(self.system, one, positions))
+        groups = drop.others or ()
         channels, noise_w = ({name: read(name) for name in groups} for read in (scene.channel, scene.noise_w))
         others = Others(channels, noise_w, self.goal.objective.measure(scene))
         return self._replace(
@@ -51,8 +53,8 @@ class Sender(NamedTuple):
         )
 
     def design(self, knowledge: Knowledge, margin: Float[Array, ""] | float = 0.0) -> Streams:
-        goal = self.goal.replace_unchecked(target_rate=self.goal.target_rate + margin)
-        return design(self.scheme, knowledge, goal, self.key)
+        goal = self.goal.replace_unchecked(target_rate=(self.goal.target_rate + margin) / self.airtime)
+        return design(self.scheme, knowledge, goal, self.key).for_a_share(self.airtime)
 
     def deliver(self, streams: Streams, channel: Channel) -> Transmission:
         return deliver(self.scheme, streams, channel, self.goal)
@@ -60,15 +62,15 @@ class Sender(NamedTuple):
     def solution(self, sent: Transmission, converged: Bool[Array, ""] | bool = True) -> Solution:
         precoder, extra_streams = as_users_see(self.system, (sent.precoder, sent.extra_streams))
         sent = sent._replace(precoder=precoder, extra_streams=extra_streams)
-        solution = make_solution(self.goal, Placement(self.positions, 0, converged), sent, active=self.active)
+        solution = make_solution(self.goal, Placement(self.positions, 0, converged), sent, **self.radiating)
         return only_if(self.scheme.is_sound(sent), solution)
 
 
 def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, WarmStart | None]:
     system, positions = sender.system, sender.positions
     errors, belief = beliefs.true_errors(system, drop, jnp.shape(positions)), beliefs.believed_drop(system, drop)
-    channel, knowledge = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
     positions = beliefs.displaced_antennas(system, positions, errors)
+    channel, knowledge = beliefs.true_and_known(system, sender.channel_at, drop, belief, positions, errors)
     sender = sender.among_others(drop, positions)
     margin, is_enough = _least_margin(sender, belief, positions, knowledge)
     sent = sender.deliver(sender.design(knowledge, margin), channel)
@@ -78,13 +80,16 @@ def on_the_truth(sender: Sender, drop: Drops) -> tuple[Solution, WarmStart | Non
 def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solution, WarmStart | None]:
     """Means over simulated errors. It is feasible if all draws are, or if the stated outage is kept."""
     system, positions, goal = sender.system, sender.positions, sender.goal
-    believed = beliefs.knowledge_of(system, sender.channel_at(belief, positions))
+    believed = beliefs.knowledge_of(system, sender.channel_at(system, belief, positions))
     margin, is_enough = _least_margin(sender.among_others(belief, positions), belief, positions, believed)
 
     def imagine(errors: beliefs.Errors) -> tuple[Solution, WarmStart | None, Bool[Array, ""], Array | None]:
-        truth = beliefs.displaced_users(system, belief, errors)
-        channel, knowledge = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
-        displaced = sender.among_others(belief, beliefs.displaced_antennas(system, positions, errors))
+        truth, ended = (
+            beliefs.possible_truth(system, belief, errors),
+            beliefs.displaced_antennas(system, positions, errors),
+        )
+        channel, knowledge = beliefs.true_and_known(system, sender.channel_at, truth, belief, ended, errors)
+        displaced = sender.among_others(belief, ended)
         streams = displaced.design(knowledge, margin)
         sent, hoped = displaced.deliver(streams, channel), displaced.deliver(streams.as_predicted(), channel)
         is_met = meets_target(hoped.rates, goal.target_rate) & (hoped.verdict is None or hoped.verdict.excess == 0)
@@ -157,12 +162,16 @@ def _least_margin(
 
 def _possible_channels(sender: Sender, belief: Drops, positions: Array, known: Channel) -> Channel:
     """Independent draws of what the true channel may be, given what the transmitter knows, along a first axis."""
-    system, believed = sender.system, sender.channel_at(belief, positions).gains
+    system, believed = sender.system, sender.channel_at(sender.system, belief, positions).gains
     known_error = known.gains * believed.conj() * reciprocal(power_of(believed)) + (believed == 0)
 
     def draw(key: PRNGKeyArray) -> Channel:
         errors = beliefs.drawn_errors(system, belief, (), key)
-        channel = sender.channel_at(beliefs.displaced_users(system, belief, errors), positions)
+        truth = beliefs.possible_truth(system, belief, errors)
+        if pilots_of(system):  # The error of another round of pilots is one that this round could have made.
+            channel, other = beliefs.true_and_known(system, sender.channel_at, truth, belief, positions, errors)
+            return Channel(known.gains + channel.gains - other.estimate.gains)
+        channel = sender.channel_at(system, truth, positions)
         return Channel(channel.gains * known_error / beliefs.estimation_factor(system, errors))
 
     return jax.vmap(draw)(jax.random.split(Stream.OUTAGE.of(sender.key), outage_draws(system)))

@@ -175,7 +175,7 @@ def _transmit(problem: Problem, plan: Placement | Solution, positions: Float[Arr
         return plan
     placement = Placement(positions, plan.placement_iterations, plan.converged)
     if plan.assignment is None:
-        on_the_way = with_placement(problem.evaluate(positions), placement)
+        on_the_way = with_placement(problem.replace_unchecked(shares=plan.shares).evaluate(positions), placement)
     else:
         on_the_way = discrete_solution(problem, placement, users_of(plan.assignment, len(positions)))
     on_the_way = on_the_way.replace_unchecked(history=plan.history, assignment=plan.assignment)

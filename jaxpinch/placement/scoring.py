@@ -7,9 +7,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import beamformer_key, check_serving, resolve_beamformer
-from jaxpinch.beamforming.table import scheme_for
+from jaxpinch.beamforming.table import scheme_in
 from jaxpinch.channels import air_of
-from jaxpinch.channels.batch import check_junctions, placed_rows, placement_bytes, with_switches
+from jaxpinch.channels.batch import Radiating, check_junctions, placed_rows, placement_bytes, with_radiators
+from jaxpinch.channels.feeds import are_shares
 from jaxpinch.engine import checks, map_drops
 from jaxpinch.objectives import Objective, ObjectiveLike, resolve_objective
 from jaxpinch.scene import Drops, System, drop_indices, is_legal
@@ -28,6 +29,7 @@ def evaluate(
     chunk_size: int | None = None,
     objective: ObjectiveLike = None,
     active: ArrayLike | None = None,
+    shares: ArrayLike | None = None,
 ) -> Solution:
     """Serve the users from the given antenna positions.
 
@@ -47,6 +49,8 @@ def evaluate(
             "wmmse" stands for the best linear downlink for it; other beamformers keep their directions, and their
             powers serve it.
         active: Which antennas are on, (n, K, C) or (K, C). `positions` then holds the C candidates.
+        shares: The share of its waveguide's power that each antenna radiates, shaped as `positions`. Those of a
+            waveguide add up to 1 at most. By default they are equal.
 
     Examples:
         >>> system, drops = jp.System(num_waveguides=1), jp.Drops(users=[[[6, 10]]])
@@ -54,7 +58,7 @@ def evaluate(
         >>> solution.precoder.shape, solution.rates.round(2).tolist(), solution.feasible.tolist()
         ((1, 1, 1), [[26.79]], [True])
     """
-    return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size, objective, active)
+    return _score(score_indexed, system, drops, positions, beamformer, key, chunk_size, objective, active, shares)
 
 
 def batch_sumrate(
@@ -67,6 +71,7 @@ def batch_sumrate(
     chunk_size: int | None = None,
     objective: ObjectiveLike = None,
     active: ArrayLike | None = None,
+    shares: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """The sum rate of each drop in bit/s/Hz: `evaluate(...).sum_rate`, in less memory.
 
@@ -81,7 +86,7 @@ def batch_sumrate(
         >>> print(f"{slope[0]:.2f} bit/s/Hz for each metre towards the user")
         0.58 bit/s/Hz for each metre towards the user
     """
-    return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size, objective, active)
+    return _score(_sum_rate, system, drops, positions, beamformer, key, chunk_size, objective, active, shares)
 
 
 def _score(
@@ -94,12 +99,13 @@ def _score(
     chunk_size: int | None,
     objective: ObjectiveLike,
     active: ArrayLike | None,
+    shares: ArrayLike | None,
 ) -> PyTree:
-    system, positions, active = with_switches(system, drops, positions, active)
-    rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), active)
+    system, positions, radiating = with_radiators(system, drops, positions, active, shares)
+    rows = (*placed_rows(system, drops, positions, key), drop_indices(0, len(drops)), radiating)
     check_junctions(system, rows[1])
     beamformer, objective = resolve_beamformer(beamformer), resolve_objective(objective)
-    check_serving(beamformer, goal_of(system, objective), system.num_waveguides, drops.num_users)
+    check_serving(system, beamformer, goal_of(system, objective), drops.num_users)
     check_scene(system, drops, objective)
     shared = (system, beamformer, objective, checks.random_key(key))
     bytes_per_drop = scoring_bytes(system, drops, beamformer, objective)
@@ -108,7 +114,7 @@ def _score(
 
 def scoring_bytes(system: System, drops: Drops, beamformer: Beamformer, objective: Objective | None) -> int:
     """Rough memory for scoring one placement in one drop. Power control tries many starts at once."""
-    is_plain = scheme_for(beamformer, objective).keeps_own_powers
+    is_plain = scheme_in(system, beamformer, objective).keeps_own_powers
     at_once = (1 if is_plain else min(2**drops.num_users, 128)) + outage_draws(system)
     usual = at_once * placement_bytes(system, drops) + air_of(system).working_bytes(system, drops)
     return usual + optimiser_bytes(system, drops, beamformer, objective)
@@ -116,23 +122,25 @@ def scoring_bytes(system: System, drops: Drops, beamformer: Beamformer, objectiv
 
 def optimiser_bytes(system: System, drops: Drops, beamformer: Beamformer, objective: Objective | None) -> int:
     """Rough memory for the Hessians of one run of the optimiser, if there is one."""
-    scheme = scheme_for(beamformer, objective)
+    scheme = scheme_in(system, beamformer, objective)
     is_run = scheme.uses_optimiser(system.num_waveguides, goal_of(system, objective))
     return is_run * 64 * (2 * system.num_waveguides * (drops.num_users + 2)) ** 2
 
 
 def score_indexed(
-    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Array | None]
+    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Radiating]
 ) -> Solution:
     system, beamformer, objective, key = shared
-    drop, positions, index, active = row
-    problem = Problem(system, drop, beamformer, beamformer_key(key, index), objective=objective, active=active)
+    drop, positions, index, radiating = row
+    problem = Problem(system, drop, beamformer, beamformer_key(key, index), objective=objective, **radiating)
     # Under a caller's `jit`, the checks could not see the positions.
     legal = is_legal(*jax.lax.stop_gradient((system, positions)))
+    if problem.shares is not None:
+        legal &= are_shares(problem.shares.reshape(system.num_waveguides, -1)).all()
     return only_if(legal, problem.transmit(problem.channel_in, positions)[0])
 
 
 def _sum_rate(
-    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Array | None]
+    shared: tuple[System, Beamformer, Objective | None, PRNGKeyArray], row: tuple[Drops, Array, Array, Radiating]
 ) -> Float[Array, ""]:
     return score_indexed(shared, row).sum_rate

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxpinch.beamforming.streams import Transmission
+from jaxpinch.channels.feeds import couplings_of
 from jaxpinch.engine import Record
 from jaxpinch.objectives import Goal, Verdict, sum_rate
 
@@ -32,7 +33,7 @@ class Solution(Record):
 
     Attributes:
         positions: Each antenna's distance from its feed in metres, (n, K).
-        precoder: In √W, (n, K, M), or (n, F, K, M) over a `Band`.
+        precoder: In √W, (n, K, M), or (n, F, K, M) over a `Band`. Several antennas for a user add a last axis.
         rates: Each user's rate in bit/s/Hz, (n, M).
         sum_rate: (n,).
         feasible: Whether the target rate and every limit are kept, within the budget and with no NaN, (n,).
@@ -48,6 +49,7 @@ class Solution(Record):
         extra_streams: Probing, jamming, energy or common streams in √W, (n, K, S), from the optimiser; else None.
         metrics: For an objective of the whole delivery, its value and each limit's by name, each (n,).
         excess: With them, how far the limits are missed, (n,). Each adds about the natural logarithm of its ratio.
+        shares: Each antenna's share of its waveguide's power, (n, K, N), if they were given or chosen; else None.
     """
 
     positions: Float[Array, "..."]
@@ -67,6 +69,14 @@ class Solution(Record):
     extra_streams: Complex[Array, "... K S"] | None = None
     metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
     excess: Float[Array, "..."] | None = None
+    shares: Float[Array, "..."] | None = None
+
+    @property
+    def couplings(self) -> Float[Array, "..."] | None:
+        """With `shares`, what each antenna must take of the power that reaches it. That is what a builder sets."""
+        if self.shares is None or self.shares.ndim <= self.rates.ndim:
+            return self.shares
+        return couplings_of(self.positions, self.shares)
 
 
 def make_solution(goal: Goal, placement: Placement, sent: Transmission, **extras: PyTree) -> Solution:

@@ -74,7 +74,10 @@ def solve(
 
     # A second program, so that all methods and `evaluate` share one compiled beamformer.
     def score(positions: ArrayLike) -> Solution:
-        shared, placed = (system, job.beamformer, job.objective, job.key), (rows[0], positions, rows[1], None)
+        shared, placed = (
+            (system, job.beamformer, job.objective, job.key),
+            (rows[0], positions, rows[1], dict[str, Array]()),
+        )
         needed = scoring_bytes(system, drops, job.beamformer, job.objective)
         return map_drops(score_indexed, shared, placed, bytes_per_drop=needed, chunk_size=chunk_size)
 
@@ -140,7 +143,7 @@ def prepare(
 
 def place(problem: Problem, method: Method, key: PRNGKeyArray) -> Placement | Solution:
     """Call a method on what it may know of one drop, and bring its answer to one of two forms."""
-    answer = method(_for_search(problem, method).believed(key), key)
+    answer = method(method.view(_for_search(problem, method), key), key)
     if not isinstance(answer, Solution):
         return as_placement(problem.system, answer)
     return _completed(problem, method, method.rescore(problem, answer) if error_sources(problem.system) else answer)

@@ -18,7 +18,7 @@ from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
 from jaxpinch.placement.method import MethodLike
 from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
-from jaxpinch.placement.solution import Solution
+from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.placement.solve import place
 from jaxpinch.scene import Drops, Layout, RandomLayout, Region, Shapes, System, checked_rows, make_legal, one_drop
 from jaxpinch.scene.sampling import Recipe, draw_drop
@@ -96,7 +96,7 @@ class Env(Record):
         self.set_checked(reward=as_pytree(resolve("reward", self.reward, {})))
         if self.system.propagation is not None:
             self.system.propagation.check(self.system, self._sample())
-        check_serving(resolve_beamformer(self.beamformer), self._goal, self.system.num_waveguides, self.num_users)
+        check_serving(self.system, resolve_beamformer(self.beamformer), self._goal, self.num_users)
         groups = self.others if self.drops is None else self.drops.others
         self._goal.objective.check_scene(self.system, groups or ())
 
@@ -128,8 +128,7 @@ class Env(Record):
                 f"{method.type_name} gives {method.positions_mean}, but an action of {type(self).__name__} is made of "
                 f"{self.action_means}, so it has no action here"
             )
-        plan = place(problem, method, key)
-        action = plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
+        action = self._action_for(place(problem, method, key))
         if action.shape != self.highest_action.shape:
             raise InputError(
                 f"{method.type_name} gives shape {action.shape}, but actions are {self.highest_action.shape}"
@@ -153,6 +152,11 @@ class Env(Record):
     @property
     def _goal(self) -> Goal:
         return goal_of(self.system, resolve_objective(self.objective))
+
+    def _action_for(self, plan: Placement | Solution) -> Array:
+        if isinstance(plan, Solution) and plan.shares is not None:
+            raise InputError(f"an action of {type(self).__name__} has no shares; use a SharesEnv")
+        return plan.active if isinstance(plan, Solution) and plan.active is not None else plan.positions
 
     def _sample(self) -> Drops:
         """A drop with no values, for checks that need only its shapes."""

@@ -1,7 +1,7 @@
 """What is in the room: the system, obstacles, layouts and drops."""
 
 from .boxes import Boxes
-from .drops import Drops, checked_rows, one_drop
+from .drops import Drops, at_receive_antennas, checked_rows, one_drop
 from .enclosure import (
     USUAL_OPENING_M,
     at_least_wide,
@@ -29,7 +29,9 @@ from .system import (
     ends_of_waveguides,
     error_sources,
     has_random_draws,
+    is_pooled,
     locate,
     nearest_positions,
+    pilots_of,
 )
 from .walls import AT_A_WALL, SKEW, Walls, nudged, side_of, tolerance_m

@@ -50,6 +50,8 @@ class Drops(Record):
     other_heights: Any = None
     group: str | None = dataclasses.field(default=None, init=False, repr=False, metadata={"static": True})
     """In a drop whose `users` stand for other receivers, the name of their group."""
+    points_per_user: int = dataclasses.field(default=1, init=False, repr=False, metadata={"static": True})
+    """In a drop whose `users` stand for their antennas, how many in a row belong to one."""
     prepared: PyTree = dataclasses.field(default=None, init=False, repr=False)
     """In one drop of a `Problem`, what its propagation has worked out for these users and obstacles."""
 
@@ -189,6 +191,16 @@ def checked_rows(system: System, drops: Drops, key: Any = None, first_drop: Any 
 def one_drop(drops: Drops, index: Any = 0) -> Drops:
     """Drop `index` without its leading axis, as the functions of one drop take it."""
     return jax.tree.map(lambda leaf: leaf[index if len(leaf) > 1 else 0], as_rows(drops))
+
+
+def at_receive_antennas(system: System, drop: Drops) -> Drops:
+    """One drop with each antenna of each user as a user."""
+    if (count := system.antennas_per_user) == 1 or drop.group is not None:
+        return drop
+    offsets_m = np.outer(np.arange(count) - (count - 1) / 2, [1, 0]) * system.wavelength_m / 2
+    heights = None if drop.user_heights is None else jnp.repeat(drop.user_heights, count)
+    users = (drop.users[:, None] + offsets_m).reshape(-1, 2)
+    return drop.replace_unchecked(users=users, user_heights=heights, points_per_user=count)
 
 
 def warn_of_obstacles_outside(system: System, obstacles: Shapes) -> None:

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpinch.engine import Index, Record, Target, Unstated, as_pytree, checks, from_db, static, unwrapped
 from jaxpinch.errors import InputError, warn
-from .effects import Band, Rician, StochasticBlockage, Uncertainty
+from .effects import Band, Pilots, Rician, StochasticBlockage, Uncertainty
 from .obstacles import Point
 from .room import warn_of_points_outside
 from .waveguides import Waveguides
 
 MAX_WAVEGUIDES = 1024
 MAX_ANTENNAS_PER_WAVEGUIDE = 256
+MAX_ANTENNAS_PER_USER = 16
 PARTS = {
     "fading": Rician,
     "blockage": StochasticBlockage,
@@ -86,6 +87,8 @@ class System(Record):
         uncertainty: An `Uncertainty`, or None for perfect knowledge.
         propagation: A `Propagation`, or None for `LineOfSight()`. `fading` and `blockage` apply on top of it.
         band: A `Band` of subcarriers, or None for the carrier alone.
+        antennas_per_user: R. They are λ/2 apart along x, centred on the user, and each has `noise_dbm`. Above 1,
+            channels and precoders gain a last axis of R, and a user's rate is a log-determinant.
 
     Examples:
         >>> system = jp.System(num_waveguides=2, power_dbm=20)
@@ -118,6 +121,7 @@ class System(Record):
     uncertainty: Uncertainty | None = None
     propagation: Air | None = None
     band: Band | None = None
+    antennas_per_user: int = checks.field(checks.count, 1, at_most=MAX_ANTENNAS_PER_USER)
     _rounding: Any = dataclasses.field(default=None, init=False, repr=False)
     """What float32 drops of each number in `PHASE_NUMBERS`."""
 
@@ -141,6 +145,7 @@ class System(Record):
                 "the band's lowest frequency", self.carrier_hz - self.band.width_hz / 2, lambda hz: hz > 0, "above 0"
             )
         self._check_waveguides()
+        self._check_pilots()
         self._warn_of_wrong_units()
         self.set_checked(_rounding={name: jax.tree.map(_dropped, getattr(self, name)) for name in PHASE_NUMBERS})
 
@@ -173,6 +178,18 @@ class System(Record):
             raise InputError(
                 f"{self.antennas_per_waveguide} antennas {self.spacing_m:g} m apart do not fit "
                 f"a waveguide of {self.lengths_m.min():g} m"
+            )
+
+    def _check_pilots(self) -> None:
+        if (pilots := pilots_of(self)) is None:
+            return
+        if pilots.patterns is not None and self.coupled_share is not None:
+            raise InputError("the pilots' patterns share the power equally, so they cannot go with coupled_share")
+        if pilots.estimator == "lmmse" and self.propagation is not None and self.propagation.is_random:
+            raise InputError("'lmmse' needs each gain's mean and variance, which a random propagation hides; use 'ls'")
+        if pilots.estimator == "lmmse" and not has_random_draws(self) and "user" not in error_sources(self):
+            warn(
+                "with no fading, blockage or user_m, 'lmmse' knows the channel without any pilots; add one, or use 'ls'"
             )
 
     def _warn_of_wrong_units(self) -> None:
@@ -272,8 +289,16 @@ def has_random_draws(system: System) -> bool:
 
 
 def error_sources(system: System) -> tuple[str, ...]:
-    """Which of "antenna", "user" and "channel" are uncertain."""
+    """Which of "antenna", "user", "channel" and "pilots" bring errors."""
     return () if system.uncertainty is None else system.uncertainty.sources
+
+
+def pilots_of(system: System) -> Pilots | None:
+    return system.uncertainty and system.uncertainty.pilots
+
+
+def is_pooled(system: System) -> bool:
+    return system.band is not None and system.band.pooled
 
 
 def locate(system: System, waveguide: Index, along_m: Float[Array, "..."]) -> Point:

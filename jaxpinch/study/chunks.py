@@ -62,7 +62,7 @@ def blocks_of(scenario: Scenario, bytes_per_drop: int, may_be_large: bool = Fals
 
 def arrays_of(solution: Solution, outage_rate: Target) -> Arrays:
     """What is kept of a solution."""
-    names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active")
+    names = ("sum_rate", "rates", "feasible", "positions", "value", "power_w", "active", "shares", "couplings")
     arrays = {name: np.asarray(values) for name in names if (values := getattr(solution, name)) is not None}
     return arrays | _metrics(solution) | {"outage": in_outage(arrays["rates"], np.asarray(outage_rate)).mean(axis=1)}
 
@@ -72,7 +72,7 @@ def _arrays_of_walk(walk: Rollout) -> Arrays:
     steps = arrays_of(walk.solution, 0.0) | {"outage": np.asarray(walk.outage)}
     arrays = {f"{name}_over_time": steps[name] for name in ("sum_rate", "outage", "feasible", "value")}
     arrays |= {name: steps[name].mean(axis=1) for name in ("sum_rate", "rates", "outage", "value", "power_w")}
-    arrays |= {name: steps[name][:, -1] for name in ("positions", "active") if name in steps}
+    arrays |= {name: steps[name][:, -1] for name in ("positions", "active", "shares", "couplings") if name in steps}
     if walk.solution.excess is not None:
         arrays |= _metrics(walk.solution) | {"excess_over_time": np.asarray(walk.solution.excess)}
     return arrays | {"feasible": steps["feasible"].all(axis=1)}

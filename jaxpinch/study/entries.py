@@ -91,8 +91,8 @@ def _method(name: str, settings: Settings) -> Any:
         return _policy(path, settings.get(POLICY_CONTENTS))
     if name not in METHODS:
         raise unknown_name("method", name, (*METHODS, "policy"))
-    if name == "gradient" and "start" in settings:
-        settings["start"] = _method(*split_name(settings["start"], ""))
+    if (inner := {"gradient": "start", "shares": "method"}.get(name)) and inner in settings:
+        settings[inner] = _method(*split_name(settings[inner], ""))
     return build(method_type(name), settings, f"method {name!r}")
 
 

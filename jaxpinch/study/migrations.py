@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxpinch.files.validation import Settings
 
-LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s")
+LATER_SYSTEM_FIELDS = ("origin_m", "speed_of_light_m_per_s", "antennas_per_user")
 """Their defaults are not spelled out, so that scenarios from before them keep their fingerprints."""
 
 

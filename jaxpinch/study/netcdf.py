@@ -39,6 +39,8 @@ VARIABLES = {
     "power_w": ((), "W"),
     "upper_bound": ((), RATE),
     "active": (("waveguide", "candidate"), "1"),
+    "shares": (("waveguide", "antenna"), "1"),
+    "couplings": (("waveguide", "antenna"), "1"),
 }
 """Each variable's dimensions after the drop's, and its unit. `antenna` is left out where it would be 1."""
 

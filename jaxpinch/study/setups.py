@@ -21,6 +21,7 @@ from jaxpinch.placement.solve import solve
 from jaxpinch.plans.rows import UserList, build_drops, build_obstacles, with_others
 from jaxpinch.scene import PARTS, REGIONS, Area, RandomWaypoint, Recipe, Shapes, System, sample_drops
 from jaxpinch.scene.drops import Drops, users_in_obstacles
+from jaxpinch.scene.effects import Pilots
 from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import DiamondLayout, GridLayout, RandomLayout
 from .entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
@@ -105,7 +106,7 @@ class Setup:
         """Roughly what one drop and its solution take up."""
         own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
         subcarriers = 1 if self.system.band is None else self.system.band.subcarriers
-        numbers = (2 * self.system.num_waveguides * subcarriers + 4) * self.num_users
+        numbers = (2 * self.system.num_waveguides * self.system.antennas_per_user * subcarriers + 4) * self.num_users
         numbers += 2 * max(math.prod(e.method.result_shape(self.system, self.num_users)) for e in self.entries)
         return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
 
@@ -199,6 +200,8 @@ def _system(given: Mapping[str, Any], num_users: int) -> System:
     settings = dict(given)
     if settings.get("num_waveguides") == "num_users":
         settings["num_waveguides"] = num_users
+    if isinstance(errors := settings.get("uncertainty"), Mapping) and "pilots" in errors:
+        settings["uncertainty"] = {**errors, "pilots": build(Pilots, errors["pilots"], "system.uncertainty.pilots")}
     for name, kind in PARTS.items():
         if name in settings:
             settings[name] = build(kind, settings[name], f"system.{name}")

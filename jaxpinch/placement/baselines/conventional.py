@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxpinch.beamforming.analog import analog_options, behind
-from jaxpinch.channels import believed_drop
 from jaxpinch.channels.feeds import Antennas, sharing_blockage
 from jaxpinch.channels.gains import Channel, link_gains, true_channel
 from jaxpinch.engine import Best, checks, loops
+from jaxpinch.errors import InputError
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Solution
-from jaxpinch.scene import Area, Drops, Obstacles, Shapes, System, error_sources, fold_obstacles
+from jaxpinch.scene import Area, Drops, Obstacles, Shapes, System, fold_obstacles, pilots_of
 from jaxpinch.scene.footprints import indoors_of
 from jaxpinch.scene.room import at_fractions, corners_m, is_inside
 
@@ -53,7 +53,11 @@ class ConventionalArray(Method):
     indoors: Area | None = checks.field(checks.instance, None, kind=Area)
 
     def check(self, system: System, drops: Drops) -> None:
-        """Refuse a point outside the room."""
+        """Refuse a point outside the room, and what its elements cannot do."""
+        if self.result_shape(system, 1)[1] > 1 and system.antennas_per_user > 1:
+            raise InputError("phase shifters cannot be aimed with antennas_per_user above 1; set phase_shifters=False")
+        if (pilots := pilots_of(system)) and pilots.patterns:
+            raise InputError("the pilots' patterns are for antennas on waveguides, which a conventional array lacks")
         for name, low_m, high_m in zip(("x_m", "y_m"), *corners_m(system), strict=True):
             if getattr(self, name) is not None and not checks.is_traced((low_m, high_m)):
                 checks.number(name, getattr(self, name), at_least=low_m, at_most=high_m)
@@ -79,15 +83,15 @@ class ConventionalArray(Method):
         shape = self.result_shape(system, problem.drop.num_users)
 
         def served(problem: Problem, analog: Complex[Array, "E K"] | None) -> Solution:
-            def channel_at(drop: Drops, _: Array) -> Channel:
-                gains = self._gains(problem.system, drop, centre_m)
+            def channel_at(system: System, drop: Drops, _: Array) -> Channel:
+                gains = self._gains(system, drop, centre_m)
                 return Channel(gains if analog is None else behind(analog, gains))
 
             return problem.transmit(channel_at, jnp.zeros(system.position_shape))[0]
 
         analog = None
         if shape[1] > 1:
-            certain = jax.lax.stop_gradient(_as_believed(problem))
+            certain = jax.lax.stop_gradient(problem.measured())
             groups = (certain.drop.others or ()) if problem.goal.objective.reads_streams else ()
             at_carrier, receivers = certain.system.replace_unchecked(band=None), map(certain.drop.of_group, groups)
             gains = jnp.hstack([self._gains(at_carrier, drop, centre_m)[0] for drop in (certain.drop, *receivers)])
@@ -120,7 +124,7 @@ class ConventionalArray(Method):
         offsets_m = (jnp.arange(count) - (count - 1) / 2) * system.wavelength_m / 2
         return centre_m + offsets_m[:, None] * jnp.array([jnp.cos(angle), jnp.sin(angle)])
 
-    def _gains(self, system: System, drop: Drops, centre_m: Point) -> Complex[Array, "F E M"]:
+    def _gains(self, system: System, drop: Drops, centre_m: Point) -> Complex[Array, "F E M *R"]:
         array = self.replace_unchecked(indoors=None)
         return true_channel(_gains_at, system, drop, array, system, centre_m).gains * jnp.sqrt(system.transmit_snr)
 
@@ -130,14 +134,6 @@ def _gains_at(at: System, drop: Drops, array: ConventionalArray, at_carrier: Sys
     x_m, y_m = array._elements_m(at_carrier, centre_m).T
     numbers = jnp.arange(len(x_m))
     return link_gains(at, drop, sharing_blockage(at, Antennas(x_m, y_m, jnp.zeros(len(x_m)), numbers, numbers))).T
-
-
-def _as_believed(problem: Problem) -> Problem:
-    """With the users where the designer takes them to be, and no errors."""
-    if not error_sources(system := problem.system):
-        return problem
-    drop = believed_drop(system, problem.drop) if problem.imagination is None else problem.drop
-    return problem.replace(system=system.replace_unchecked(uncertainty=None), drop=drop)
 
 
 def nearest_mount(

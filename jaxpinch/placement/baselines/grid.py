@@ -13,7 +13,7 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.moves import sweep
 from jaxpinch.placement.solution import Placement
-from jaxpinch.scene import System, error_sources, make_legal
+from jaxpinch.scene import System, at_receive_antennas, error_sources, make_legal
 
 CPU_TILE = 16
 
@@ -69,7 +69,8 @@ class Grid(Method):
         """Each point's rays are traced once, and not for every option of every move."""
         system, points_m = problem.system, jnp.c_[self._points_m(problem.system), start.positions]
         antennas = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], points_m)
-        links = links_of(system.replace_unchecked(fading=None, blockage=None), problem.drop, antennas)
+        bare = system.replace_unchecked(fading=None, blockage=None)
+        links = links_of(bare, at_receive_antennas(system, problem.drop), antennas)
         table = Tabulated(points_m, air_of(system).gains(links))
         return self._passes(problem.replace(system=system.replace_unchecked(propagation=table)), start)
 

@@ -89,7 +89,8 @@ def _gains(
 
 
 def _in_turns(problem: Problem, positions: Float[Array, "M K ..."]) -> Solution:
-    def channel_at(drop: Drops, positions: Float[Array, "M K ..."]) -> Channel:
-        return Channel(jnp.diagonal(jax.vmap(problem.channel_in, (None, 0))(drop, positions).gains, axis1=0, axis2=-1))
+    def channel_at(system: System, drop: Drops, positions: Float[Array, "M K ..."]) -> Channel:
+        turns = jax.vmap(problem.channel_in, (None, None, 0))(system, drop, positions)
+        return Channel(jnp.diagonal(turns.gains, axis1=0, axis2=-1))
 
     return problem.replace_unchecked(beamformer=TimeSharing("mean")).transmit(channel_at, positions)[0]

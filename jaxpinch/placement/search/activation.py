@@ -23,7 +23,7 @@ from jaxpinch.objectives import Goal
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement, Solution, with_placement
-from jaxpinch.scene import Drops, System, error_sources
+from jaxpinch.scene import Drops, System, at_receive_antennas, error_sources, pilots_of
 from .patterns import AT_A_TIME, Pattern, Patterns, anneal, climb_by_estimates, merits_of, screened
 
 MAX_CANDIDATES = 4096
@@ -73,14 +73,21 @@ class Activation(Method):
         shares = count if system.coupled_share is not None else 1
         return 64 * AT_A_TIME * system.num_waveguides * count * (drops.num_users + shares)
 
+    def view(self, problem: Problem, key: PRNGKeyArray) -> Problem:
+        """Its antennas stay in place, so it may choose among them by what the pilots show."""
+        if pilots_of(problem.system) and "antenna" not in error_sources(problem.system):
+            return self._switched(problem)[0].measured()
+        return super().view(problem, key)
+
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         switched, positions = self._switched(jax.lax.stop_gradient(problem))
         system, budget = switched.system, math.ceil(EVALUATIONS * self.effort)
 
-        gains = link_gains(system, switched.drop, placed(system, positions))
+        gains = link_gains(system, at_receive_antennas(system, switched.drop), placed(system, positions))
         # No subset of a waveguide's antennas has more than all their powers together.
-        most_snr = power_of(gains).sum(axis=(1, 2)) * system.transmit_snr
-        switched = switched.replace_unchecked(in_reach=most_snr >= required_sinr(system.target_rate))
+        most_snr = power_of(gains).reshape(switched.drop.num_users, -1).sum(axis=1) * system.transmit_snr
+        needed = required_sinr(system.target_rate / system.antennas_per_user)
+        switched = switched.replace_unchecked(in_reach=most_snr >= needed)
         alone = jax.vmap(jax.vmap(best_subset))(gains)
         is_plain = system.coupled_share is None and system.band is None and not error_sources(system)
         if len(alone) == 1 and is_plain and not switched.goal.objective.reads_streams:
@@ -90,7 +97,8 @@ class Activation(Method):
             tried = 2**positions.size
         else:
             start_key, key = jax.random.split(key)
-            starts = _starts(switched.goal, gains * jnp.sqrt(system.transmit_snr / len(gains)), alone, start_key)
+            goal = switched.goal if system.antennas_per_user == 1 else switched.simplified().goal
+            starts = _starts(goal, gains * jnp.sqrt(system.transmit_snr / len(gains)), alone, start_key)
             improve = climb_by_estimates if switched.uses_optimiser else anneal
             active, tried = improve(switched, positions, starts, -(-budget // AT_A_TIME), key), budget
         return with_placement(self._evaluate(problem, active), Placement(positions, jnp.int32(tried)))

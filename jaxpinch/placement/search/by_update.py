@@ -41,7 +41,7 @@ Plan = Sequence[tuple[Stage, int, int]]
 def suits_rank_one(problem: Problem) -> bool:
     """Whether MMSE beams describe the beamformer, and a move changes no other antenna's gains."""
     system = problem.system
-    if siblings_matter(system):
+    if siblings_matter(system) or system.antennas_per_user > 1:
         return False
     has_enough = system.num_waveguides >= problem.drop.num_users
     return problem.traits.beams == "select" or (problem.traits.beams != "other" and has_enough)

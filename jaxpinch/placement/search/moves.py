@@ -11,7 +11,7 @@ from jaxpinch.channels import Propagation, air_of, links_of, on_waveguide
 from jaxpinch.channels.stand_ins import Sketches
 from jaxpinch.engine import Best, loops, select
 from jaxpinch.placement.problem import Problem
-from jaxpinch.scene import System
+from jaxpinch.scene import System, at_receive_antennas
 from jaxpinch.scene.spacing import has_room, with_antenna_at
 
 CELLS = 32
@@ -117,7 +117,7 @@ def sketched(problem: Problem, effort: float = 1.0) -> Problem | None:
     middles_m = (jnp.arange(cells) + 0.5) / cells * system.lengths_m[:, None]
     middles = on_waveguide(system, jnp.arange(system.num_waveguides)[:, None], middles_m)
     bare = system.replace_unchecked(fading=None, blockage=None)
-    sketch = air_of(system).sketch(links_of(bare, problem.drop, middles))
+    sketch = air_of(system).sketch(links_of(bare, at_receive_antennas(system, problem.drop), middles))
     if sketch is None:
         return None
     if problem.goal.objective.reads_delivery and problem.drop.others:

@@ -1,0 +1,174 @@
+"""What each beamformer means for users with several antennas."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, PRNGKeyArray
+
+from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
+from jaxpinch.beamforming.linear import MRC, RZF, ZF, Beamformer, RandomBeams, beamform, regularised_zf
+from jaxpinch.beamforming.power_control.water_filling import Basins, aims_for, check_fills, fill
+from jaxpinch.beamforming.scheme import Scheme, decoding_ranks, of_unit_length
+from jaxpinch.beamforming.streams import Streams
+from jaxpinch.beamforming.uplink import UplinkSIC
+from jaxpinch.beamforming.wmmse import WMMSE
+from jaxpinch.channels import is_usable
+from jaxpinch.engine import inverse, is_float64, loops, power_of, reciprocal, root, unwrapped
+from jaxpinch.errors import InputError
+from jaxpinch.objectives import Goal, Scalar
+from jaxpinch.scene import System, error_sources
+from jaxpinch.solvers.quasi_newton import Vector, as_optimum, ascend
+from .best_linear import MAX_ROUNDS, TOLERANCE, as_streams, best_linear
+from .matrices import Blocks, Filters, adjoint, modes_of, over_noise, reception, times, uplink_of
+
+FEATURE = "antennas_per_user above 1"
+
+
+class _ForArrays(Scheme):
+    beamformer: Beamformer
+
+    def check_system(self, system: System, num_users: int, goal: Goal) -> None:
+        name = type(unwrapped(goal.objective)).__name__
+        if goal.objective.reads_delivery:
+            raise InputError(f"{name} reads limits or other receivers, so it cannot go with {FEATURE}")
+        if system.band is not None and goal.objective.saves_power:
+            raise InputError(f"{name} over a band cannot go with {FEATURE}")
+
+
+class _OfSumRate(_ForArrays):
+    keeps_own_powers = True
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        if not goal.objective.is_plain_sum_rate:
+            name = type(unwrapped(goal.objective)).__name__
+            raise InputError(f"with {FEATURE}, {self.beamformer!r} cannot serve {name}; use the default 'wmmse'")
+
+
+class StreamPerAntenna(_OfSumRate):
+    """The beamformer takes each antenna for a user."""
+
+    wraps_beamformer = True
+
+    def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
+        precoder = beamform(self.beamformer, known.reshape(len(known), -1), 0.0, key).precoder
+        return as_streams(precoder.reshape(known.shape), known)
+
+
+class MatrixWMMSE(_OfSumRate):
+    """A fixed count of iterations from regularised ZF, with matrices for the receivers and the weights."""
+
+    wraps_beamformer = True
+
+    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
+        super().check(num_waveguides, num_users, goal)
+        if (wmmse := cast(WMMSE, self.beamformer)).rule != "exact" or wmmse.iterations is None:
+            raise InputError(f"the printed rule cannot go with {FEATURE}")
+
+    def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
+        def update(_: Array, precoder: Blocks) -> Blocks:
+            _, filters, roots = reception(precoder, known)
+            top, bottom, _ = over_noise(uplink_of(known, filters * root(reciprocal(power_of(filters).sum()))))
+            precoder = times(times(top, adjoint(bottom)).reshape(known.shape)[..., None, :], roots)[..., 0, :]
+            return precoder * root(reciprocal(power_of(precoder).sum()))
+
+        count, start = cast(int, cast(WMMSE, self.beamformer).iterations), regularised_zf(known.reshape(len(known), -1))
+        precoder = loops.fori_loop(0, count, update, start.reshape(known.shape))
+        return as_streams(precoder, known)._replace(iterations=count)
+
+
+class BestMatrices(_ForArrays):
+    wraps_beamformer = True
+
+    def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
+        return best_linear(
+            known, goal.replace_unchecked(target_rate=goal.target_rate * cast(WMMSE, self.beamformer).qos), key
+        )
+
+
+class BlockDiagonal(_ForArrays):
+    """Each user's beams null all antennas of the others, and water-filling shares the power among their modes."""
+
+    wraps_beamformer = True
+
+    def check_system(self, system: System, num_users: int, goal: Goal) -> None:
+        super().check_system(system, num_users, goal)
+        check_fills("block diagonalisation", goal.objective)
+        if system.num_waveguides <= (nulled := (num_users - 1) * system.antennas_per_user):
+            raise InputError(
+                f"'zf' nulls the {nulled} antennas of the other users, so it needs more waveguides than that, not "
+                f"{system.num_waveguides}; use 'wmmse'"
+            )
+
+    def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
+        usable, users = jnp.where(is_usable(power_of(known)), known, 0).conj(), jnp.arange(known.shape[1])
+
+        def matched(user: Array, own: Complex[Array, "K R"]) -> Complex[Array, "K R"]:
+            others = (usable * (users != user)[:, None]).reshape(len(known), -1)
+            for _ in range(2):  # The second pass takes out the first one's rounding.
+                own -= times(others, times(pseudo_inverse(others), own))
+            return times(own, modes_of(own))
+
+        beams = jax.vmap(matched, (0, 1), 1)(users, usable)
+        gains = power_of(beams).sum(axis=0).T
+        gains *= is_usable(gains)
+        aims = aims_for(goal, gains, 1.0, 1e-8 if is_float64() else 1e-3)
+        powers, _, merits = jax.vmap(lambda aim: fill(goal.objective, aim, Basins.of(gains), 1.0))(aims)
+        return as_streams(beams * root(jnp.where(merits[0] >= 0, *powers) * reciprocal(gains)).T, known)
+
+
+class UplinkCapacity(_OfSumRate):
+    """Each user spends a whole budget on the covariance that gives the sum capacity."""
+
+    is_downlink = False
+
+    def check_system(self, system: System, num_users: int, goal: Goal) -> None:
+        super().check_system(system, num_users, goal)
+        if set(error_sources(system)) - {"antenna"}:
+            raise InputError(
+                f"'uplink-sic' with {FEATURE} needs an exact channel, so it cannot go with this Uncertainty"
+            )
+
+    def most_power(self, num_users: int) -> float:
+        return num_users
+
+    def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
+        _, num_users, count = known.shape
+        start = jnp.stack([jnp.tile(jnp.eye(count), (num_users, 1, 1)), jnp.zeros((num_users, count, count))]).ravel()
+        end = ascend(_capacity_with_slope, known, start / count**0.5, TOLERANCE / 100, MAX_ROUNDS, jnp.array(False))
+        filters = _of_each_budget(known, as_optimum(_capacity_with_slope, known, end.x + 0 * known.real.sum()))
+        ranks = decoding_ranks(cast(UplinkSIC, self.beamformer).order, -power_of(known).sum(axis=(0, 2)))
+        last_first, places = jnp.argsort(-ranks), num_users - 1 - ranks
+        top, _, nats = over_noise(uplink_of(known[:, last_first], filters[last_first]))
+        precoder = of_unit_length(top).reshape(known.shape)[:, places] * root(power_of(filters).sum(axis=1))
+        rates = nats.reshape(num_users, count).sum(axis=1)[places] / np.log(2)
+        return Streams(precoder, rates, power_of(filters).sum(), None, end.rounds, end.rounds < MAX_ROUNDS)
+
+
+def _of_each_budget(channel: Blocks, x: Vector) -> Filters:
+    filters = jax.lax.complex(*x.reshape(2, *channel.shape[1:], -1))
+    return filters * jax.lax.rsqrt(power_of(filters).sum(axis=(1, 2), keepdims=True))
+
+
+def _capacity_with_slope(channel: Blocks, x: Vector) -> tuple[Scalar, Vector]:
+    """Scaled so that a faint channel's is found as closely as a strong one's."""
+    heard, pull_back = jax.vjp(lambda x: uplink_of(channel, _of_each_budget(channel, x)), x)
+    (top, bottom, nats), scale = over_noise(heard), 1 + inverse(power_of(channel).sum() + TOLERANCE)
+    return scale * nats.sum(), pull_back(2 * scale * times(top, adjoint(bottom)).conj())[0]
+
+
+SCHEMES: dict[type, Callable[[Beamformer], Scheme]] = {
+    WMMSE: BestMatrices,
+    ZF: BlockDiagonal,
+    UplinkSIC: UplinkCapacity,
+} | dict.fromkeys((MRC, RZF, RandomBeams), StreamPerAntenna)
+
+
+def for_user_arrays(beamformer: Beamformer) -> Scheme:
+    if (kind := type(unwrapped(beamformer))) not in SCHEMES:
+        name = getattr(unwrapped(beamformer), "__name__", kind.__name__)
+        raise InputError(f"{name} cannot go with {FEATURE}; use 'wmmse', 'zf', 'rzf', 'mrc', 'random' or 'uplink-sic'")
+    is_counted = kind is WMMSE and not cast(WMMSE, beamformer).traits.converges
+    return (MatrixWMMSE if is_counted else SCHEMES[kind])(beamformer)
