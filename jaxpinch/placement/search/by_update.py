@@ -59,7 +59,7 @@ class _Chain(NamedTuple):
 
 
 class _Subcarrier(NamedTuple):
-    """In a chain, each field has a first axis of subcarriers."""
+    """Over a band, each field has a first axis of subcarriers."""
 
     gains: Complex[Array, "K N M"]
     uplink: Uplink
@@ -79,6 +79,10 @@ def explore(
     system, drop = problem.system, problem.drop
     per_waveguide, num_users = system.antennas_per_waveguide, drop.num_users
 
+    # An axis of one subcarrier would cost an accelerator six more kernels in each move.
+    def on_each(function: Callable[..., PyTree], *states: PyTree) -> PyTree:
+        return on_each_subcarrier(system, function, *states) if system.band else function(system, *states)
+
     def begin(positions: Float[Array, "K ..."]) -> _Chain:
         def at(system: System) -> _Subcarrier:
             gains = link_gains(system, drop, placed(system, positions)).reshape(num_users, -1, per_waveguide)
@@ -87,7 +91,7 @@ def explore(
             )
             return _Subcarrier(jnp.moveaxis(gains, 0, -1), uplink, jnp.zeros(()))
 
-        return _Chain(positions, on_each_subcarrier(system, at), jnp.array(True))
+        return _Chain(positions, on_each(at), jnp.array(True))
 
     chains = jax.vmap(begin)(starts)
     # Rank at an SNR that the precision can resolve, and for ZF at one where MMSE is ZF.
@@ -137,11 +141,11 @@ def explore(
             return _Subcarrier(gains, uplink, ranking.of_chain(sinr, state.uplink.powers))
 
         def score(options_m: Float[Array, " C"]) -> tuple[Array, tuple[Array, ...]]:
-            tried, scores = on_each_subcarrier(system, functools.partial(try_options, options_m), chain.state)
-            return scores[0] if len(scores) == 1 else jnp.exp(jnp.log(scores).mean(axis=0)), tried
+            tried, scores = on_each(functools.partial(try_options, options_m), chain.state)
+            return jnp.exp(jnp.log(scores).mean(axis=0)) if system.band else scores, tried
 
         positions, best, _, tried = move(system, chain.positions, antenna, options_m, score, near_argmax)
-        return _Chain(positions, on_each_subcarrier(system, take_best, chain.state, tried), chain.keeps_users)
+        return _Chain(positions, on_each(take_best, chain.state, tried), chain.keeps_users)
 
     def merit(chain: _Chain) -> Float[Array, ""]:
         return chain.state.score.mean()
