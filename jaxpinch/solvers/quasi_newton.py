@@ -47,7 +47,7 @@ def ascend(
         parameters,
         first,
         max_rounds=max_rounds,
-        cpu_tile=16,
+        cpu_tile=32,
     )
 
 

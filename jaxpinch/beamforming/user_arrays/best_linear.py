@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from jaxpinch.beamforming.kernels.linear_algebra import product
 from jaxpinch.beamforming.kernels.starts import most_promising
 from jaxpinch.beamforming.power_control.water_filling import lone_nats
 from jaxpinch.beamforming.streams import Streams
@@ -20,7 +21,7 @@ from jaxpinch.engine import finite, inverse, is_float64, loops, power_of, recipr
 from jaxpinch.objectives import Goal, Rates, Scalar, WarmStart
 from jaxpinch.objectives.rates import SumRate
 from jaxpinch.solvers.quasi_newton import Vector, as_optimum, ascend
-from .matrices import Blocks, Filters, downlink_of, dual_of, modes_of, rates_of, times, uplink_of
+from .matrices import Blocks, Filters, downlink_of, dual_of, modes_of, rates_of, times_adjoint, uplink_of
 
 MAX_ROUNDS = 300
 TOLERANCE = 1e-6
@@ -54,13 +55,13 @@ def best_linear(known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         estimate_on = Partial(_estimate, goal, is_reached, streams.beams)
         return streams._replace(estimate=estimate_on(known), estimate_on=estimate_on)
     modes = jax.vmap(modes_of, 1)(known.conj())
-    gains = power_of(uplink_of(known, modes)).sum(axis=0).reshape(len(modes), -1)
+    gains = power_of(uplink_of(known, modes)).sum(axis=0)
     wanted = goal.target_rate * jnp.ones(len(modes))
     in_reach = lone_nats(gains.T, 1.0) >= wanted * np.log(2)
     possible = goal.replace_unchecked(target_rate=wanted * in_reach)
     filters, rounds, converged = _best_of_starts(known * is_reached[:, None], possible, is_reached, modes)
     if goal.objective.wants_least_power:  # A drop that cannot be served must not pass for a cheap one.
-        is_met = (dual_of(uplink_of(known, filters), len(modes)).rates >= wanted).all()
+        is_met = (dual_of(uplink_of(known, filters))[0] >= wanted).all()
         filters *= jnp.where(is_met, 1, root(reciprocal(power_of(filters).sum())))
     streams = as_streams(downlink_of(known, filters), known)
     return streams._replace(iterations=rounds, converged=converged, warm_start=WarmFilters(filters))
@@ -85,7 +86,7 @@ def _best_of_starts(
             task, x = _begin(channel, own, counts, start, softness)
             end = ascend(_with_slope, task, x, TOLERANCE, MAX_ROUNDS, skip | (task.nats < 0))
             filters = _filters(task, end.x)
-            rates, power = dual_of(uplink_of(channel, filters), len(modes)).rates, power_of(filters).sum()
+            rates, power = dual_of(uplink_of(channel, filters))[0], power_of(filters).sum()
             score = jnp.arcsinh(_score(task._replace(unit=1.0, nats=1.0), rates, power))
             is_met = (rates >= fixed.target_rate).all()
             merit = jnp.where(is_met, 1e3 + score, -1e3 + (end.value if fixed.objective.wants_least_power else score))
@@ -112,11 +113,14 @@ def _starts(channel: Blocks, goal: Goal, counts: Bool[Array, " M"], modes: Filte
         np.arange(count) == 0
     )
     generator = np.random.default_rng(0)
-    turns = np.linalg.qr(generator.normal(size=(TURNED, num_users, count, count, 2)) @ np.array([1, 1j]))[0]
-    bases = jnp.concatenate([modes[None], times(modes, jnp.asarray(turns, complex))])
+    turns = np.linalg.qr(
+        generator.normal(size=(TURNED * (num_users * count > len(channel)), num_users, count, count, 2))
+        @ np.array([1, 1j])
+    )[0]
+    bases = jnp.concatenate([modes[None], product(modes, jnp.asarray(turns, complex))])
 
     def selected(basis: Filters) -> Filters:
-        powers = most_promising(uplink_of(channel, basis).conj(), target_sinr.ravel())
+        powers = most_promising(uplink_of(channel, basis).conj().reshape(len(channel), -1), target_sinr.ravel())
         return basis * root(powers).reshape(num_users, 1, count)
 
     return jnp.concatenate([modes[None] * counts[:, None, None], jax.vmap(selected)(bases)])
@@ -129,7 +133,7 @@ def _begin(channel: Blocks, goal: Goal, counts: Array, start: Filters, softness:
     x = jnp.concatenate([part.ravel() for part in (logarithms, directions.real, directions.imag)])
     task = _Task(channel, goal, counts, amplitudes > 0, jnp.ones(()), jnp.ones(()), jnp.asarray(softness, float))
     filters = _filters(task, x)
-    rates, power = dual_of(uplink_of(channel, filters), len(start)).rates, power_of(filters).sum()
+    rates, power = dual_of(uplink_of(channel, filters))[0], power_of(filters).sum()
     by_rate, by_power = map(finite, jax.grad(_score, (1, 2))(task, rates, power))
     nats = jnp.maximum(rates.sum() * np.log(2), 1)
     unit = abs(by_rate * rates).sum() / nats + abs(by_power * power)
@@ -167,9 +171,10 @@ def _with_slope(task: _Task, x: Vector) -> tuple[Scalar, Vector]:
         return uplink_of(task.channel, filters), power_of(filters).sum()
 
     (heard, power), pull_back = jax.vjp(heard_and_power, x)
-    dual = dual_of(heard, len(task.counts))
-    value, (weights, price) = jax.value_and_grad(_penalised, (1, 2))(task, dual.rates, power)
-    return value, pull_back((dual.slope(finite(weights)).conj(), finite(price)))[0]
+    rates, receivers, errors = dual_of(heard)
+    value, (weights, price) = jax.value_and_grad(_penalised, (1, 2))(task, rates, power)
+    slope = times_adjoint(receivers * jnp.repeat(finite(weights) * (2 / np.log(2)), heard.shape[2]), errors)
+    return value, pull_back((slope.conj().reshape(heard.shape), finite(price)))[0]
 
 
 def _estimate(goal: Goal, counts: Bool[Array, " M"], precoder: Blocks, channel: Blocks) -> Scalar:

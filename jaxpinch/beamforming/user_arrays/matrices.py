@@ -1,18 +1,16 @@
-"""Rates and beams for users who decode their streams together.
-
-Everything comes from Gram-Schmidt on a channel stacked over the noise. Unlike a covariance, that keeps its digits at any SNR.
-"""
+"""Rates and beams for users who decode their streams together."""
 
 import itertools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxpinch.engine import loops, power_of, reciprocal, root, short_sum
-from jaxpinch.objectives import Rates
+from jaxpinch.beamforming.kernels.gram_schmidt import adjoint, each, in_planes, orthonormal, over_noise, times
+from jaxpinch.beamforming.kernels.linear_algebra import product
+from jaxpinch.beamforming.kernels.planes import total
+from jaxpinch.engine import Pair, inverse, loops, power_of, reciprocal, root, short_sum
 from jaxpinch.solvers.small_systems import solve_dominant
 
 Blocks = Complex[Array, "K M R"]
@@ -22,95 +20,83 @@ Filters = Complex[Array, "M R R"]
 JACOBI_SWEEPS = 6
 
 
-def times(left: Complex[Array, "... a b"], right: Complex[Array, "... b c"]) -> Complex[Array, "... a c"]:
-    return short_sum(left[..., None] * right[..., None, :, :], -2)
+def _flat(blocks: Pair) -> Pair:
+    return each(lambda x: jax.lax.collapse(x, 1, 3), blocks)
 
 
-def adjoint(matrix: Complex[Array, "... a b"]) -> Complex[Array, "... b a"]:
-    return matrix.mT.conj()
+def _turned(blocks: Pair) -> Pair:
+    """From (K, M, R) to a matrix (K, R) for each user, or back."""
+    return each(lambda x: x.swapaxes(1, 2), blocks)
 
 
-def orthonormal(columns: Complex[Array, "p n"]) -> tuple[Complex[Array, "p n"], Float[Array, " n"]]:
-    """Q of the QR decomposition, and the squares of R's diagonal. The columns must be independent."""
-    places = jnp.arange(columns.shape[1])
-
-    def step(rest: Array, j: Int[Array, ""]) -> tuple[Array, Array]:
-        square = power_of(rest[:, j]).sum()
-        unit = rest[:, j, None] * jax.lax.rsqrt(square)
-        overlaps = short_sum(unit.conj() * rest) * (places > j)
-        return jnp.where(places == j, unit, rest - unit * overlaps), square
-
-    return loops.scan(step, columns, places, unroll=len(places) <= 2)
+def _unit_power(blocks: Pair) -> Pair:
+    return blocks.scaled(root(inverse(total(total(total(blocks.power()))))))
 
 
-def over_noise(
-    matrix: Complex[Array, "p n"],
-) -> tuple[Complex[Array, "p n"], Complex[Array, "n n"], Float[Array, " n"]]:
-    """A·Z and Z, where Z·Zᴴ = (I + AᴴA)⁻¹, and each column's nats if only those before it disturb it."""
-    stacked, squares = orthonormal(jnp.vstack([matrix, jnp.eye(matrix.shape[1])]))
-    return stacked[: len(matrix)], stacked[len(matrix) :], jnp.log(squares)
+def _reception(precoder: Pair, channel: Pair) -> tuple[Pair, Pair, Pair, Pair, Float[Array, "R M ..."]]:
+    """For each user, a whitener of the others and the noise, the signal behind it, and that one's `over_noise`."""
+    _, num_users, count, *drops = channel.re.shape
+    heard = times(adjoint(_flat(precoder)), _flat(Pair(channel.re, -channel.im)))
+    heard = _turned(each(lambda x: x.reshape(-1, num_users, count, *drops), heard))
+    is_own = np.repeat(np.eye(num_users), count, axis=0).reshape(-1, 1, num_users, *[1] * len(drops))
+    whitener = over_noise(heard.scaled(1 - is_own))[1]
+    own = each(lambda x: total(x.reshape(num_users, count, *x.shape[1:])), heard.scaled(is_own))
+    signal = adjoint(times(own, whitener))
+    return whitener, signal, *over_noise(signal)
 
 
-class Reception(NamedTuple):
-    """The users' rates, their MMSE receivers times the roots of their weights, and those roots."""
-
-    rates: Rates
-    filters: Filters
-    roots: Filters
-
-
-def reception(precoder: Blocks, channel: Blocks) -> Reception:
-    num_waveguides, num_users, count = channel.shape
-
-    def at_user(user: Int[Array, ""], gains: Complex[Array, "K R"], own: Complex[Array, "K R"]) -> Reception:
-        others = (precoder * (jnp.arange(num_users) != user)[:, None]).reshape(num_waveguides, -1)
-        whitener = over_noise(adjoint(times(gains.T, others)))[1]
-        signal = times(adjoint(whitener), times(gains.T, own))
-        top, bottom, nats = over_noise(signal)
-        return Reception(nats.sum() / np.log(2), times(whitener, top), times(adjoint(top), signal) + adjoint(bottom))
-
-    return jax.vmap(at_user, (0, 1, 1))(jnp.arange(num_users), channel, precoder)
-
-
-def rates_of(precoder: Blocks, channel: Blocks) -> Rates:
+@in_planes
+def rates_of(precoder: Pair, channel: Pair) -> Float[Array, "M ..."]:
     """log₂ det(I + signal·(interference + I)⁻¹) at each user."""
-    return jnp.maximum(reception(precoder, channel).rates, 0)
+    return total(jnp.log2(_reception(precoder, channel)[-1]))
 
 
-def uplink_of(channel: Blocks, filters: Filters) -> Complex[Array, "K streams"]:
+def wmmse_steps(count: int, precoder: Pair, channel: Pair) -> Pair:
+    """With the MMSE receivers U and the weights W = L·Lᴴ, each is P ∝ (H·U·W·Uᴴ·Hᴴ + λI)⁻¹·H·U·W."""
+    conjugate = _turned(Pair(channel.re, -channel.im))
+
+    def step(_: Array, precoder: Pair) -> Pair:
+        whitener, signal, top, bottom, _ = _reception(precoder, channel)
+        filters, roots = _unit_power(times(whitener, top)), times(adjoint(top), signal).plus(adjoint(bottom))
+        top, bottom, _ = over_noise(_flat(_turned(times(conjugate, filters))))
+        beams = each(lambda x: x.reshape(channel.re.shape), times(top, adjoint(bottom)))
+        return _unit_power(_turned(times(_turned(beams), roots)))
+
+    return loops.fori_loop(0, count, step, precoder)
+
+
+def uplink_of(channel: Blocks, filters: Filters) -> Blocks:
     """What the feeds hear of each stream of the dual uplink."""
-    return times(channel.conj()[..., None, :], filters).reshape(len(channel), -1)
+    return short_sum(channel.conj()[..., None] * filters, 2)
 
 
-class Dual(NamedTuple):
-    """An uplink's linear receivers, where each user's own streams are subtracted in turn."""
+@in_planes
+def dual_of(heard: Pair) -> tuple[Float[Array, "M ..."], Pair, Pair]:
+    """The rates of linear receivers, those receivers with each user's own streams subtracted in turn, and their errors.
 
-    rates: Rates
-    receivers: Complex[Array, "K streams"]
-    whitened: Complex[Array, "streams streams"]
-
-    def slope(self, weights: Rates) -> Complex[Array, "K streams"]:
-        """Of the weighted rates, in what the feeds hear."""
-        each = jnp.repeat(weights, len(self.whitened) // len(weights))
-        return times(self.receivers * each * (2 / np.log(2)), adjoint(self.whitened))
+    User m's rate is −log₂ det of its block of (I + AᴴA)⁻¹.
+    """
+    top, bottom, _ = over_noise(_flat(heard))
+    bases, squares = orthonormal(_turned(each(lambda x: x.reshape(-1, *heard.re.shape[1:]), adjoint(bottom))))
+    bases = _flat(_turned(bases))
+    return jnp.maximum(-total(jnp.log2(squares)), 0), times(top, bases), times(bottom, bases)
 
 
-def dual_of(heard: Complex[Array, "K streams"], num_users: int) -> Dual:
-    """User m's rate is −log₂ det of its block of (I + AᴴA)⁻¹."""
-    top, bottom, _ = over_noise(heard)
-    bases, squares = jax.vmap(orthonormal, out_axes=(1, 0))(adjoint(bottom.reshape(num_users, -1, len(bottom))))
-    bases = bases.reshape(bottom.shape)
-    return Dual(jnp.maximum(-jnp.log2(squares).sum(axis=1), 0), times(top, bases), times(bottom, bases))
+@in_planes
+def times_adjoint(left: Pair, right: Pair) -> Pair:
+    return times(left, adjoint(right))
 
 
 def downlink_of(channel: Blocks, filters: Filters) -> Blocks:
     """A precoder with the same power as this uplink, and at least its rates."""
-    heard, (_, num_users, count) = uplink_of(channel, filters), channel.shape
-    receivers = dual_of(heard, num_users).receivers
+    heard = uplink_of(channel, filters)
+    receivers = dual_of(heard)[1]
     lengths, sent = power_of(receivers).sum(axis=0), power_of(filters).sum(axis=1).ravel()
-    user, stream = np.divmod(np.arange(len(sent)), count)
+    user, stream = np.divmod(np.arange(len(sent)), channel.shape[2])
     disturbs = (user != user[:, None]) | (stream > stream[:, None])
-    leaks = power_of(times(adjoint(receivers), heard)) * disturbs * reciprocal(lengths)[:, None]
+    leaks = (
+        power_of(product(receivers.T.conj(), heard.reshape(receivers.shape))) * disturbs * reciprocal(lengths)[:, None]
+    )
     powers = solve_dominant(jnp.diag(1 + leaks.sum(axis=1)) - leaks.T, sent[:, None])[0][:, 0]
     powers *= (lengths > 0) * jnp.minimum(sent.sum() * reciprocal(powers.sum()), 1)
     return (receivers * root(powers * reciprocal(lengths))).reshape(channel.shape)

@@ -1,14 +1,15 @@
 """What each beamformer means for users with several antennas."""
 
+import functools
 from collections.abc import Callable
 from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from jaxpinch.beamforming.kernels.linear_algebra import pseudo_inverse
+from jaxpinch.beamforming.kernels.gram_schmidt import in_planes, over_noise
+from jaxpinch.beamforming.kernels.linear_algebra import product, pseudo_inverse
 from jaxpinch.beamforming.linear import MRC, RZF, ZF, Beamformer, RandomBeams, beamform, regularised_zf
 from jaxpinch.beamforming.power_control.water_filling import Basins, aims_for, check_fills, fill
 from jaxpinch.beamforming.scheme import Scheme, decoding_ranks, of_unit_length
@@ -16,13 +17,13 @@ from jaxpinch.beamforming.streams import Streams
 from jaxpinch.beamforming.uplink import UplinkSIC
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.channels import is_usable
-from jaxpinch.engine import inverse, is_float64, loops, power_of, reciprocal, root, unwrapped
+from jaxpinch.engine import inverse, is_float64, power_of, reciprocal, root, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Scalar
 from jaxpinch.scene import System, error_sources
 from jaxpinch.solvers.quasi_newton import Vector, as_optimum, ascend
 from .best_linear import MAX_ROUNDS, TOLERANCE, as_streams, best_linear
-from .matrices import Blocks, Filters, adjoint, modes_of, over_noise, reception, times, uplink_of
+from .matrices import Blocks, Filters, modes_of, times_adjoint, uplink_of, wmmse_steps
 
 FEATURE = "antennas_per_user above 1"
 
@@ -68,14 +69,8 @@ class MatrixWMMSE(_OfSumRate):
             raise InputError(f"the printed rule cannot go with {FEATURE}")
 
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
-        def update(_: Array, precoder: Blocks) -> Blocks:
-            _, filters, roots = reception(precoder, known)
-            top, bottom, _ = over_noise(uplink_of(known, filters * root(reciprocal(power_of(filters).sum()))))
-            precoder = times(times(top, adjoint(bottom)).reshape(known.shape)[..., None, :], roots)[..., 0, :]
-            return precoder * root(reciprocal(power_of(precoder).sum()))
-
         count, start = cast(int, cast(WMMSE, self.beamformer).iterations), regularised_zf(known.reshape(len(known), -1))
-        precoder = loops.fori_loop(0, count, update, start.reshape(known.shape))
+        precoder = in_planes(functools.partial(wmmse_steps, count))(start.reshape(known.shape), known)
         return as_streams(precoder, known)._replace(iterations=count)
 
 
@@ -108,8 +103,8 @@ class BlockDiagonal(_ForArrays):
         def matched(user: Array, own: Complex[Array, "K R"]) -> Complex[Array, "K R"]:
             others = (usable * (users != user)[:, None]).reshape(len(known), -1)
             for _ in range(2):  # The second pass takes out the first one's rounding.
-                own -= times(others, times(pseudo_inverse(others), own))
-            return times(own, modes_of(own))
+                own -= product(others, product(pseudo_inverse(others), own))
+            return product(own, modes_of(own))
 
         beams = jax.vmap(matched, (0, 1), 1)(users, usable)
         gains = power_of(beams).sum(axis=0).T
@@ -141,9 +136,9 @@ class UplinkCapacity(_OfSumRate):
         filters = _of_each_budget(known, as_optimum(_capacity_with_slope, known, end.x + 0 * known.real.sum()))
         ranks = decoding_ranks(cast(UplinkSIC, self.beamformer).order, -power_of(known).sum(axis=(0, 2)))
         last_first, places = jnp.argsort(-ranks), num_users - 1 - ranks
-        top, _, nats = over_noise(uplink_of(known[:, last_first], filters[last_first]))
+        top, _, squares = in_planes(over_noise)(uplink_of(known, filters)[:, last_first].reshape(len(known), -1))
         precoder = of_unit_length(top).reshape(known.shape)[:, places] * root(power_of(filters).sum(axis=1))
-        rates = nats.reshape(num_users, count).sum(axis=1)[places] / np.log(2)
+        rates = jnp.log2(squares).reshape(num_users, count).sum(axis=1)[places]
         return Streams(precoder, rates, power_of(filters).sum(), None, end.rounds, end.rounds < MAX_ROUNDS)
 
 
@@ -154,9 +149,9 @@ def _of_each_budget(channel: Blocks, x: Vector) -> Filters:
 
 def _capacity_with_slope(channel: Blocks, x: Vector) -> tuple[Scalar, Vector]:
     """Scaled so that a faint channel's is found as closely as a strong one's."""
-    heard, pull_back = jax.vjp(lambda x: uplink_of(channel, _of_each_budget(channel, x)), x)
-    (top, bottom, nats), scale = over_noise(heard), 1 + inverse(power_of(channel).sum() + TOLERANCE)
-    return scale * nats.sum(), pull_back(2 * scale * times(top, adjoint(bottom)).conj())[0]
+    heard, pull_back = jax.vjp(lambda x: uplink_of(channel, _of_each_budget(channel, x)).reshape(len(channel), -1), x)
+    (top, bottom, squares), scale = in_planes(over_noise)(heard), 1 + inverse(power_of(channel).sum() + TOLERANCE)
+    return scale * jnp.log(squares).sum(), pull_back(2 * scale * times_adjoint(top, bottom).conj())[0]
 
 
 SCHEMES: dict[type, Callable[[Beamformer], Scheme]] = {
