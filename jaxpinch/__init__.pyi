@@ -81,7 +81,6 @@ from .placement.solution import Solution as Solution
 from .placement.solve import solve as solve
 from .plans.floor_plans import load_drops as load_drops
 from .plans.floor_plans import load_obstacles as load_obstacles
-from .rl.activation_environment import ActivationEnv as ActivationEnv
 from .rl.ddpg import DDPG as DDPG
 from .rl.ddpg import DDPGSolver as DDPGSolver
 from .rl.environment import Env as Env
@@ -89,9 +88,10 @@ from .rl.mobile_environment import MobileEnv as MobileEnv
 from .rl.policy import Policy as Policy
 from .rl.policy import load_policy as load_policy
 from .rl.ppo import PPO as PPO
+from .rl.radiator_environments import ActivationEnv as ActivationEnv
+from .rl.radiator_environments import SharesEnv as SharesEnv
 from .rl.rewards import PenalizedSumRate as PenalizedSumRate
 from .rl.rewards import Reward as Reward
-from .rl.shares_environment import SharesEnv as SharesEnv
 from .rl.sightline import Generalist as Generalist
 from .rl.sightline import Sightline as Sightline
 from .rl.training import Agent as Agent

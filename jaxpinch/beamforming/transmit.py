@@ -1,6 +1,6 @@
 """Design on what is known, and deliver on the true channel. Every way of serving users goes through these two.
 
-Each subcarrier's unit of power is an equal share of the budget. It has that share of the noise too, and so the same SNR.
+Each subcarrier counts its power and its noise in equal shares of the whole, and so has the same SNR.
 """
 
 import jax

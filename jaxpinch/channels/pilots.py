@@ -1,4 +1,4 @@
-"""The channel as pilots show it. That is a propagation of its own, so whatever makes a channel can make its estimate."""
+"""The channel as pilots show it. It is a propagation, so whatever makes a channel can make its estimate."""
 
 import functools
 from typing import cast

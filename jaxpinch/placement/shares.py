@@ -1,18 +1,18 @@
 """Choose how much of its waveguide's power each antenna radiates.
 
 At an optimum, a waveguide's amplitudes are the positive parts of Re(Σ_m w_m·g_nm), for some weight w_m of each
-receiver. There are many local optima, so amplitudes of that form are scanned first, and the best are then climbed.
+user. There are many local optima, so amplitudes of that form are scanned first, and the best are then climbed.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.channels import link_gains, placed
 from jaxpinch.channels.batch import check_shares_are_free
 from jaxpinch.engine import Best, checks, finite, loops, power_of, reciprocal, root, select, unwrapped
@@ -34,8 +34,8 @@ CHAINS, OPTIONS, SWEEPS = 4, 32, 2
 STEPS, FIRST_STEP, LAST_STEP = 120, 0.1, 2e-4
 FAINTEST = 1e-6
 """An amplitude of exactly zero would have no slope."""
-ROUNDS = 3
-SPANS = (1.0, 0.1, 0.01, 2e-3, 4e-4, 1e-4, 2e-5)
+ROUNDS, CANDIDATES = 3, 63
+SPANS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 4e-4, 1e-4, 2e-5)
 
 
 class Shares(Method):
@@ -65,6 +65,8 @@ class Shares(Method):
         method = resolve_method(self.method)
         if method.positions_mean != "distances" or not method.uses_beamformer:
             raise InputError(f"Shares needs a method that leaves the rest to the beamformer, not {method.type_name}")
+        if method.learns_from_drops or method.plans_within_reach:
+            raise InputError(f"Shares cannot go around {method.type_name}, which learns from drops or plans a walk")
         moves_on = isinstance(unwrapped(method), Search) if self.together is None else self.together
         self.set_checked(method=method, together=moves_on)
 
@@ -78,27 +80,9 @@ class Shares(Method):
     def check_objective(self, objective: Objective) -> None:
         self.method.check_objective(objective)
 
-    def fit(
-        self,
-        system: System,
-        drops: Drops,
-        beamformer: Beamformer,
-        key: PRNGKeyArray,
-        objective: Objective | None = None,
-    ) -> Method:
-        return self.replace(method=self.method.fit(system, drops, beamformer, key, objective))
-
-    @property
-    def learns_from_drops(self) -> bool:
-        return self.method.learns_from_drops
-
     @property
     def follows_waveguides(self) -> bool:
         return self.method.follows_waveguides
-
-    @property
-    def plans_within_reach(self) -> bool:  # type: ignore[override]
-        return self.method.plans_within_reach
 
     @property
     def evaluations_at_once(self) -> int:
@@ -108,26 +92,23 @@ class Shares(Method):
         return max(super().working_bytes(system, drops), self.method.working_bytes(system, drops))
 
     def __call__(self, problem: Problem, key: PRNGKeyArray) -> Solution:
-        placement, rounds = as_placement(problem.system, self.method(problem, key)), ROUNDS if self.together else 1
+        placement = as_placement(problem.system, self.method(problem, key))
         fixed, start = jax.lax.stop_gradient((problem, placement.positions))
         likeness = sketched(fixed) or fixed
 
         def one_round(index: Array, best: Best) -> Best:
-            (positions, amplitudes), keys = (
-                best.option,
-                jax.random.split(jax.random.fold_in(key, index), 1 + self._chains),
-            )
+            positions, amplitudes = best.option
+            keys = jax.random.split(jax.random.fold_in(key, index), 1 + self._chains)
             if self.together:
-                tuned = likeness.replace_unchecked(shares=amplitudes**2)
-                positions = jax.lax.cond(
-                    index > 0, lambda: run_chains(tuned, positions[None], jnp.array(SPANS), keys[0]), lambda: positions
-                )
+                tuned, chains = likeness.replace_unchecked(shares=amplitudes**2), jnp.stack([positions] * self._chains)
+                move = functools.partial(run_chains, tuned, chains, jnp.array(SPANS), keys[0], CANDIDATES)
+                positions = jax.lax.cond(index > 0, move, lambda: positions)
             starts = jax.vmap(_scanned, (None, None, None, 0))(fixed, positions, amplitudes, keys[1:])
             ends = jax.vmap(_climbed, (None, None, 0))(fixed, positions, jnp.concatenate([amplitudes[None], starts]))
             return best.among((jnp.broadcast_to(positions, ends.option.shape), ends.option), ends.merit)
 
         equal = Best((start, _scaled(jnp.ones_like(start))), jnp.array(-jnp.inf))
-        positions, amplitudes = loops.fori_loop(0, rounds, one_round, equal).option
+        positions, amplitudes = loops.fori_loop(0, ROUNDS if self.together else 1, one_round, equal).option
         placement = placement._replace(positions=positions) if self.together else placement
         return _served(problem, placement, jnp.where(amplitudes > 2 * FAINTEST, amplitudes**2, 0))
 
@@ -149,8 +130,10 @@ def _scaled(amplitudes: Float[Array, "... N"]) -> Float[Array, "... N"]:
 
 
 def _scanned(problem: Problem, positions: Float[Array, "K N"], start: Amplitudes, key: PRNGKeyArray) -> Amplitudes:
-    """Waveguide by waveguide, the best of amplitudes that suit random weights of the receivers."""
-    gains = _of_all_receivers(problem, positions)
+    """Waveguide by waveguide, the best of amplitudes that suit random weights of the users."""
+    plain = problem.simplified()
+    gains = link_gains(plain.system, plain.drop, placed(plain.system, positions))
+    gains *= reciprocal(root(power_of(gains).sum(axis=-1, keepdims=True)))
 
     def step(index: Int[Array, ""], best: Best) -> Best:
         waveguide, (weight_key, pick_key) = index % len(start), jax.random.split(jax.random.fold_in(key, index))
@@ -163,14 +146,6 @@ def _scanned(problem: Problem, positions: Float[Array, "K N"], start: Amplitudes
         return best.among(options, merits)
 
     return loops.fori_loop(0, SWEEPS * len(start), step, Best(start, jnp.array(-jnp.inf))).option
-
-
-def _of_all_receivers(problem: Problem, positions: Float[Array, "K N"]) -> Complex[Array, "receivers K N"]:
-    """Each receiver's gains from a waveguide have length 1."""
-    plain, groups = problem.simplified(), (problem.drop.others or ()) if problem.goal.objective.reads_streams else ()
-    drops = (plain.drop, *map(problem.drop.of_group, groups))
-    gains = jnp.concatenate([link_gains(plain.system, drop, placed(plain.system, positions)) for drop in drops])
-    return gains * reciprocal(root(power_of(gains).sum(axis=-1, keepdims=True)))
 
 
 def _climbed(problem: Problem, positions: Float[Array, "K N"], start: Amplitudes) -> Best:

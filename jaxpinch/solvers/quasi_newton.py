@@ -15,6 +15,7 @@ Vector = Float[Array, " n"]
 WithSlope = Callable[[PyTree, Vector], tuple[Float[Array, ""], Vector]]
 """`(parameters, x)` gives a value and its gradient in x. It must get every traced value through its arguments."""
 
+TOLERANCE = 1e-6
 LONGEST_STEP = 2.0
 MOST_TRIES = 24
 ENOUGH_GAIN, ENOUGH_BEND = 1e-4, 0.7
@@ -35,23 +36,15 @@ class Ascent(NamedTuple):
     done: Bool[Array, ""]
 
 
-def ascend(
-    function: WithSlope, parameters: PyTree, start: Vector, tolerance: float, max_rounds: int, skip: Bool[Array, ""]
-) -> Ascent:
-    """Until a step promises less than `tolerance`. It has no derivative; `as_optimum` gives that."""
+def ascend(function: WithSlope, parameters: PyTree, start: Vector, max_rounds: int, skip: Bool[Array, ""]) -> Ascent:
+    """Until a step promises next to nothing. It has no derivative; `as_optimum` gives that."""
     parameters, x = jax.lax.stop_gradient((parameters, start))
     zero, open_bracket = jnp.int32(0), jnp.array([0, jnp.inf])
     first = Ascent(x, jnp.array(-jnp.inf), 0 * x, jnp.eye(len(x)), 0 * x, jnp.ones(()), open_bracket, zero, zero, skip)
-    return iterate(
-        functools.partial(_round, function, tolerance, max_rounds),
-        parameters,
-        first,
-        max_rounds=max_rounds,
-        cpu_tile=32,
-    )
+    return iterate(functools.partial(_round, function, max_rounds), parameters, first, max_rounds=max_rounds)
 
 
-def _round(function: WithSlope, tolerance: float, max_rounds: int, parameters: PyTree, now: Ascent) -> Ascent:
+def _round(function: WithSlope, max_rounds: int, parameters: PyTree, now: Ascent) -> Ascent:
     step = now.length * now.direction
     value, slope = function(parameters, now.x + step)
     promise, change = (now.slope * step).sum(), now.slope - slope
@@ -64,7 +57,7 @@ def _round(function: WithSlope, tolerance: float, max_rounds: int, parameters: P
     metric = now.metric + half[:, None] * step + step[:, None] * half
     direction = (metric * slope).sum(axis=1)
     length = jnp.minimum(1, LONGEST_STEP * inverse(abs(direction).max()))
-    is_flat = ((slope * direction).sum() < tolerance) & (value - now.value < tolerance)
+    is_flat = ((slope * direction).sum() < TOLERANCE) & (value - now.value < TOLERANCE)
     rounds, open_bracket = now.rounds + 1, jnp.array([0, jnp.inf])
     taken = Ascent(now.x + step, value, slope, metric, direction, length, open_bracket, jnp.int32(0), rounds, is_flat)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpinch.channels import is_usable
-from jaxpinch.engine import Number, inverse, loops, unwrapped
+from jaxpinch.engine import Index, Number, inverse, is_float64, loops, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Objective
 from jaxpinch.objectives.rates import MaxMin, MinPower, SumRate
@@ -46,6 +46,9 @@ class Aim(NamedTuple):
     is_served: Bool[Array, " M"]
     spends_all: Bool[Array, ""]
 
+    def pick(self, place: Index) -> "Aim":
+        return jax.tree.map(lambda leaf: leaf[place], self)
+
 
 class Filling(NamedTuple):
     """`merit` is negative if the aim is out of reach, and then rises as it comes closer."""
@@ -56,21 +59,17 @@ class Filling(NamedTuple):
 
 
 def check_fills(name: str, objective: Objective) -> None:
-    if type(unwrapped(objective)) not in (SumRate, MaxMin, MinPower):
-        raise InputError(
-            f"{name} serves the sum rate, 'max-min' and 'min-power', not {type(unwrapped(objective)).__name__}"
-        )
+    if (kind := type(unwrapped(objective))) not in (SumRate, MaxMin, MinPower):
+        raise InputError(f"{name} serves the sum rate, 'max-min' and 'min-power', not {kind.__name__}")
 
 
-def aims_for(goal: Goal, lone_gains: Channels, budget: float, margin: float) -> Aim:
+def aims_for(goal: Goal, lone_gains: Channels, budget: float) -> Aim:
     """Along a first axis: with the target, and what to do where that fails. A rate is the nats over the budget."""
     wanted = jnp.broadcast_to(goal.target_rate * budget * jnp.log(2.0), lone_gains.shape[1])
-    is_usable_ = is_usable(lone_gains.max(axis=0))
-    in_reach = lone_nats(lone_gains, budget) >= wanted
-    nats, saves = wanted * (1 + margin) * in_reach, goal.objective.saves_power
-    is_served = jnp.where(saves & (in_reach & (wanted > 0)).any(), in_reach & (wanted > 0), is_usable_)
-    spends_all = jnp.stack([~(saves & in_reach.all()), True])
-    return Aim(jnp.stack([nats, 0 * nats]), jnp.stack([is_served, is_served]), spends_all)
+    in_reach, saves = lone_nats(lone_gains, budget) >= wanted, goal.objective.saves_power
+    nats = wanted * in_reach * (1 + (1e-6 if is_float64() else 1e-3))  # As rates are rounded.
+    is_served = jnp.where(saves & nats.any(), nats > 0, is_usable(lone_gains.max(axis=0)))
+    return Aim(jnp.stack([nats, 0 * nats]), jnp.stack([is_served] * 2), jnp.stack([~(saves & in_reach.all()), True]))
 
 
 def lone_nats(gains: Channels, budget: float) -> Float[Array, " M"]:
@@ -118,9 +117,8 @@ def fill(objective: Objective, aim: Aim, basins: Basins, budget: float, steps: i
     height, levels = loops.fori_loop(0, steps, pour, (jnp.array(-HIGHEST_LEVEL), least))
     levels, needed = jnp.where(aim.spends_all, levels, least), powers_at(least).sum()
     nats = jnp.maximum(levels - bottoms, 0).sum(axis=0) * aim.is_served
-    merit = jnp.where(
-        aim.spends_all, (weights * nats).sum() if is_sum else abs(height), jnp.log(budget * inverse(needed))
-    )
+    score = (weights * nats).sum() if is_sum else abs(height)
+    merit = jnp.where(aim.spends_all, score, jnp.log(budget * inverse(needed)))
     lack = IMPOSSIBLE_MERIT - jax.nn.logsumexp(least, where=aim.is_served)
     powers = powers_at(levels)
     powers *= jnp.where(aim.spends_all | (needed > budget), budget * inverse(powers.sum()), 1)

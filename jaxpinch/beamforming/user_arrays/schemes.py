@@ -1,7 +1,6 @@
 """What each beamformer means for users with several antennas."""
 
 import functools
-from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -16,19 +15,21 @@ from jaxpinch.beamforming.scheme import Scheme, decoding_ranks, of_unit_length
 from jaxpinch.beamforming.streams import Streams
 from jaxpinch.beamforming.uplink import UplinkSIC
 from jaxpinch.beamforming.wmmse import WMMSE
-from jaxpinch.channels import is_usable
-from jaxpinch.engine import inverse, is_float64, power_of, reciprocal, root, unwrapped
+from jaxpinch.channels.rates import USABLE_SNR, is_usable
+from jaxpinch.engine import inverse, power_of, reciprocal, root, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Scalar
 from jaxpinch.scene import System, error_sources
 from jaxpinch.solvers.quasi_newton import Vector, as_optimum, ascend
-from .best_linear import MAX_ROUNDS, TOLERANCE, as_streams, best_linear
+from .best_linear import MAX_ROUNDS, as_streams, best_linear
 from .matrices import Blocks, Filters, modes_of, times_adjoint, uplink_of, wmmse_steps
 
 FEATURE = "antennas_per_user above 1"
 
 
 class _ForArrays(Scheme):
+    wraps_beamformer = True
+
     beamformer: Beamformer
 
     def check_system(self, system: System, num_users: int, goal: Goal) -> None:
@@ -51,8 +52,6 @@ class _OfSumRate(_ForArrays):
 class StreamPerAntenna(_OfSumRate):
     """The beamformer takes each antenna for a user."""
 
-    wraps_beamformer = True
-
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         precoder = beamform(self.beamformer, known.reshape(len(known), -1), 0.0, key).precoder
         return as_streams(precoder.reshape(known.shape), known)
@@ -61,13 +60,6 @@ class StreamPerAntenna(_OfSumRate):
 class MatrixWMMSE(_OfSumRate):
     """A fixed count of iterations from regularised ZF, with matrices for the receivers and the weights."""
 
-    wraps_beamformer = True
-
-    def check(self, num_waveguides: int, num_users: int, goal: Goal) -> None:
-        super().check(num_waveguides, num_users, goal)
-        if (wmmse := cast(WMMSE, self.beamformer)).rule != "exact" or wmmse.iterations is None:
-            raise InputError(f"the printed rule cannot go with {FEATURE}")
-
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         count, start = cast(int, cast(WMMSE, self.beamformer).iterations), regularised_zf(known.reshape(len(known), -1))
         precoder = in_planes(functools.partial(wmmse_steps, count))(start.reshape(known.shape), known)
@@ -75,27 +67,19 @@ class MatrixWMMSE(_OfSumRate):
 
 
 class BestMatrices(_ForArrays):
-    wraps_beamformer = True
-
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
-        return best_linear(
-            known, goal.replace_unchecked(target_rate=goal.target_rate * cast(WMMSE, self.beamformer).qos), key
-        )
+        holds = cast(WMMSE, self.beamformer).qos
+        return best_linear(known, goal.replace_unchecked(target_rate=goal.target_rate * holds))
 
 
 class BlockDiagonal(_ForArrays):
     """Each user's beams null all antennas of the others, and water-filling shares the power among their modes."""
 
-    wraps_beamformer = True
-
     def check_system(self, system: System, num_users: int, goal: Goal) -> None:
         super().check_system(system, num_users, goal)
         check_fills("block diagonalisation", goal.objective)
         if system.num_waveguides <= (nulled := (num_users - 1) * system.antennas_per_user):
-            raise InputError(
-                f"'zf' nulls the {nulled} antennas of the other users, so it needs more waveguides than that, not "
-                f"{system.num_waveguides}; use 'wmmse'"
-            )
+            raise InputError(f"'zf' needs more waveguides than the {nulled} antennas of the other users; use 'wmmse'")
 
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         usable, users = jnp.where(is_usable(power_of(known)), known, 0).conj(), jnp.arange(known.shape[1])
@@ -109,7 +93,7 @@ class BlockDiagonal(_ForArrays):
         beams = jax.vmap(matched, (0, 1), 1)(users, usable)
         gains = power_of(beams).sum(axis=0).T
         gains *= is_usable(gains)
-        aims = aims_for(goal, gains, 1.0, 1e-8 if is_float64() else 1e-3)
+        aims = aims_for(goal, gains, 1.0)
         powers, _, merits = jax.vmap(lambda aim: fill(goal.objective, aim, Basins.of(gains), 1.0))(aims)
         return as_streams(beams * root(jnp.where(merits[0] >= 0, *powers) * reciprocal(gains)).T, known)
 
@@ -117,14 +101,12 @@ class BlockDiagonal(_ForArrays):
 class UplinkCapacity(_OfSumRate):
     """Each user spends a whole budget on the covariance that gives the sum capacity."""
 
-    is_downlink = False
+    is_downlink = wraps_beamformer = False
 
     def check_system(self, system: System, num_users: int, goal: Goal) -> None:
         super().check_system(system, num_users, goal)
         if set(error_sources(system)) - {"antenna"}:
-            raise InputError(
-                f"'uplink-sic' with {FEATURE} needs an exact channel, so it cannot go with this Uncertainty"
-            )
+            raise InputError(f"'uplink-sic' with {FEATURE} needs an exact channel; leave the Uncertainty out")
 
     def most_power(self, num_users: int) -> float:
         return num_users
@@ -132,7 +114,7 @@ class UplinkCapacity(_OfSumRate):
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         _, num_users, count = known.shape
         start = jnp.stack([jnp.tile(jnp.eye(count), (num_users, 1, 1)), jnp.zeros((num_users, count, count))]).ravel()
-        end = ascend(_capacity_with_slope, known, start / count**0.5, TOLERANCE / 100, MAX_ROUNDS, jnp.array(False))
+        end = ascend(_capacity_with_slope, known, start / count**0.5, MAX_ROUNDS, jnp.array(False))
         filters = _of_each_budget(known, as_optimum(_capacity_with_slope, known, end.x + 0 * known.real.sum()))
         ranks = decoding_ranks(cast(UplinkSIC, self.beamformer).order, -power_of(known).sum(axis=(0, 2)))
         last_first, places = jnp.argsort(-ranks), num_users - 1 - ranks
@@ -150,20 +132,15 @@ def _of_each_budget(channel: Blocks, x: Vector) -> Filters:
 def _capacity_with_slope(channel: Blocks, x: Vector) -> tuple[Scalar, Vector]:
     """Scaled so that a faint channel's is found as closely as a strong one's."""
     heard, pull_back = jax.vjp(lambda x: uplink_of(channel, _of_each_budget(channel, x)).reshape(len(channel), -1), x)
-    (top, bottom, squares), scale = in_planes(over_noise)(heard), 1 + inverse(power_of(channel).sum() + TOLERANCE)
+    (top, bottom, squares), scale = in_planes(over_noise)(heard), 1 + inverse(power_of(channel).sum() + USABLE_SNR)
     return scale * jnp.log(squares).sum(), pull_back(2 * scale * times_adjoint(top, bottom).conj())[0]
 
 
-SCHEMES: dict[type, Callable[[Beamformer], Scheme]] = {
-    WMMSE: BestMatrices,
-    ZF: BlockDiagonal,
-    UplinkSIC: UplinkCapacity,
-} | dict.fromkeys((MRC, RZF, RandomBeams), StreamPerAntenna)
-
-
 def for_user_arrays(beamformer: Beamformer) -> Scheme:
-    if (kind := type(unwrapped(beamformer))) not in SCHEMES:
-        name = getattr(unwrapped(beamformer), "__name__", kind.__name__)
-        raise InputError(f"{name} cannot go with {FEATURE}; use 'wmmse', 'zf', 'rzf', 'mrc', 'random' or 'uplink-sic'")
-    is_counted = kind is WMMSE and not cast(WMMSE, beamformer).traits.converges
-    return (MatrixWMMSE if is_counted else SCHEMES[kind])(beamformer)
+    schemes: dict[type, type[_ForArrays]] = dict.fromkeys((MRC, RZF, RandomBeams), StreamPerAntenna)
+    schemes |= {ZF: BlockDiagonal, UplinkSIC: UplinkCapacity}
+    if type(given := unwrapped(beamformer)) is WMMSE and given.rule == "exact":
+        return (BestMatrices if given.iterations is None else MatrixWMMSE)(given)
+    if type(given) not in schemes:
+        raise InputError(f"{given!r} cannot go with {FEATURE}; use 'wmmse', 'zf', 'rzf', 'mrc' or 'uplink-sic'")
+    return schemes[type(given)](given)
