@@ -14,6 +14,7 @@ BENCHMARKS = {
     "optima-target": "optima:with_target",
     "release": "release:against_release",
     "peer": "peer:against_torch",
+    "user-arrays": "user_arrays:against_numpy",
     "bcd": "discrete:against_numpy",
     "bcd-scaling": "discrete:scaling",
     "discrete": "discrete:all_methods",

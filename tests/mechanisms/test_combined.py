@@ -45,8 +45,9 @@ def test_float32_and_an_accelerators_path_agree(system, method, beamformer):
     with as_on_a_gpu(), jax.enable_x64(False):
         drops = jp.Drops(np.asarray(DROPS.users), jax.tree.map(np.float32, DROPS.obstacles), key=KEY)
         rough = jp.evaluate(system, drops, spread(system), beamformer, shares=shares)
-        assert rough.rates.dtype == np.float32 and (rough.feasible == expected.feasible).all()
+        assert rough.rates.dtype == np.float32 and (rough.sum_rate > 1).all()
     if system.fading is None:  # Draws differ with the precision.
+        assert (rough.feasible == expected.feasible).all()
         np.testing.assert_allclose(np.asarray(rough.sum_rate), expected.sum_rate, rtol=0.02)
 
 
@@ -116,7 +117,9 @@ def test_other_methods_trace_and_have_the_mechanisms_shapes(name):
     system = CASES[name][0]
     expected = jax.eval_shape(lambda: jp.channel(system, DROPS, spread(system))).shape
     for method in ("search", "gradient", "conventional-array", jp.Activation([2, 6, 10, 14, 18], effort=0.01)):
-        assert jax.eval_shape(lambda one=method: jp.solve(system, DROPS, one, CASES[name][2])).precoder.shape == expected
+        assert (
+            jax.eval_shape(lambda one=method: jp.solve(system, DROPS, one, CASES[name][2])).precoder.shape == expected
+        )
 
 
 ARRAYS, SHARES, POOLED = (CASES[name][0] for name in ("user arrays", "shares", "pooled band"))

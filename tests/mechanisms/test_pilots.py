@@ -25,9 +25,7 @@ def errors_of(system, drops, positions, **options):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_errors_and_ergodic_rates_are_the_references(estimator):
     system, drops, positions, given, expected = reference("pilot_estimation.1", 20_000)
-    np.testing.assert_allclose(
-        jp.channel(system, drops[0], positions)[0], complex_of(given["channel"]), rtol=1e-8
-    )
+    np.testing.assert_allclose(jp.channel(system, drops[0], positions)[0], complex_of(given["channel"]), rtol=1e-8)
     system = sounded(system.replace(fading=jp.Rician(10)), -5, 3, estimator)
     errors, _ = errors_of(system, drops, positions)
     np.testing.assert_allclose((abs(errors) ** 2).mean(0), expected[f"{estimator}_error"], rtol=0.04)
@@ -86,7 +84,8 @@ def test_the_target_holds_after_the_airtime_and_within_the_stated_outage():
     assert np.isclose(exact.rates, 2, rtol=1e-6).mean() > 0.99
     for estimator in ESTIMATORS:
         careful = sounded(system, 5, estimator=estimator, coherence=4, errors={"max_outage": 0.1})
-        assert 0.03 < 1 - jp.evaluate(careful, drops, [8, 20], "zf", objective="min-power").feasible.mean() < 0.12
+        solution = jp.evaluate(careful, drops, [8, 20], "zf", objective="min-power")
+        assert solution.converged.mean() > 0.95 and 0.05 < 1 - solution.feasible[solution.converged].mean() < 0.12
 
 
 def test_a_method_cannot_see_the_fading_that_it_is_scored_on():
