@@ -31,7 +31,7 @@ plugins:
 nav:
   - Home: index.md
   - Learn: [tutorial.ipynb, glossary.md, model.md, methods.md, propagation.md, compiling.md]
-  - Guides: [rooms.md, multipath.md, problems.md, receivers.md, plans.md, rl.md, scenarios.md, scaling.md, extending.md]
+  - Guides: [rooms.md, multipath.md, problems.md, mechanisms.md, receivers.md, plans.md, rl.md, scenarios.md, scaling.md, extending.md]
   - Results: [benchmarks.md, reproduction.md]
   - API:
       - api.md

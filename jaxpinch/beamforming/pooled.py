@@ -69,7 +69,7 @@ class Pooled(Scheme):
 
         beams = jax.vmap(beams_for)(known, jax.random.split(key, len(known)))
         gains = jax.vmap(self.gains)(known, known, beams)
-        allocation = pool(Network(fixed_gains(gains), limits, jnp.ones(len(known))), goal, known.shape[1])
+        allocation = pool(jax.vmap(Network)(fixed_gains(gains), limits), goal, known.shape[1])
         return jax.vmap(with_allocation, (None, 0, 0, 0))(Scheme(), known, beams, allocation)
 
 

@@ -23,7 +23,7 @@ from .model import Paths
 
 USUAL_PATHS = 64
 
-Radiating = dict[str, Array]
+Radiating = dict[str, PyTree]
 """`active` or `shares`, as `radiators_at` takes them, or neither."""
 
 
@@ -135,7 +135,8 @@ def placement_bytes(system: System, drops: Drops) -> int:
     # The smooth model is there to be differentiated, which keeps something of every obstacle.
     smoothed = 0 if system.sharpness_per_m is None else 3 * count_parts(drops.obstacles)
     subcarriers = 1 if system.band is None else system.band.subcarriers
-    return 64 * subcarriers * (antennas + users) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
+    filters = 2 * users * (system.antennas_per_user - 1)
+    return 64 * subcarriers * (antennas + users + filters) ** 2 + 16 * max(own_numbers(drops.obstacles), smoothed)
 
 
 def _line_of_sight(system: System, row: tuple[Drops, Float[Array, "K ..."]]) -> Bool[Array, "K ... M"]:

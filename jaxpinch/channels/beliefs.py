@@ -41,7 +41,7 @@ def true_errors(system: System, drop: Drops, position_shape: tuple[int, ...]) ->
 def drawn_errors(system: System, drop: Drops, position_shape: tuple[int, ...], key: PRNGKeyArray) -> Errors:
     pairs = zip(_STREAMS, _shapes(system, drop, position_shape), strict=True)
     antenna, user, channel = (jax.random.normal(stream.of(key), shape) for stream, shape in pairs)
-    return Errors(antenna, user, channel, pilots_of(system) and jax.random.key_data(key))
+    return Errors(antenna, user, channel, jax.random.key_data(key) if pilots_of(system) else None)
 
 
 def imagined_errors(
@@ -52,7 +52,7 @@ def imagined_errors(
     pairs = zip(jax.random.split(key, 3), _shapes(system, drop, position_shape), strict=True)
     orders = (jax.random.uniform(key, (count, *shape)).argsort(axis=0) for key, shape in pairs)
     antenna, user, channel = (quantiles[order] / quantiles.std() for order in orders)
-    keys = pilots_of(system) and jax.random.key_data(jax.random.split(Stream.IMAGINED_ERRORS.of(key), count))
+    keys = jax.random.bits(Stream.PILOTS.of(key), (count, 2), jnp.uint32) if pilots_of(system) else None
     return Errors(antenna, user, channel, keys)
 
 

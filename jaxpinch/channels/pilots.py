@@ -58,9 +58,8 @@ class Estimated(Propagation):
         feed, true = amplitude * phasor(turns), link_gains(system, drop, sharing_blockage(system, antennas))
         if drop.group is not None:
             return true / feed
-        noise = pilot_noise(system, pilots, drop.num_users) / (
-            1 if truth.coupled_share is None else truth.coupled_share
-        )
+        noise = pilot_noise(system, pilots, drop.num_users)
+        noise /= 1 if truth.coupled_share is None else truth.coupled_share
         prior = None
         if pilots.estimator == "lmmse":
             mean, variance = self._prior(system, drop, antennas)

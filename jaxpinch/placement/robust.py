@@ -84,10 +84,8 @@ def as_imagined(sender: Sender, belief: Drops, key: PRNGKeyArray) -> tuple[Solut
     margin, is_enough = _least_margin(sender.among_others(belief, positions), belief, positions, believed)
 
     def imagine(errors: beliefs.Errors) -> tuple[Solution, WarmStart | None, Bool[Array, ""], Array | None]:
-        truth, ended = (
-            beliefs.possible_truth(system, belief, errors),
-            beliefs.displaced_antennas(system, positions, errors),
-        )
+        truth = beliefs.possible_truth(system, belief, errors)
+        ended = beliefs.displaced_antennas(system, positions, errors)
         channel, knowledge = beliefs.true_and_known(system, sender.channel_at, truth, belief, ended, errors)
         displaced = sender.among_others(belief, ended)
         streams = displaced.design(knowledge, margin)

@@ -76,7 +76,7 @@ def solve(
     def score(positions: ArrayLike) -> Solution:
         shared, placed = (
             (system, job.beamformer, job.objective, job.key),
-            (rows[0], positions, rows[1], dict[str, Array]()),
+            (rows[0], positions, rows[1], dict[str, PyTree]()),
         )
         needed = scoring_bytes(system, drops, job.beamformer, job.objective)
         return map_drops(score_indexed, shared, placed, bytes_per_drop=needed, chunk_size=chunk_size)

@@ -294,7 +294,7 @@ def error_sources(system: System) -> tuple[str, ...]:
 
 
 def pilots_of(system: System) -> Pilots | None:
-    return system.uncertainty and system.uncertainty.pilots
+    return None if system.uncertainty is None else system.uncertainty.pilots
 
 
 def is_pooled(system: System) -> bool:

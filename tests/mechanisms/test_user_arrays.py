@@ -42,7 +42,7 @@ def test_the_references_are_met(name, count, beamformer, result):
 @pytest.mark.parametrize("count", [2, slow(3)])
 def test_a_fixed_count_of_iterations_is_numpys(count):
     system, drops, positions = scene(0, antennas_per_user=count)
-    solution, h = jp.evaluate(system, drops, positions, jp.WMMSE(iterations=7)), in_units(system, drops, positions)
+    solution, h = jp.evaluate(system, drops, positions, jp.WMMSE(7, qos=False)), in_units(system, drops, positions)
     np.testing.assert_allclose(solution.rates, plain.rates(h, plain.wmmse(h, 7)), atol=1e-8)
     assert_is_delivered(system, drops, solution)
 
@@ -96,6 +96,14 @@ def test_targets_and_objectives_are_for_each_user(objective, value):
 
 
 @pytest.mark.slow
+def test_a_fixed_count_is_lifted_to_the_target_only_where_it_misses_it():
+    system, drops, positions = scene(2, target_rate=[7.0, 1.5])
+    free, held = (jp.evaluate(system, drops, positions, jp.WMMSE(7, qos)) for qos in (False, True))
+    assert held.feasible.sum() > free.feasible.sum() > 0
+    np.testing.assert_allclose(held.rates[free.feasible], free.rates[free.feasible])
+
+
+@pytest.mark.slow
 def test_block_diagonalisation_nulls_and_holds_the_target_with_the_least_power():
     system, drops, positions = scene(3, size=(4, 2), target_rate=3)
     solution, h = jp.evaluate(system, drops, positions, "zf", objective="min-power"), in_units(system, drops, positions)
@@ -105,7 +113,7 @@ def test_block_diagonalisation_nulls_and_holds_the_target_with_the_least_power()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("beamformer", ["wmmse", "zf", "uplink-sic", jp.WMMSE(iterations=3)])
+@pytest.mark.parametrize("beamformer", ["wmmse", "zf", "uplink-sic", jp.WMMSE(3, qos=False)])
 def test_the_gradient_is_that_of_finite_differences(beamformer):
     system, drops, positions = scene(2, target_rate=[7.0, 1.5])
 

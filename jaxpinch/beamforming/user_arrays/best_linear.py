@@ -93,7 +93,7 @@ def _starts(channel: Blocks, goal: Goal, modes: Filters) -> Complex[Array, "star
     """All modes, and the most promising streams among the modes and among turns of them."""
     num_users, count, _ = modes.shape
     needs_stream = (goal.target_rate > 0) | (goal.objective.power_rule == "balance")
-    target_sinr = jnp.outer(needs_stream * jnp.clip(required_sinr(goal.target_rate), 1e-2, 1e2), np.arange(count) == 0)
+    target_sinr = jnp.outer(needs_stream * jnp.clip(required_sinr(goal.target_rate), 1e-2, 1e2), jnp.eye(count)[0])
     shape = (TURNED_STARTS * (num_users * count > len(channel)), *modes.shape, 2)
     turns = np.linalg.qr(np.random.default_rng(0).normal(size=shape) @ np.array([1, 1j]))[0]
 
@@ -149,7 +149,7 @@ def _score(task: _Task, rates: Rates, power: Scalar) -> Scalar:
 
 def _with_slope(task: _Task, x: Vector) -> tuple[Scalar, Vector]:
     def penalised(rates: Rates, power: Scalar) -> Scalar:
-        target = task.goal.target_rate
+        target = jnp.asarray(task.goal.target_rate)
         lack = jax.nn.softplus(-jnp.log(rates * reciprocal(target) + (target == 0) + LEAST_RATE) / _softness())
         return _score(task, rates, power) - PENALTY * task.nats * _softness() * lack.sum()
 

@@ -16,15 +16,16 @@ from jaxpinch.beamforming.streams import Streams
 from jaxpinch.beamforming.uplink import UplinkSIC
 from jaxpinch.beamforming.wmmse import WMMSE
 from jaxpinch.channels.rates import USABLE_SNR, is_usable
-from jaxpinch.engine import inverse, power_of, reciprocal, root, unwrapped
+from jaxpinch.engine import in_every_drop, inverse, power_of, reciprocal, root, unwrapped
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, Scalar
 from jaxpinch.scene import System, error_sources
 from jaxpinch.solvers.quasi_newton import Vector, as_optimum, ascend
 from .best_linear import MAX_ROUNDS, as_streams, best_linear
-from .matrices import Blocks, Filters, modes_of, times_adjoint, uplink_of, wmmse_steps
+from .matrices import Blocks, Filters, modes_of, rates_of, times_adjoint, uplink_of, wmmse_steps
 
 FEATURE = "antennas_per_user above 1"
+MAX_STREAMS = 64
 
 
 class _ForArrays(Scheme):
@@ -36,6 +37,8 @@ class _ForArrays(Scheme):
         name = type(unwrapped(goal.objective)).__name__
         if goal.objective.reads_delivery:
             raise InputError(f"{name} reads limits or other receivers, so it cannot go with {FEATURE}")
+        if (count := num_users * system.antennas_per_user) > MAX_STREAMS:
+            raise InputError(f"the users have {count} antennas in all, and the limit with {FEATURE} is {MAX_STREAMS}")
         if system.band is not None and goal.objective.saves_power:
             raise InputError(f"{name} over a band cannot go with {FEATURE}")
 
@@ -58,11 +61,22 @@ class StreamPerAntenna(_OfSumRate):
 
 
 class MatrixWMMSE(_OfSumRate):
-    """A fixed count of iterations from regularised ZF, with matrices for the receivers and the weights."""
+    """A fixed count of iterations from regularised ZF, with matrices for the receivers and the weights.
+
+    Where that misses a target which the best linear downlink meets, the result is that one.
+    """
 
     def design(self, known: Blocks, goal: Goal, key: PRNGKeyArray) -> Streams:
         count, start = cast(int, cast(WMMSE, self.beamformer).iterations), regularised_zf(known.reshape(len(known), -1))
         precoder = in_planes(functools.partial(wmmse_steps, count))(start.reshape(known.shape), known)
+        if cast(WMMSE, self.beamformer).qos:
+            is_short = rates_of(precoder, known) < goal.target_rate
+
+            def lifted(precoder: Blocks) -> Blocks:
+                best = best_linear(known, goal)
+                return jnp.where((is_short & (best.rates >= goal.target_rate)).any(), best.beams, precoder)
+
+            precoder = jax.lax.cond(in_every_drop(~is_short), lambda precoder: precoder, lifted, precoder)
         return as_streams(precoder, known)._replace(iterations=count)
 
 
@@ -95,7 +109,7 @@ class BlockDiagonal(_ForArrays):
         gains *= is_usable(gains)
         aims = aims_for(goal, gains, 1.0)
         powers, _, merits = jax.vmap(lambda aim: fill(goal.objective, aim, Basins.of(gains), 1.0))(aims)
-        return as_streams(beams * root(jnp.where(merits[0] >= 0, *powers) * reciprocal(gains)).T, known)
+        return as_streams(beams * root(powers[jnp.where(merits[0] >= 0, 0, 1)] * reciprocal(gains)).T, known)
 
 
 class UplinkCapacity(_OfSumRate):
