@@ -17,6 +17,7 @@ import pytest
 import shapely
 
 import jaxpinch as jp
+from jaxpinch.placement import methods
 
 DATA = Path(__file__).parent / "data"
 HANG_S = 600
@@ -34,6 +35,8 @@ LONE_STUDY = {
     "methods": ["closest"],
     "beamformer": "mrc",
 }
+METHODS = [name for name in methods.METHODS if name != "shares"]
+"""Those that serve one antenna on a waveguide."""
 SMALL_METHODS = {
     "ddpg": jp.DDPG(steps=2, hidden=(4,)),
     "ddpg-solver": jp.DDPGSolver(steps=2, hidden=(4,)),

@@ -10,7 +10,7 @@ gc.disable()
 jaxtyping.install_import_hook("jaxpinch", "tests.shape_checker.check_shapes")
 import jax, jaxpinch as jp
 from jaxpinch.beamforming.serving import BEAMFORMERS
-from jaxpinch.placement.methods import METHODS, resolve_method
+from jaxpinch.placement.methods import resolve_method
 from tests import shape_checker, test_pinned
 from tests.support import KEY, SMALL_METHODS
 

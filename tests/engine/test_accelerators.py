@@ -11,10 +11,11 @@ import xarray as xr
 import jaxpinch as jp
 from jaxpinch.channels.rays import tracer
 from jaxpinch.engine import batching, devices, loops, rowwise
-from jaxpinch.placement.methods import METHODS, resolve_method
+from jaxpinch.placement.methods import resolve_method
 from tests.support import (
     KEY,
     LONE_STUDY,
+    METHODS,
     SMALL_METHODS,
     as_on_a_gpu,
     command_after,

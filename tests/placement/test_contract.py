@@ -10,8 +10,8 @@ import pytest
 import jaxpinch as jp
 from benchmarks import numpy_discrete
 from benchmarks.harness import as_numpy
-from jaxpinch.placement.methods import METHODS, resolve_method
-from tests.support import KEY, SMALL_METHODS, among_twelve_pillars, random_scene, slow
+from jaxpinch.placement.methods import resolve_method
+from tests.support import KEY, METHODS, SMALL_METHODS, among_twelve_pillars, random_scene, slow
 
 SYSTEM = jp.System(
     origin_m=(-15, -10),
