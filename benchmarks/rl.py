@@ -1,11 +1,12 @@
 """Agents beside simple rules and planners on the two registered tasks, over three seeds."""
 
+import functools
+
 import jax
 import numpy as np
 
 import jaxpinch as jp
 from benchmarks.harness import FIGURES, KEY, table
-from jaxpinch.placement.methods import resolve_method
 from jaxpinch.rl import training
 from jaxpinch.rl.gymnasium import make_task
 from jaxpinch.study.statistics import mean_and_half_width, with_interval
@@ -17,18 +18,19 @@ PLACEMENT, MOBILE = make_task("jaxpinch/Placement-v0"), make_task("jaxpinch/Mobi
 
 def mean_reward(env, method, key, episodes):
     """Of a step, on fresh episodes, with no exploration."""
-    method = resolve_method(method)
-    return float(_rewards(env, method, jax.random.split(key, episodes)).mean())
+    method, rule = (None, method) if isinstance(method, str) else (method, None)
+    return float(_rewards(env, method, jax.random.split(key, episodes), rule).mean())
 
 
-@jax.jit
-def _rewards(env, method, keys):
+@functools.partial(jax.jit, static_argnums=3)
+def _rewards(env, method, keys, rule):
     def episode(key):
         def one_step(state, key):
-            step = env.step(key, state, env.act(method, state, key))
+            action_key, step_key = jax.random.split(key) if env.action_choices else (key, key)
+            step = env.step(step_key, state, env.act(rule or method, state, action_key))
             return step.state, step.reward
 
-        keys = jax.random.split(key, 1 + (env.motion.steps if isinstance(env, jp.MobileEnv) else 1))
+        keys = jax.random.split(key, 1 + env.episode_steps)
         return jax.lax.scan(one_step, env.reset(keys[0])[1], keys[1:])[1].mean()
 
     return jax.lax.map(episode, keys, batch_size=64)
@@ -58,7 +60,7 @@ def report(name, env, rules, agents, episodes):
         line = style.line_style(index) | {"label": label.replace("`", "")}
         if label in agents:
             curves = np.array([learning_curve(env, method, seed, scorer(seed)) for seed in range(SEEDS)])
-            total = method.steps * method.envs * (env.motion.steps if isinstance(env, jp.MobileEnv) else 1)
+            total = method.steps * method.envs * env.episode_steps
             along, ends = np.linspace(0, total, SNAPSHOTS + 1), curves[:, -1]
             ax.plot(along, curves.mean(axis=0), **line)
             ax.fill_between(along, curves.min(axis=0), curves.max(axis=0), color=line["color"], alpha=0.2, linewidth=0)

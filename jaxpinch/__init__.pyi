@@ -75,12 +75,14 @@ from .placement.search.gradient import Gradient as Gradient
 from .placement.search.lookahead import Lookahead as Lookahead
 from .placement.search.method import Search as Search
 from .placement.shares import Shares as Shares
+from .placement.smooth import smooth_sumrate as smooth_sumrate
 from .placement.solution import Placement as Placement
 from .placement.solution import Shortlist as Shortlist
 from .placement.solution import Solution as Solution
 from .placement.solve import solve as solve
 from .plans.floor_plans import load_drops as load_drops
 from .plans.floor_plans import load_obstacles as load_obstacles
+from .rl.actor_critic import ActorCritic as ActorCritic
 from .rl.ddpg import DDPG as DDPG
 from .rl.ddpg import DDPGSolver as DDPGSolver
 from .rl.environment import Env as Env
@@ -88,6 +90,7 @@ from .rl.mobile_environment import MobileEnv as MobileEnv
 from .rl.policy import Policy as Policy
 from .rl.policy import load_policy as load_policy
 from .rl.ppo import PPO as PPO
+from .rl.queue_environment import QueueEnv as QueueEnv
 from .rl.radiator_environments import ActivationEnv as ActivationEnv
 from .rl.radiator_environments import SharesEnv as SharesEnv
 from .rl.rewards import PenalizedSumRate as PenalizedSumRate
@@ -126,6 +129,7 @@ from .scene.walls import Walls as Walls
 from .scene.waveguides import Waveguides as Waveguides
 from .study.buildings import Building as Building
 from .study.buildings import load_plan as load_plan
+from .study.datasets import save_dataset as save_dataset
 from .study.results import load_results as load_results
 from .study.run import run_study as run_study
 from .study.scenario import Scenario as Scenario

@@ -25,7 +25,7 @@ def run(
     seed: options.Seed = None,
     method: Annotated[
         list[str] | None,
-        Option(help="A method, a shipped policy (policy, general, mobile) or a .npz. Repeatable. [default: search]"),
+        Option(help="A method, a shipped policy such as general, or a .npz. Repeatable. [default: search]"),
     ] = None,
     beamformer: options.Beamformer = None,
     waveguides: options.Waveguides = None,
@@ -61,6 +61,7 @@ def run(
     window: options.Window = None,
     material: options.Materials = None,
     bound: Annotated[bool, Option("--bound", help="Give each method as a share of the proven upper bound.")] = False,
+    dataset: Annotated[bool, Option("--dataset", help="Also save users, obstacles, channels and precoders.")] = False,
     baseline: options.Baseline = None,
     outage_rate: options.OutageRate = None,
     ci_of: Annotated[
@@ -76,7 +77,7 @@ def run(
 
     flags = {key: context.params[flag] for key, flag in KEYS.items()} | options.room_file(obstacles)
     flags |= {"methods": [_method(name) for name in dict.fromkeys(method or ())] or None, "bound": bound or None}
-    flags |= {"users": users} | options.reading(layer, units, storey, window, material)
+    flags |= {"users": users, "dataset": dataset or None} | options.reading(layer, units, storey, window, material)
     if users is not None and str(users).isdecimal() and not users.exists():
         flags |= {"users": None, "num_users": int(str(users))}
     for key, text in options.pairs("--sweep", sweep).items():
@@ -95,7 +96,7 @@ def run(
 
 
 def _method(name: str) -> Any:
-    is_policy = name.endswith(".npz") or name in ("general", "mobile")
+    is_policy = name.endswith(".npz") or name in ("general", "mobile", "placement")
     return {"name": "policy", "path": name, "label": Path(name).stem} if is_policy else name
 
 

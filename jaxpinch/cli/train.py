@@ -12,7 +12,7 @@ from . import options
 def train(
     scenario: options.ScenarioFile = None,
     agent: Annotated[
-        str, typer.Option(help="ddpg, the paper's; sightline; general, for any size; or ppo, which also learns walks.")
+        str, typer.Option(help="ddpg, the paper's; actor-critic, which only observes; sightline; general; or ppo.")
     ] = "ddpg",
     steps: Annotated[int | None, typer.Option(help="Training steps. [default: the agent's]")] = None,
     seed: options.Seed = None,

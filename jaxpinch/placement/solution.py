@@ -1,7 +1,7 @@
 """What methods and `solve` return."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxpinch.beamforming.streams import Transmission
 from jaxpinch.channels.feeds import couplings_of
 from jaxpinch.engine import Record
 from jaxpinch.objectives import Goal, Verdict, sum_rate
+from jaxpinch.scene.drops import selector
 
 
 class Placement(NamedTuple):
@@ -29,7 +30,7 @@ class Shortlist(NamedTuple):
 
 
 class Solution(Record):
-    """Results for n drops. An infeasible drop keeps its real rates.
+    """Results for n drops. An infeasible drop keeps its real rates. They index as `Drops` do: `solution[mask]`.
 
     Attributes:
         positions: Each antenna's distance from its feed in metres, (n, K).
@@ -70,6 +71,15 @@ class Solution(Record):
     metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
     excess: Float[Array, "..."] | None = None
     shares: Float[Array, "..."] | None = None
+
+    def __len__(self) -> int:
+        return len(self.sum_rate)
+
+    def __getitem__(self, index: Any) -> Self:
+        if isinstance(index, tuple):
+            raise IndexError("a Solution takes one index, of drops; index solution.rates for users")
+        places = selector(index, len(self), "drops")
+        return jax.tree.map(lambda leaf: leaf[places], self)
 
     @property
     def couplings(self) -> Float[Array, "..."] | None:

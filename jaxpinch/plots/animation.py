@@ -16,6 +16,8 @@ from jaxpinch.errors import InputError
 from jaxpinch.files.safe_writes import atomic_path
 from jaxpinch.placement.rollout import Rollout
 from jaxpinch.rl.environment import Env
+from jaxpinch.rl.queue_environment import QueueEnv
+from jaxpinch.rl.queue_rules import QueueState
 from jaxpinch.scene import Drops, System
 from . import floor
 from .room import plot_drop
@@ -56,10 +58,21 @@ def episode_frame(env: Env, state: PyTree, action: ArrayLike) -> UInt8[np.ndarra
     figure, ax = steady_axes(env.system)
     # Video codecs need even sides.
     figure.set(dpi=DPI, size_inches=2 * np.round(figure.get_size_inches() * DPI / 2) / DPI + 1e-9)
-    plot_drop(env.system, *_scene(env, state, action), ax=ax)
+    if isinstance(env, QueueEnv):
+        _draw_queues(env, state, ax)
+    else:
+        plot_drop(env.system, *_scene(env, state, action), ax=ax)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def _draw_queues(env: QueueEnv, state: QueueState, ax: Axes) -> None:
+    plot_drop(env.system, jax.tree.map(lambda leaf: leaf[None], state.drop), env.positions_m(state), ax=ax)
+    for user, queue, is_bursting in zip(*map(np.asarray, (state.drop.users, state.queues, state.bursts)), strict=True):
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "#F0E442" if is_bursting else "white", "edgecolor": "0.4"}
+        ax.annotate(f"{queue:.0f}", user, (8, 8), textcoords="offset points", bbox=box, fontsize=8, zorder=8)
+    ax.set_title(f"Step {state.step}: each user's queue, yellow in a burst", fontsize=10)
 
 
 @fresh_jit

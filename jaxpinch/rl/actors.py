@@ -22,9 +22,10 @@ from jaxpinch.errors import InputError
 from jaxpinch.placement.baselines.simple import Closest, now_and_reach
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.search.update import equal_power_rows, power_of_a_user, rates_with_each
-from jaxpinch.scene import Drops, Obstacles, Polygons, Shapes, System, bare_shapes, cluster_at, one_drop, shapes_of
+from jaxpinch.scene import Drops, System, bare_shapes, cluster_at, one_drop
 from .networks import MLP, SightlineNetwork, Weights, with_weights
-from .observations import is_a_place, observe
+from .observations import describe_obstacles, is_a_place, observe, observed_lines, observed_zero_m
+from .observers import Observing
 from .rewards import PenalizedSumRate, rewards_at_full_power
 
 FAR_POINTS = 24
@@ -125,17 +126,6 @@ class SightlineActor:
             _require_counts(self.position_shape, self.num_users, system, drops)
 
 
-def describe_obstacles(obstacles: Shapes) -> str:
-    """What the numbers of an observation stand for, such as "4 Cylinders (centers, radii)"."""
-
-    def describe(group: Obstacles) -> str:
-        names = ", ".join(str(path[0]).lstrip(".") for path, _ in jax.tree.leaves_with_path(group.bare()))
-        corners = f" of {list(group.counts)} vertices" if isinstance(group, Polygons) else ""
-        return f"{group.count} {type(group).__name__}{corners} ({names})"
-
-    return " and ".join(describe(group) for group in shapes_of(obstacles) if group.count) or "none"
-
-
 def _require_counts(position_shape: tuple[int, ...], num_users: int, system: System, drops: Drops) -> None:
     def describe(shape: tuple[int, ...], users: int) -> str:
         return f"{shape[0]} waveguides with {math.prod(shape[1:])} antenna(s) each and {users} users"
@@ -145,6 +135,32 @@ def _require_counts(position_shape: tuple[int, ...], num_users: int, system: Sys
             f"the policy was trained for {describe(position_shape, num_users)}, "
             f"got {describe(system.position_shape, drops.num_users)}"
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class ObservingActor(Observing):
+    """As a method, it is shown the observation that an environment would give of the problem."""
+
+    def positions(self, weights: Weights, problem: Problem) -> Float[Array, "K ..."]:
+        observation = observe(problem.drop, observed_zero_m(problem.system))
+        if self.moves:
+            observation = jnp.append(observation, now_and_reach(problem)[0])
+        if self.kind == "placement":
+            weights = weights | {"constants": observed_lines(problem.system).astype(jnp.float32)}
+        return self.act(weights, observation)
+
+    def check(self, system: System, drops: Drops) -> None:
+        if self.obstacles is None:
+            raise InputError(
+                "the policy's task is not to place antennas for a drop; give its observations to policy.act"
+            )
+        _require_counts(self.action_shape, self.num_users, system, drops)
+        if (given := describe_obstacles(drops.obstacles)) != self.obstacles:
+            raise InputError(f"the policy was trained on other obstacles: it reads {self.obstacles}, got {given}")
+        if self.observation_size - jax.eval_shape(lambda: observe(one_drop(drops))).size != self.moves * math.prod(
+            self.action_shape
+        ):
+            raise InputError("the policy was trained with other groups of receivers than these drops have")
 
 
 class Decision(NamedTuple):

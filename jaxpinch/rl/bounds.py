@@ -8,9 +8,10 @@ from jaxtyping import ArrayLike, Float
 
 from jaxpinch.scene import Drops, RandomWaypoint, Track, bare_shapes, corners_m, error_sources
 from jaxpinch.scene.sampling import DiamondLayout, GridLayout, RandomLayout
-from .environment import Env
+from .environment import Env, has_own_observation
 from .mobile_environment import MobileEnv
 from .observations import HIGHEST_OBSERVED, is_a_place, observed_zero_m
+from .queue_environment import QueueEnv
 
 Range = tuple[Any, Any]
 UNKNOWN = (-np.inf, np.inf)
@@ -18,10 +19,24 @@ UNKNOWN = (-np.inf, np.inf)
 
 def observation_bounds(env: Env) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
     """Infinite where an entry has a Gaussian error or comes from a user's own code. Low is always below high."""
-    state = jax.eval_shape(lambda env: env.reset(jax.random.key(0)), env)[1]
-    drop, room = state.drop if isinstance(env, MobileEnv) else state, corners_m(env.system)
+    observation, state = jax.eval_shape(lambda env: env.reset(jax.random.key(0)), env)
+    if has_own_observation(env):
+        return np.full(observation.shape, -np.inf, np.float32), np.full(observation.shape, np.inf, np.float32)
+    drop, room = getattr(state, "drop", state), corners_m(env.system)
     zero_m = observed_zero_m(env.system)
     parts = [(drop.users.shape, [end - zero_m for end in _users(env, room)])]
+    if isinstance(env, QueueEnv):
+        (count, stops, num_users), drop = state.service.shape, Drops.unchecked()
+        highest = (
+            (env.queue_cap and max(env.queue_cap, np.max(env.start_queues))) or np.inf,
+            1,
+            max(stops - 1, 1),
+            np.inf,
+        )
+        parts += [
+            ((size,), [0, most])
+            for size, most in zip((num_users, num_users, count, count * num_users), highest, strict=True)
+        ]
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(bare_shapes(drop.obstacles))):
         if is_a_place(path):
             parts.append((leaf.shape, [end - zero_m for end in _obstacles(env, index, room)]))

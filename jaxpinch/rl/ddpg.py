@@ -18,10 +18,10 @@ from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.placement.solution import Placement
 from jaxpinch.scene import Drops, System, make_legal
-from .actors import DenseActor, describe_obstacles
+from .actors import DenseActor
 from .environment import Env
 from .networks import MLP, Builder, Learner, Weights, layer_sizes, with_weights
-from .observations import observe
+from .observations import describe_obstacles, observe
 from .policy import Policy
 from .rewards import PenalizedSumRate, reward_of
 from .training import train

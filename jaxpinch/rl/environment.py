@@ -1,6 +1,7 @@
 """The paper's contextual bandit as a pure functional environment."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxpinch.beamforming.linear import Beamformer
 from jaxpinch.beamforming.serving import check_serving, resolve_beamformer
 from jaxpinch.channels import believed_drop
 from jaxpinch.engine import Record, as_pytree, checks, resolve
+from jaxpinch.engine.own_code import is_own
 from jaxpinch.errors import InputError
 from jaxpinch.objectives import Goal, ObjectiveLike, resolve_objective
 from jaxpinch.placement.method import MethodLike
@@ -20,9 +22,21 @@ from jaxpinch.placement.methods import check_method, resolve_method
 from jaxpinch.placement.problem import Problem, goal_of
 from jaxpinch.placement.solution import Placement, Solution
 from jaxpinch.placement.solve import place
-from jaxpinch.scene import Drops, Layout, RandomLayout, Region, Shapes, System, checked_rows, make_legal, one_drop
+from jaxpinch.scene import (
+    Cylinders,
+    Drops,
+    Layout,
+    RandomLayout,
+    Region,
+    Shapes,
+    System,
+    checked_rows,
+    make_legal,
+    one_drop,
+)
 from jaxpinch.scene.sampling import Recipe, draw_drop
-from .observations import observe, observed_zero_m
+from .observations import describe_obstacles, observe, observed_lines, observed_zero_m
+from .readings import Reading
 from .rewards import PenalizedSumRate, Reward, reward_of
 
 INFO = ("sum_rate", "rates", "feasible", "value", "power_w", "positions")
@@ -67,6 +81,8 @@ class Env(Record):
     """
 
     action_means: ClassVar[str] = "distances"
+    action_choices: ClassVar[int] = 0
+    """How many values each entry of a discrete action has."""
 
     system: System = checks.field(checks.instance, System(), kind=System)
     num_users: int = checks.field(checks.count, 4)
@@ -108,6 +124,40 @@ class Env(Record):
     def observation_size(self) -> int:
         """The length of an observation."""
         return jax.eval_shape(lambda env: env.reset(jax.random.key(0)), self)[0].size
+
+    @property
+    def episode_steps(self) -> int:
+        """The most that an episode has. One of several steps is cut off there, and does not end of itself."""
+        return 1
+
+    @property
+    def reading(self) -> Reading:
+        """How an agent that only observes is to read the observation."""
+        size, shape, drop = self.observation_size, self.highest_action.shape, self._sample()
+        flat = Reading("flat", size, shape, (2 * size + math.prod(shape),), self.num_users, 0, self.action_choices)
+        if has_own_observation(self):
+            return flat
+        if self.action_means == "moves":
+            return dataclasses.replace(flat, kind="queues", constants_shape=self._constants().shape)
+        if self.action_means != "distances" or shape != self.system.position_shape:
+            return flat
+        of_drop = jax.eval_shape(lambda: observe(one_drop(drop))).size
+        flat = dataclasses.replace(flat, obstacles=describe_obstacles(drop.obstacles), moves=size > of_drop)
+        pillars = drop.obstacles.count if type(drop.obstacles) is Cylinders else 0
+        if len(shape) > 1 or of_drop != 2 * self.num_users + 3 * pillars:
+            return flat
+        return dataclasses.replace(flat, kind="placement", constants_shape=(*shape, 5), num_pillars=pillars)
+
+    def describe(self, observations: Float[Array, "n features"]) -> Float[Array, "..."]:
+        """The constants of that reading, given some first observations."""
+        if self.reading.kind != "flat":
+            return self._constants()
+        mean, spread = observations.mean(axis=0), observations.std(axis=0)
+        spread = jnp.where(spread > 1e-4 * abs(mean), spread, jnp.maximum(abs(mean), 1))
+        return jnp.concatenate([mean, spread, self.highest_action], axis=None)
+
+    def _constants(self) -> Float[Array, "K ..."]:
+        return observed_lines(self.system)
 
     @property
     def highest_action(self) -> Float[Array | np.ndarray, "K ..."]:
@@ -184,3 +234,8 @@ class Env(Record):
     def _score(self, solution: Solution) -> tuple[Array, dict[str, Array]]:
         info = solution.metrics | {name: getattr(solution, name) for name in INFO}
         return reward_of(self.reward, self._goal, solution.rates, solution.value, solution.excess), info
+
+
+def has_own_observation(env: Env) -> bool:
+    """Whether a user's subclass may have changed it."""
+    return any(is_own(kind) and "reset" in vars(kind) for kind in type(env).__mro__)

@@ -22,6 +22,7 @@ from jaxpinch.scene import RandomLayout, RandomWaypoint, System
 from .bounds import observation_bounds
 from .environment import Env
 from .mobile_environment import MobileEnv
+from .queue_environment import QueueEnv
 from .rewards import PenalizedSumRate
 
 with missing_extra("gymnasium"):
@@ -37,10 +38,14 @@ _ENV_V0: Settings = {
     "reward": PenalizedSumRate(10.0, 0.01),
 }
 _MOTION_V0 = Motion(RandomWaypoint(1.0), steps=50, step_s=0.2, antenna_speed_m_per_s=2.0)
+_QUEUES_V0: Settings = {"num_users": 4, "layout": RandomLayout(8, 1.0), "steps": 100, "packets_per_bit_per_hz": 1.0}
+_QUEUES_V0 |= {"arrival_packets": 10, "arrival_probability": 0.5, "burst_end": 1 / 10, "burst_begin": 1 / 30}
+_QUEUES_V0 |= {"start_in_burst": 0.25}
 
 TASKS: dict[str, tuple[type[Env], Settings]] = {
     "jaxpinch/Placement-v0": (Env, _ENV_V0 | {"system": _SYSTEM_V0}),
     "jaxpinch/Mobile-v0": (MobileEnv, _ENV_V0 | {"system": _SYSTEM_V0, "motion": _MOTION_V0}),
+    "jaxpinch/Queues-v0": (QueueEnv, _QUEUES_V0 | {"system": _SYSTEM_V0.replace(power_dbm=-6.0, noise_dbm=-90.0)}),
 }
 
 Mask = Bool[np.ndarray, " n"]
@@ -117,7 +122,7 @@ class Episodes:
         )
         self.states, self.observations, self.actions = step.state, observations.copy(), np.asarray(actions)
         # A walk does not end of itself; it is only cut off.
-        cut_off = isinstance(self.env, MobileEnv)
+        cut_off = self.env.episode_steps > 1 or isinstance(self.env, MobileEnv)
         return observations, rewards, done & (not cut_off), done & cut_off, info
 
     def frame(self, index: int) -> np.ndarray:
@@ -220,9 +225,12 @@ def _with_masks(info: dict[str, Any], mask: Mask) -> dict[str, Any]:
     return info | {f"_{name}": mask.copy() for name in info} if mask.any() else {}
 
 
-def _spaces(env: Env) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
+def _spaces(env: Env) -> tuple[gymnasium.spaces.Box, gymnasium.Space]:
     highest = np.asarray(env.highest_action, np.float32)
-    return gymnasium.spaces.Box(*observation_bounds(env)), gymnasium.spaces.Box(np.zeros_like(highest), highest)
+    observations = gymnasium.spaces.Box(*observation_bounds(env))
+    if env.action_choices:
+        return observations, gymnasium.spaces.MultiDiscrete(np.full(highest.shape, env.action_choices))
+    return observations, gymnasium.spaces.Box(np.zeros_like(highest), highest)
 
 
 def _started(episodes: Episodes) -> Episodes:
@@ -263,7 +271,7 @@ def make_vec(
 
 def _limited(task: str, limit: int | None, settings: dict[str, Any]) -> Env:
     """A walk lasts `limit` steps, unless its own `steps` are given and fewer. Gymnasium's -1 means no limit."""
-    if limit not in (None, -1) and "motion" in TASKS[task][1]:
+    if limit not in (None, -1) and TASKS[task][0] is not Env:
         settings = settings | {"steps": min(limit, settings.get("steps", limit))}
     return make_task(task, **settings)
 

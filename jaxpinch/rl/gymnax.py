@@ -1,4 +1,4 @@
-"""A gymnax adapter for `Env` and `MobileEnv`. It needs the `gymnax` extra."""
+"""A gymnax adapter for any environment. It needs the `gymnax` extra."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ class GymnaxParams(environment.EnvParams):
 
 
 class GymnaxEnv(environment.Environment):
-    """Actions are positions in metres, and rewards are float32. gymnax resets an episode in the step that ends it."""
+    """Actions are real, and a `QueueEnv` rounds them. gymnax resets an episode in the step that ends it."""
 
     def __init__(self, env: Env | None = None) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class GymnaxEnv(environment.Environment):
 
     @property
     def default_params(self) -> GymnaxParams:
-        return GymnaxParams(max_steps_in_episode=_steps(self._env), env=self._env)
+        return GymnaxParams(max_steps_in_episode=self._env.episode_steps, env=self._env)
 
     @property
     def num_actions(self) -> int:
@@ -58,12 +58,12 @@ class GymnaxEnv(environment.Environment):
 
     def is_terminated(self, state: GymnaxState, params: GymnaxParams) -> Array:
         """A walk does not end of itself; gymnax truncates it."""
-        return (state.time > 0) & (not isinstance(params.env, MobileEnv))
+        return (state.time > 0) & (params.env.episode_steps == 1 and not isinstance(params.env, MobileEnv))
 
     def is_truncated(self, state: GymnaxState, params: GymnaxParams) -> Array:
         """After `max_steps_in_episode` if that has been changed, and otherwise after the steps of `params.env`."""
-        is_changed = params.max_steps_in_episode != _steps(self._env)
-        return state.time >= jnp.where(is_changed, params.max_steps_in_episode, _steps(params.env))
+        is_changed = params.max_steps_in_episode != self._env.episode_steps
+        return state.time >= jnp.where(is_changed, params.max_steps_in_episode, params.env.episode_steps)
 
     def get_obs(self, state: GymnaxState, params: GymnaxParams | None = None, key: PRNGKeyArray | None = None) -> Array:
         return state.observation
@@ -77,7 +77,3 @@ class GymnaxEnv(environment.Environment):
         # Traced parameters have no bounds to read.
         low, high = (-jnp.inf, jnp.inf) if checks.is_traced(env) else map(jnp.asarray, observation_bounds(env))
         return spaces.Box(low, high, (env.observation_size,), jnp.float32)
-
-
-def _steps(env: Env) -> int:
-    return env.motion.steps if isinstance(env, MobileEnv) else 1

@@ -44,6 +44,10 @@ class MobileEnv(Env):
         mobility = self.motion.mobility if drops is None else among_walls(self.motion.mobility, self.system, drops)
         self.set_checked(kept_indoors=None if mobility is self.motion.mobility else mobility)
 
+    @property
+    def episode_steps(self) -> int:
+        return self.motion.steps
+
     def problem(self, state: MobileState, key: PRNGKeyArray) -> Problem:
         """The true problem in this state of an episode."""
         problem = super().problem(state.drop, key)

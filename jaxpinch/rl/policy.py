@@ -9,20 +9,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxpinch.engine import static
+from jaxpinch.engine import checks, static
 from jaxpinch.errors import InputError
 from jaxpinch.files.archives import fill_like, read_archive, write_archive
 from jaxpinch.placement.method import Method
 from jaxpinch.placement.problem import Problem
 from jaxpinch.scene import Drops, System
-from .actors import DenseActor, SightlineActor, SteeringActor
+from .actors import DenseActor, ObservingActor, SightlineActor, SteeringActor
 from .networks import Weights, initial_weights
 
 KIND, FORMAT_VERSION = "jaxpinch policy", 2
-ACTORS = {"dense": DenseActor, "sightline": SightlineActor, "steering": SteeringActor}
-SHIPPED = ("default", "general", "mobile")
+ACTORS = {"dense": DenseActor, "sightline": SightlineActor, "steering": SteeringActor, "observing": ObservingActor}
+SHIPPED = ("default", "general", "mobile", "placement", "queues")
 WORKING_BYTES = 2**17
 
 
@@ -44,7 +44,16 @@ class Policy(Method):
 
     @property
     def plans_within_reach(self) -> bool:  # type: ignore[override]
-        return isinstance(self.actor, SteeringActor)
+        return isinstance(self.actor, SteeringActor) or getattr(self.actor, "moves", False)
+
+    def act(self, observations: ArrayLike) -> Array:
+        """The actions for one observation or any batch of them, as an environment or Gymnasium gives them."""
+        if not isinstance(self.actor, ObservingActor):
+            raise InputError("this policy needs more than an observation; pass it to env.act or to solve")
+        observations = checks.array("observations", observations)
+        if observations.shape[-1:] != (size := self.actor.observation_size,):
+            raise InputError(f"the policy reads observations of {size} numbers, got shape {observations.shape}")
+        return self.actor.act(self.weights, observations)
 
     def __repr__(self) -> str:
         return f"Policy({self.actor})"
@@ -68,7 +77,8 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
     """Read a saved policy, or a shipped one.
 
     "general" is for any numbers of waveguides and users, "default" for four of each, and "mobile" for walking users
-    and antennas of limited speed.
+    and antennas of limited speed. These read the simulator. "placement" and "queues" read only the observations of
+    `Placement-v0` and `Queues-v0`.
     """
     if path in SHIPPED:
         with resources.as_file(resources.files("jaxpinch.rl") / f"{path}_policy.npz") as shipped:

@@ -28,7 +28,7 @@ ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 class Agent(Protocol):
-    """What `train` takes. It may also have `check(env)`, and `environments`, the kinds it learns if not just `Env`."""
+    """What `train` takes. It may also have `check(env)`, and `environments`, the kinds it learns, or None for all."""
 
     @property
     def steps(self) -> int:
@@ -65,10 +65,11 @@ def train(env: Env, agent: Agent, key: PRNGKeyArray) -> Training:
 
 def begin(env: Env, agent: Agent, key: PRNGKeyArray) -> tuple[PyTree, PRNGKeyArray]:
     """The agent's first state, and the key for `advance`."""
-    if type(env) not in (kinds := getattr(agent, "environments", (Env,))):
+    checks.instance("env", env, Env)
+    if (kinds := getattr(agent, "environments", (Env,))) is not None and type(env) not in kinds:
         raise InputError(
             f"{type(agent).__name__} needs a jaxpinch.{' or '.join(kind.__name__ for kind in kinds)}, got "
-            f"{type(env).__name__}. DDPG and Sightline are one-step learners; PPO also learns a MobileEnv"
+            f"{type(env).__name__}. PPO also learns a MobileEnv, and ActorCritic any environment"
         )
     if hasattr(agent, "check") and not isinstance(agent, Method):  # A method's `check` is of a scene.
         agent.check(env)

@@ -110,7 +110,7 @@ class Drops(Record):
 
     def __getitem__(self, index: Any) -> Self:
         by_drop, by_user = _split_index(index)
-        by_drop, by_user = _selector(by_drop, len(self), "drops"), _selector(by_user, self.num_users, "users")
+        by_drop, by_user = selector(by_drop, len(self), "drops"), selector(by_user, self.num_users, "users")
 
         def pick(node: Any) -> Any:
             if isinstance(node, Obstacles):
@@ -139,7 +139,7 @@ def _split_index(index: Any) -> tuple[Any, Any]:
     return by_drop, by_user
 
 
-def _selector(index: Any, size: int, what: str) -> Any:
+def selector(index: Any, size: int, what: str) -> Any:
     """A slice or a vector of places. NumPy checks it, since JAX would clamp an index that is out of range."""
     if isinstance(index, slice):
         return index

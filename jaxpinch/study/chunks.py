@@ -20,8 +20,9 @@ from jaxpinch.placement.bound import upper_bound
 from jaxpinch.placement.rollout import Rollout
 from jaxpinch.placement.solution import Solution
 from jaxpinch.scene import Drops
+from .datasets import described
 from .entries import Entry
-from .results import METRIC
+from .results import DESCRIBED, METRIC
 from .scenario import MAX_CHUNKS, Scenario
 from .setups import KEPT_POSITIONS, Setup
 from .sweeps import all_values, point_of
@@ -86,7 +87,11 @@ def _metrics(solution: Solution) -> Arrays:
 
 def solve_block(setup: Setup, entry: Entry, drops: Drops, first_drop: int) -> Arrays:
     if setup.motion is None:
-        arrays = arrays_of(setup.solve(entry, drops, first_drop), setup.outage_rate)
+        arrays = arrays_of(solution := setup.solve(entry, drops, first_drop), setup.outage_rate)
+        for name, (dimensions, values) in (
+            described(setup.system, drops, solution).items() if setup.point.dataset else ()
+        ):
+            arrays[DESCRIBED.join([name, *dimensions])] = values
     else:
         arrays = _arrays_of_walk(jax.device_get(setup.rollout(entry, drops, first_drop)))
     positions, name = arrays.pop("positions"), KEPT_POSITIONS[entry.method.positions_mean]

@@ -13,6 +13,7 @@ from jaxpinch.engine import Stream
 from jaxpinch.errors import InputError, unknown_name, warn
 from jaxpinch.files.validation import Settings, build
 from jaxpinch.placement.methods import resolve_method
+from jaxpinch.rl.actor_critic import ActorCritic
 from jaxpinch.rl.ddpg import DDPG
 from jaxpinch.rl.environment import Env
 from jaxpinch.rl.mobile_environment import MobileEnv
@@ -27,7 +28,7 @@ from .setups import Setup, first_setup
 from .statistics import Tally
 from .summary import counted_block
 
-AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO}
+AGENTS = {"ddpg": DDPG, "sightline": Sightline, "general": Generalist, "ppo": PPO, "actor-critic": ActorCritic}
 BASELINES = ("random", "closest")
 
 

@@ -17,6 +17,8 @@ SEED = "training_seed"
 """A last dimension of results that join several trainings of a method."""
 METRIC = "metric_"
 """Marks the metrics of an objective in a chunk. In results they have their own names, and the attribute `metric`."""
+DESCRIBED = ":"
+"""In a chunk, it joins the name of a data set's variable to those of its dimensions."""
 SELECTABLE_NAMES = {"tolerance": "beamformer_tolerance"}
 """Second names for the dimensions that `sel` would take for an option of its own."""
 

@@ -109,6 +109,7 @@ class _Study:
         # Every variable is kept for every method, at the largest size of any point.
         numbers = sum(math.prod(sizes[dimension] for dimension in VARIABLES[name][0]) for name in names)
         size = 8 * numbers * len(self.tallies) * self.scenario.num_drops
+        size += bool(self.scenario.dataset) * self.bytes_per_drop * len(self.tallies) * self.scenario.num_drops
         if size > MAX_IN_MEMORY_BYTES and any(path.suffix.lower() == ".mat" for path in paths):
             raise InputError(f"{size / 2**30:.1f} GiB is past the limit of 1 GiB for .mat; MATLAB's ncread opens .nc")
 

@@ -30,7 +30,7 @@ MAX_IN_MEMORY_BYTES = 2**30
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
-SHIPPED_POLICIES = ("default", "general", "mobile")
+SHIPPED_POLICIES = ("default", "general", "mobile", "placement")
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 
@@ -82,6 +82,7 @@ class Scenario(Strict):
     outage_rate: float | None = pydantic.Field(None, ge=0, le=100)
     ci_of: Literal["value", "outage", "relative-outage"] | None = None
     indoors: list[list[list[float]]] | None = None
+    dataset: bool | None = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -108,6 +109,8 @@ class Scenario(Strict):
     def _is_consistent(self) -> Self:
         if self.ci_of is not None and self.ci_half_width is None:
             raise ValueError("ci_of says what ci_half_width (--ci) watches, so give that too")
+        if self.dataset and self.motion is not None:
+            raise ValueError("a dataset is of users who stand still, so it cannot go with [motion]")
         if self.layout is not None and self.obstacles is not None:
             raise ValueError("give a layout or obstacles, not both")
         if sum(source is not None for source in (self.region, self.regions, self.users)) > 1:

@@ -24,6 +24,7 @@ from jaxpinch.scene.drops import Drops, users_in_obstacles
 from jaxpinch.scene.effects import Pilots
 from jaxpinch.scene.room import corners_m, describe_room
 from jaxpinch.scene.sampling import DiamondLayout, GridLayout, RandomLayout
+from .datasets import check_has_channel, link_bytes
 from .entries import Entry, build_named, check_bound, entries_of, objective_of, receivers_of, split_name
 from .scenario import MAX_USERS, Scenario
 from .summary import NO_ZERO_WATTS
@@ -105,8 +106,7 @@ class Setup:
     def bytes_per_drop(self) -> int:
         """Roughly what one drop and its solution take up."""
         own_obstacles = self.layout.count if isinstance(self.layout, RandomLayout) else 0
-        subcarriers = 1 if self.system.band is None else self.system.band.subcarriers
-        numbers = (2 * self.system.num_waveguides * self.system.antennas_per_user * subcarriers + 4) * self.num_users
+        numbers = link_bytes(self.system, self.num_users) // (4 if self.point.dataset else 16) + 4 * self.num_users
         numbers += 2 * max(math.prod(e.method.result_shape(self.system, self.num_users)) for e in self.entries)
         return 8 * (3 * own_obstacles + (self.motion.steps if self.motion else 1) * numbers)
 
@@ -165,6 +165,8 @@ class Setup:
         air_of(self.system).check(self.system, sample)
         for entry in self.entries:
             check_method(self.system, sample, entry.method, entry.beamformer, self.objective)
+            if self.point.dataset:
+                check_has_channel(entry.method)
         if self.point.bound and not self.has_bound:
             warn("there is no upper bound under multipath, since reflections pass it; the study goes on without one")
         if self.has_bound:
