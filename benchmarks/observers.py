@@ -16,7 +16,7 @@ EPISODES = 8192
 
 
 def report(name, rules):
-    """All methods meet the same fresh episodes. Seed 0's policy, which is the shipped one, is saved beside the figure."""
+    """All methods meet the same fresh episodes. Seed 0's policy is the shipped one, and is saved too."""
     from matplotlib.figure import Figure
 
     from jaxpinch.plots import style

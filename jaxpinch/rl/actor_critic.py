@@ -19,6 +19,7 @@ SAMPLED_RESETS = 256
 MEMORY = 0.95
 """Of the running mean and spread that rewards are standardised by."""
 CRITIC_WEIGHT = 0.5
+MOST_ROAMING = 8
 
 
 class _State(NamedTuple):
@@ -54,7 +55,7 @@ class ActorCritic(Record):
         discount: γ.
         trace_decay: λ of the advantages.
         clip: How far the chance of a choice may change in a step, as a share.
-        entropy_weight: The bonus for spreading the choice. It falls to zero.
+        entropy_weight: The bonus for spreading the choice, which falls to zero; by default 0.02 or 0.3 at first.
     """
 
     environments = None
@@ -68,7 +69,7 @@ class ActorCritic(Record):
     discount: float = checks.field(checks.number, 0.95, at_least=0, at_most=1)
     trace_decay: float = checks.field(checks.number, 0.8, at_least=0, at_most=1)
     clip: float = checks.field(checks.number, 0.2, above=0)
-    entropy_weight: float = checks.field(checks.number, 0.02, at_least=0)
+    entropy_weight: float | None = checks.field(checks.number, None, at_least=0)
 
     def batch_shape(self, env: "Env") -> tuple[int, int, int]:
         """The episodes, their steps and the tries in one training step."""
@@ -98,7 +99,8 @@ class ActorCritic(Record):
         samples = self._with_advantages(samples, (rewards - mean) / (spread + 1e-30), values)
         samples = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
         rate = self.learning_rate * warm_up_and_cosine(self.steps)(step)
-        entropy_weight = jnp.asarray(self.entropy_weight * (1 - step / self.steps), jnp.float32)
+        first_weight = (0.02 if length == 1 else 0.3) if self.entropy_weight is None else self.entropy_weight
+        entropy_weight = jnp.asarray(first_weight * (1 - step / self.steps), jnp.float32)
 
         def improve(learner: Learner, rows: Int[Array, " batch"]) -> tuple[Learner, dict[str, Array]]:
             batch = jax.tree.map(lambda leaf: leaf[rows], samples)
@@ -122,24 +124,28 @@ class ActorCritic(Record):
         """One episode's tries: their samples, their rewards, and the values before each step and after the last."""
         _, length, tries = self.batch_shape(env)
 
-        def one_step(now: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-            (observations, states, goes_on), (choice_key, step_key) = now, jax.random.split(key)
+        def one_step(now: PyTree, index: Int[Array, ""]) -> tuple[PyTree, PyTree]:
+            (observations, states, goes_on), (choice_key, step_key) = now, jax.random.split(keys[1 + index])
             seen = observations[: 1 if length == 1 else tries]
             logits, options, values = actor.scores(weights, seen)
             choices = jax.random.categorical(choice_key, logits, shape=(tries, logits.shape[1])).astype(jnp.int32)
+            held = jax.random.randint(keys[-2], choices.shape[1:], 0, logits.shape[2], jnp.int32)
+            choices = jnp.where(index < roaming, held, choices)
             actions = _chosen(options, choices).reshape(tries, *actor.action_shape)
             step = jax.vmap(env.step, (None, 0, 0))(step_key, states, actions)
-            counts = goes_on.astype(jnp.float32)
+            counts = (goes_on & (index >= roaming)).astype(jnp.float32)
             sample = _Samples(seen, choices, _chosen(jax.nn.log_softmax(logits), choices), counts, counts, counts)
             later = (step.observation.astype(jnp.float32), step.state, goes_on & ~step.done)
-            return later, (sample, step.reward.astype(jnp.float32), values * counts)
+            return later, (sample, step.reward.astype(jnp.float32), values * goes_on)
 
-        keys = jax.random.split(key, 1 + length)
+        keys = jax.random.split(key, 3 + length)
+        # Half the episodes first hold a random choice for a while, to meet states that the policy would never reach.
+        roaming = jax.random.randint(keys[-1], (), -(most := min(length // 4, MOST_ROAMING)), most + 1)
         observation, state = env.reset(keys[0])
         first = jax.tree.map(
             lambda leaf: jax.lax.broadcast(leaf, (tries,)), (observation.astype(jnp.float32), state, True)
         )
-        (observations, _, _), (samples, rewards, values) = loops.scan(one_step, first, keys[1:])
+        (observations, _, _), (samples, rewards, values) = loops.scan(one_step, first, jnp.arange(length))
         # An episode of several steps is only cut off at its last one.
         after = actor.scores(weights, observations).value * samples.counts[-1] if length > 1 else 0 * values[-1]
         return samples, rewards, jnp.vstack([values, after])
