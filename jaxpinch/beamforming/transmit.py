@@ -40,6 +40,8 @@ def deliver(scheme: Scheme, streams: Streams, channel: Channel, goal: Goal) -> T
 
     def on_one(streams: Streams, gains: Matrix, others: Others | None) -> Transmission:
         sent, own = streams.delivered(gains, goal), goal.replace_unchecked(others=others)
+        if sent.extra_streams is None and scheme.uses_optimiser(len(gains), goal):
+            sent = sent._replace(extra_streams=streams.extra_streams)
         needs_verdict = goal.objective.reads_delivery or scheme.copies(len(sent.rates)) > 1
         return sent._replace(verdict=scheme.judge(sent, own)) if needs_verdict else sent
 

@@ -55,7 +55,7 @@ class ActorCritic(Record):
         discount: γ.
         trace_decay: λ of the advantages.
         clip: How far the chance of a choice may change in a step, as a share.
-        entropy_weight: The bonus for spreading the choice, which falls to zero; by default 0.02 or 0.3 at first.
+        entropy_weight: The bonus for spreading the choice, which falls to zero; by default 0.02 or 1 at first.
     """
 
     environments = None
@@ -99,8 +99,11 @@ class ActorCritic(Record):
         samples = self._with_advantages(samples, (rewards - mean) / (spread + 1e-30), values)
         samples = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), samples)
         rate = self.learning_rate * warm_up_and_cosine(self.steps)(step)
-        first_weight = (0.02 if length == 1 else 0.3) if self.entropy_weight is None else self.entropy_weight
-        entropy_weight = jnp.asarray(first_weight * (1 - step / self.steps), jnp.float32)
+        # Over several steps, a better way may lie beyond some worse ones, so it explores widely and then soon settles.
+        usual, left = (0.02, 1 - step / self.steps) if length == 1 else (1.0, (1 - step / self.steps) ** 3)
+        entropy_weight = jnp.asarray(
+            left * (usual if self.entropy_weight is None else self.entropy_weight), jnp.float32
+        )
 
         def improve(learner: Learner, rows: Int[Array, " batch"]) -> tuple[Learner, dict[str, Array]]:
             batch = jax.tree.map(lambda leaf: leaf[rows], samples)

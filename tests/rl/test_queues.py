@@ -67,7 +67,7 @@ def test_the_simple_rules_have_their_exact_values(number):
 @pytest.mark.parametrize("number", [1, 2])
 def test_the_agent_comes_within_a_tenth_of_the_optimum(number, optimised):
     env, data = small_problem(number)
-    policy, _ = jp.train(env, jp.ActorCritic(steps=250), KEY)
+    policy, _ = jp.train(env, jp.ActorCritic(steps=600), KEY)
     assert 1 - 1e-9 <= value_of(env, policy) / data["values"]["optimal"] < 1.1
 
 
