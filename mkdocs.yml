@@ -2,6 +2,7 @@ site_name: jaxpinch
 use_directory_urls: false
 exclude_docs: |
   hooks.py
+  commands.py
   __pycache__/
 hooks: [docs/hooks.py]
 theme:
@@ -30,10 +31,10 @@ plugins:
             merge_init_into_class: true
 nav:
   - Home: index.md
-  - Learn: [tutorial.ipynb, glossary.md, model.md, methods.md, propagation.md, compiling.md]
-  - Guides: [rooms.md, multipath.md, problems.md, mechanisms.md, receivers.md, plans.md, rl.md, scenarios.md, scaling.md, extending.md]
+  - Learn: [tutorial.ipynb, model.md, methods.md, beamformers.md, objectives.md]
+  - Guides: [rooms.md, multipath.md, mechanisms.md, plans.md, designing.md, rl.md, scenarios.md, running.md, extending.md]
   - Results: [benchmarks.md, reproduction.md]
-  - API:
+  - Reference:
       - api.md
       - api/scoring.md
       - api/room.md
@@ -45,4 +46,10 @@ nav:
       - api/rl.md
       - api/studies.md
       - api/extending.md
+      - api/commands.md
+      - api/scenario-files.md
+      - api/plan-files.md
+      - api/paper.md
+      - api/bound.md
+      - api/glossary.md
   - Project: [CHANGELOG.md, contributing.md]

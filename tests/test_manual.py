@@ -90,6 +90,11 @@ def test_the_api_reference_lists_every_public_name_once():
     assert sorted(listed) == sorted(PUBLIC)
 
 
+def test_the_page_of_commands_is_that_of_the_program():
+    commands = runpy.run_path(str(ROOT / "docs" / "commands.py"))
+    assert commands["PAGE"].read_text("utf-8") == commands["text"](), "run python docs/commands.py"
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")])
 def test_a_pages_scenarios_load(page):
     for text in blocks(page, "toml"):

@@ -1,4 +1,4 @@
-"""A sum rate that no placement and no precoder can pass. `docs/model.md` has the proof."""
+"""A sum rate that no placement and no precoder can pass. `docs/api/bound.md` has the proof."""
 
 import jax
 import jax.numpy as jnp
