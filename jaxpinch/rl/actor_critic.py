@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxpinch.engine import Record, checks, loops
+from jaxpinch.engine.own_code import is_own
 from .networks import Learner, Weights, clipped, warm_up_and_cosine
 from .observers import Observing
 from .policy import ObservingActor, Policy
@@ -75,6 +76,13 @@ class ActorCritic(Record):
         """The episodes, their steps and the tries in one training step."""
         episodes, tries = (256, 8) if env.episode_steps == 1 else (32, 4)
         return self.episodes or episodes, env.episode_steps, self.tries or tries
+
+    def check(self, env: "Env") -> None:
+        """Refuse a subclass whose episodes go on past the one step that it states."""
+        if env.episode_steps == 1 and is_own(type(env)):
+            key, action = jax.random.key(0), jnp.zeros(env.reading.action_shape)
+            done = jax.jit(lambda: env.step(key, env.reset(key)[1], action).done)()
+            checks.require("done after one step", done, lambda done: done, "true, unless the class sets episode_steps")
 
     def init(self, env: "Env", key: PRNGKeyArray) -> _State:
         network_key, reset_key = jax.random.split(key)

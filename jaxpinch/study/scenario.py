@@ -30,7 +30,7 @@ MAX_IN_MEMORY_BYTES = 2**30
 
 FORMAT_VERSION = 1
 DEFAULT_DROPS = 1000
-SHIPPED_POLICIES = ("default", "general", "mobile", "placement")
+SHIPPED_POLICIES = ("default", "general", "mobile", "placement", "queues")
 POLICY_FILE, POLICY_CONTENTS = "path", "contents_base64"
 
 

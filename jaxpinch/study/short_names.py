@@ -13,6 +13,7 @@ from jaxpinch.errors import InputError
 from jaxpinch.files.validation import Settings
 from jaxpinch.placement.methods import METHODS, method_type
 from jaxpinch.scene import PARTS, REGIONS, Receivers
+from jaxpinch.scene.effects import Pilots
 from .entries import KINDS, SIDES, split_name
 from .scenario import MotionSettings, Scenario
 from .setups import LAYOUTS, PROPAGATIONS
@@ -46,6 +47,8 @@ def _keys(settings: Mapping[str, Any]) -> Iterator[str]:
     for section, default in NAMED_TABLES.items():
         if section in settings or section != "region":
             kinds[section] = _KINDS[section].get(split_name(settings.get(section) or {}, default)[0])
+    if "pilots" in _table(_table(settings, "system"), "uncertainty"):
+        kinds["system.uncertainty.pilots"] = Pilots
     if "propagation" in _table(settings, "system"):
         kinds["system.propagation"] = PROPAGATIONS.get(split_name(settings["system"]["propagation"], "multipath")[0])
     methods = given if isinstance(given := settings.get("methods"), list) else ["search"]

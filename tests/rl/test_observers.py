@@ -21,6 +21,7 @@ def test_the_agent_imports_nothing_of_the_simulator(name):
     for_types = {id(node) for branch in tree.body if isinstance(branch, ast.If) for node in ast.walk(branch)}
     allowed = {
         "jaxpinch.engine",
+        "jaxpinch.engine.own_code",
         "jaxpinch.errors",
         "jaxpinch.files.archives",
         "networks",
@@ -72,6 +73,14 @@ def test_it_learns_a_users_own_task_for_every_seed_in_one_vmap_and_resumes(tmp_p
     chex.assert_trees_all_equal(resumed, whole)
     resumed.policy.save(tmp_path / "policy.npz")
     assert jp.load_policy(tmp_path / "policy.npz").act([7e-4]) == resumed.policy.act([7e-4])
+
+
+def test_a_subclass_of_several_steps_must_say_so():
+    class Silent(Homing):
+        episode_steps = 1
+
+    with pytest.raises(jp.InputError, match="unless the class sets episode_steps"):
+        jp.train(Silent(SYSTEM, 1, None), SMALL, KEY)
 
 
 @pytest.mark.slow
