@@ -12,7 +12,7 @@ import jax, jaxpinch as jp
 from jaxpinch.beamforming.serving import BEAMFORMERS
 from jaxpinch.placement.methods import resolve_method
 from tests import shape_checker, test_pinned
-from tests.support import KEY, SMALL_METHODS
+from tests.support import KEY, METHODS, SMALL_METHODS
 
 def trace(function, system, *arguments, users=2, **options):
     drops = jp.sample_drops(KEY, system, 5, users, test_pinned.OBSTACLES)
