@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 # Add gymnax, rejax, sb3 and differt to test those too. The first two hold JAX below 0.12.
 EXTRAS ?= dev
 PINS ?=
+# A marker, or "not" and one, that narrows the slow tests.
+ONLY ?=
 CONSTRAINTS := constraints/$(if $(findstring gymnax,$(EXTRAS))$(findstring rejax,$(EXTRAS))$(findstring all,$(EXTRAS)),gymnax,default).txt
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint $(CONSTRAINTS)
 WORKERS := -n 2 --dist loadfile --no-loadscope-reorder
@@ -19,7 +21,7 @@ test: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest $(WORKERS) -m "not slow"
 
 test-slow: $(VENV)/installed-$(EXTRAS)
-	$(BIN)/pytest $(WORKERS) -m slow
+	$(BIN)/pytest $(WORKERS) -m "slow$(if $(ONLY), and $(ONLY))"
 
 test-all: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pytest $(WORKERS)

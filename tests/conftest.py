@@ -35,9 +35,42 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 os.environ["PYTHONPATH"] = str(ROOT)
 
+# These hold the mathematics to independent results, and spend their time compiling, which JAX 0.10 does twice as fast.
+EITHER_JAX = (
+    "beamforming/test_optima.py",
+    "beamforming/test_optimiser.py",
+    "beamforming/test_past_help.py",
+    "beamforming/test_power_control.py",
+    "channels/test_band.py",
+    "channels/test_everywhere.py",
+    "channels/test_uncertainty.py",
+    "mechanisms/test_combined.py::test_a_search_among_reflections",
+    "mechanisms/test_combined.py::test_other_methods_trace",
+    "mechanisms/test_pilots.py",
+    "mechanisms/test_pooled_band.py",
+    "mechanisms/test_shares.py",
+    "mechanisms/test_user_arrays.py",
+    "objectives/test_against_cvxpy.py",
+    "objectives/test_references.py",
+    "paper/test_readings.py",
+    "placement/test_bound.py",
+    "placement/test_design.py",
+    "placement/test_discrete.py",
+    "placement/test_serving_first.py",
+    "rl/test_agents.py",
+    "scene/test_drawing_styles.py",
+    "test_field.py",
+    "test_manual.py::test_an_example_prints_what_its_docstring_says[field/",
+    "test_shapes.py",
+)
 
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no worker idles at the end. `python -m tests.durations` records them."""
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(EITHER_JAX):
+            item.add_marker("either_jax")
+    # The longest files go first, so that no worker idles at the end. `python -m tests.durations` records them.
     seconds = json.loads((DATA / "durations.json").read_text())
     items.sort(key=lambda item: -seconds.get(item.nodeid.partition("::")[0], 0))
 

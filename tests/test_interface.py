@@ -5,10 +5,11 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray
 
 import jaxpinch as jp
 from jaxpinch.study.learning import train_in
-from tests.support import DATA, KEY, ROOT
+from tests.support import DATA, KEY, ROOT, delivered_rates
 
 FOLDERS = [
     "errors",
@@ -106,3 +107,45 @@ def test_a_stored_checkpoint_of_a_walk_in_a_plan_resumes(tmp_path):
     scenario, agent = jp.load_scenario(stored / "scenario.toml"), jp.PPO(2, 2, 3, (4,), 1)
     train_in(scenario, agent, stored / "checkpoint.npz", 1, lambda done, _: reported.append(done))
     assert reported == [0, 2]
+
+
+MECHANISMS = DATA / "release-0.4.0"
+
+
+@pytest.mark.parametrize(("scenario", "results"), [("scenario.toml", "results.nc"), ("pooled.toml", "pooled.nc")])
+def test_scenarios_with_the_four_mechanisms_are_those_of_their_results(scenario, results):
+    stored_id = jp.load_results(MECHANISMS / results).attrs["scenario_id"]
+    assert all(jp.load_scenario(MECHANISMS / source).fingerprint == stored_id for source in (scenario, results))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "variables"),
+    [("results.nc", ["rates", "shares", "couplings", "users", "channel"]), ("pooled.nc", ["rates"])],
+)
+def test_stored_results_with_the_four_mechanisms_rerun(name, variables, tmp_path):
+    jp.run_study(MECHANISMS / name, tmp_path / name)
+    again, stored = (jp.load_results(folder / name)[variables] for folder in (tmp_path, MECHANISMS))
+    xarray.testing.assert_allclose(again, stored, rtol=1e-3, atol=1e-7)
+
+
+def test_a_stored_data_set_has_the_rates_of_its_channels_and_precoders():
+    stored = xarray.load_dataset(MECHANISMS / "dataset.nc")
+    channel, precoder = (stored[name].values @ [1, 1j] for name in ("channel", "precoder"))
+    np.testing.assert_allclose(delivered_rates(channel, precoder, 1e-15), stored.rates, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.older_jax
+@pytest.mark.parametrize(
+    ("task", "env"), [("placement", jp.Env(jp.System(2), 2, jp.RandomLayout(2), "mrc")), ("queues", jp.QueueEnv())]
+)
+def test_a_stored_checkpoint_of_an_observer_resumes_to_the_stored_policy(task, env, tmp_path):
+    agent, reported = jp.ActorCritic(steps=4, episodes=4, width=4), []
+    path = shutil.copy(MECHANISMS / f"{task}-checkpoint.npz", tmp_path)
+    policy, _ = jp.train_with_checkpoints(env, agent, KEY, path, every=2, report=lambda done, _: reported.append(done))
+    stored, observation = jp.load_policy(MECHANISMS / f"{task}-policy.npz"), env.reset(KEY)[0]
+    assert reported == [4]
+    # A bias that adds to every score has only rounding for its gradient, so it moves otherwise on another JAX.
+    assert sum((abs(policy.weights[name] - weights) > 1e-4).sum() for name, weights in stored.weights.items()) <= 1
+    np.testing.assert_allclose(stored.act(observation), policy.act(observation), atol=1e-3)
