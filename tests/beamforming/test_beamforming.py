@@ -49,6 +49,16 @@ def test_wmmse_meets_the_target_where_it_can_be_met(general, level, noise_dbm):
 
 
 @pytest.mark.slow
+def test_rounding_does_not_choose_whom_a_shared_antenna_favours():
+    channels = rayleigh(2, 1000, 2, 2) * np.array([[3e3], [0]])
+    rates, turned = (
+        delivered_rates(h, jp.precode(h, 1.0, 1.0, "wmmse", 0.5), 1.0) for h in (channels, channels * np.exp(0.7j))
+    )
+    assert np.ptp(rates, axis=1).min() > 1
+    np.testing.assert_allclose(turned, rates, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_constrained_precoder_is_a_local_optimum():
     channels, target = rayleigh(0, 12, 4, 4), 1.5
     precoders = np.asarray(jp.precode(channels, 1.0, 0.1, target_rate=target))

@@ -88,7 +88,8 @@ def held_at_target(
 
 def promise(sinr: Float[Array, "M ..."], target_sinr: Float[Array, "M ..."]) -> Float[Array, "..."]:
     """After so few updates some users are still short, and making that up will cost the others."""
-    return log2_product(marked_down(sinr, target_sinr, sinr * inverse(target_sinr) + 1e-4))
+    # Held users sit on the target, so a jump there would let rounding choose the subset.
+    return log2_product(marked_down(sinr, target_sinr, jnp.minimum(sinr * inverse(target_sinr) + 1e-4, 1)))
 
 
 def highest(scores: Float[Array, "C T"], count: int) -> tuple[Int[Array, "count T"], Array, Float[Array, "C T"]]:
